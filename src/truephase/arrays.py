@@ -1,0 +1,80 @@
+"""Array aliases and the few array operations that every layer uses."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The names say what an array holds; its precision is left open.
+Floats: TypeAlias = NDArray[Any]
+Complexes: TypeAlias = NDArray[Any]
+Ints: TypeAlias = NDArray[Any]
+Bools: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = Any
+
+NS = 1_000_000_000
+"""Nanoseconds in a second. Times are int64 nanoseconds since 1970 in UTC."""
+
+
+def wrap(angle_rad: Floats | float) -> Floats:
+    """Bring angles into (-pi, pi]."""
+    turns = np.ceil((angle_rad - np.pi) / (2 * np.pi))
+    return np.asarray(angle_rad - 2 * np.pi * turns)
+
+
+def unit(angle_rad: Floats) -> Complexes:
+    """Return exp(j angle) in the angles' own precision."""
+    out = np.empty(angle_rad.shape, np.result_type(angle_rad.dtype, np.complex64))
+    out.real = np.cos(angle_rad)
+    out.imag = np.sin(angle_rad)
+    return out
+
+
+def squared(values: Complexes) -> Floats:
+    """Return the squared magnitudes."""
+    out: Floats = np.abs(values)
+    out *= out
+    return out
+
+
+def as_real(values: Complexes) -> Floats:
+    """View the last axis as real and imaginary parts in turn."""
+    return np.ascontiguousarray(values).view(values.real.dtype)
+
+
+def as_complex(values: Floats) -> Complexes:
+    """Undo `as_real`."""
+    return np.ascontiguousarray(values).view(np.result_type(values.dtype, np.complex64))
+
+
+def paired(index: Ints) -> Ints:
+    """Return where the complex entries `index` lie after `as_real`."""
+    return np.stack([2 * index, 2 * index + 1], axis=-1).ravel()
+
+
+def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
+    """Yield the indices of each set of identical rows."""
+    if not len(table):
+        return
+    if (table == table[0]).all():
+        yield np.arange(len(table))
+        return
+    rows = np.ascontiguousarray(table)
+    keys = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    label = np.unique(keys, return_inverse=True)[1]
+    order = np.argsort(label, kind="stable")
+    yield from np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
+
+
+def robust_sigma(values: Floats) -> float:
+    """Estimate a standard deviation from the median absolute deviation, ignoring NaN."""
+    values = values[np.isfinite(values)]
+    if not values.size:
+        return float("nan")
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def iso_time(time_ns: int) -> str:
+    """Write a time as ISO 8601 in UTC, to the microsecond."""
+    return f"{np.datetime64((int(time_ns) + 500) // 1000, 'us')}Z"

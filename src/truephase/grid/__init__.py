@@ -1,0 +1,1 @@
+"""The feeder as matrices: OpenDSS import, power flow and topology."""

@@ -1,0 +1,85 @@
+"""Read loads, generators, PV systems and storage units as legs with a power each."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from truephase.arrays import Bools, Complexes, Ints, as_complex
+from truephase.errors import FeederError
+from truephase.grid.elements import each_enabled, terminal_nodes
+from truephase.grid.network import Branch, Device
+from truephase.grid.script import Dss
+
+DEVICE_CLASSES = ("Load", "Generator", "PVSystem", "Storage")
+_SOLID_SIEMENS = 1e6  # What OpenDSS takes for a neutral impedance of zero.
+_TRACE = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Devices:
+    devices: tuple[Device, ...]
+    leg_nodes: Ints
+    leg_powers: Complexes
+    branches: list[Branch]
+    """What devices add to the passive network: their neutrals' impedances."""
+
+
+def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) -> Devices:
+    """Read every enabled device. `reached` marks the nodes that branches connect to a source."""
+    volts, reached = np.append(voltages, 0), np.append(reached, True)
+    devices, branches = [], []
+    leg_nodes: list[Ints] = []
+    leg_powers: list[complex] = []
+    for kind in DEVICE_CLASSES:
+        for name in each_enabled(dss, kind):
+            nodes, phases = terminal_nodes(dss)[0], dss.CktElement.NumPhases()
+            currents = as_complex(np.array(dss.CktElement.Currents()))
+            delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
+            starts = np.arange(phases)
+            ends = (starts + 1) % nodes.size if delta else np.full(phases, nodes.size - 1)
+            grounding = _neutral_siemens(dss) if kind == "Load" and not delta else 0
+            if grounding and nodes[-1] >= 0:
+                branches.append(Branch(f"Neutral.{name}", nodes[None, -1:], np.array([[grounding]])))
+                currents[-1] = -currents[:-1].sum()
+            elif not reached[nodes].all() and np.abs(currents).max() > 1e-6:
+                if phases != 3 or delta or not reached[nodes[:3]].all() or abs(currents[3]) > 1e-3:
+                    raise FeederError(
+                        f"{script}: cannot model {name}: it has a conductor that only other loads "
+                        "connect to the source. Ground its neutral, or close or remove that phase."
+                    )
+                branches.append(_floating_star(name, nodes, currents, volts))
+                nodes, currents, ends = nodes[:3], currents[:3], (starts + 1) % 3
+            powers = _leg_powers(starts, ends, volts[nodes], currents)
+            rating = 1e3 * abs(float(dss.Properties.Value("kVA"))) if kind != "Load" else 0.0
+            legs = np.arange(len(leg_powers), len(leg_powers) + phases)
+            devices.append(Device(name, legs, max(rating, abs(powers.sum()))))
+            leg_nodes.extend(np.stack([nodes[starts], nodes[ends]], axis=1))
+            leg_powers.extend(powers)
+    table = np.array(leg_nodes, int).reshape(-1, 2)
+    return Devices(tuple(devices), table, np.array(leg_powers, complex), branches)
+
+
+def _neutral_siemens(dss: Dss) -> complex:
+    ohms = complex(float(dss.Properties.Value("Rneut")), float(dss.Properties.Value("Xneut")))
+    return 0 if ohms.real < 0 else 1 / ohms if ohms else complex(_SOLID_SIEMENS)
+
+
+def _floating_star(name: str, nodes: Ints, currents: Complexes, volts: Complexes) -> Branch:
+    """An ungrounded wye draws like a delta; a trace of its admittances places its star point."""
+    siemens = _TRACE * currents[:3] / (volts[nodes[:3]] - volts[nodes[3]])
+    spokes = np.hstack([np.eye(3), -np.ones((3, 1))])
+    return Branch(f"Neutral.{name}", nodes[None], spokes.T @ np.diag(siemens) @ spokes)
+
+
+def _leg_powers(starts: Ints, ends: Ints, volts: Complexes, currents: Complexes) -> Complexes:
+    """Split terminal currents over legs. What circulates in a delta is chosen to even them."""
+    across = volts[starts] - volts[ends]
+    if np.unique(ends).size == 1:
+        return np.asarray(across * np.conj(currents[starts]))
+    if not across.all():
+        return np.zeros(starts.size, complex)
+    incidence = np.eye(volts.size)[:, starts] - np.eye(volts.size)[:, ends]
+    even = np.conj(volts @ np.conj(currents) / starts.size / across)
+    legs = even + np.linalg.lstsq(incidence, currents - incidence @ even)[0]
+    return np.asarray(across * np.conj(legs))

@@ -1,0 +1,86 @@
+"""The power flow: constant-power legs on the nodal admittance matrix, by Newton's method."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from truephase.arrays import Complexes, Floats, Sparse, as_complex, as_real
+from truephase.errors import FeederError
+from truephase.grid.network import Network, Setting
+
+_TOLERANCE_PU = 1e-8
+_MAX_ITERATIONS = 40
+
+
+def power_flow(
+    network: Network, *, leg_powers: Complexes | None = None, taps: Floats | None = None
+) -> Complexes:
+    """Return every node's voltage to ground, in volts, in the order of `network.node_names`.
+
+    `leg_powers` (VA drawn, one for each leg) and `taps` (ratios, one for each of
+    `network.regulators`) default to the model's. The iteration starts from the no-load solution.
+
+    Raises:
+        FeederError: the loads are more than the feeder can carry.
+    """
+    powers = network.leg_powers if leg_powers is None else leg_powers
+    model = network.setting
+    setting = Setting(model.taps if taps is None else taps, model.closed, model.impedance_error)
+    admittance = network.admittance(setting)
+    norton = network.source_injection @ network.emf
+    voltages: Complexes = factorise(network, admittance).solve(norton)
+    for _ in range(_MAX_ITERATIONS):
+        across = network.leg_voltages(voltages)
+        currents = np.conj(powers / across)
+        mismatch = norton - admittance @ voltages - network.leg_incidence.T @ currents
+        tangent = factorise(network, jacobian(network, admittance, currents / np.conj(across)))
+        step = as_complex(tangent.solve(as_real(mismatch)))
+        voltages = voltages + step
+        if np.abs(without_zero_sequence(network, step) / network.base_volts).max() < _TOLERANCE_PU:
+            return voltages
+    raise FeederError(
+        f"{network.script}: the power flow does not converge: the loads are more than the feeder "
+        "can carry at these taps. Check the loads' sizes and units."
+    )
+
+
+def jacobian(network: Network, admittance: Sparse, leg_response: Complexes) -> Sparse:
+    """Return d(current drawn)/d(voltage), with real and imaginary parts in turn.
+
+    A constant-power leg's current changes by -`leg_response` conj(dV), where the response is its
+    current over its conjugate voltage.
+    """
+    legs = network.leg_incidence
+    mirrored = -legs.T @ sparse.diags_array(leg_response) @ legs
+    return real_form(admittance) + real_form(mirrored, conjugate=True)
+
+
+def real_form(matrix: Sparse, *, conjugate: bool = False) -> Sparse:
+    """Return the real matrix of x -> matrix x, or matrix conj(x), for vectors from `as_real`."""
+    blocks = sparse.csr_array(matrix)
+    re, im = blocks.data.real, blocks.data.imag
+    entries = [re, im, im, -re] if conjugate else [re, -im, im, re]
+    data = np.stack(entries, axis=1).reshape(-1, 2, 2)
+    shape = (2 * blocks.shape[0], 2 * blocks.shape[1])
+    return sparse.bsr_array((data, blocks.indices, blocks.indptr), shape=shape).tocsr()
+
+
+def factorise(network: Network, matrix: Sparse) -> Any:
+    """Return a sparse LU factorisation, ordered for a matrix of symmetric pattern."""
+    try:
+        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+    except RuntimeError as error:
+        raise FeederError(
+            f"{network.script}: the admittance matrix is singular. Look for a conductor or a "
+            "neutral that is connected to nothing, and ground or remove it."
+        ) from error
+
+
+def without_zero_sequence(network: Network, voltages: Complexes) -> Complexes:
+    """Remove each ungrounded zone's mean, which leaves its line-to-line voltages."""
+    voltages = voltages.copy()
+    for zone in network.ungrounded_zones:
+        voltages[..., zone] -= voltages[..., zone].mean(axis=-1, keepdims=True)
+    return voltages

@@ -1,0 +1,31 @@
+"""Text as people's computers save it: UTF-8, UTF-16 or cp1252, with or without a mark."""
+
+import codecs
+
+
+def encoding_of(head: bytes) -> str:
+    """Name the codec for text that begins with `head`. Use it with errors=FALLBACK."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    sample = head[:400]
+    for name, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if sample[high::2].count(0) > 0.4 * len(sample) and not sample[low::2].count(0):
+            return name
+    return "utf-8-sig"
+
+
+def decode(data: bytes) -> str:
+    """Decode a whole file."""
+    return data.decode(encoding_of(data), FALLBACK)
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+FALLBACK = "truephase-cp1252"
+"""An error handler that reads bytes that are not UTF-8 as cp1252."""
+codecs.register_error(FALLBACK, _as_cp1252)
