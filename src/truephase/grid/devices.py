@@ -40,7 +40,9 @@ def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) ->
             ends = (starts + 1) % nodes.size if delta else np.full(phases, nodes.size - 1)
             grounding = _neutral_siemens(dss) if kind == "Load" and not delta else 0
             if grounding and nodes[-1] >= 0:
-                branches.append(Branch(f"Neutral.{name}", nodes[None, -1:], np.array([[grounding]])))
+                branches.append(
+                    Branch(f"Neutral.{name}", nodes[None, -1:], np.array([[grounding]]))
+                )
                 currents[-1] = -currents[:-1].sum()
             elif not reached[nodes].all() and np.abs(currents).max() > 1e-6:
                 if phases != 3 or delta or not reached[nodes[:3]].all() or abs(currents[3]) > 1e-3:

@@ -140,6 +140,10 @@ class Network:
         """Devices by lower-case name."""
         return {device.name.lower(): k for k, device in enumerate(self.devices)}
 
+    @property
+    def adjustable(self) -> tuple[Regulator | Capacitor, ...]:
+        return (*self.regulators, *self.capacitors)
+
     @cached_property
     def setting(self) -> Setting:
         """The model's own taps and capacitor steps."""

@@ -1,0 +1,1 @@
+"""Offset methods, diagnosis, calibration and the tracking of episodes."""

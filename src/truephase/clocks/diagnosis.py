@@ -1,0 +1,194 @@
+"""Explain a window that does not fit: bad wiring, bad channels, bad meters, or a wrong model.
+
+The largest normalised residuals propose explanations. Each is tried by fitting again, and the
+one that lowers chi-square most, after a penalty for how unlikely it is, is adopted.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, Ints, as_complex, as_real, paired, wrap
+from truephase.clocks.reference import refer, usable_pmus
+from truephase.clocks.wiring import likely_wirings
+from truephase.estimation.fit import Assumptions, Fit
+from truephase.estimation.nodal import NodalEstimator
+from truephase.measurements.windows import Windows
+
+MISFIT = (
+    "the data does not fit the feeder model (a switching change, a short circuit, or errors "
+    "beyond the stated accuracies); no clock is accused"
+)
+
+# Penalties, in units of chi-square.
+_SPOOFED = 9.0
+_ROLLED = 2.0
+_MISWIRED = 10.0
+_EACH_MISTAKE = 4.0
+_BAD_METER = 12.0
+_WRONG_RATIO = 16.0
+_BAD_CHANNEL = 26.0
+
+_MAX_FINDINGS = 12
+_DEAD_SHARE = 0.03
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing found wrong, with a PMU or (where `pmu` is None) with a meter."""
+
+    pmu: int | None
+    cause: str
+    sure: bool
+    """Whether only an instrument could do this. A change in the feeder can mimic the others."""
+    explained: bool = True
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    assumed: Assumptions
+    findings: tuple[Finding, ...] = ()
+    penalty: float = 0.0
+
+    def plus(self, finding: Finding, penalty: float, assumed: Assumptions) -> "Diagnosis":
+        return Diagnosis(assumed, (*self.findings, finding), self.penalty + penalty)
+
+    @property
+    def believable(self) -> bool:
+        """Several vague findings at once more likely mean that the feeder itself has changed."""
+        vague = {finding.pmu for finding in self.findings if not finding.sure} - {None}
+        unexplained = {finding.pmu for finding in self.findings if not finding.explained} - {None}
+        meters = len(self.assumed.doubted)
+        return len(unexplained) < 2 and len(vague) + meters / 3 < 2.5
+
+    @property
+    def doubtful(self) -> bool:
+        return not all(finding.explained for finding in self.findings)
+
+
+def score(fit: Fit, trusted: Bools) -> Floats:
+    """Return each row's chi-square, plus a penalty for each clock that it takes to be wrong."""
+    total = fit.chi_square.copy()
+    for referred in refer(fit, trusted):
+        sigma = np.maximum(referred.sigma_rad(fit.weights.covariance), 1e-12)
+        wrong = np.minimum((referred.offset_rad / sigma) ** 2, _SPOOFED)
+        total[referred.rows] += wrong @ usable_pmus(fit.weights)
+    return total
+
+
+def looks_miswired(fit: Fit, trusted: Bools) -> Bools:
+    """Rows by PMUs: where wiring deserves a look, even if wide load priors let the data fit."""
+    weights = fit.weights
+    channels = weights.prior.point.channels
+    expected = fit[:1].expected[0]
+    large = np.minimum(np.abs(weights.phasors), np.abs(expected)) > 0.1 * channels.typical
+    askew = large & (np.abs(np.angle(weights.phasors * np.conj(expected))) > 0.9)
+    odd = np.tile(askew @ channels.membership > 0, (len(fit), 1))
+    three_phase = (weights.used & channels.is_voltage) @ channels.membership == 3
+    for referred in refer(fit, trusted):
+        limit = 0.05 + 5 * referred.sigma_rad(weights.covariance)
+        third = np.abs(np.abs(wrap(referred.offset_rad)) - 2 * np.pi / 3) < limit
+        if third.any():
+            third[:, referred.clock] = third.any(axis=1)
+            odd[referred.rows] |= third & three_phase
+    return odd
+
+
+class Diagnostician:
+    """Diagnoses one window at the estimator's present linearisation."""
+
+    def __init__(self, estimator: NodalEstimator, windows: Windows, row: int) -> None:
+        self.estimator, self.windows, self.rows = estimator, windows, np.array([row])
+        self.channels = estimator.site.channels
+
+    def diagnose(self, assumed: Assumptions) -> Diagnosis | None:
+        """Return the best explanation, or None if nothing makes the window fit."""
+        best = Diagnosis(assumed)
+        fit, least = self._try(best)
+        for _ in range(_MAX_FINDINGS):
+            trials = [(trial, *self._try(trial)) for trial in self._proposals(best, fit)]
+            trial, refit, value = min(trials, key=lambda t: t[2], default=(best, fit, least))
+            if not value < least:
+                break
+            best, fit, least = trial, refit, value
+        return best if fit.fits[0] else None
+
+    def _try(self, diagnosis: Diagnosis) -> tuple[Fit, float]:
+        [fit] = self.estimator.solver.fit(self.windows, self.rows, diagnosis.assumed)
+        return fit, float(score(fit, self.channels.trusted)[0] + diagnosis.penalty)
+
+    def _proposals(self, so_far: Diagnosis, fit: Fit) -> Iterator[Diagnosis]:
+        suspects = np.flatnonzero(looks_miswired(fit, self.channels.trusted)[0]).tolist()
+        if not fit.fits[0]:
+            residuals = fit.weights.normalised_residuals(fit.pull)[0]
+            worst = [c for c in np.argsort(-residuals)[:2].tolist() if fit.weights.used[c]]
+            suspects = [*self.channels.pmu[worst].tolist(), *suspects]
+            groups = {(channel,) for channel in worst}
+            for channel in worst[:1]:
+                kind = self.channels.of(
+                    self.channels.pmu[channel], voltage=self.channels.is_voltage[channel]
+                )
+                groups.add(tuple(kind[fit.weights.used[kind]].tolist()))
+            for group in sorted(groups):
+                yield from self._bad_channels(so_far, fit, np.array(group))
+            yield from self._bad_meters(so_far, fit)
+        rewired = {self.channels.pmu[change[0]] for change in so_far.assumed.rewired}
+        for pmu in [pmu for pmu in dict.fromkeys(suspects) if pmu not in rewired][:4]:
+            yield from self._miswirings(so_far, fit, pmu)
+
+    def _miswirings(self, so_far: Diagnosis, fit: Fit, pmu: int) -> Iterator[Diagnosis]:
+        for wiring in likely_wirings(self.channels, pmu, fit.weights.phasors, fit.expected[0]):
+            penalty = _MISWIRED + _EACH_MISTAKE * wiring.mistakes if wiring.mistakes else _ROLLED
+            assumed = replace(so_far.assumed, rewired=so_far.assumed.rewired + wiring.changes)
+            yield so_far.plus(Finding(pmu, wiring.cause, sure=True), penalty, assumed)
+
+    def _bad_channels(self, so_far: Diagnosis, fit: Fit, group: Ints) -> Iterator[Diagnosis]:
+        channels, weights, assumed = self.channels, fit.weights, so_far.assumed
+        pmu, voltage = int(channels.pmu[group[0]]), bool(channels.is_voltage[group[0]])
+        labels = ", ".join(channels.labels[channel] for channel in group)
+        expected = fit.expected[0, group]
+        measured = as_complex(fit.residual[0])[group] + expected
+        dead = bool((np.abs(measured) < _DEAD_SHARE * np.abs(expected)).all())
+        cause = "dead channel: {} reads zero" if dead else "bad channel: {} fits nothing else"
+        yield so_far.plus(
+            Finding(pmu, cause.format(labels), sure=dead, explained=dead),
+            (_WRONG_RATIO if dead else _BAD_CHANNEL) * (1 + 0.4 * (group.size - 1)),
+            replace(assumed, left_out=assumed.left_out | set(group.tolist())),
+        )
+        along, rows = as_real(measured), paired(group)
+        information = along @ weights.projected[np.ix_(rows, rows)] @ along
+        if information <= 0 or any(channel in group for channel, _ in assumed.rescaled):
+            return
+        factor = float(1 - along @ fit.pull[0, rows] / information)
+        if 1e-4 < factor < 1e4:
+            cause = f"wrong {'PT' if voltage else 'CT'} ratio: {labels} reads {1 / factor:.3g} times the truth"
+            gross = not 0.7 < factor < 1.3 if voltage else not 0.4 < factor < 2.5
+            rescaled = tuple((channel, factor) for channel in group.tolist())
+            yield so_far.plus(
+                Finding(pmu, cause, sure=gross and (group.size > 1 or not voltage)),
+                _WRONG_RATIO + 2 * group.size,
+                replace(assumed, rescaled=assumed.rescaled + rescaled),
+            )
+
+    def _bad_meters(self, so_far: Diagnosis, fit: Fit) -> Iterator[Diagnosis]:
+        loads, assumed = self.estimator.loads, so_far.assumed
+        if not len(loads):
+            return
+        times = self.windows.first_ns[self.rows], self.windows.last_ns[self.rows]
+        beliefs = loads.at(*times, assumed.doubted)[0][0]
+        effect = fit.weights.prior.effects.sensitivity.reshape(len(loads), 2, -1)
+        # The fall in chi-square if each point were the model's load, give or take twice that.
+        change = as_real(loads.nominal_va - beliefs.power_va).reshape(-1, 2, 1)
+        information = (effect.reshape(2 * len(loads), -1) @ fit.weights.projected).reshape(
+            effect.shape
+        ) @ effect.transpose(0, 2, 1)
+        pull = (effect @ fit.pull[0])[:, :, None]
+        left = pull - information @ change
+        spread = np.eye(2) / (2 * loads.rating_va[:, None, None]) ** 2
+        fall = (change * (pull + left) + left * np.linalg.solve(information + spread, left)).sum(1)
+        for point in np.argsort(-fall[:, 0])[:2].tolist():
+            if point not in assumed.doubted:
+                finding = Finding(None, loads.names[point], sure=False, explained=False)
+                doubted = replace(assumed, doubted=assumed.doubted | {point})
+                yield so_far.plus(finding, _BAD_METER, doubted)

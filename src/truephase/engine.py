@@ -1,0 +1,134 @@
+"""Frames in; offsets, verdicts, corrections, states and events out. Files and streams share it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Ints, equal_rows, unit
+from truephase.clocks.assessment import Assessment, States
+from truephase.clocks.calibration import Calibration
+from truephase.clocks.corrections import Corrections
+from truephase.clocks.episodes import Event
+from truephase.clocks.method import Settings, make_method
+from truephase.clocks.tracking import Offsets, Tracker
+from truephase.errors import InputError
+from truephase.estimation.instruments import ErrorModel
+from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
+from truephase.measurements.grouping import Grouped, Grouper
+from truephase.measurements.site import Site
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """What the engine found in the windows that one call completed."""
+
+    offsets: Offsets
+    corrections: Corrections
+    states: States
+    events: list[Event]
+    """The episodes that ended here; `Engine.open_events` gives the others."""
+    _assessment: Assessment = field(repr=False)
+
+
+@dataclass
+class Quality:
+    """Running counts of what was wrong with the frames."""
+
+    lost: Ints
+    spikes: Ints
+    frames: int = 0
+    misfit_frames: int = 0
+
+    def add(self, other: "Quality") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+
+class Engine:
+    """Judges a stream of frames. How the stream is split into blocks does not matter."""
+
+    def __init__(
+        self,
+        site: Site,
+        *,
+        meters: MeterReadings | None = None,
+        status: StatusChanges | None = None,
+        calibration: Calibration | None = None,
+        settings: Settings | None = None,
+    ) -> None:
+        self.site, self.settings = site, settings or Settings()
+        errors = calibration.error_model(site) if calibration else ErrorModel.stated(site)
+        self.errors = errors
+        self.method = make_method(site, errors, self.settings)
+        self.use(meters=meters, status=status)
+        window_s = self.settings.window_s
+        remembers = window_s > 0 and self.method.accumulates
+        self.tracker = Tracker(site, self.settings.false_alarm_rate, remembers=remembers)
+        self._grouper = Grouper(site.channels, window_s, errors.angle_sigma_rad, errors.scatter)
+        self.quality = Quality(*np.zeros((2, len(site.channels)), int))
+        self._last_ns = self._last_state = np.iinfo(np.int64).min
+
+    def use(
+        self, *, meters: MeterReadings | None = None, status: StatusChanges | None = None
+    ) -> None:
+        """Replace the meter readings and the status changes."""
+        self.method.use(meters or MeterReadings.none(), status or StatusChanges.none())
+
+    def feed(self, frames: Frames) -> Block | None:
+        """Take the next frames; return the results of the windows that they complete, if any."""
+        if frames.phasors.shape != (len(frames), len(self.site.channels)):
+            raise InputError(
+                f"The phasors have shape {frames.phasors.shape}. Give one row for each time and "
+                f"one column for each of the site's {len(self.site.channels)} channels."
+            )
+        if len(frames):
+            if frames.time_ns[0] <= self._last_ns or (np.diff(frames.time_ns) <= 0).any():
+                raise InputError("The frames' times do not rise. Sort them, and drop repeats.")
+            self._last_ns = int(frames.time_ns[-1])
+        return self._judge(self._grouper.feed(frames))
+
+    def flush(self) -> Block | None:
+        """Judge the last window without waiting for a later frame."""
+        return self._judge(self._grouper.flush())
+
+    def open_events(self) -> list[Event]:
+        """Return the episodes that are still going on."""
+        return self.tracker.open_events()
+
+    def _judge(self, grouped: Grouped | None) -> Block | None:
+        if grouped is None:
+            return None
+        windows, channels = grouped.windows, self.site.channels
+        assessment, states = self.method.assess(windows, self._wants_state(grouped))
+        assessment.opens_window[:] = grouped.opens_window
+        stuck = np.flatnonzero(grouped.frozen.any(axis=1))
+        for group in equal_rows(grouped.frozen[stuck]):
+            frozen = np.flatnonzero(grouped.frozen[stuck[group[0]]])
+            for pmu in np.unique(channels.pmu[frozen]).tolist():
+                labels = ", ".join(channels.labels[c] for c in frozen if channels.pmu[c] == pmu)
+                assessment.mark_fault(stuck[group], pmu, f"frozen channel: {labels} never changes")
+        offsets, corrections, events = self.tracker.feed(assessment)
+        # Without a reference, the state is on some PMU's clock, less what is known of its offset.
+        adrift = np.flatnonzero(states.clock_pmu >= 0)
+        known = corrections.at(states.time_ns[adrift])[
+            np.arange(adrift.size), states.clock_pmu[adrift]
+        ]
+        states.volts[adrift] *= unit(-known)[:, None]
+        frames, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
+        self.quality.add(Quality(grouped.lost, grouped.spikes, frames, misfit))
+        return Block(offsets, corrections, states, events, assessment)
+
+    def _wants_state(self, grouped: Grouped) -> Bools:
+        every_s = self.settings.voltages_every_s
+        if not every_s:
+            return grouped.opens_window & (every_s is not None)
+        period = grouped.windows.first_ns // max(round(every_s * NS), 1)
+        wanted = grouped.opens_window & (period != np.append(self._last_state, period[:-1]))
+        self._last_state = int(period[-1])
+        return np.asarray(wanted)
+
+
+def corrected(site: Site, frames: Frames, corrections: Corrections) -> Frames:
+    """Return `frames` with the spoofed PMUs' angles turned back."""
+    turn = unit(-corrections.at(frames.time_ns))[:, site.channels.pmu]
+    return Frames(frames.time_ns, frames.phasors * turn.astype(frames.phasors.dtype))

@@ -1,0 +1,1 @@
+"""State estimators: nodal (any feeder) and branch-current (radial feeders)."""

@@ -1,0 +1,106 @@
+"""The result of fitting windows, and the assumptions that a fit can be made under."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from truephase.arrays import Bools, Complexes, Floats, Ints, as_real
+from truephase.estimation.prior import Equipment
+from truephase.estimation.weights import Weights
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What to set aside or mend before fitting. The default takes everything as it comes."""
+
+    equipment: Equipment = field(default_factory=Equipment)
+    left_out: frozenset[int] = frozenset()
+    """Channels."""
+    rewired: tuple[tuple[int, int, int], ...] = ()
+    """(channel, the channel that really holds it, sign)."""
+    rescaled: tuple[tuple[int, float], ...] = ()
+    """(channel, rough factor that mends it); its magnitude then counts for nothing."""
+    doubted: frozenset[int] = frozenset()
+    """Meter points."""
+
+    def mended(self, phasors: Complexes, counts: Floats) -> tuple[Complexes, Floats]:
+        if not (self.left_out or self.rewired or self.rescaled):
+            return phasors, counts
+        source = np.arange(phasors.shape[1])
+        factor = np.ones(source.size)
+        for channel, holder, sign in self.rewired:
+            source[channel], factor[channel] = holder, sign
+        for channel, scale in self.rescaled:
+            factor[channel] *= scale
+        factor[list(self.left_out)] = 0
+        return phasors[:, source] * factor, counts[:, source] * (factor != 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Epochs:
+    """The meters' power flow for each epoch, as changes from the linearisation."""
+
+    leg_amps: Complexes
+    voltages: Complexes
+    channels: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Windows that were fitted with the same weights."""
+
+    weights: Weights
+    epochs: Epochs
+    rows: Ints
+    epoch: Ints
+    rotation_rad: Floats
+    """Rows by PMUs: the angle from the model's frame to each PMU's."""
+    residual: Floats
+    """Rows by real channels: what was measured, turned back, less what the prior expects."""
+    pull: Floats
+    """The residuals weighted by the projected inverse covariance."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, chosen: slice | Ints | Bools) -> "Fit":
+        if isinstance(chosen, np.ndarray) and chosen.dtype == bool and chosen.all():
+            return self
+        arrays = (self.rows, self.epoch, self.rotation_rad, self.residual, self.pull)
+        return Fit(self.weights, self.epochs, *(values[chosen] for values in arrays))
+
+    @cached_property
+    def chi_square(self) -> Floats:
+        return np.asarray(np.einsum("ij,ij->i", self.residual, self.pull))
+
+    @cached_property
+    def fits(self) -> Bools:
+        """Whether each row passes the chi-square and the largest-normalised-residual tests."""
+        weights = self.weights
+        fits = self.chi_square <= weights.chi_square_limit()
+        # No normalised residual can exceed chi-square.
+        doubtful = fits & (self.chi_square > weights.residual_limit)
+        largest = weights.normalised_residuals(self.pull[doubtful]).max(axis=1)
+        fits[doubtful] = largest <= weights.residual_limit
+        return fits
+
+    @property
+    def expected(self) -> Complexes:
+        """What the prior expects each channel to read."""
+        prior = self.weights.prior
+        return np.asarray((self.epochs.channels + prior.point.predicted + prior.shift)[self.epoch])
+
+    def inputs(self) -> Floats:
+        """Return the estimated inputs of the first row."""
+        prior = self.weights.prior
+        inputs = prior.mean + prior.inputs_from(self.pull[:1])[0]
+        inputs[prior.point.inputs.legs] += as_real(self.epochs.leg_amps[self.epoch[0]])
+        return np.asarray(inputs)
+
+    def setting_changes(self) -> Floats:
+        """Return the estimated taps and capacitor steps, less the linearisation's."""
+        prior = self.weights.prior
+        inputs = prior.point.inputs
+        mean = prior.mean[inputs.taps.start : inputs.closed.stop]
+        return np.asarray(mean + self.pull @ prior.setting_covariance[1].T)

@@ -1,0 +1,62 @@
+"""What is known of the instruments' errors and the model's standing errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from truephase.arrays import Complexes, Floats, Ints
+from truephase.grid.network import Network
+from truephase.measurements.site import Site
+
+LEAST_SIGMA = 1e-5
+"""No relative error is taken to be smaller; single-precision phasors support no less."""
+
+ANGLE_SHARE = 0.5
+"""An impedance's angle is taken to be this much surer than its size."""
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """Standard deviations and estimates, from the site file alone or from a calibration."""
+
+    magnitude_sigma: Floats
+    """Each channel's relative noise in one frame."""
+    angle_sigma_rad: Floats
+    gain: Complexes
+    """What each channel reports over the truth."""
+    impedance_error: Complexes
+    """Each branch's relative impedance error."""
+    learned_branches: Ints
+    standing_factor: Floats
+    """F F' is the covariance of what is left of the standing errors: ratio and angle of each
+    channel, then real and imaginary part of each learned branch's impedance error."""
+    wander_rad: Floats
+    """Each PMU's slow angle error that nothing else explains."""
+
+    @property
+    def scatter(self) -> Floats:
+        """Each channel's relative RMS noise."""
+        return np.asarray(np.hypot(self.magnitude_sigma, self.angle_sigma_rad))
+
+    def carried_over(self, before: Network, after: Network) -> "ErrorModel":
+        """Return this model for the same feeder after switching, which may add branches."""
+        names = [before.branches[branch].name.lower() for branch in self.learned_branches]
+        learned = np.array([after.branch_index[name] for name in names], int)
+        error = np.zeros(len(after.branches), complex)
+        error[learned] = self.impedance_error[self.learned_branches]
+        return replace(self, impedance_error=error, learned_branches=learned)
+
+    @staticmethod
+    def stated(site: Site) -> "ErrorModel":
+        """Take the site file's accuracies as three standard deviations."""
+        accuracy, count = site.spec.accuracy, len(site.channels)
+        standing = np.tile([accuracy.instrument_ratio, accuracy.instrument_angle], count) / 3
+        return ErrorModel(
+            magnitude_sigma=np.full(count, max(accuracy.pmu_magnitude / 3, LEAST_SIGMA)),
+            angle_sigma_rad=np.full(count, max(accuracy.pmu_angle / 3, LEAST_SIGMA)),
+            gain=np.ones(count, complex),
+            impedance_error=np.zeros(len(site.network.branches), complex),
+            learned_branches=np.zeros(0, int),
+            standing_factor=np.diag(standing),
+            wander_rad=np.zeros(len(site.pmu_names)),
+        )

@@ -1,0 +1,165 @@
+"""What the meters say each load and generator is doing at a time, and how surely."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints
+from truephase.measurements.frames import MeterReadings
+from truephase.measurements.site import Site
+
+_WANDER_S = 900.0  # Loads forget where they were in about this time,
+_DAILY_S = 4 * 3600.0  # and follow the day over about this.
+_DAILY_SHARE = 2.5
+_UNMETERED = 0.6
+_APPLIANCE_VA = 20e3  # Loads far below this size vary by whole appliances, not by a share.
+_SAME_INSTANT_NS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class LoadBeliefs:
+    """Rows are epochs, spans of time over which the readings stand; columns are meter points."""
+
+    power_va: Complexes
+    """Drawn from the feeder."""
+    wander: Floats
+    """The relative standard deviation of the power about the reading."""
+    size_va: Floats
+    """What `wander` is a share of."""
+    has_kvar: Bools
+
+    def __len__(self) -> int:
+        return len(self.power_va)
+
+    def __getitem__(self, rows: int | Ints) -> "LoadBeliefs":
+        return LoadBeliefs(
+            self.power_va[rows], self.wander[rows], self.size_va[rows], self.has_kvar[rows]
+        )
+
+    @property
+    def own_sigma_va(self) -> Floats:
+        """The standard deviation of each point's own wander."""
+        return np.asarray(self.wander * np.sqrt(self.size_va * (self.size_va + _APPLIANCE_VA)))
+
+
+class LoadModel:
+    """Meter points: a whole device, or one leg of a device that has readings for each phase."""
+
+    def __init__(self, site: Site, readings: MeterReadings) -> None:
+        network, self.spec = site.network, site.spec
+        legs = np.array([device.legs.size for device in network.devices], int)
+        leg_device = np.repeat(np.arange(legs.size), legs)
+        by_phase = np.zeros(legs.size, bool)
+        by_phase[readings.device[readings.phase > 0]] = True
+        by_phase &= legs > 1
+        leg_phase = np.append(network.node_phase, 0)[network.leg_nodes[:, 0]]
+        leg_key = 4 * leg_device + np.minimum(leg_phase, 3) * by_phase[leg_device]
+        keys, self.leg_point = np.unique(leg_key, return_inverse=True)
+        self.names = tuple(
+            network.devices[key // 4].name + ("", " phase A", " phase B", " phase C")[key % 4]
+            for key in keys
+        )
+        sign = np.array([device.sign for device in network.devices])[keys // 4]
+        self.is_load: Bools = sign > 0
+        self.nominal_va = np.zeros(keys.size, complex)
+        np.add.at(self.nominal_va, self.leg_point, network.leg_powers)
+        rating = np.array([device.rating_va for device in network.devices])[leg_device]
+        self.rating_va = np.maximum(self._per_point(rating / legs[leg_device]), 1.0)
+        weight = np.abs(network.leg_powers) + 1e-9 * self.rating_va[self.leg_point]
+        self.leg_share: Floats = weight / self._per_point(weight)[self.leg_point]
+
+        wanted = 4 * readings.device + readings.phase * by_phase[readings.device]
+        point_of = np.full(4 * legs.size + 4, -1)
+        point_of[keys] = np.arange(keys.size)
+        point = point_of[wanted]
+        known = np.flatnonzero((point >= 0) & np.isfinite(readings.power_va.real))
+        self._times, rank = _ranked(readings.time_ns[known])
+        key = point[known] * (self._times.size + 1) + rank
+        order = np.argsort(key, kind="stable")
+        known = known[order]
+        self._key, self._time_ns = key[order], readings.time_ns[known]
+        self._power_va = readings.power_va[known] * sign[point[known]]
+        self._first = np.searchsorted(self._key, np.arange(keys.size + 1) * (self._times.size + 1))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def _per_point(self, values: Floats) -> Floats:
+        return np.bincount(self.leg_point, values, minlength=len(self.names))
+
+    @cached_property
+    def metered(self) -> Bools:
+        return np.diff(self._first) > 0
+
+    def at(
+        self, first_ns: Ints, last_ns: Ints, doubted: frozenset[int] = frozenset()
+    ) -> tuple[LoadBeliefs, Ints]:
+        """Return the beliefs over these windows, and each window's epoch.
+
+        The readings of `doubted` points are set aside.
+        """
+        interval_ns = round(self.spec.meters.interval_s * NS)
+        asked = (first_ns + last_ns) // 2 if interval_ns else first_ns + _SAME_INSTANT_NS
+        position = np.searchsorted(self._times, asked, side="right")
+        times = np.append(self._times, first_ns[:1])
+        age_s = np.abs(last_ns - times[np.maximum(position - 1, 0)]) / NS
+        age_class = np.log2(1 + 8 * age_s).astype(int) * bool(self._times.size)
+        ahead = np.searchsorted(self._times, asked + interval_ns, side="right")
+        changed = np.diff(position) | np.diff(age_class) | np.diff(ahead)
+        starts = np.append(True, changed != 0)
+        power, age = self._readings(position[starts], last_ns[starts], interval_ns)
+        age[:, list(doubted)] = np.inf
+        return self._beliefs(power, age, doubted), np.cumsum(starts) - 1
+
+    def _readings(
+        self, position: Ints, time_ns: Ints, interval_ns: int
+    ) -> tuple[Complexes, Floats]:
+        """Choose each point's reading: the one that covers the time, or else the nearest."""
+        shape = (position.size, len(self))
+        if not self._key.size:
+            return np.zeros(shape, complex), np.full(shape, np.inf, np.float32)
+        keys = np.arange(len(self))[:, None] * (self._times.size + 1) + position
+        after = np.ascontiguousarray(np.searchsorted(self._key, keys).T)
+        since = time_ns[:, None] - self._time_ns.take(after - 1, mode="clip")
+        age = np.where(after > self._first[:-1], np.maximum(since, 0).astype(np.float32), np.inf)
+        chosen = after - 1
+        if interval_ns or np.isinf(age).any():
+            until = self._time_ns.take(after, mode="clip") - interval_ns - time_ns[:, None]
+            wait = np.where(after < self._first[1:], np.maximum(until, 0), np.inf)
+            later = wait <= age if interval_ns else np.isinf(age)
+            age, chosen = np.where(later, wait, age).astype(np.float32), chosen + later
+        return self._power_va.take(chosen, mode="clip"), age / np.float32(NS)
+
+    def _beliefs(self, power: Complexes, age_s: Floats, doubted: frozenset[int]) -> LoadBeliefs:
+        unread = np.isinf(age_s)
+        has_kvar = np.isfinite(power.imag) | unread
+        if not has_kvar.all():
+            nominal = self.nominal_va
+            tangent = nominal.imag * nominal.real / np.maximum(nominal.real**2, 1e-9)
+            power = np.where(has_kvar, power, power.real * (1 + 1j * np.clip(tangent, -3, 3)))
+        within = min(1.0, (self.spec.meters.interval_s / _WANDER_S) ** 0.5)
+        growth = within - (2 - within) * np.expm1(-age_s / _WANDER_S)
+        growth -= _DAILY_SHARE**2 * np.expm1(-age_s / _DAILY_S)
+        wander = np.sqrt(growth) * (self.spec.accuracy.load_variation / 3)
+        if unread.any():
+            power, wander = (
+                np.where(unread, self.nominal_va, power),
+                np.where(unread, _UNMETERED, wander),
+            )
+            wander[:, list(doubted)] = 2.0
+        least = (self.rating_va * np.where(self.is_load, 0.2, 1.0)).astype(np.float32)
+        size = np.maximum(np.abs(power.astype(np.complex64)), least)
+        return LoadBeliefs(power, wander, size, has_kvar)
+
+    def leg_powers(self, beliefs: LoadBeliefs) -> Complexes:
+        """Split each point's power over its legs as the model does."""
+        return np.asarray(beliefs.power_va.take(self.leg_point, axis=-1) * self.leg_share)
+
+
+def _ranked(time_ns: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct times and each entry's rank among them."""
+    steps = np.diff(time_ns, prepend=time_ns[:1] - 1)
+    if (steps >= 0).all():
+        return time_ns[steps > 0], np.cumsum(steps > 0) - 1
+    return np.unique(time_ns, return_inverse=True)

@@ -1,0 +1,181 @@
+"""The prior on the inputs, as independent unit causes, and what it implies for the channels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from truephase.arrays import Complexes, Floats, Sparse, as_complex, as_real, paired, squared
+from truephase.estimation.instruments import ANGLE_SHARE, ErrorModel
+from truephase.estimation.linear import Linearisation, real_rows
+from truephase.estimation.loads import LoadBeliefs, LoadModel
+from truephase.grid.network import Capacitor, Regulator
+from truephase.grid.powerflow import real_form
+
+# Standard deviations.
+_SOURCE_MAGNITUDE = 0.05
+_SOURCE_UNBALANCE = 0.01
+_TAP = 0.04
+_CAPACITOR = 0.5
+_ZERO_SEQUENCE = 0.02
+_TOGETHER = 0.75  # Loads move together by this share of their own wander,
+_POWER_FACTOR = 0.35  # and turn by this share of it.
+_UNREAD_KVAR = 0.25
+_EVEN_SPLIT = 0.02
+_LOAD_CHANGE = 0.2  # How far branch currents may be from the linearisation's.
+
+
+@dataclass(frozen=True)
+class Equipment:
+    """What is taken as known of taps and capacitors: (lower-case name, value) pairs."""
+
+    known: tuple[tuple[str, float], ...] = ()
+    held: bool = False
+    """Whether the known values are exact, or only the likeliest."""
+
+
+class LoadEffects:
+    """How meter points act at one linearisation."""
+
+    def __init__(self, point: Linearisation, loads: LoadModel) -> None:
+        self.point, self.loads = point, loads
+        legs = np.arange(loads.leg_point.size)
+        self.sharing: Sparse = sparse.csr_array(
+            (loads.leg_share, (legs, loads.leg_point)), shape=(legs.size, len(loads))
+        )
+        self.per_va: Sparse = real_form(
+            sparse.diags_array(1 / np.conj(point.leg_voltages)), conjugate=True
+        )
+        """Leg inputs by leg powers."""
+        self.sensitivity: Floats = (self.per_va @ real_form(self.sharing)).T @ point.sensitivity[
+            point.inputs.legs
+        ]
+        """P and Q of each meter point, by real channels."""
+        reach = squared(as_complex(self.sensitivity))
+        self._reach = ((reach[::2] + reach[1::2]) / 2).astype(np.float32)
+
+    def channel_variance(self, beliefs: LoadBeliefs) -> Floats:
+        """Roughly how uncertain the loads leave each channel, to tell when a prior still serves."""
+        meter = self.loads.spec.accuracy.meter / 3
+        share = meter**2 + np.float32(_UNREAD_KVAR**2) * ~beliefs.has_kvar
+        variance = beliefs.own_sigma_va**2 + beliefs.size_va**2 * share
+        return np.asarray(variance.astype(np.float32, copy=False) @ self._reach)
+
+    def causes(self, beliefs: LoadBeliefs) -> Sparse:
+        """Return leg inputs by unit causes for one epoch."""
+        loads, power = self.loads, beliefs.power_va
+        along = np.exp(1j * np.angle(power + 1e-3 * loads.nominal_va))
+        own = beliefs.own_sigma_va * along
+        turning = 1j * own * np.where(loads.is_load, _POWER_FACTOR, 0.5)
+        meter = loads.spec.accuracy.meter / 3
+        least = (0.01 * meter + 1e-5) * beliefs.size_va
+        unread = _UNREAD_KVAR * beliefs.size_va * ~beliefs.has_kvar
+        # The two-by-two covariance of P and Q, then its Cholesky factor.
+        pp = own.real**2 + turning.real**2 + (meter * power.real) ** 2 + least**2
+        qq = own.imag**2 + turning.imag**2 + (meter * power.imag) ** 2 + least**2 + unread**2
+        pq = own.real * own.imag + turning.real * turning.imag
+        first = np.sqrt(pp) + 1j * pq / np.sqrt(pp)
+        second = 1j * np.sqrt(np.maximum(qq - pq**2 / pp, 0))
+        common = _TOGETHER * np.minimum(beliefs.wander, 0.6) * beliefs.size_va * along
+        together = np.stack(
+            [
+                common * loads.is_load,
+                common * ~loads.is_load,
+                1j * _POWER_FACTOR * common * loads.is_load,
+                0.5j * unread,
+            ],
+            axis=1,
+        )
+        totals = sparse.hstack([sparse.diags_array(first), sparse.diags_array(second), together])
+        splits = real_form(self._splits(beliefs))
+        return self.per_va @ sparse.hstack([real_rows(self.sharing @ totals), splits])
+
+    def _splits(self, beliefs: LoadBeliefs) -> Sparse:
+        """A meter gives a total; power may move between the legs under it."""
+        member = (self.sharing != 0).astype(float)
+        count = member.sum(axis=0)
+        sigma = np.hypot(_EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va / count
+        moving = sparse.eye_array(member.shape[0]) - (member / count) @ member.T
+        shared = np.flatnonzero(count[self.loads.leg_point] > 1)
+        return (moving @ sparse.diags_array(sigma[self.loads.leg_point])).tocsc()[:, shared]
+
+
+class Prior:
+    """The inputs' mean (loads aside) and covariance at one linearisation."""
+
+    def __init__(
+        self, effects: LoadEffects, beliefs: LoadBeliefs, errors: ErrorModel, equipment: Equipment
+    ) -> None:
+        point = self.point = effects.point
+        self.effects, self.equipment = effects, equipment
+        self.channel_variance = effects.channel_variance(beliefs)
+        network, inputs = point.network, point.inputs
+        impedance = effects.loads.spec.accuracy.impedance / 3
+        known = dict(equipment.known)
+        tap_mean, tap_sigma = self._settings(known, network.regulators, network.setting.taps, _TAP)
+        closed_mean, closed_sigma = self._settings(
+            known, network.capacitors, network.setting.closed, _CAPACITOR
+        )
+        self.mean = np.zeros(inputs.count)
+        self.mean[inputs.emf] = as_real(network.emf - point.emf)
+        self.mean[inputs.taps] = tap_mean - point.setting.taps
+        self.mean[inputs.closed] = closed_mean - point.setting.closed
+        self.shift: Complexes = as_complex(self.mean @ point.sensitivity)
+
+        zones = np.full(2 * len(network.ungrounded_zones), _ZERO_SEQUENCE * (impedance > 0))
+        branches = np.outer(network.has_impedance, [impedance, ANGLE_SHARE * impedance]).ravel()
+        load_causes, source_causes = effects.causes(beliefs), self._source_causes()
+        plain = np.concatenate([tap_sigma, closed_sigma, zones, branches])
+        self.causes: Sparse = sparse.block_diag(
+            [load_causes, source_causes, sparse.diags_array(plain).tocsc()[:, plain > 0]],
+            format="csc",
+        )
+        """Inputs by unit causes."""
+        self.reach: Floats = self.causes.T @ point.sensitivity
+        """Unit causes by real channels."""
+        # A learned branch's standing error is in the error model. What is left of it here is
+        # that its current, and so its effect, is not quite that of the linearisation.
+        first_branch = self.causes.shape[1] - np.count_nonzero(branches)
+        learned = np.zeros(branches.size, bool)
+        learned[paired(errors.learned_branches)] = True
+        learned = learned[branches > 0]
+        self.reach[first_branch:][learned] *= _LOAD_CHANGE
+        standing = self.reach[first_branch:][~learned]
+        slow = np.concatenate([self.reach[:first_branch], self.reach[first_branch:][learned]])
+        self.standing_covariance: Floats = standing.T @ standing
+        self.slow_covariance: Floats = slow.T @ slow
+
+    def _settings(
+        self,
+        known: Mapping[str, float],
+        elements: Sequence[Regulator | Capacitor],
+        model: Floats,
+        sigma: float,
+    ) -> tuple[Floats, Floats]:
+        branches = self.point.network.branches
+        names = [branches[element.branch].name.lower() for element in elements]
+        mean = np.array([known.get(name, value) for name, value in zip(names, model, strict=True)])
+        held = np.array([self.equipment.held and name in known for name in names], bool)
+        return mean, sigma * ~held
+
+    def _source_causes(self) -> Sparse:
+        """Each source's magnitude and unbalance; its angle too, except for the first source's."""
+        blocks = []
+        for index, source in enumerate(self.point.network.sources):
+            together = _SOURCE_MAGNITUDE * np.outer(source.emf, [1, 1j] if index else [1])
+            apart = _SOURCE_UNBALANCE * np.diag(source.emf)
+            blocks.append(real_rows(np.hstack([together, apart, 1j * apart])))
+        return sparse.block_diag(blocks)
+
+    @cached_property
+    def setting_covariance(self) -> tuple[Floats, Floats]:
+        """Taps and capacitor steps: their prior variances, and covariances with the channels."""
+        inputs = self.point.inputs
+        rows = self.causes.tocsr()[inputs.taps.start : inputs.closed.stop]
+        return (rows * rows).sum(axis=1), rows @ self.reach
+
+    def inputs_from(self, pull: Floats) -> Floats:
+        """Return the inputs' departure from their mean, for rows of weighted residuals."""
+        return np.asarray((self.causes @ (self.reach @ pull.T)).T)

@@ -1,0 +1,155 @@
+"""Fit any number of windows at one linearisation, reusing priors and weights while they serve."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from truephase.arrays import (
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    as_complex,
+    as_real,
+    equal_rows,
+    squared,
+    unit,
+)
+from truephase.estimation.fit import Assumptions, Epochs, Fit
+from truephase.estimation.instruments import ErrorModel
+from truephase.estimation.linear import Linearisation
+from truephase.estimation.loads import LoadBeliefs, LoadModel
+from truephase.estimation.prior import Equipment, LoadEffects, Prior
+from truephase.estimation.weights import Weights
+from truephase.measurements.windows import Windows
+
+_SAME_VARIANCE = 1.6
+_COUNT_STEP = 1.25
+_FLOW_SIGMAS = 0.3
+_FLOW_ITERATIONS = 8
+_KEPT_PRIORS = 6
+_KEPT_WEIGHT_ENTRIES = 3_000_000
+
+
+class Solver:
+    """Everything that belongs to one linearisation."""
+
+    def __init__(self, point: Linearisation, loads: LoadModel, errors: ErrorModel) -> None:
+        self.point, self.loads, self.errors = point, loads, errors
+        self.effects = LoadEffects(point, loads)
+        channels = point.channels
+        self._priors: deque[Prior] = deque(maxlen=_KEPT_PRIORS)
+        kept = int(np.clip(_KEPT_WEIGHT_ENTRIES / (2 * len(channels)) ** 2, 8, 64))
+        self._weights: deque[tuple[bytes, Weights]] = deque(maxlen=kept)
+        # Currents set the first guess of a rotation only where the PMU has no voltage.
+        vote = np.where(channels.is_voltage, 1, 1e-6) / channels.typical**2
+        self._matched = (np.conj(point.predicted) * vote)[:, None] * channels.membership
+        self._noise = errors.scatter**2 * (squared(point.predicted) + channels.floor**2) / 2
+
+    def fit(self, windows: Windows, rows: Ints, assumed: Assumptions) -> Iterator[Fit]:
+        """Fit `rows`, which are in time order; the fits come in no order."""
+        phasors, counts = windows.phasors[rows], windows.counts[rows]
+        if (self.errors.gain != 1).any():
+            phasors = phasors / self.errors.gain
+        phasors, counts = assumed.mended(phasors, counts)
+        # Starting from the voltages' own angles removes all wrapping and all local minima.
+        rotation = np.angle(phasors @ self._matched)
+        turned = phasors * unit(-rotation).take(self.point.channels.pmu, axis=1)
+        beliefs, epoch = self.loads.at(
+            windows.first_ns[rows], windows.last_ns[rows], assumed.doubted
+        )
+        variance = self.effects.channel_variance(beliefs)
+        noise = self._noise / max(float(counts.max()), 1.0)
+        epochs = self._flow(beliefs, variance + noise)
+        loose = np.zeros(len(self.point.channels), bool)
+        loose[[channel for channel, _ in assumed.rescaled]] = True
+        for prior, served in self._priors_for(beliefs, variance, noise, assumed.equipment):
+            expected = epochs.channels + self.point.predicted + prior.shift
+            members = np.flatnonzero(served[epoch])
+            rounded = _rounded(counts[members])
+            for group in equal_rows(rounded):
+                alike = members[group]
+                for weights, own in self._weights_for(
+                    prior, turned, alike, rounded[group[0]], loose
+                ):
+                    further, residual = weights.solve(turned[own], expected[epoch[own]])
+                    pull = residual @ weights.projected
+                    yield Fit(
+                        weights,
+                        epochs,
+                        rows[own],
+                        epoch[own],
+                        rotation[own] + further,
+                        residual,
+                        pull,
+                    )
+
+    def _flow(self, beliefs: LoadBeliefs, variance: Floats) -> Epochs:
+        """Run each epoch's power flow by the chord method, as far as the channels can tell."""
+        point = self.point
+        sensitivity = point.sensitivity[point.inputs.legs]
+        powers = self.loads.leg_powers(beliefs)
+        amps = np.conj(powers * (1 / point.leg_voltages)) - point.leg_currents
+        channels = as_complex(as_real(amps) @ sensitivity)
+        voltages = point.respond_to_legs(amps)
+        live = point.network.live_legs
+        across = np.where(live, point.leg_voltages, 1)
+        busy: Ints | slice = slice(None)
+        for _ in range(_FLOW_ITERATIONS):
+            change = (point.network.leg_incidence @ voltages[busy].T).T
+            sane = (np.abs(change) < 0.3 * np.abs(across)).all(axis=1)
+            change[~sane] = 0  # Far beyond the feeder's means; the PMUs will correct the rest.
+            better = np.conj(powers[busy] * live / (across + change))
+            better += point.leg_response * np.conj(change) - point.leg_currents
+            seen = as_complex(as_real(better) @ sensitivity)
+            moved = (squared(seen - channels[busy]) > _FLOW_SIGMAS**2 * variance[busy]).any(axis=1)
+            amps[busy], channels[busy] = better, seen
+            busy = np.arange(len(amps))[busy][moved]
+            if not busy.size:
+                break
+            voltages[busy] = point.respond_to_legs(amps[busy])
+        return Epochs(amps, voltages, channels)
+
+    def _priors_for(
+        self, beliefs: LoadBeliefs, variance: Floats, noise: Floats, equipment: Equipment
+    ) -> Iterator[tuple[Prior, Bools]]:
+        pending = np.ones(len(beliefs), bool)
+        kept = [prior for prior in self._priors if prior.equipment == equipment]
+        while pending.any():
+            first, fresh = int(pending.argmax()), not kept
+            if fresh:
+                self._priors.append(Prior(self.effects, beliefs[first], self.errors, equipment))
+            prior = self._priors[-1] if fresh else kept.pop()
+            ratio = (variance + noise / 4) / (prior.channel_variance + noise / 4)
+            near = ((ratio < _SAME_VARIANCE) & (ratio > 1 / _SAME_VARIANCE)).all(axis=1)
+            near[first] |= fresh
+            if (served := pending & near).any():
+                yield prior, served
+                pending = pending & ~served
+
+    def _weights_for(
+        self, prior: Prior, turned: Complexes, rows: Ints, counts: Floats, loose: Bools
+    ) -> Iterator[tuple[Weights, Ints]]:
+        key = counts.tobytes() + loose.tobytes()
+        kept = [weights for own, weights in self._weights if own == key and weights.prior is prior]
+        while rows.size:
+            first = turned[rows[:1]]
+            weights = next((w for w in reversed(kept) if w.serves(first)[0]), None)
+            if weights is None:
+                weights = Weights(prior, self.errors, first[0], counts, loose)
+                self._weights.append((key, weights))
+            near = weights.serves(turned[rows])
+            near[0] = True
+            yield weights, rows[near]
+            rows = rows[~near]
+
+
+def _rounded(counts: Floats) -> Floats:
+    """Round frame counts, so that windows that lost a frame or two share their weights."""
+    if counts.max() <= 1 and counts.min() == 1:
+        return counts
+    most = np.maximum(counts.max(axis=1, keepdims=True), 1)
+    steps = np.floor(np.log(most / np.maximum(counts, 1e-3)) / np.log(_COUNT_STEP) + 0.3)
+    most = 2 ** (np.round(8 * np.log2(most)) / 8)
+    return np.asarray(most / _COUNT_STEP**steps * (counts > 0), np.float32)

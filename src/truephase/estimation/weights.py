@@ -1,0 +1,157 @@
+"""Generalised least squares for the PMUs' rotations, with every other unknown eliminated."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from truephase.arrays import Bools, Complexes, Floats, as_complex, as_real, paired, squared, unit
+from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
+from truephase.estimation.prior import Prior
+
+MISFIT_RATE = 1e-6
+"""How often a sound window fails the chi-square test, and likewise the residual test."""
+
+NEAR = 0.3
+"""Weights serve while every phasor stays within this share of the one they were made for."""
+
+_LOOSE_RATIO = 0.3
+_MAX_TURNS = 8
+
+
+def phasor_blocks(phasors: Complexes) -> Floats:
+    """Return the real matrix that turns each channel's (ratio, angle) error into volts or amps."""
+    return np.asarray(
+        np.kron(np.diag(phasors.real), np.eye(2))
+        + np.kron(np.diag(phasors.imag), [[0, -1], [1, 0]])
+    )
+
+
+class Weights:
+    """The inverse covariance of the channels, for one prior, frame count and set of channels."""
+
+    def __init__(
+        self, prior: Prior, errors: ErrorModel, phasors: Complexes, counts: Floats, loose: Bools
+    ) -> None:
+        """`phasors` set the size of relative errors; `loose` channels have an unknown ratio."""
+        self.prior, self.counts = prior, counts
+        point, channels = prior.point, prior.point.channels
+        self.used: Bools = counts > 0
+        self.phasors = np.where(self.used, phasors, 0).astype(complex)
+        self.present: Bools = self.used @ channels.membership > 0
+        self.dof = int(2 * self.used.sum() - self.present.sum())
+        self.hopeless_chi_square = 0.0
+        """That of a window which moving the linearisation has failed to fit."""
+        self._reach = NEAR**2 * (squared(self.phasors) + (3 * channels.floor) ** 2)
+        self._reach[~self.used] = np.inf
+
+        self.blocks = phasor_blocks(self.phasors)
+        # A current may point a little differently from the one that these weights were made for.
+        stray = 0.2 * ~channels.is_voltage
+        polar = np.stack([errors.magnitude_sigma, errors.angle_sigma_rad], axis=1) ** 2
+        polar = (polar + stray[:, None] ** 2 * polar[:, ::-1] / 2) / np.maximum(counts, 1)[:, None]
+        least = channels.floor**2 * polar.max(axis=1)
+        self.random: Floats = self.blocks * polar.ravel() @ self.blocks.T
+        self.random += np.diag(np.repeat(least, 2))
+
+        learned = point.sensitivity[point.inputs.impedance][paired(errors.learned_branches)]
+        standing = np.hstack([self.blocks, learned.T]) @ errors.standing_factor
+        self._instruments: Floats = standing @ standing.T
+        own = (errors.standing_factor[: 2 * len(channels)] ** 2).sum(axis=1).reshape(-1, 2).max(1)
+        size = squared(self.phasors)
+        unsure = own * (stray**2 * size + channels.floor**2)
+        unsure += LEAST_SIGMA**2 * (size + channels.floor**2)
+        ratio = self.blocks[:, ::2] * (_LOOSE_RATIO * loose)
+        self.unsure: Floats = np.diag(np.repeat(unsure, 2)) + ratio @ ratio.T
+        self.errors: Floats = self.random + self._instruments + self.unsure
+        """The covariance of everything but the prior's causes."""
+        total = self.errors + prior.slow_covariance + prior.standing_covariance
+        self.inverse = _inverse(total, np.repeat(self.used, 2))
+
+        self.turning: Floats = self.blocks[:, 1::2] @ channels.membership
+        """Real channels by PMUs: how a small rotation moves them."""
+        self.weighted_turning = self.inverse @ self.turning
+        information = self.turning.T @ self.weighted_turning
+        self._wander = np.diag(errors.wander_rad**2)
+        fitted = np.linalg.inv(information + np.eye(len(information)) / np.pi**2)
+        self.covariance: Floats = fitted + self._wander
+        """Of the PMUs' rotations."""
+        self.gain: Floats = self.weighted_turning @ fitted
+        self.projected: Floats = self.inverse - self.gain @ self.weighted_turning.T
+        """The inverse covariance with the rotations eliminated."""
+        spread = np.diag(fitted)
+        self._settled = 0.2 * np.sqrt(np.maximum(spread - fitted.min(), 0.02 * spread))
+
+    def serves(self, turned: Complexes) -> Bools:
+        """Tell which rows of phasors, with their rotations taken off, are near enough."""
+        away = squared(turned - self.phasors.astype(turned.dtype))
+        return np.asarray((away <= self._reach.astype(away.dtype)).all(axis=1))
+
+    def solve(self, turned: Complexes, expected: Complexes) -> tuple[Floats, Floats]:
+        """Return the further rotation of each PMU in each row, and the residuals after it."""
+        pmu = self.prior.point.channels.pmu
+        further = as_real(turned - expected) @ self.gain
+        for _ in range(_MAX_TURNS):
+            residual = as_real(turned * unit(-further).take(pmu, axis=1) - expected)
+            step = residual @ self.gain
+            further += step
+            if (np.abs(step) < self._settled).all():
+                break
+        return further, residual
+
+    def chi_square_limit(self, rate: float = MISFIT_RATE) -> float:
+        return float(special.chdtri(max(self.dof, 1), rate))
+
+    @cached_property
+    def residual_limit(self) -> float:
+        """The limit on the largest of `normalised_residuals`."""
+        return float(-2 * np.log(MISFIT_RATE / max(self.used.sum(), 1)))
+
+    def normalised_residuals(self, pull: Floats) -> Floats:
+        """Return, for each channel, how much chi-square would fall without it."""
+        direct, mirrored = self._whitening
+        pulls = as_complex(pull)
+        return squared(pulls * direct + np.conj(pulls) * mirrored)
+
+    @cached_property
+    def _whitening(self) -> tuple[Floats, Complexes]:
+        """Each channel's 2 by 2 inverse square root, as x -> a x + b conj(x)."""
+        index = np.arange(len(self.projected)).reshape(-1, 2)
+        values, vectors = np.linalg.eigh(self.projected[index[:, :, None], index[:, None, :]])
+        testable = values > 1e-9 * self.inverse.diagonal().reshape(-1, 2).max(1, keepdims=True)
+        scale = testable / np.sqrt(np.where(testable, values, 1))
+        root = (vectors * scale[:, None, :]) @ vectors.transpose(0, 2, 1)
+        mirrored = (root[:, 0, 0] - root[:, 1, 1]) / 2 + 1j * root[:, 0, 1]
+        return (root[:, 0, 0] + root[:, 1, 1]) / 2, mirrored
+
+    @cached_property
+    def random_covariance(self) -> Floats:
+        """The part of `covariance` that shrinks with more frames."""
+        return np.asarray(self.gain.T @ self.random @ self.gain)
+
+    @cached_property
+    def standing_covariance(self) -> Floats:
+        """The part of `covariance` that is the same in every window."""
+        standing = self._instruments + self.prior.standing_covariance
+        return np.asarray(self.gain.T @ standing @ self.gain)
+
+    @cached_property
+    def setting_sigma(self) -> Floats:
+        """The posterior standard deviations of taps and capacitor steps."""
+        variance, cross = self.prior.setting_covariance
+        return np.asarray(
+            np.sqrt(np.maximum(variance - (cross @ self.projected * cross).sum(1), 0))
+        )
+
+
+def _inverse(covariance: Floats, used: Bools) -> Floats:
+    """Invert over the used rows, with zeros elsewhere."""
+    inverse = np.zeros_like(covariance)
+    if used.any():
+        block = np.ix_(used, used)
+        scale = 1 / np.sqrt(covariance.diagonal()[used])
+        scaled = covariance[block] * scale * scale[:, None] + 1e-13 * np.eye(scale.size)
+        root, _ = linalg.lapack.dtrtri(np.linalg.cholesky(scaled), lower=1)
+        root *= scale
+        inverse[block] = root.T @ root
+    return inverse

@@ -1,0 +1,118 @@
+"""Where each PMU channel sits in the network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from truephase.arrays import Bools, Complexes, Floats, Ints, Sparse
+from truephase.grid.network import Network
+from truephase.measurements.spec import LABELS, Label, PmuSpec
+
+_FLOOR_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """Every channel that the site's PMUs can have, PMU after PMU."""
+
+    pmu_names: tuple[str, ...]
+    trusted: Bools
+    pmu: Ints
+    """Each channel's PMU."""
+    labels: tuple[Label, ...]
+    node_rows: Sparse
+    """Channels by nodes: gives the voltage channels."""
+    conductor_rows: Sparse
+    """Channels by conductors: gives the current channels."""
+    modelled: Complexes
+    """The phasors at the model's own operating point."""
+    base_volts: Floats
+    typical: Floats
+    """Nominal volts, or the amperes of the PMU's most loaded phase."""
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Such as `P800.VA`."""
+        pairs = zip(self.pmu, self.labels, strict=True)
+        return tuple(f"{self.pmu_names[pmu]}.{label}" for pmu, label in pairs)
+
+    @cached_property
+    def is_voltage(self) -> Bools:
+        return np.array([label[0] == "V" for label in self.labels])
+
+    @cached_property
+    def floor(self) -> Floats:
+        """Errors are relative to the reading, but no smaller than at this reading."""
+        return _FLOOR_SHARE * self.typical
+
+    @cached_property
+    def membership(self) -> Floats:
+        """Channels by PMUs, ones and zeros."""
+        return np.eye(len(self.pmu_names), dtype=np.float32)[self.pmu]
+
+    def of(self, pmu: int, *, voltage: bool) -> Ints:
+        """Return one PMU's voltage or current channels."""
+        return np.flatnonzero((self.pmu == pmu) & (self.is_voltage == voltage))
+
+
+def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
+    """Give each PMU a channel for every phase of its bus, and of its element at that bus."""
+    owners: list[int] = []
+    labels: list[Label] = []
+    bases: list[float] = []
+    most = 6 * len(pmus)
+    node_rows = sparse.lil_array((most, len(network.node_names)))
+    conductor_rows = sparse.lil_array((most, network.conductor_node.size))
+    for index, pmu in enumerate(pmus):
+        nodes = [network.node_index.get(f"{pmu.bus.lower()}.{phase}") for phase in (1, 2, 3)]
+        for position, label in enumerate(LABELS):
+            node, row = nodes[position % 3], len(labels)
+            if node is None:
+                continue
+            if position >= 3:
+                if pmu.element is None:
+                    continue
+                own = network.conductors(network.branch_index[pmu.element.lower()])
+                at_node = own.start + np.flatnonzero(network.conductor_node[own] == node)
+                if not at_node.size:
+                    continue
+                conductor_rows[row, at_node] = 1
+            elif pmu.voltage == "line-to-line":
+                if (other := nodes[(position + 1) % 3]) is None:
+                    continue
+                node_rows[row, [node, other]] = [1, -1]
+            else:
+                node_rows[row, node] = 1
+            owners.append(index)
+            labels.append(label)
+            bases.append(network.base_volts[node])
+    node_rows, conductor_rows = (m.tocsr()[: len(labels)] for m in (node_rows, conductor_rows))
+    currents = network.primitive(network.setting) @ (network.incidence @ network.voltages)
+    modelled = node_rows @ network.voltages + conductor_rows @ currents
+    owner, base = np.array(owners), np.array(bases)
+    is_voltage = np.array([label[0] == "V" for label in labels])
+    most_loaded = np.zeros(len(pmus))
+    np.maximum.at(most_loaded, owner, np.abs(modelled) * ~is_voltage)
+    least_va = np.clip(1e-3 * np.abs(network.leg_powers).sum(), 100.0, 1e4)
+    typical = np.where(
+        is_voltage,
+        base * np.sqrt(abs(node_rows).sum(axis=1) * 2 - is_voltage),  # sqrt(3) line to line
+        np.maximum(most_loaded[owner], least_va / base),
+    )
+    return Channels(
+        pmu_names=tuple(pmu.name for pmu in pmus),
+        trusted=np.array([pmu.trusted for pmu in pmus]),
+        pmu=owner,
+        labels=tuple(labels),
+        node_rows=node_rows,
+        conductor_rows=conductor_rows,
+        modelled=modelled,
+        base_volts=base,
+        typical=typical,
+    )

@@ -1,0 +1,77 @@
+"""Phasor frames, meter readings and status changes, as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import Bools, Complexes, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """PMU frames in time order."""
+
+    time_ns: Ints
+    """Nanoseconds since 1970 in UTC, shape (frames,)."""
+    phasors: Complexes
+    """RMS volts and amperes, shape (frames, `Site.channel_names`); NaN is a lost value."""
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    def __getitem__(self, rows: slice | Ints | Bools) -> "Frames":
+        return Frames(self.time_ns[rows], self.phasors[rows])
+
+    @staticmethod
+    def joined(parts: Sequence["Frames"]) -> "Frames":
+        """Put blocks of frames end to end."""
+        filled = [part for part in parts if len(part)] or parts[:1]
+        if len(filled) == 1:
+            return filled[0]
+        return Frames(
+            np.concatenate([part.time_ns for part in filled]),
+            np.concatenate([part.phasors for part in filled]),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class MeterReadings:
+    """Meter readings in any order, one entry a reading."""
+
+    time_ns: Ints
+    """The end of the reading's interval."""
+    device: Ints
+    """Its index in `Network.devices`."""
+    power_va: Complexes
+    """W + j var in the device's own sense; the imaginary part is NaN without a kvar reading."""
+    phase: Ints
+    """0 for the device's total, or 1 to 3 for the leg that starts at phase A to C."""
+
+    def __len__(self) -> int:
+        return len(self.time_ns)
+
+    @staticmethod
+    def none() -> "MeterReadings":
+        """No readings: the model's loads stand, with wide uncertainty."""
+        empty = np.zeros(0, np.int64)
+        return MeterReadings(empty, empty, np.zeros(0, complex), empty)
+
+
+@dataclass(frozen=True, eq=False)
+class StatusChanges:
+    """Reported taps, capacitor steps and switch states in time order. Each holds until changed."""
+
+    time_ns: Ints
+    element: tuple[str, ...]
+    """Full names in lower case."""
+    value: Floats
+    """A regulator's ratio; the share of a capacitor in service; 1 for a closed switch, else 0."""
+
+    def after(self, count: int) -> dict[str, float]:
+        """Return each element's value once the first `count` changes have happened."""
+        return dict(zip(self.element[:count], self.value[:count].tolist(), strict=True))
+
+    @staticmethod
+    def none() -> "StatusChanges":
+        return StatusChanges(np.zeros(0, np.int64), (), np.zeros(0))

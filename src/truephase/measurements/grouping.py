@@ -1,0 +1,83 @@
+"""Gather a stream of frames, however it is split into blocks, into whole screened windows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, Ints
+from truephase.measurements.channels import Channels
+from truephase.measurements.frames import Frames
+from truephase.measurements.screening import FRAMES_BEFORE, screen
+from truephase.measurements.windows import Windows, summarise, window_starts
+
+
+@dataclass(frozen=True, eq=False)
+class Grouped:
+    windows: Windows
+    opens_window: Bools
+    """False for the later pieces of a window that was cut."""
+    frozen: Bools
+    """Rows by channels."""
+    lost: Ints
+    """How many values each channel lacked."""
+    spikes: Ints
+    """How many lone spikes each channel had."""
+
+
+class Grouper:
+    """Holds back the last window until a later frame shows that it is complete."""
+
+    def __init__(
+        self, channels: Channels, window_s: float, angle_sigma_rad: Floats, scatter: Floats
+    ) -> None:
+        self.channels, self.window_s = channels, window_s
+        self.angle_sigma_rad, self.scatter = angle_sigma_rad, scatter
+        self._held: list[Frames] = []
+        self._done = 0  # How many held frames are there only for the screening to look back at.
+
+    def feed(self, frames: Frames) -> Grouped | None:
+        """Take the next frames; return the windows that are now complete, if any."""
+        if not len(frames):
+            return None
+        if self.window_s == 0:
+            return self._group(frames, 0, len(frames))
+        last_ns = self._held[-1].time_ns[-1:] if self._held else frames.time_ns[:1]
+        self._held.append(frames)
+        starts = window_starts(np.concatenate([last_ns, frames.time_ns]), self.window_s)
+        if len(starts) < 2:
+            return None
+        return self._release(len(frames) + 1 - int(starts[-1]))
+
+    def flush(self) -> Grouped | None:
+        """Return the window that is being held back, complete or not."""
+        return self._release(0) if self._held else None
+
+    def _release(self, kept: int) -> Grouped | None:
+        frames = Frames.joined(self._held)
+        start, stop = self._done, len(frames) - kept
+        self._done = min(stop, FRAMES_BEFORE)
+        rest = frames[stop - self._done :]
+        self._held = [Frames(rest.time_ns.copy(), rest.phasors.copy())]
+        return self._group(frames[: stop + 1], start, stop) if stop > start else None
+
+    def _group(self, context: Frames, start: int, stop: int) -> Grouped:
+        frames = context[start:stop]
+        lost = np.isnan(frames.phasors)
+        spikes = np.zeros(len(self.channels), int)
+        frozen = None
+        if self.window_s:
+            screened = screen(context.phasors, self.channels, self.scatter)
+            spike, frozen = screened.spike[start:stop], screened.frozen[start:stop]
+            if (bad := spike | frozen).any():
+                spikes = np.count_nonzero(spike & ~lost, axis=0)
+                frames = Frames(frames.time_ns, np.where(bad, np.nan, frames.phasors))
+        opening = window_starts(frames.time_ns, self.window_s)
+        windows, starts = summarise(frames, opening, self.channels, self.angle_sigma_rad)
+        stuck = np.zeros((len(windows), len(self.channels)), bool)
+        if frozen is not None and frozen.any():
+            stuck = 2 * np.add.reduceat(frozen.astype(int), starts) > windows.frames[:, None]
+        opens = (
+            np.isin(starts, opening) if len(starts) > len(opening) else np.ones(len(starts), bool)
+        )
+        missing = np.count_nonzero(lost, axis=0) if lost.any() else np.zeros_like(spikes)
+        return Grouped(windows, opens, stuck, missing, spikes)

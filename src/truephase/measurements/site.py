@@ -1,0 +1,186 @@
+"""A site: a feeder, its PMUs and their accuracies."""
+
+import math
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from truephase.errors import FeederError, SiteError, suggestion
+from truephase.grid.network import Network
+from truephase.grid.opendss import BUNDLED, load_feeder
+from truephase.measurements.channels import Channels, place_channels
+from truephase.measurements.spec import (
+    LABELS,
+    MAX_PMUS,
+    Accuracy,
+    MeterSpec,
+    PmuSpec,
+    RecordingSpec,
+    SiteSpec,
+)
+from truephase.text import decode
+
+MAX_SITE_BYTES = 64 << 20
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "accuracy": Accuracy,
+    "meters": MeterSpec,
+    "recording": RecordingSpec,
+    "pmu": PmuSpec,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A checked site file with its feeder loaded. Make one with `load_site`."""
+
+    path: Path
+    spec: SiteSpec
+    network: Network
+
+    @cached_property
+    def channels(self) -> Channels:
+        return place_channels(self.network, self.spec.pmu)
+
+    @property
+    def pmu_names(self) -> tuple[str, ...]:
+        return self.channels.pmu_names
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """The columns of `Frames.phasors`, such as `P800.VA`."""
+        return self.channels.names
+
+    def microseconds(self, angle_rad: Any) -> Any:
+        """Return the clock offset that turns this feeder's phasors by `angle_rad`."""
+        return angle_rad * 1e6 / (math.tau * self.network.frequency_hz)
+
+    def switched(self, switches: Mapping[str, bool]) -> "Site":
+        """Return this site with branches closed (True) or opened (False)."""
+        return Site(self.path, self.spec, load_feeder(self.network.script, switches=switches))
+
+
+SiteLike = Site | str | PathLike[str]
+
+
+def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
+    """Read and check a site file, or a mapping with the same keys, and load its feeder.
+
+    Raises:
+        SiteError: with every problem found, and near matches for misspelt names.
+    """
+    if isinstance(site, Site):
+        return site
+    path = Path("site.toml") if isinstance(site, Mapping) else Path(site)
+    content = dict(site) if isinstance(site, Mapping) else _read_toml(path)
+    problems: list[str] = []
+    spec = None
+    try:
+        spec = SiteSpec.model_validate(content)
+    except ValidationError as error:
+        found = error.errors()
+        # A list whose entries are all wrong is also reported as too short.
+        real = [e for e in found if e["type"] != "too_short" or not content.get("pmu")]
+        problems += [_explain(e, content) for e in real]
+    network = None
+    if isinstance(feeder := content.get("feeder"), str) and feeder:
+        bundled = feeder.lower() in BUNDLED
+        try:
+            network = load_feeder(feeder if bundled else path.parent / feeder.replace("\\", "/"))
+        except FeederError as error:
+            problems.append(f"feeder: {error}")
+    problems += _pmu_problems(content.get("pmu"), network)
+    if spec is not None and network is not None:
+        problems += [
+            f"meters.names: the feeder has no load or generator {element!r}."
+            + suggestion(element, (device.name for device in network.devices))
+            for element in spec.meters.names.values()
+            if element.lower() not in network.device_index
+        ]
+    if problems or spec is None or network is None:
+        raise SiteError(path, problems)
+    return Site(path, spec, network)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        if path.stat().st_size > MAX_SITE_BYTES:
+            raise SiteError(path, ["too large for a site file. Name the .toml file first."])
+        text = decode(path.read_bytes())
+        return tomllib.loads("\n".join(text.replace("\xa0", " ").rstrip("\x1a").splitlines()))
+    except OSError as error:
+        raise SiteError(path, [f"{error.strerror}. Check the file's name."]) from error
+    except (ValueError, RecursionError) as error:
+        remedy = 'Put text in straight quotes ("800"), and write paths with "/".'
+        raise SiteError(path, [f"not valid TOML: {error}. {remedy}"]) from error
+
+
+def _explain(error: Mapping[str, Any], content: dict[str, Any]) -> str:
+    keys = [key for key in error["loc"] if key != "[key]"]
+    place = ".".join(map(str, keys))
+    if keys[0] == "pmu" and len(keys) > 1 and isinstance(keys[1], int):
+        place = ", ".join([_pmu_place(keys[1], content["pmu"][keys[1]]), *map(str, keys[2:4])])
+    if error["type"] == "extra_forbidden":
+        known = _SECTIONS.get(keys[0], SiteSpec) if len(keys) > 1 else SiteSpec
+        near = suggestion(str(keys[-1]), known.model_fields)
+        return f"{place}: unknown key.{near or ' Use one of: ' + ', '.join(known.model_fields)}"
+    if error["type"] == "missing":
+        return f"{place}: missing. Add {'a [[pmu]] table' if place == 'pmu' else 'this key'}."
+    if place == "format":
+        return "format: this file is from a later truephase. Upgrade truephase."
+    hint = " Write 1% as 0.01." if keys[0] == "accuracy" else ""
+    return f"{place}: {error['msg']} (found {repr(error['input'])[:60]}).{hint}"
+
+
+def _pmu_place(index: int, entry: object) -> str:
+    name = entry.get("name") if isinstance(entry, dict) else None
+    return f"pmu {index + 1}" + (f" ({name})" if name else "")
+
+
+def _pmu_problems(entries: object, network: Network | None) -> Iterator[str]:
+    if not isinstance(entries, list | tuple) or not 0 < len(entries) <= MAX_PMUS:
+        return
+    tables = [(k, entry) for k, entry in enumerate(entries) if isinstance(entry, dict)]
+    if not any(entry.get("trusted") for _, entry in tables):
+        yield "pmu: none is trusted. Set 'trusted = true' on the PMU whose clock is the reference."
+    seen = set()
+    for index, entry in tables:
+        place, name = _pmu_place(index, entry), str(entry.get("name", index)).strip().lower()
+        if name in seen:
+            yield f"{place}: another PMU has this name. Give each its own."
+        seen.add(name)
+        if network is not None and "bus" in entry:
+            yield from (f"{place}, {text}" for text in _placement_problems(entry, network))
+
+
+def _placement_problems(entry: dict[str, Any], network: Network) -> Iterator[str]:
+    bus = str(entry["bus"]).strip().lower()
+    nodes = [network.node_index.get(f"{bus}.{phase}") for phase in (1, 2, 3)]
+    present = [node for node in nodes if node is not None]
+    if not present:
+        yield f"bus: the feeder has no bus {bus!r}.{suggestion(bus, set(network.node_bus))}"
+    elif entry.get("voltage") == "line-to-line" and len(present) < 2:
+        yield f"voltage: bus {bus!r} has one phase, so no line-to-line voltage. Remove the key."
+    if isinstance(mapped := entry.get("channels"), dict) and present:
+        for label in mapped:
+            if label in LABELS and nodes[LABELS.index(label) % 3] is None:
+                yield f"channels: bus {bus!r} has no phase {label[1]}. Remove {label}."
+    if (element := entry.get("element")) is None:
+        return
+    at_bus = [b.name for b in network.branches if b.is_series and _touches(b.nodes, present)]
+    choices = f" At that bus are: {', '.join(at_bus)}." if at_bus else ""
+    index = network.branch_index.get(str(element).strip().lower())
+    if index is None or network.branches[index].kind == "vsource":
+        near = suggestion(str(element), (b.name for b in network.branches if b.is_series))
+        yield f"element: the feeder has no line or transformer {element!r}.{near}{choices}"
+    elif present and not _touches(network.branches[index].nodes, present):
+        yield f"element: {element} does not touch bus {bus!r}.{choices}"
+
+
+def _touches(nodes: Any, wanted: list[int]) -> bool:
+    return not set(wanted).isdisjoint(nodes.ravel().tolist())

@@ -1,0 +1,224 @@
+"""Average frames over windows, whatever each PMU's clock does.
+
+Each frame of a PMU is split into its *turn*, the angle common to its channels, and its *shape*,
+which no clock affects. Shapes are averaged as they are. Turns are averaged relative to one PMU's,
+the anchor's, which removes off-nominal frequency. A window in which a turn steps is cut there.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real, unit
+from truephase.measurements.channels import Channels
+from truephase.measurements.frames import Frames
+from truephase.measurements.steps import STEP_SIGMAS, find_steps
+
+_HEALTHY_PU = 0.3
+_WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
+_GRID_SLACK_NS = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """Mean phasors of runs of frames. A row is a window, or one piece of a window that was cut."""
+
+    first_ns: Ints
+    last_ns: Ints
+    frames: Ints
+    phasors: Complexes
+    """Rows by channels, on the anchor's clock at the first frame; zero where lost."""
+    counts: Floats
+    """Rows by channels: how many frames' worth of noise reduction each mean has."""
+    drift_rad_per_s: Floats
+    """Rows by PMUs: the slope of the turn against the anchor's, or zero if not significant."""
+    start_sigma_rad: Floats
+    """The uncertainty added by referring the mean to the first frame."""
+
+    def __len__(self) -> int:
+        return len(self.first_ns)
+
+
+def window_starts(time_ns: Ints, window_s: float) -> Ints:
+    """Return the first frame of each window. Windows lie on a grid that starts at 1970."""
+    if window_s == 0:
+        return np.arange(len(time_ns))
+    number = (time_ns + _GRID_SLACK_NS) // max(round(window_s * NS), 1)
+    return np.flatnonzero(np.diff(number, prepend=number[:1] - 1))
+
+
+def summarise(
+    frames: Frames, starts: Ints, channels: Channels, angle_sigma_rad: Floats
+) -> tuple[Windows, Ints]:
+    """Average the windows that begin at `starts`; also return the first frame of each row."""
+    if len(starts) == len(frames):
+        return _single_frames(frames, channels), starts
+    turns = _Turns(frames, starts, channels, angle_sigma_rad)
+    cuts, blips = turns.steps()
+    if cuts or blips:
+        phasors = frames.phasors.copy()
+        for row, pmu in blips:
+            phasors[row, channels.pmu == pmu] = np.nan
+        starts = np.union1d(starts, np.array(cuts, int))
+        turns = _Turns(Frames(frames.time_ns, phasors), starts, channels, angle_sigma_rad)
+    return turns.windows(), starts
+
+
+def _single_frames(frames: Frames, channels: Channels) -> Windows:
+    valid = np.isfinite(frames.phasors)
+    count = len(frames)
+    return Windows(
+        frames.time_ns,
+        frames.time_ns,
+        np.ones(count, int),
+        frames.phasors if valid.all() else np.where(valid, frames.phasors, 0),
+        valid.astype(np.float32),
+        np.zeros((count, len(channels.pmu_names)), np.float32),
+        np.zeros(count),
+    )
+
+
+def _direction(values: Complexes) -> Complexes:
+    """Scale to magnitude one; zero stays zero."""
+    return np.asarray(values * (1 / np.maximum(np.abs(values), 1e-30)))
+
+
+class _Turns:
+    def __init__(self, frames: Frames, starts: Ints, channels: Channels, sigma: Floats) -> None:
+        self.time_ns, self.starts, self.channels = frames.time_ns, starts, channels
+        self.sizes = np.diff(starts, append=len(frames))
+        self.valid = np.isfinite(frames.phasors)
+        self.phasors = np.where(self.valid, frames.phasors, 0).astype(np.complex64, copy=False)
+        ones = np.ones(len(frames), np.float32)
+        self._summing = sparse.csr_array((ones, np.arange(len(frames)), [*starts, len(frames)]))
+
+        seen = self.total(self.valid.astype(np.float32))
+        size = self.total(np.abs(self.phasors)) / np.maximum(seen, 1)
+        healthy = channels.is_voltage & (size > _HEALTHY_PU * channels.typical)
+        vote = np.where(healthy, 1, _WEAK_VOTE) / np.maximum(size, channels.typical)
+        # Each PMU's strongest channel gives the window's shape; the shape gives each frame's turn.
+        lead = self._best_channel(vote * size * seen)
+        leading = np.take_along_axis(self.phasors, self.spread(lead), axis=1)
+        shape = _direction(self.total(self.phasors * np.conj(leading)[:, channels.pmu]))
+        matched = self.spread((np.conj(shape) * vote).astype(np.complex64))
+        matched *= self.phasors
+        self.turn = _direction(matched @ channels.membership.astype(np.complex64))
+
+        support = np.take_along_axis(seen * np.where(healthy, 1, _WEAK_VOTE), lead, axis=1)
+        voices = healthy @ channels.membership
+        enough = support >= 0.5 * support.max(axis=1, keepdims=True)
+        anchor = np.argmax(enough * (1 + voices + 4 * channels.trusted), axis=1)
+        self.anchor_turn = self.turn[np.arange(len(frames)), self.spread(anchor)]
+        relative = self.turn * np.conj(self.anchor_turn)[:, None]
+        self.present = (relative != 0).astype(np.float32)
+        self.count = self.total(self.present)
+        centre = _direction(self.total(relative))
+        self.deviation = np.angle(relative * self.spread(np.conj(centre))) * self.present
+        mean = self.mean(self.deviation)
+        self.deviation -= self.spread(mean) * self.present
+        self.mean_turn = centre * unit(mean)
+
+        own = np.where(voices > 0, healthy * sigma**2 @ channels.membership, np.inf)
+        own /= np.maximum(voices, 1) ** 2
+        self.anchor_variance = own[np.arange(len(starts)), anchor]
+        self.variance = own + self.anchor_variance[:, None]
+
+    def total(self, values: Floats) -> Floats:
+        if np.iscomplexobj(values):
+            columns = as_real(values.reshape(len(values), -1))
+            return as_complex(self._summing @ columns).reshape(-1, *values.shape[1:])
+        return np.asarray(self._summing @ values)
+
+    def mean(self, values: Floats) -> Floats:
+        return np.asarray(self.total(values) / np.maximum(self.count, 1))
+
+    def spread(self, values: Floats) -> Floats:
+        return np.repeat(values, self.sizes, axis=0)
+
+    @cached_property
+    def elapsed_s(self) -> Floats:
+        return ((self.time_ns - self.spread(self.time_ns[self.starts])) / NS).astype(np.float32)
+
+    def _best_channel(self, score: Floats) -> Ints:
+        """Rows by PMUs: the channel with the highest score, the first among near equals."""
+        pmu = self.channels.pmu
+        first = np.flatnonzero(np.diff(pmu, prepend=-1))
+        best = np.maximum.reduceat(score, first, axis=1)
+        order = np.where(score >= 0.75 * best[:, pmu], np.arange(pmu.size), pmu.size)
+        return np.asarray(np.minimum.reduceat(order, first, axis=1))
+
+    def steps(self) -> tuple[list[int], list[tuple[int, int]]]:
+        """Return the frames at which a turn steps, and the (frame, PMU) of each one-frame blip."""
+        count = self.spread(self.count)
+        before = np.cumsum(self.present, axis=0, dtype=np.int32)
+        before -= self.spread(before[self.starts] - self.present[self.starts].astype(np.int32))
+        running = np.cumsum(self.deviation, axis=0)  # It returns to zero at each window's end.
+        weight = np.maximum(before.astype(np.float32) * (count - before), count - 1)
+        evidence = np.maximum(running**2 * count / np.maximum(weight, 1), self.deviation**2)
+        limit = self.spread((STEP_SIGMAS**2 * self.variance).astype(np.float32))
+        cuts: list[int] = []
+        blips: list[tuple[int, int]] = []
+        for row, pmu in zip(
+            *np.nonzero(self.total((evidence > limit) * self.present)), strict=True
+        ):
+            start = self.starts[row]
+            own = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
+            found, lone = find_steps(
+                self.elapsed_s[own], self.deviation[own, pmu], float(self.variance[row, pmu])
+            )
+            cuts += own[found].tolist()
+            blips += [(frame, pmu) for frame in own[lone].tolist()]
+        return cuts, blips
+
+    def windows(self) -> Windows:
+        pmu = self.channels.pmu
+        used: Bools = self.valid & (self.anchor_turn != 0)[:, None]
+        seen = self.total(used.astype(np.float32))
+        shape = self.total(self.phasors * (np.conj(self.turn) * self.present)[:, pmu])
+        start, start_sigma = self._start_turn()
+        phasors = shape / np.maximum(seen, 1) * (self.mean_turn * start[:, None])[:, pmu]
+        # A PMU that misses frames is compared with the anchor over its own frames only.
+        most = np.maximum(seen.max(axis=1, keepdims=True), 1)
+        counts = np.maximum(seen / (2 - seen / most), 0)
+        return Windows(
+            self.time_ns[self.starts],
+            self.time_ns[self.starts + self.sizes - 1],
+            self.sizes,
+            phasors,
+            counts,
+            self._drift(),
+            start_sigma,
+        )
+
+    def _drift(self) -> Floats:
+        elapsed = self.elapsed_s[:, None] * self.present
+        centred = (elapsed - self.spread(self.mean(elapsed))) * self.present
+        lever = np.maximum(self.total(centred**2), 1e-12)
+        slope = self.total(centred * self.deviation) / lever
+        return np.where(slope**2 * lever > 16 * self.variance, slope, 0)
+
+    def _start_turn(self) -> tuple[Complexes, Floats]:
+        """Fit the anchor's turn with a steady frequency, and read it at the first frame."""
+        turn, elapsed = self.anchor_turn, self.elapsed_s
+        there = (turn != 0).astype(np.float32)
+        count = np.maximum(self.total(there), 1)
+        advance = turn * np.conj(np.roll(turn, 1))
+        advance[self.starts] = 0
+        spacing = elapsed[self.starts + self.sizes - 1] / np.maximum(self.sizes - 1, 1)
+        speed = np.angle(self.total(advance)) / np.maximum(spacing, 1e-9)
+        stilled = turn * unit(-self.spread(speed) * elapsed)
+        centre = _direction(self.total(stilled))
+        left = np.angle(stilled * self.spread(np.conj(centre))) * there
+        middle, level = self.total(elapsed * there) / count, self.total(left) / count
+        centred = (elapsed - self.spread(middle)) * there
+        lever = np.maximum(self.total(centred**2), 1e-12)
+        slope = self.total(centred * left) / lever
+        scatter = self.total(left**2) / count - level**2 - slope**2 * lever / count
+        variance = np.minimum(self.anchor_variance, 1.0)
+        first = turn[self.starts]
+        steady = (scatter < 4 * variance) | (first == 0)
+        start = np.where(steady, centre * unit(level - slope * middle), first)
+        added = np.where(steady, np.maximum(variance, scatter) * middle**2 / lever, variance)
+        return start, np.sqrt(np.minimum(added, np.pi**2 / 3))
