@@ -1,0 +1,117 @@
+"""Find GPS-spoofed PMU clocks on unbalanced distribution feeders, and repair their phasors.
+
+The names in `__all__`, and those of `truephase.paper`, are the public interface. They are
+imported on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from truephase._version import __version__
+    from truephase.batch.calibration import calibrate
+    from truephase.batch.conversion import convert
+    from truephase.batch.correction import correct
+    from truephase.batch.demo import demo
+    from truephase.batch.inspection import inspect
+    from truephase.batch.planning import check_site, draft_site
+    from truephase.batch.results import Result
+    from truephase.clocks.assessment import Verdict
+    from truephase.clocks.calibration import Calibration, load_calibration
+    from truephase.clocks.episodes import Event
+    from truephase.clocks.method import Settings
+    from truephase.engine import Block, Engine, corrected
+    from truephase.errors import (
+        FeederError,
+        InputError,
+        MeshedFeederError,
+        SiteError,
+        TruephaseError,
+    )
+    from truephase.formats.meters.readings import read_meters
+    from truephase.formats.meters.status import read_status
+    from truephase.formats.recordings.recording import read_frames
+    from truephase.grid.network import Network
+    from truephase.grid.opendss import load_feeder
+    from truephase.grid.powerflow import power_flow
+    from truephase.measurements.frames import Frames, MeterReadings
+    from truephase.measurements.site import Site, load_site
+    from truephase.simulation.files import simulate
+    from truephase.simulation.scenario import Scenario, make_scenario
+
+_MODULES = {
+    "_version": "__version__",
+    "batch.calibration": "calibrate",
+    "batch.conversion": "convert",
+    "batch.correction": "correct",
+    "batch.demo": "demo",
+    "batch.inspection": "inspect",
+    "batch.planning": "check_site draft_site",
+    "batch.results": "Result",
+    "clocks.assessment": "Verdict",
+    "clocks.calibration": "Calibration load_calibration",
+    "clocks.episodes": "Event",
+    "clocks.method": "Settings",
+    "engine": "Block Engine corrected",
+    "errors": "FeederError InputError MeshedFeederError SiteError TruephaseError",
+    "formats.meters.readings": "read_meters",
+    "formats.meters.status": "read_status",
+    "formats.recordings.recording": "read_frames",
+    "grid.network": "Network",
+    "grid.opendss": "load_feeder",
+    "grid.powerflow": "power_flow",
+    "measurements.frames": "Frames MeterReadings",
+    "measurements.site": "Site load_site",
+    "simulation.files": "simulate",
+    "simulation.scenario": "Scenario make_scenario",
+}
+
+__all__ = [
+    "Block",
+    "Calibration",
+    "Engine",
+    "Event",
+    "FeederError",
+    "Frames",
+    "InputError",
+    "MeshedFeederError",
+    "MeterReadings",
+    "Network",
+    "Result",
+    "Scenario",
+    "Settings",
+    "Site",
+    "SiteError",
+    "TruephaseError",
+    "Verdict",
+    "__version__",
+    "calibrate",
+    "check_site",
+    "convert",
+    "correct",
+    "corrected",
+    "demo",
+    "draft_site",
+    "inspect",
+    "load_calibration",
+    "load_feeder",
+    "load_site",
+    "make_scenario",
+    "power_flow",
+    "read_frames",
+    "read_meters",
+    "read_status",
+    "simulate",
+]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(import_module(f"truephase.{module}"), name)
+        raise AttributeError(f"module 'truephase' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

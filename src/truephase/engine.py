@@ -16,6 +16,7 @@ from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.grouping import Grouped, Grouper
 from truephase.measurements.site import Site
+from truephase.measurements.windows import Windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Block:
     events: list[Event]
     """The episodes that ended here; `Engine.open_events` gives the others."""
     _assessment: Assessment = field(repr=False)
+    _windows: Windows = field(repr=False)
 
 
 @dataclass
@@ -116,7 +118,7 @@ class Engine:
         states.volts[adrift] *= unit(-known)[:, None]
         frames, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
         self.quality.add(Quality(grouped.lost, grouped.spikes, frames, misfit))
-        return Block(offsets, corrections, states, events, assessment)
+        return Block(offsets, corrections, states, events, assessment, windows)
 
     def _wants_state(self, grouped: Grouped) -> Bools:
         every_s = self.settings.voltages_every_s

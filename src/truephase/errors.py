@@ -39,3 +39,8 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     spelling = {name.lower(): name for name in known}
     near = get_close_matches(word.lower()[:200], spelling, n=3, cutoff=0.6)
     return f" Did you mean {' or '.join(repr(spelling[name]) for name in near)}?" if near else ""
+
+
+def listed(names: Sequence[str], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))

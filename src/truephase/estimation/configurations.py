@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from truephase.arrays import Ints
+from truephase.arrays import Complexes, Ints
 from truephase.errors import InputError
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
@@ -82,6 +82,10 @@ class Configurations:
             errors = self.errors.carried_over(self.site.network, site.network)
             self._estimators[key] = NodalEstimator(site, self.readings, errors)
         return self._estimators[key]
+
+    def modelled_phasors(self) -> Complexes:
+        """Return what the channels read at the model's own loads."""
+        return self._estimator({}).home.predicted
 
     def node_order(self, network: Network) -> Ints | slice:
         """Return where the site's nodes lie in a switched network."""

@@ -32,8 +32,8 @@ class NodalEstimator:
         self.loads = LoadModel(site, readings)
         model = site.network.setting
         setting = Setting(model.taps, model.closed, errors.impedance_error)
-        self._home = Linearisation.at_model(site.network, site.channels, setting)
-        self.solver = Solver(self._home, self.loads, errors)
+        self.home = Linearisation.at_model(site.network, site.channels, setting)
+        self.solver = Solver(self.home, self.loads, errors)
         self._chunk = int(np.clip(_CHUNK_ENTRIES / len(site.network.node_names), 32, 2048))
 
     def use_readings(self, readings: MeterReadings) -> None:
@@ -65,8 +65,8 @@ class NodalEstimator:
     def _follow(self, windows: Windows, seed: Fit, assumed: Assumptions) -> Fit:
         """Gauss-Newton from one window. The new point is kept only if the window fits there."""
         starts = [self.solver]
-        if self.solver.point is not self._home:
-            starts.append(Solver(self._home, self.loads, self.errors))
+        if self.solver.point is not self.home:
+            starts.append(Solver(self.home, self.loads, self.errors))
         for solver in starts:
             [fit] = solver.fit(windows, seed.rows, assumed)
             for _ in range(_MAX_MOVES):

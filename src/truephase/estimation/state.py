@@ -104,3 +104,18 @@ def voltage_sigmas(weights: Weights, tie: Floats, clock: int) -> tuple[Floats, F
         if len(responses.sigmas) > _KEPT_SIGMAS:
             responses.sigmas.popitem(last=False)
     return responses.sigmas[key]
+
+
+def uncorrected_voltages(fit: Fit, clock: int) -> Complexes:
+    """Return the state that an estimator would find if it believed every PMU's clock.
+
+    Like `voltages` with no `clock_rad`, it is in the model's own frame.
+    """
+    prior = fit.weights.prior
+    offsets = fit.rotation_rad - fit.rotation_rad[:, [clock]]
+    measured = (as_complex(fit.residual) + fit.expected) * unit(offsets)[
+        :, prior.point.channels.pmu
+    ]
+    pull = as_real(measured - fit.expected) @ fit.weights.inverse
+    change = prior.point.respond(prior.mean + prior.inputs_from(pull))
+    return np.asarray(prior.point.voltages + fit.epochs.voltages[fit.epoch] + change)

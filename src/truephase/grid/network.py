@@ -114,6 +114,8 @@ class Network:
     leg_powers: Complexes
     voltages: Complexes
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    switchable: frozenset[str] = frozenset()
+    """The lines, transformers and reactors, disabled ones too, by lower-case name."""
     ungrounded_zones: tuple[Ints, ...] = ()
     """Sets of nodes whose zero-sequence voltage no transformer or source holds."""
 

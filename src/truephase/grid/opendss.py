@@ -128,6 +128,11 @@ def read_network(dss: Dss, script: Path) -> Network:
         leg_powers=devices.leg_powers,
         voltages=np.where(live, voltages, 0),
         coordinates=coordinates,
+        switchable=frozenset(
+            name.lower()
+            for name in dss.Circuit.AllElementNames()
+            if name.lower().startswith(("line.", "transformer.", "reactor."))
+        ),
         ungrounded_zones=zones,
     )
     _check_against_opendss(network)

@@ -77,7 +77,7 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     if isinstance(site, Site):
         return site
     path = Path("site.toml") if isinstance(site, Mapping) else Path(site)
-    content = dict(site) if isinstance(site, Mapping) else _read_toml(path)
+    content = dict(site) if isinstance(site, Mapping) else read_toml(path)
     problems: list[str] = []
     spec = None
     try:
@@ -107,10 +107,10 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     return Site(path, spec, network)
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_SITE_BYTES:
-            raise SiteError(path, ["too large for a site file. Name the .toml file first."])
+            raise SiteError(path, ["too large. Is this the right file?"])
         text = decode(path.read_bytes())
         return tomllib.loads("\n".join(text.replace("\xa0", " ").rstrip("\x1a").splitlines()))
     except OSError as error:

@@ -40,6 +40,9 @@ class Windows:
     def __len__(self) -> int:
         return len(self.first_ns)
 
+    def __getitem__(self, rows: Ints) -> "Windows":
+        return Windows(*(values[rows] for values in vars(self).values()))
+
 
 def window_starts(time_ns: Ints, window_s: float) -> Ints:
     """Return the first frame of each window. Windows lie on a grid that starts at 1970."""

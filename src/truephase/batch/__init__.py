@@ -1,0 +1,1 @@
+"""Whole recordings and fleets, in one process or on Dask."""

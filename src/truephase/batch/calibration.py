@@ -1,0 +1,72 @@
+"""Calibrate a site from a recording that is known to be clean."""
+
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from truephase.arrays import NS
+from truephase.batch.job import Inputs, Job, optional_path
+from truephase.clocks.calibration import Calibration
+from truephase.clocks.learning import learn
+from truephase.clocks.method import Settings
+from truephase.errors import InputError
+from truephase.formats.files import FilePath
+from truephase.formats.recordings.recording import FilePaths, Recording, as_paths
+from truephase.formats.staging import staged_file
+from truephase.measurements.frames import Frames
+from truephase.measurements.site import SiteLike, load_site
+
+_MOST_CELLS = 4_000_000
+_STRETCH_NS = 30 * NS
+
+
+def calibrate(
+    site: SiteLike,
+    recording: FilePaths,
+    *,
+    out: FilePath,
+    meters: FilePath | None = None,
+    status: FilePath | None = None,
+) -> Calibration:
+    """Learn each channel's standing error and scatter, and write them to the JSON file `out`.
+
+    Look at the result's `warnings`: an attack present throughout `recording` becomes the norm.
+
+    Raises:
+        InputError: a file cannot be used, or the recording is too short or plainly faulty.
+    """
+    site = load_site(site)
+    job = Job(
+        site.path,
+        tuple(as_paths(recording)),
+        optional_path(meters),
+        optional_path(status),
+        None,
+        Settings(),
+    )
+    inputs = Inputs(job, site)
+    with staged_file(Path(out), job.files) as stage, threadpool_limits(1, "blas"):
+        frames = _sample(inputs.recording)
+        try:
+            calibration = learn(site, frames, inputs.meters, inputs.status)
+        except InputError as error:
+            raise InputError(f"{inputs.recording.name}: {error}") from error
+        stage.write_text(calibration.model_dump_json(indent=1) + "\n", encoding="utf-8")
+    return calibration
+
+
+def _sample(recording: Recording) -> Frames:
+    """Read all of a short recording, or evenly spread stretches of a long one."""
+    stretch_ns = max(_STRETCH_NS, 30 * recording.period_ns)
+    parts: list[Frames] = []
+    stride = 1
+    for frames in recording.frames():
+        parts.append(frames)
+        while True:
+            parts = [p[(p.time_ns - recording.first_ns) // stretch_ns % stride == 0] for p in parts]
+            parts = [part for part in parts if len(part)]
+            if np.sum([part.phasors.size for part in parts]) <= _MOST_CELLS or stride > 2**40:
+                break
+            stride *= 2
+    return Frames.joined(parts)

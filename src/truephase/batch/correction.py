@@ -1,0 +1,67 @@
+"""Correct a recording: the main job."""
+
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from truephase.batch.job import Inputs, Job, optional_path
+from truephase.batch.passes import Pass
+from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
+from truephase.clocks.method import Settings
+from truephase.formats import results
+from truephase.formats.files import FilePath
+from truephase.formats.recordings.recording import FilePaths, as_paths
+from truephase.formats.staging import staged_folder
+from truephase.formats.tables.writing import TableWriter
+from truephase.measurements.site import SiteLike, load_site
+
+
+def correct(
+    site: SiteLike,
+    recording: FilePaths,
+    *,
+    out: FilePath,
+    meters: FilePath | None = None,
+    status: FilePath | None = None,
+    calibration: FilePath | None = None,
+    settings: Settings | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
+
+    Args:
+        site: a site file, or a loaded `Site`.
+        recording: one or more files of phasors, in any supported format.
+        out: the folder for the results. A run that fails leaves it as it was.
+        meters: smart-meter readings. Without them the model's loads stand in.
+        status: reported taps, capacitor steps and switch states.
+        calibration: a file that `calibrate` wrote for this site.
+        settings: the window, the method and the false-alarm rate.
+        progress: called now and then with the share done.
+
+    Raises:
+        InputError: a file cannot be used; the message says where, why and what to do.
+    """
+    site = load_site(site)
+    optional = map(optional_path, (meters, status, calibration))
+    job = Job(site.path, tuple(as_paths(recording)), *optional, settings or Settings())
+    return run_job(Inputs(job, site), Path(out), progress)
+
+
+def run_job(inputs: Inputs, out: Path, progress: Progress | None = None) -> Result:
+    recording = inputs.recording
+    # The matrices are small; a second BLAS thread costs more than it gives.
+    with staged_folder(out, RESULT_FILES, inputs.job.files) as stage, threadpool_limits(1, "blas"):
+        run = Pass(inputs)
+        with TableWriter(stage / "offsets.csv", results.OFFSETS) as offsets:
+            collector = Collector(inputs, stage, offsets)
+            for block in run.blocks(stage / "voltages.parquet"):
+                collector.add(block.offsets, block.corrections, block.events)
+                if progress:
+                    done = block.offsets.time_ns[-1] - recording.first_ns
+                    progress(0.8 * float(done) / max(recording.last_ns - recording.first_ns, 1))
+        fitted = getattr(run.engine.method, "configurations", None)
+        result = collector.finish(run.engine.open_events(), run.tally(), fitted, out)
+    if progress:
+        progress(1.0)
+    return result

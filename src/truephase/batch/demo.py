@@ -1,0 +1,66 @@
+"""The demonstration: simultaneous attacks on a moving IEEE 34 feeder."""
+
+import json
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from truephase.batch.calibration import calibrate
+from truephase.batch.correction import correct
+from truephase.batch.results import RESULT_FILES, Progress, Result
+from truephase.formats.files import FilePath
+from truephase.formats.staging import staged_folder
+from truephase.measurements.site import load_site
+from truephase.simulation.files import simulate
+from truephase.simulation.paper import site_text
+from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, make_scenario
+from truephase.simulation.sensors import true_offsets
+
+ATTACKS = (
+    Attack(pmu="P820", start_s=30.4, end_s=140.7, offset_rad=0.9),
+    Attack(pmu="P854", start_s=45, ramp_us_per_s=0.8),
+    Attack(pmu="P858", start_s=90, offset_rad=-0.01),
+)
+SCENARIO = make_scenario(seconds=180, baseline_s=180, seed=1, attacks=ATTACKS, **FIELD_CONDITIONS)
+
+
+@dataclass(frozen=True)
+class Demo:
+    result: Result
+    attacks: tuple[Attack, ...]
+    true_peak_rad: dict[str, float]
+    start_ns: int
+
+
+def demo(out: FilePath = "truephase-demo", *, progress: Progress | None = None) -> Demo:
+    """Simulate, calibrate and correct. The inputs and the results are left in `out`."""
+    out = Path(out)
+    with staged_folder(out, RESULT_FILES, []) as stage:
+        (stage / "site.toml").write_text(site_text("ieee34", exact=False), encoding="utf-8")
+        site = load_site(stage / "site.toml")
+        files = simulate(site, SCENARIO, out=stage)
+        assert files.baseline is not None
+        calibrate(site, files.baseline, meters=files.meters, out=stage / "calibration.json")
+        result = correct(
+            site,
+            files.recording,
+            meters=files.meters,
+            calibration=stage / "calibration.json",
+            out=stage,
+            progress=progress,
+        )
+        summary = stage / "summary.json"
+        inside = json.dumps(f"{stage}{os.sep}")[1:-1]
+        summary.write_text(
+            summary.read_text(encoding="utf-8").replace(inside, ""), encoding="utf-8"
+        )
+    true = true_offsets(site, SCENARIO, np.arange(0, SCENARIO.seconds, 1 / SCENARIO.rate))
+    peaks = true[np.abs(true).argmax(axis=0), np.arange(true.shape[1])]
+    return Demo(
+        replace(result, out=out),
+        ATTACKS,
+        dict(zip(site.pmu_names, peaks.tolist(), strict=True)),
+        SCENARIO.start_ns,
+    )

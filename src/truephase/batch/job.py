@@ -1,0 +1,85 @@
+"""What to correct: file names and settings, and those files once read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from truephase.arrays import NS, iso_time
+from truephase.clocks.calibration import Calibration, load_calibration
+from truephase.clocks.method import Settings
+from truephase.engine import Engine
+from truephase.formats.files import FilePath
+from truephase.formats.meters.readings import read_meters_noting
+from truephase.formats.meters.status import read_status
+from truephase.formats.recordings.recording import Recording
+from truephase.formats.recordings.stream import Notes
+from truephase.measurements.frames import MeterReadings, StatusChanges
+from truephase.measurements.site import Site, load_site
+
+
+@dataclass(frozen=True)
+class Job:
+    site: Path
+    recording: tuple[Path, ...]
+    meters: Path | None
+    status: Path | None
+    calibration: Path | None
+    settings: Settings
+
+    @property
+    def files(self) -> list[Path]:
+        named = (self.site, *self.recording, self.meters, self.status, self.calibration)
+        return [path for path in named if path is not None]
+
+
+def optional_path(path: FilePath | None) -> Path | None:
+    return None if path is None else Path(path)
+
+
+class Inputs:
+    """A job's files, read and checked."""
+
+    def __init__(self, job: Job, site: Site | None = None) -> None:
+        self.job, self.site = job, site or load_site(job.site)
+        self.meter_notes = Notes()
+        self.meters, self.status = MeterReadings.none(), StatusChanges.none()
+        self.calibration: Calibration | None = None
+        if job.calibration is not None:
+            self.calibration = load_calibration(job.calibration)
+            self.calibration.error_model(self.site, job.calibration)
+        if job.meters is not None:
+            self.meters = read_meters_noting(self.site, job.meters, self.meter_notes)
+        if job.status is not None:
+            self.status = read_status(self.site, job.status)
+
+    @cached_property
+    def recording(self) -> Recording:
+        return Recording(self.site, self.job.recording)
+
+    def engine(self) -> Engine:
+        return Engine(
+            self.site,
+            meters=self.meters,
+            status=self.status,
+            calibration=self.calibration,
+            settings=self.job.settings,
+        )
+
+    def warnings(self) -> list[str]:
+        """Return what a user should know about the inputs."""
+        found = self.meter_notes.warnings + self.recording.notes.warnings
+        if self.calibration is not None:
+            found += [f"From the calibration: {text}" for text in self.calibration.warnings]
+        if self.job.meters is None:
+            found.append("No meter file: the model's loads stand in, with wide uncertainty.")
+        elif len(times := self.meters.time_ns):
+            slack = round(max(2 * self.site.spec.meters.interval_s, 900) * NS)
+            if (
+                times.min() > self.recording.first_ns + slack
+                or times.max() < self.recording.last_ns - slack
+            ):
+                found.append(
+                    f"The meter readings ({iso_time(times.min())} to {iso_time(times.max())}) do "
+                    "not cover the recording, so they count for less. Check their time zone."
+                )
+        return found

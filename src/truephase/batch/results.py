@@ -1,0 +1,232 @@
+"""Gather a run's windows, and write its result files."""
+
+import json
+import math
+import platform
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from truephase._version import __version__
+from truephase.arrays import iso_time
+from truephase.batch.job import Inputs
+from truephase.clocks.assessment import Verdict
+from truephase.clocks.corrections import Corrections
+from truephase.clocks.episodes import TOGETHER, Event
+from truephase.clocks.tracking import Offsets
+from truephase.engine import Quality
+from truephase.errors import listed
+from truephase.estimation.configurations import Configurations
+from truephase.estimation.instruments import ErrorModel
+from truephase.formats import results
+from truephase.formats.recordings.rewriting import corrected_name, write_corrected
+from truephase.formats.recordings.stream import Notes
+from truephase.formats.tables.writing import TableWriter
+from truephase.report.digest import Digest
+from truephase.report.outcome import Outcome, headline, run_outcomes
+from truephase.report.page import Content, Pages
+from truephase.report.profile import Specimen, estimate_profile
+
+RESULT_FILES = (
+    "offsets.csv", "corrected.csv", "corrected.parquet", "voltages.parquet", "events.csv",
+    "report.html", "summary.json",
+)  # fmt: skip
+SUMMARY_FORMAT = 1
+
+Progress = Callable[[float], None]
+"""Called with the share of the work that is done, from 0 to 1."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `correct` found. The tables are in the folder `out`."""
+
+    out: Path
+    headline: str
+    outcomes: tuple[Outcome, ...]
+    events: tuple[Event, ...]
+    warnings: tuple[str, ...]
+    frequency_hz: float
+
+
+@dataclass
+class Tally:
+    """What a pass over the frames leaves, besides its windows."""
+
+    quality: Quality
+    notes: Notes
+    suspect_meters: Counter[str] = field(default_factory=Counter)
+    specimen: Specimen | None = None
+
+    def add(self, other: "Tally") -> None:
+        self.quality.add(other.quality)
+        self.notes.add(other.notes)
+        self.suspect_meters += other.suspect_meters
+        if other.specimen and (
+            not self.specimen or other.specimen.severity > self.specimen.severity
+        ):
+            self.specimen = other.specimen
+
+
+class Collector:
+    """Takes the tracker's output block by block, writing offsets.csv as it goes."""
+
+    def __init__(self, inputs: Inputs, stage: Path, offsets: TableWriter) -> None:
+        self.inputs, self.site, self.stage, self._offsets = inputs, inputs.site, stage, offsets
+        self.digest = Digest(len(self.site.pmu_names))
+        self.events: list[Event] = []
+        self._corrections: list[Corrections] = []
+
+    def add(self, offsets: Offsets, corrections: Corrections, events: list[Event]) -> None:
+        self._offsets.write(
+            results.offset_columns(offsets, self.site.pmu_names, self.site.network.frequency_hz)
+        )
+        self.digest.add(offsets)
+        self.events += events
+        if len(corrections.first_ns) or not self._corrections:
+            self._corrections.append(corrections)
+
+    def finish(
+        self,
+        open_events: list[Event],
+        tally: Tally,
+        configurations: Configurations | None,
+        out: Path,
+    ) -> Result:
+        """Write the other files. `configurations` spares fitting the profile's window afresh."""
+        site, recording = self.site, self.inputs.recording
+        events = sorted(self.events + open_events, key=lambda e: (e.start_ns, e.pmu, e.kind))
+        outcomes = run_outcomes(site, self.digest, events)
+        warnings = self._warnings(tally, events)
+        summary = self._summary(tally, outcomes, events, warnings)
+        write_corrected(
+            recording, Corrections.joined(self._corrections), self.stage / corrected_name(recording)
+        )
+        with TableWriter(self.stage / "events.csv", results.EVENTS) as writer:
+            writer.write(results.event_columns(events, site.network.frequency_hz))
+        profile = tally.specimen and estimate_profile(
+            configurations or self._configurations(), tally.specimen
+        )
+        content = Content(
+            outcomes, self.digest, events, tally.quality, profile, _facts(summary), warnings
+        )
+        (self.stage / "report.html").write_text(Pages(site).render(content), encoding="utf-8")
+        (self.stage / "summary.json").write_text(
+            json.dumps(summary, indent=2) + "\n", encoding="utf-8"
+        )
+        return Result(
+            out,
+            summary["verdict"],
+            tuple(outcomes),
+            tuple(events),
+            tuple(warnings),
+            site.network.frequency_hz,
+        )
+
+    def _configurations(self) -> Configurations:
+        calibration = self.inputs.calibration
+        errors = calibration.error_model(self.site) if calibration else ErrorModel.stated(self.site)
+        configurations = Configurations(self.site, errors)
+        configurations.use(self.inputs.meters, self.inputs.status)
+        return configurations
+
+    def _warnings(self, tally: Tally, events: list[Event]) -> list[str]:
+        warnings, quality = self.inputs.warnings(), tally.quality
+        if any(TOGETHER in event.detail for event in events):
+            warnings.append(f"At times {TOGETHER}.")
+        if quality.misfit_frames:
+            warnings.append(
+                f"{quality.misfit_frames:,} of {quality.frames:,} frames do not fit the feeder model, "
+                "so their clocks were not judged and their voltages are empty. Check switch states, "
+                "each PMU's bus and element, and the stated accuracies."
+            )
+        if tally.suspect_meters:
+            names = [name for name, _ in tally.suspect_meters.most_common()]
+            warnings.append(
+                f"The PMUs contradict the readings of {listed(names)}, which were left out. The bad "
+                "meter may be another between the same PMUs."
+            )
+        for what, notes in (
+            ("the recording", tally.notes),
+            ("the meter file", self.inputs.meter_notes),
+        ):
+            if dropped := +notes.dropped_rows:
+                reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
+                warnings.append(f"Rows of {what} were dropped ({reasons}).")
+        return warnings
+
+    def _summary(
+        self, tally: Tally, outcomes: list[Outcome], events: list[Event], warnings: list[str]
+    ) -> dict[str, Any]:
+        inputs, site, quality = self.inputs, self.site, tally.quality
+        job, recording = inputs.job, inputs.recording
+        libraries = ("numpy", "scipy", "pyarrow", "opendssdirect.py")
+        return {
+            "format": SUMMARY_FORMAT,
+            "verdict": headline(outcomes),
+            "versions": {"truephase": __version__, "python": platform.python_version()}
+            | {name: version(name) for name in libraries},
+            "inputs": {
+                "site": str(job.site),
+                "feeder": site.spec.feeder,
+                "recording": list(map(str, job.recording)),
+            }
+            | {
+                key: (path := getattr(job, key)) and str(path)
+                for key in ("meters", "status", "calibration")
+            },
+            "settings": asdict(job.settings)
+            | {
+                "accuracy": site.spec.accuracy.model_dump(),
+                "meter_interval_s": site.spec.meters.interval_s,
+            },
+            "first_frame": iso_time(recording.first_ns),
+            "last_frame": iso_time(recording.last_ns),
+            "counts": {
+                "frames": quality.frames,
+                "windows": self.digest.windows,
+                "nodes": len(site.network.node_names),
+                "meter_readings": len(inputs.meters),
+                "events": len(events),
+                "misfit_frames": quality.misfit_frames,
+                "lost_values": int(quality.lost.sum()),
+                "spike_values": int(quality.spikes.sum()),
+                "dropped_rows": {
+                    "recording": +tally.notes.dropped_rows,
+                    "meters": +inputs.meter_notes.dropped_rows,
+                },
+                "flags": {"recording": +tally.notes.flags, "meters": +inputs.meter_notes.flags},
+            },
+            "pmus": {
+                outcome.pmu: {
+                    "verdict": str(outcome.verdict),
+                    "offset_rad": outcome.offset_rad if math.isfinite(outcome.offset_rad) else None,
+                    "sigma_rad": outcome.sigma_rad if math.isfinite(outcome.sigma_rad) else None,
+                    "windows": dict(zip(map(str, Verdict), counts, strict=True)),
+                }
+                for outcome, counts in zip(outcomes, self.digest.counts.tolist(), strict=True)
+            },
+            "suspect_meters": tally.suspect_meters,
+            "warnings": warnings,
+        }
+
+
+def _facts(summary: dict[str, Any]) -> dict[str, str]:
+    inputs, settings, counts = summary["inputs"], summary["settings"], summary["counts"]
+    facts = {"Recording": listed([Path(name).name for name in inputs["recording"]])}
+    facts |= {
+        key.title(): Path(inputs[key] or "none").name for key in ("meters", "status", "calibration")
+    }
+    facts["Method"] = (
+        f"{settings['method']}, {settings['window_s']:g} s windows, false-alarm rate {settings['false_alarm_rate']:g}"
+    )
+    facts["Size"] = ", ".join(
+        f"{counts[key]:,} {key.replace('_', ' ')}"
+        for key in ("frames", "windows", "nodes", "meter_readings")
+    )
+    return facts | {
+        text[0].upper() + text[1:]: f"{n:,}" for text, n in counts["flags"]["recording"].items()
+    }

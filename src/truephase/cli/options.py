@@ -1,0 +1,42 @@
+"""Arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+SiteFile = Annotated[Path, Argument(metavar="SITE", help="The site file.")]
+Recordings = Annotated[
+    list[Path],
+    Argument(metavar="RECORDING...", help="Phasor tables, packet captures or COMTRADE records."),
+]
+OutFolder = Annotated[Path, Option("--out", metavar="DIR", help="The folder for the results.")]
+Meters = Annotated[Path | None, Option("--meters", metavar="FILE", help="Smart-meter readings.")]
+Status = Annotated[
+    Path | None,
+    Option("--status", metavar="FILE", help="Known taps, capacitor steps and switch states."),
+]
+CalibrationFile = Annotated[
+    Path | None, Option("--calibration", metavar="FILE", help="A file from 'truephase calibrate'.")
+]
+Window = Annotated[
+    float,
+    Option(
+        "--window", metavar="SECONDS", help="Frames are averaged over this; 0 judges each alone."
+    ),
+]
+FalseAlarmRate = Annotated[
+    float, Option("--false-alarm-rate", metavar="RATE", help="For one clean PMU in one window.")
+]
+SiteOption = Annotated[
+    Path | None,
+    Option("--site", metavar="SITE", help="Use this site file's names and time settings."),
+]
+Seed = Annotated[int, Option("--seed", min=0, help="Seeds everything random.")]
+Workers = Annotated[
+    int | None,
+    Option("--workers", min=1, metavar="N", help="Run on a local Dask cluster of N processes."),
+]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
+]

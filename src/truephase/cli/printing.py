@@ -1,0 +1,80 @@
+"""Tables, warnings and progress on the terminal. Names from files are printed as plain text."""
+
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from truephase.batch.results import Result
+
+
+def printable(text: str) -> str:
+    """Replace the control characters with which a name could command the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(text: str) -> None:
+    print(printable(text))
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None) -> None:
+    """Print a table; a heading that starts with '>' sets its column to the right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", pad_edge=False)
+    for heading in header:
+        right = heading.startswith(">")
+        grid.add_column(
+            Text(heading.lstrip(">")), justify="right" if right else "left", overflow="fold"
+        )
+    styles = {"spoofed": "bold red", "fault": "bold yellow"}
+    for row in rows:
+        grid.add_row(*(Text(printable(cell), styles.get(cell, "")) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 120).print(grid)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar on standard error, if that is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda share: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def show_result(result: "Result") -> None:
+    from truephase.report.page import number
+
+    us = 1e6 / (math.tau * result.frequency_hz)
+    table(
+        ["PMU", "verdict", ">offset (deg)", ">offset (us)", ">sigma (us)", "detail"],
+        (
+            (
+                o.pmu,
+                str(o.verdict),
+                number(math.degrees(o.offset_rad), 3, "+"),
+                number(o.offset_rad * us, 1, "+"),
+                number(o.sigma_rad * us, 1),
+                o.detail,
+            )
+            for o in result.outcomes
+        ),
+    )
+    warn(result.warnings)
+    say(f"{result.headline}\nResults are in {result.out}; open report.html there.")

@@ -1,0 +1,126 @@
+"""Commands on recordings: correct, calibrate, convert, inspect."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import truephase
+from truephase.cli import options
+from truephase.cli.printing import progress_bar, say, show_result, table, warn
+
+app = typer.Typer()
+
+
+@app.command()
+def correct(
+    site: options.SiteFile,
+    recording: options.Recordings,
+    out: options.OutFolder,
+    meters: options.Meters = None,
+    status: options.Status = None,
+    calibration: options.CalibrationFile = None,
+    window: options.Window = 1.0,
+    method: Annotated[
+        str, Option(metavar="NAME", help="joint, probing, golden or alternating.")
+    ] = "joint",
+    false_alarm_rate: options.FalseAlarmRate = 1e-4,
+    voltages_every: Annotated[
+        float, Option(metavar="SECONDS", help="Write the state only this often; 0 is every window.")
+    ] = 0.0,
+    voltages: Annotated[bool, Option(help="Write voltages.parquet.")] = True,
+    probe: Annotated[float, Option(metavar="RAD", help="The probing method's probe size.")] = 0.2,
+    seed: options.Seed = 0,
+) -> None:
+    """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
+    settings = truephase.Settings(
+        window_s=window,
+        method=method,
+        false_alarm_rate=false_alarm_rate,
+        voltages_every_s=voltages_every if voltages else None,
+        probe_rad=probe,
+        seed=seed,
+    )
+    with progress_bar("Correcting") as progress:
+        result = truephase.correct(
+            site,
+            recording,
+            out=out,
+            meters=meters,
+            status=status,
+            calibration=calibration,
+            settings=settings,
+            progress=progress,
+        )
+    show_result(result)
+
+
+@app.command()
+def calibrate(
+    site: options.SiteFile,
+    recording: options.Recordings,
+    out: Annotated[Path, Option(metavar="FILE.json", help="The calibration to write.")],
+    meters: options.Meters = None,
+    status: options.Status = None,
+) -> None:
+    """Learn each channel's standing error and scatter from a clean recording."""
+    calibration = truephase.calibrate(site, recording, out=out, meters=meters, status=status)
+    table(
+        ["channel", ">ratio error (%)", ">angle error (deg)", ">scatter (%)", ">scatter (deg)"],
+        (
+            (
+                c.name,
+                f"{100 * (c.ratio - 1):+.3f}",
+                f"{math.degrees(c.angle_rad):+.3f}",
+                f"{100 * c.magnitude_scatter:.3f}",
+                f"{math.degrees(c.angle_scatter_rad):.3f}",
+            )
+            for c in calibration.channels
+        ),
+    )
+    warn(calibration.warnings)
+    say(f"Calibrated on {calibration.frames:,} frames; written to {out}.")
+
+
+@app.command()
+def convert(
+    recording: options.Recordings,
+    out: Annotated[Path, Argument(metavar="OUT", help="A .csv or .parquet file.")],
+    site: options.SiteOption = None,
+) -> None:
+    """Write a recording of any format as a standard phasor table."""
+    converted = truephase.convert(recording, out, site=site)
+    warn(converted.warnings)
+    warn(f"dropped {count:,}: {reason}" for reason, count in converted.dropped_rows.items())
+    say(f"Wrote {converted.rows:,} rows of {len(converted.signals)} phasors to {out}.")
+
+
+@app.command()
+def inspect(recording: options.Recordings, site: options.SiteOption = None) -> None:
+    """Show what a recording holds, and a mapping to paste into a site file."""
+    from truephase.arrays import iso_time
+
+    found = truephase.inspect(recording, site=site)
+    say(f"{', '.join(found.formats)}: {found.frames:,} frames, {found.rate_hz:.4g} a second")
+    say(f"from {iso_time(found.first_ns)} to {iso_time(found.last_ns)}")
+    say(f"gaps: {found.gaps:,}" + f", the longest {found.longest_gap_s:.3f} s" * bool(found.gaps))
+    for text, count in (found.counts or {"quality flags": 0}).items():
+        say(f"{text}: {count:,}")
+    table(
+        ["station", "channel", "taken for", ">mean magnitude", ">first angle (deg)", ">lost"],
+        (
+            (
+                c.station,
+                c.name,
+                c.label or "",
+                f"{c.magnitude:.6g}",
+                f"{c.first_angle_deg:.3f}",
+                f"{c.lost_share:.1%}",
+            )
+            for c in found.channels
+        ),
+    )
+    warn(found.warnings)
+    say(f"# For the site file:\n\n{found.mapping}")

@@ -1,0 +1,73 @@
+"""Commands for getting started on a feeder: init and check."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import truephase
+from truephase.cli import options
+from truephase.cli.printing import say, table
+
+app = typer.Typer()
+
+
+@app.command()
+def init(
+    feeder: Annotated[
+        str, Argument(metavar="FEEDER", help="An OpenDSS script, ieee34 or ieee123.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="The site file to write.")] = Path(
+        "site.toml"
+    ),
+    pmus: Annotated[int, Option(metavar="N", help="How many PMU places to suggest.")] = 6,
+) -> None:
+    """Draft a site file for a feeder, with suggested PMU places."""
+    truephase.draft_site(feeder, out=out, pmus=pmus)
+    say(out.read_text(encoding="utf-8"))
+    say(f"Wrote {out}. Edit it, then run: truephase check {out}")
+
+
+@app.command()
+def check(
+    site: options.SiteFile,
+    calibration: options.CalibrationFile = None,
+    rate: Annotated[float, Option(help="Frames a second.")] = 30.0,
+    window: options.Window = 1.0,
+    false_alarm_rate: options.FalseAlarmRate = 1e-4,
+    metered: Annotated[bool, Option(help="Whether the loads have meters.")] = True,
+) -> None:
+    """Validate a site file, and give each PMU's smallest detectable offset."""
+    from truephase.report.page import number
+
+    loaded = truephase.load_site(site)
+    settings = truephase.Settings(window_s=window, false_alarm_rate=false_alarm_rate)
+    found = truephase.check_site(
+        loaded, rate_hz=rate, metered=metered, calibration=calibration, settings=settings
+    )
+    network = loaded.network
+    say(
+        f"{site} is valid: {len(network.node_names):,} nodes ({(~network.live).sum()} dead), "
+        f"{len(network.devices):,} loads and generators, {len(network.regulators)} regulators, "
+        f"{network.frequency_hz:g} Hz."
+    )
+    table(
+        ["PMU", "channels", ">sigma (us)", ">detectable in one window (us)", ">if it lasts (us)"],
+        (
+            (
+                s.pmu,
+                " ".join(s.channels),
+                *(
+                    ["trusted", "", ""]
+                    if s.trusted
+                    else [number(v, 1) for v in (s.sigma_us, s.window_us, s.lasting_us)]
+                ),
+            )
+            for s in found
+        ),
+    )
+    say(
+        f"The standard allows {loaded.microseconds(0.01):.1f} us."
+        + " A calibration lowers these figures." * (calibration is None)
+    )

@@ -1,0 +1,1 @@
+"""Files and frames: tables, captures, COMTRADE, C37.118 and the result files."""

@@ -1,0 +1,1 @@
+"""Meter exports, long or wide, and tables of taps and switch states."""

@@ -1,0 +1,91 @@
+"""The status table: `time, element, value` for taps, capacitor steps and switches."""
+
+import re
+
+import numpy as np
+
+from truephase.errors import suggestion
+from truephase.formats.files import FilePath, open_input
+from truephase.formats.tables.dates import NO_TIME
+from truephase.formats.tables.names import find_column
+from truephase.formats.tables.numbers import labels
+from truephase.formats.tables.table import Table
+from truephase.formats.tables.times import Times
+from truephase.measurements.frames import StatusChanges
+from truephase.measurements.site import Site
+from truephase.measurements.spec import TableSpec
+
+_STATES = {
+    "open": 0.0,
+    "off": 0.0,
+    "false": 0.0,
+    "closed": 1.0,
+    "close": 1.0,
+    "on": 1.0,
+    "true": 1.0,
+}
+
+
+def read_status(site: Site, path: FilePath) -> StatusChanges:
+    """Read reported taps, capacitor steps and switch states; see `docs/formats.md`."""
+    network, meters = site.network, site.spec.meters
+    table = Table(open_input(path))
+    columns = [
+        find_column(table.names, n) for n in ("element device name", "value state status position")
+    ]
+    if columns[0] is None or columns[1] is None:
+        raise table.file.error("it needs the columns time, element and value. Rename them.")
+    (names, element), (texts, text) = (
+        labels(table, table.whole([k])[0]) for k in columns if k is not None
+    )
+    spec = TableSpec(timezone=meters.timezone, date_order=meters.date_order)
+    time_ns = Times(table, spec, "meters").whole(element)
+    values = np.array([_number(own) for own in texts])[text]
+    steps = {network.branches[r.branch].name.lower(): r.step for r in network.regulators}
+    banks = {network.branches[c.branch].name.lower() for c in network.capacitors}
+    keep = (time_ns != NO_TIME) & (np.array(texts)[text] != "")
+    for index, name in enumerate(names):
+        rows, name = np.flatnonzero(keep & (element == index)), name.lower()
+        if name in steps:
+            # Whole numbers are steps from neutral; a fraction, or only "1.0", shows ratios.
+            unity = all(re.fullmatch(r"1[.,]0+", texts[own]) for own in set(text[rows].tolist()))
+            if (values[rows] == np.round(values[rows])).all() and not unity:
+                values[rows] = 1 + values[rows] * steps[name]
+            good, wanted = np.abs(values[rows] - 1) < 0.3, "a tap position, or a ratio near 1"
+        elif name in banks:
+            good, wanted = (
+                (values[rows] >= 0) & (values[rows] <= 1),
+                "open, closed, or a share from 0 to 1",
+            )
+        elif name in network.switchable or not rows.size:
+            good, wanted = np.isin(values[rows], (0, 1)), "open or closed"
+        else:
+            raise table.file.error(
+                f"the feeder has no regulator, capacitor or switch {names[index]!r}."
+                f"{suggestion(name, [*steps, *banks, *network.switchable])} Correct the name.",
+                table.place(int(rows[0]), columns[0]),
+            )
+        if not good.all():
+            row = int(rows[good.argmin()])
+            raise table.file.error(
+                f"{texts[text[row]]!r} will not do for {name}. Write {wanted}.",
+                table.place(row, columns[1]),
+            )
+    order = np.flatnonzero(keep)[np.argsort(time_ns[keep], kind="stable")]
+    # A polled table repeats itself; only the changes matter.
+    last: dict[str, float] = {}
+    changes = []
+    for row in order.tolist():
+        if last.get(name := names[element[row]].lower()) != values[row]:
+            last[name] = values[row]
+            changes.append(row)
+    return StatusChanges(
+        time_ns[changes], tuple(names[k].lower() for k in element[changes]), values[changes]
+    )
+
+
+def _number(text: str) -> float:
+    try:
+        return _STATES[text.lower()] if text.lower() in _STATES else float(text.replace(",", "."))
+    except ValueError:
+        return np.nan

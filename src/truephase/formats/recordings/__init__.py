@@ -1,0 +1,1 @@
+"""Phasor recordings of any format, as aligned blocks of frames."""

@@ -1,0 +1,133 @@
+"""Match a file's columns to a site's channels, and bring them to primary volts, amperes, degrees."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from truephase.errors import InputError
+from truephase.formats.recordings.spellings import label_of
+from truephase.formats.recordings.stream import Column, Part
+from truephase.formats.tables.names import squeezed, words
+from truephase.measurements.site import Site
+from truephase.measurements.spec import LABELS, Label
+
+UNIT_SCALES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3, "deg": 1.0, "rad": 180 / math.pi}
+
+
+@dataclass(frozen=True)
+class Bound:
+    """What one column is to the site."""
+
+    pmu: int
+    channel: int | None
+    """None for another phasor of that PMU, such as its positive sequence."""
+    part: Part
+    scale: float
+
+
+class Binder:
+    """The site file's mapping comes first; then the PMU's name with a common channel name."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        pairs = zip(site.channels.pmu.tolist(), site.channels.labels, strict=True)
+        self._channel = {pair: index for index, pair in enumerate(pairs)}
+        self._stations = sorted(
+            {
+                (squeezed(name), index)
+                for index, pmu in enumerate(site.spec.pmu)
+                for name in (pmu.station or pmu.name, pmu.name)
+            },
+            key=lambda pair: (-len(pair[0]), pair[1]),
+        )
+        self._exact = {
+            (pmu.station or pmu.name).casefold(): index for index, pmu in enumerate(site.spec.pmu)
+        }
+
+    def bind(self, columns: Sequence[Column], source: Path | str) -> list[Bound | None]:
+        """Return what each column is, or None. `source` may name the PMU of bare channels."""
+        hinted = self._named_by(Path(source))
+        bounds = [self._bind(column, hinted) for column in columns]
+        seen: dict[tuple[int, bool], Column] = {}
+        for column, bound in zip(columns, bounds, strict=True):
+            if bound is not None and bound.channel is not None:
+                other = seen.setdefault((bound.channel, bound.part in ("mag", "re")), column)
+                if other is not column:
+                    raise InputError(
+                        f"{source}: the columns {other.name!r} and {column.name!r} both stand for "
+                        f"{self.site.channel_names[bound.channel]}. Remove one, or choose with "
+                        "'channels' in the site file."
+                    )
+        return bounds
+
+    def _named_by(self, path: Path) -> int | None:
+        for text in (path.name, path.parent.name):
+            parts = words(text)
+            runs = {
+                "".join(parts[a:b]) for a in range(len(parts)) for b in range(a + 1, len(parts) + 1)
+            }
+            for station, pmu in self._stations:
+                if station in runs:
+                    return pmu
+        return None
+
+    def _bind(self, column: Column, hinted: int | None) -> Bound | None:
+        signal, name = squeezed(column.signal), squeezed(column.name)
+        own = squeezed(column.station or "")
+        # A format's station field may name the recorder, with the PMU in the channel's name.
+        readings = [signal, signal.removeprefix(own)] if own else [signal]
+        owners = [
+            (pmu, text[len(s) :])
+            for text in readings
+            for s, pmu in self._stations
+            if text.startswith(s)
+        ]
+        # Names such as P1-1 and P11 differ only as they are written.
+        prefix, _, tail = column.signal.rpartition(".")
+        if (exact := self._exact.get(prefix.casefold())) is not None:
+            owners = [(exact, squeezed(tail))]
+        elif hinted is not None:
+            owners += [(hinted, text) for text in readings]
+        for index, pmu in enumerate(self.site.spec.pmu):
+            rests = [rest for owner, rest in owners if owner == index]
+            for label, mapped in pmu.channels.items():
+                if isinstance(mapped, str):
+                    whole = squeezed(mapped) == signal and not label_of(mapped)
+                    if column.part and (whole or squeezed(mapped) in rests):
+                        return self._bound(index, label, column.part, column)
+                    continue
+                parts: tuple[Part, Part] = ("re", "im") if pmu.rectangular else ("mag", "ang")
+                station = squeezed(pmu.station or pmu.name)
+                for part, text in zip(parts, map(squeezed, mapped), strict=True):
+                    if name == station + text or (name == text and hinted in (None, index)):
+                        return self._bound(index, label, part, column)
+        if column.part is None:
+            return None
+        for index, rest in owners:
+            pmu = self.site.spec.pmu[index]
+            label = _LINE_PAIRS.get(rest) if pmu.voltage == "line-to-line" else None
+            if (label := label or label_of(rest)) and label not in pmu.channels:
+                return self._bound(index, label, column.part, column)
+        return self._other_phasor(column, column.part)
+
+    def _other_phasor(self, column: Column, part: Part) -> Bound | None:
+        parts = words(column.signal)
+        prefixes = {"".join(parts[:count]) for count in range(1, len(parts))}
+        pmu = next((pmu for station, pmu in self._stations if station in prefixes), None)
+        return None if pmu is None else self._bound(pmu, None, part, column)
+
+    def _bound(self, index: int, label: Label | None, part: Part, column: Column) -> Bound:
+        pmu, units = self.site.spec.pmu[index], self.site.spec.recording
+        if part == "ang":
+            unit = column.unit if column.unit in ("deg", "rad") else units.angle_unit
+            scale = UNIT_SCALES[unit or "deg"]
+        elif label is not None and LABELS.index(label) < 3:
+            scale = UNIT_SCALES[column.unit or units.voltage_unit or "V"] * pmu.pt_ratio
+            scale /= math.sqrt(3) if pmu.voltage == "line-to-line-magnitude" else 1
+        else:
+            scale = UNIT_SCALES[column.unit or units.current_unit or "A"] * pmu.ct_ratio
+        return Bound(index, self._channel.get((index, label)) if label else None, part, scale)
+
+
+_LINE_PAIRS: dict[str, Label] = {"vab": "VA", "vbc": "VB", "vca": "VC"}

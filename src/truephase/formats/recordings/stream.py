@@ -1,0 +1,178 @@
+"""A stream: numeric columns over time, from one file or one sender within it."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, Ints, iso_time
+from truephase.formats.files import InputFile
+from truephase.formats.tables.dates import NO_TIME
+
+Part = Literal["mag", "ang", "re", "im"]
+Span = tuple[int, int]
+"""From a time, up to but not including another, in nanoseconds."""
+ALWAYS: Span = (NO_TIME + 1, 2**63 - 1)
+
+BLOCK_CELLS = 1 << 20
+MAX_UNSORTED_CELLS = 1 << 29
+
+
+@dataclass(frozen=True)
+class Column:
+    """One real part of one phasor."""
+
+    name: str
+    """As in the file."""
+    signal: str
+    """The name without its part and unit, such as `Austin_V1LPM`."""
+    part: Part | None
+    """None if the name does not say; the site file may."""
+    unit: str | None = None
+    """V, kV, A, kA, deg or rad, where the file says."""
+    station: str | None = None
+    """Where the format keeps it apart; `signal` then begins with it."""
+
+
+@dataclass
+class Notes:
+    """What was dropped or flagged while reading."""
+
+    dropped_rows: Counter[str] = field(default_factory=Counter)
+    flags: Counter[str] = field(default_factory=Counter)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, other: "Notes") -> None:
+        self.dropped_rows += other.dropped_rows
+        self.flags += other.flags
+        self.warnings += [text for text in other.warnings if text not in self.warnings]
+
+
+@dataclass
+class Outline:
+    """What one pass over a stream's times shows."""
+
+    rows: int = 0
+    first_ns: int = ALWAYS[1]
+    last_ns: int = ALWAYS[0]
+    period_ns: int = 0
+    rises: bool = True
+    marks: list[tuple[int, int]] = field(default_factory=list)
+    """(row, its time) at the start of each block."""
+
+
+class Stream(ABC):
+    """Subclasses read rows in file order; this class puts them in time order."""
+
+    def __init__(self, file: InputFile, columns: list[Column]) -> None:
+        self.file, self.columns, self.notes = file, columns, Notes()
+        self.needs_lock: set[str] = set()
+        """Stations whose values count as lost while they report no synchronisation."""
+
+    @abstractmethod
+    def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:
+        """Yield (first row, times, values of the `chosen` columns), covering at least `rows`."""
+
+    @cached_property
+    def outline(self) -> Outline:
+        outline, periods = Outline(), []
+        for start, times, _ in self.read([], None):
+            known = times[times != NO_TIME]
+            self.notes.dropped_rows["no time"] += times.size - known.size
+            if not known.size:
+                continue
+            steps = np.diff(known)
+            outline.rises &= bool(known[0] > outline.last_ns and (steps > 0).all())
+            outline.rows += known.size
+            outline.first_ns = min(outline.first_ns, int(known.min()))
+            outline.last_ns = max(outline.last_ns, int(known.max()))
+            outline.marks.append((start, int(known[0])))
+            if (steps := steps if outline.rises else np.diff(np.unique(known))).size:
+                periods.append(np.median(steps))
+        outline.period_ns = int(np.median(periods)) if periods else 0
+        return outline
+
+    def blocks(self, chosen: list[int], span: Span = ALWAYS) -> Iterator[tuple[Ints, Floats]]:
+        """Yield (times, values) with strictly rising times."""
+        for times, values in self._in_order(chosen, span):
+            inside = (times >= span[0]) & (times < span[1])
+            if inside.all():
+                yield times, values
+            elif inside.any():
+                yield times[inside], values[inside]
+
+    def rows_of(self, span: Span) -> range | None:
+        """Return rows that include all of `span`, or None if any row may be in it."""
+        if not self.outline.rises:
+            return None
+        start = max((row for row, time in self.outline.marks if time <= span[0]), default=0)
+        stop = min((row for row, time in self.outline.marks if time >= span[1]), default=2**62)
+        return range(start, stop)
+
+    def _in_order(self, chosen: list[int], span: Span) -> Iterator[tuple[Ints, Floats]]:
+        outline = self.outline
+        if outline.rises:
+            yield from (
+                (times, values) for _, times, values in self.read(chosen, self.rows_of(span))
+            )
+            return
+        if outline.rows * len(chosen) > MAX_UNSORTED_CELLS:
+            raise self.file.error("too large to sort in memory. Sort it by time, or split it.")
+        parts = list(self.read(chosen, None))
+        times, values = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+        order = np.argsort(times, kind="stable")[len(times) - outline.rows :]
+        times, values = times[order], values[order]
+        starts = np.flatnonzero(np.diff(times, prepend=-1))
+        times, (values, clash) = times[starts], merge_rows(values, starts)
+        counted = (times >= span[0]) & (times < span[1])
+        repeats = np.diff(starts, append=order.size) - 1
+        self.notes.dropped_rows["repeated time"] += int(repeats[counted].sum())
+        self.notes.flags["times with conflicting values, taken as lost"] += int(
+            clash[counted].sum()
+        )
+        if clash.sum() > max(0.2 * times.size, 1):
+            raise self.file.error(
+                f"{iso_time(times[clash.argmax()])} and most other times have several rows with "
+                "different values. Export the times with their fractions of a second."
+            )
+        size = max(256, BLOCK_CELLS // max(len(chosen), 1))
+        for start in range(0, times.size, size):
+            yield times[start : start + size], values[start : start + size]
+
+
+def merge_rows(values: Floats, starts: Ints) -> tuple[Floats, Bools]:
+    """Join runs of rows. Where they disagree the value is lost, and the run is marked."""
+    if len(starts) == len(values):
+        return values, np.zeros(len(values), bool)
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    clash = high > low
+    low[clash] = np.nan
+    return low, clash.any(axis=1)
+
+
+class MemoryStream(Stream):
+    """A stream that is already in memory."""
+
+    def __init__(
+        self, file: InputFile, columns: list[Column], time_ns: Ints, values: Floats
+    ) -> None:
+        super().__init__(file, columns)
+        self.time_ns, self.values = time_ns, values
+
+    def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:
+        size = max(256, BLOCK_CELLS // len(self.columns))
+        for start in block_starts(len(self.time_ns), size, rows):
+            yield (
+                start,
+                self.time_ns[start : start + size],
+                self.values[start : start + size, chosen],
+            )
+
+
+def block_starts(count: int, size: int, rows: range | None) -> range:
+    """Return the first row of each block of `size` that covers `rows` of `count`."""
+    return range(0, count, size) if rows is None else range(rows.start, min(rows.stop, count), size)

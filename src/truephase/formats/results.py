@@ -1,0 +1,77 @@
+"""The columns of offsets.csv, events.csv and voltages.parquet."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from truephase.arrays import Ints
+from truephase.clocks.assessment import States, Verdict
+from truephase.clocks.episodes import Event
+from truephase.clocks.tracking import Offsets
+from truephase.formats.tables.writing import number_array, time_array
+
+_TIME, _NAME = pa.timestamp("ns", "UTC"), pa.dictionary(pa.int32(), pa.string())
+
+OFFSETS = pa.schema(
+    {"time": _TIME, "pmu": _NAME}
+    | dict.fromkeys(("offset_rad", "sigma_rad", "offset_us"), pa.float64())
+    | {"verdict": _NAME}
+)
+EVENTS = pa.schema(
+    {"pmu": pa.string(), "kind": pa.string(), "start": _TIME, "end": _TIME}
+    | {"peak_offset_rad": pa.float64(), "detail": pa.string(), "drift_us_per_s": pa.float64()}
+)
+VOLTAGES = pa.schema(
+    {"time": _TIME, "node": pa.string()}
+    | dict.fromkeys(("mag", "ang", "mag_sigma", "ang_sigma"), pa.float32())
+)
+
+
+def _names(indices: Ints, names: Sequence[str]) -> pa.Array:
+    return pa.DictionaryArray.from_arrays(indices.astype(np.int32), pa.array(names, pa.string()))
+
+
+def offset_columns(offsets: Offsets, pmus: Sequence[str], frequency_hz: float) -> list[pa.Array]:
+    # Rounding must not carry an offset past pi.
+    offset = np.clip(offsets.offset_rad.ravel().round(9), -3.141592653, 3.141592653)
+    offset[offsets.offset_rad.ravel() == np.pi] = np.pi
+    return [
+        time_array(np.repeat(offsets.time_ns, len(pmus))),
+        _names(np.tile(np.arange(len(pmus)), len(offsets)), pmus),
+        number_array(offset),
+        number_array(offsets.sigma_rad.ravel().round(9)),
+        number_array((offset * 1e6 / (2 * np.pi * frequency_hz)).round(6)),
+        _names(offsets.verdict.ravel(), [str(verdict) for verdict in Verdict]),
+    ]
+
+
+def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:
+    us_per_rad = 1e6 / (2 * np.pi * frequency_hz)
+    rows = [
+        (
+            e.pmu,
+            e.kind,
+            e.start_ns,
+            e.end_ns,
+            round(e.peak_offset_rad, 9),
+            e.detail,
+            round(e.drift_rad_per_s * us_per_rad, 6),
+        )
+        for e in events
+    ]
+    return [pa.array([row[k] for row in rows], field.type) for k, field in enumerate(EVENTS)]
+
+
+def voltage_columns(states: States, nodes: Sequence[str]) -> list[pa.Array]:
+    values = (
+        np.abs(states.volts),
+        np.angle(states.volts, deg=True),
+        states.magnitude_sigma,
+        np.degrees(states.angle_sigma_rad),
+    )
+    return [
+        time_array(np.repeat(states.time_ns, len(nodes))),
+        pa.concat_arrays([pa.array(nodes, pa.string())] * len(states)),
+        *(pa.array(own.ravel(), pa.float32()) for own in values),
+    ]

@@ -1,0 +1,183 @@
+"""Find a text table's encoding, delimiter and header, and read its rows."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from truephase.formats.files import InputFile
+from truephase.formats.tables.names import is_time_name
+from truephase.text import FALLBACK, encoding_of
+
+MAX_COLUMNS = 20_000
+MAX_LINE_CHARACTERS = 1 << 20
+_HEADER_WITHIN = 100
+_DELIMITERS = ",;\t|"
+_A_VALUE = re.compile(
+    r"""[="' ]*[-+]?[\d.,]+(e[-+]?\d+)?["' ]*|.*\d:\d\d.*|\d+[-/.]\w+[-/.]\d+""", re.I
+)
+
+
+@dataclass(frozen=True)
+class PlainText:
+    """A UTF-8 file whose rows, after `skipped` lines, all have the header's width."""
+
+    path: Path
+    header: list[str]
+    delimiter: str
+    skipped: int
+    """Lines before the first data row."""
+    user_delimiter: str
+
+    def batches(self, columns: list[int]) -> Iterator[pa.RecordBatch]:
+        names = [str(column) for column in range(len(self.header))]
+        with pa.OSFile(str(self.path)) as source:
+            yield from arrow_csv.open_csv(
+                source,
+                arrow_csv.ReadOptions(
+                    skip_rows=self.skipped, column_names=names, block_size=4 * MAX_LINE_CHARACTERS
+                ),
+                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                arrow_csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()),
+                    include_columns=[names[column] for column in columns],
+                ),
+            )
+
+
+def clean_name(name: str) -> str:
+    """Take off padding, and the marks that keep a spreadsheet from reading a name as a formula."""
+    name = " ".join(name.replace("\ufeff", "").replace("\u200b", "").split())
+    if name.startswith('="') and name.endswith('"'):
+        return name[2:-1].strip()
+    return name[1:] if re.match(r"'[-=+@\d]", name) else name
+
+
+def plain_text(
+    file: InputFile, source: Path, time_column: str | None, dropped: Counter[str]
+) -> PlainText:
+    """Read `source` in place if it is regular UTF-8; otherwise through a regular copy."""
+    first = list(islice(_lines(file, source), _HEADER_WITHIN + 20))
+    skipped, delimiter, header = _find_header(file, first, time_column)
+    direct = PlainText(source, header, delimiter, skipped + 1, delimiter)
+    if _is_regular(direct):
+        return direct
+    copy = write_rows(file, _regular_rows(file, source, direct, dropped))
+    return PlainText(copy, header, ",", 1, delimiter)
+
+
+def write_rows(file: InputFile, rows: Iterable[list[str]]) -> Path:
+    target = file.scratch.new_path()
+    with target.open("w", encoding="utf-8", errors="replace", newline="") as sink:
+        csv.writer(sink, lineterminator="\n").writerows(rows)
+    return target
+
+
+def _lines(file: InputFile, source: Path) -> Iterator[str]:
+    with source.open("rb") as raw:
+        encoding = encoding_of(raw.read(400))
+    with source.open(encoding=encoding, errors=FALLBACK) as text:
+        number = 0
+        while line := text.readline(MAX_LINE_CHARACTERS + 1):
+            number += 1
+            if len(line) > MAX_LINE_CHARACTERS:
+                raise file.error(
+                    f"longer than {MAX_LINE_CHARACTERS:,} characters. Is this a table?",
+                    f"line {number}",
+                )
+            yield line.replace("\0", "").replace("\x1a", "")
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line.rstrip("\n")], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _find_header(
+    file: InputFile, lines: list[str], time_column: str | None
+) -> tuple[int, str, list[str]]:
+    """The header is the line of names, one of them a time's, that the most values stand under."""
+    best: tuple[tuple[int, ...], int, str, list[str]] | None = None
+    for delimiter in _DELIMITERS:
+        if not any(delimiter in line for line in lines):
+            continue
+        rows = [_cells(line, delimiter) for line in lines]
+        if max(map(len, rows)) > MAX_COLUMNS:
+            raise file.error(f"more than {MAX_COLUMNS:,} columns. Export only those you need.")
+        filled = [[cell for cell in map(clean_name, row) if cell] for row in rows]
+        valued = [any(_A_VALUE.fullmatch(cell[:64]) for cell in row[:8]) for row in filled]
+        for index, names in enumerate(filled[:_HEADER_WITHIN]):
+            named = any(is_time_name(name, time_column) for name in names)
+            dated = any(
+                re.search(r"\d:\d\d|^\d+[-/.]\w+[-/.]\d+$", name[:64]) for name in names[:8]
+            )
+            if len(names) < 2 or (valued[index] and (dated or not named)):
+                continue
+            below = [row for row in rows[index + 1 :] if any(row)][:10]
+            matching = sum(abs(len(row) - len(rows[index])) <= 1 for row in below)
+            rank = (named, 2 * matching >= len(below), len(names), index)
+            if best is None or rank > best[0]:
+                best = rank, index, delimiter, rows[index]
+    if best is None:
+        raise file.error(
+            f"no header in the first {_HEADER_WITHIN} lines. The table needs a line of column "
+            "names, such as 'time', separated by commas, semicolons or tabs."
+        )
+    _, index, delimiter, header = best
+    if not header[-1].strip():
+        header = header[: max(k for k, name in enumerate(header) if name.strip()) + 1]
+    return index, delimiter, header
+
+
+def _is_regular(text: PlainText) -> bool:
+    """Tell whether Arrow can take the file as it is."""
+    with text.path.open("rb") as raw:
+        head = raw.read(1 << 16)
+        if encoding_of(head) != "utf-8-sig" or b"\r\r" in head or b' "' in head:
+            return False
+        while head:
+            if not head.removeprefix(b"\xef\xbb\xbf").isascii() or b"\0" in head or b"\x1a" in head:
+                return False
+            head = raw.read(1 << 22)
+    try:
+        return sum(batch.num_rows for batch in text.batches([0])) > 0
+    except pa.ArrowException:
+        return False
+
+
+def _regular_rows(
+    file: InputFile, source: Path, text: PlainText, dropped: Counter[str]
+) -> Iterator[list[str]]:
+    width = len(text.header)
+    lines = islice(_lines(file, source), text.skipped, None)
+    reader = csv.reader(lines, delimiter=text.delimiter, skipinitialspace=True)
+    yield [str(column) for column in range(width)]
+    short: list[str] | None = None
+    try:
+        for row in reader:
+            if not any(cell.strip() for cell in row):
+                continue
+            if any(cell.strip() for cell in row[width:]):
+                raise file.error(
+                    f"{len(row)} cells under a header of {width}. Put quotes around cells that "
+                    f"hold {text.delimiter!r}, or export with another delimiter.",
+                    f"line {text.skipped + reader.line_num}",
+                )
+            if short is not None:
+                yield short + [""] * (width - len(short))
+            short = row if len(row) < width else None
+            if short is None:
+                yield row[:width]
+    except csv.Error as error:
+        place = f"line {text.skipped + reader.line_num}"
+        raise file.error(f"{error}. Look for a quote that is never closed.", place) from error
+    if short is not None:  # The file was cut off, perhaps in the middle of a number.
+        dropped["incomplete last row"] += 1

@@ -1,0 +1,129 @@
+"""Cells to numbers, with either decimal mark, and cells to text."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from truephase.arrays import Floats, Ints
+from truephase.formats.tables.dialect import clean_name
+from truephase.formats.tables.table import Table
+
+_PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
+_EMPTY = r"(?i)^(|-+|[-+]?nan|#?n/?a|null|none)$"
+_LARGEST = 1e15
+
+
+def _grouped(mark: str) -> str:
+    """A number whose thousands are set off by `mark`."""
+    return rf"^[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(\{',' if mark == '.' else '.'}\d*)?$"
+
+
+def is_text(column: pa.Array) -> bool:
+    kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return bool(
+        pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+    )
+
+
+def labels(table: Table, column: pa.Array) -> tuple[list[str], Ints]:
+    """Return a column's distinct cleaned texts, and each row's index among them."""
+    try:
+        encoded = pc.fill_null(column.cast(pa.string()), "").dictionary_encode()
+    except pa.ArrowException as error:
+        raise table.file.error(
+            f"a column of names holds {column.type}. Export it as text."
+        ) from error
+    cleaned = [clean_name(text) for text in encoded.dictionary.to_pylist()]
+    index = {text: k for k, text in enumerate(dict.fromkeys(cleaned))}
+    return list(index), np.array([index[text] for text in cleaned])[encoded.indices.to_numpy()]
+
+
+class Numbers:
+    """Reads a table's numeric columns. An empty cell, or a word such as 'Bad', is NaN."""
+
+    def __init__(
+        self, table: Table, columns: Sequence[int], decimal: str | None, section: str
+    ) -> None:
+        """`section` is where the site file can state the `decimal` mark."""
+        self.table, self.section = table, section
+        self.unreadable: Counter[str] = Counter()
+        self.decimal = decimal or self._detect(columns)
+
+    def _detect(self, columns: Sequence[int]) -> str:
+        texts = [
+            self.table.sample[c].cast(pa.string()) for c in columns if is_text(self.table.sample[c])
+        ]
+        if not texts:
+            return "."
+        cells = _tidied(pa.concat_arrays(texts[:200]))
+        cells = cells.filter(pc.match_substring_regex(cells, r"^[-+]?[\d.,]+([eE][-+]?\d+)?$"))
+        unsure = {}
+        for mark in ",.":
+            own = cells.filter(pc.match_substring(cells, mark))
+            sure = pc.invert(pc.match_substring_regex(own, _grouped(mark)))
+            if pc.any(sure).as_py():
+                return mark
+            unsure[mark] = own
+        semicolons = self.table.is_text and self.table.text.user_delimiter == ";"
+        if not len(unsure[","]) and not (semicolons and len(unsure["."])):
+            return "."
+        if semicolons and not len(unsure["."]):
+            return ","
+        example = (unsure[","] if len(unsure[","]) else unsure["."])[0].as_py()
+        raise self.table.file.error(
+            f"{example!r} may have a decimal mark or a thousands separator. In the site file's "
+            f'[{self.section}], set decimal = "." or decimal = ",".'
+        )
+
+    def read(self, column: pa.Array, index: int, start: int = 0) -> Floats:
+        """Convert part of the column `index`, which begins at data row `start`."""
+        if is_text(column):
+            column = self._parsed(column.cast(pa.string()), index, start)
+        elif not pa.types.is_floating(column.type) or column.type == pa.float16():
+            try:
+                column = column.cast(pa.float64(), safe=False)
+            except pa.ArrowException as error:
+                raise self.table.file.error(
+                    f"it holds {column.type}. Export it as numbers.",
+                    f"column {self.table.names[index]!r}",
+                ) from error
+        values: Floats = column.to_numpy(zero_copy_only=False)
+        absurd = np.abs(values) > _LARGEST
+        if absurd.any():
+            self.unreadable["infinite or absurd values"] += int(absurd.sum())
+            return np.where(absurd, np.nan, values)
+        return values
+
+    def _parsed(self, cells: pa.Array, index: int, start: int) -> pa.Array:
+        if self.decimal == ".":
+            try:
+                return pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
+            except pa.ArrowInvalid:
+                pass
+        text, other = _tidied(cells), "," if self.decimal == "." else "."
+        grouped = pc.match_substring_regex(text, _grouped(other))
+        text = pc.if_else(grouped, pc.replace_substring(text, other, ""), text)
+        if self.decimal == ",":
+            text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
+        good = pc.match_substring_regex(text, _PLAIN)
+        odd = pc.and_not(pc.invert(good), pc.match_substring_regex(text, _EMPTY))
+        if pc.any(odd).as_py():
+            wrong = pc.and_(odd, pc.match_substring_regex(text, r"\d"))
+            if (row := pc.index(wrong, True).as_py()) >= 0:
+                raise self.table.file.error(
+                    f"{cells[row].as_py()[:40]!r} is not a number with the decimal mark "
+                    f"{self.decimal!r}. Correct or empty the cell, or set 'decimal' in the site "
+                    f"file's [{self.section}].",
+                    self.table.place(start + row, index),
+                )
+            self.unreadable["words in place of numbers"] += pc.sum(odd).as_py()
+        return pc.if_else(good, text, None).cast(pa.float64())
+
+
+def _tidied(cells: pa.Array) -> pa.Array:
+    cells = pc.replace_substring_regex(cells, "[\\s\u00a0\u202f\u2009\u200b\ufeff'\u2019\"]|^=", "")
+    cells = pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
+    return pc.replace_substring_regex(cells, r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2")

@@ -1,0 +1,106 @@
+"""Write CSV and Parquet tables batch by batch. In a CSV file, text stays text."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from types import TracebackType
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from truephase.arrays import Floats, Ints
+
+# What a spreadsheet would run: a leading = or @, or a sign that does not begin a plain number.
+_FORMULA = r"^\s*[=@]|^[\t\r]|^\s*[-+].*[^-+\d.,eE\s]|^\s*[-+].*[\d.][-+]"
+
+
+def time_array(time_ns: Ints) -> pa.Array:
+    return pa.array(time_ns, pa.timestamp("ns", "UTC"))
+
+
+def number_array(values: Floats) -> pa.Array:
+    """NaN becomes an empty cell."""
+    return pa.array(np.ascontiguousarray(values), from_pandas=True)
+
+
+def csv_lines(columns: Sequence[pa.Array], delimiter: str = ",") -> bytes:
+    """Return rows as CSV text, quoted only where they must be."""
+    if not len(columns[0]):
+        return b""
+    cells = [_cells(column, delimiter) for column in columns]
+    lines = pc.binary_join_element_wise(*cells, delimiter, null_handling="replace")
+    whole = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
+    return bytes(whole[0].as_buffer()) + b"\n"
+
+
+def csv_header(names: Sequence[str], delimiter: str = ",") -> bytes:
+    return csv_lines([pa.array([name]) for name in names], delimiter)
+
+
+def _cells(column: pa.Array, delimiter: str) -> pa.Array:
+    if pa.types.is_timestamp(column.type):
+        ticks = column.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64())
+        # Whole microseconds suit most readers; finer times keep their nanoseconds.
+        exact = not pc.any(pc.not_equal(pc.multiply(pc.divide(ticks, 1000), 1000), ticks)).as_py()
+        text = ticks.cast(pa.timestamp("ns")).cast(pa.timestamp("us" if exact else "ns"))
+        return pc.binary_join_element_wise(
+            pc.replace_substring(text.cast(pa.string()), " ", "T"), "Z", ""
+        )
+    if pa.types.is_dictionary(column.type):
+        return _cells(column.dictionary, delimiter).take(column.indices)
+    text = column.cast(pa.string())
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        return text
+    data = text.buffers()[2]
+    if data is None or not bytes(data).translate(None, b"0123456789.-"):
+        return text
+    formula = pc.match_substring_regex(text, _FORMULA)
+    text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(text, f'["\r\n{delimiter}]'), quoted, text)
+
+
+class TableWriter:
+    """Writes Parquet if the name ends in .parquet, and CSV otherwise."""
+
+    def __init__(self, path: Path, schema: pa.Schema, delimiter: str = ",") -> None:
+        self.schema, self.delimiter = schema, delimiter
+        self._parquet = None
+        if path.suffix.lower() == ".parquet":
+            # Noisy floats neither repeat nor compress, and trying costs most of the time.
+            others = [field.name for field in schema if not pa.types.is_floating(field.type)]
+            codecs = {name: "snappy" if name in others else "none" for name in schema.names}
+            timed = [field.name for field in schema if pa.types.is_timestamp(field.type)]
+            self._parquet = pq.ParquetWriter(
+                path, schema, use_dictionary=others, compression=codecs, write_statistics=timed
+            )
+        else:
+            self._text = path.open("wb")
+            self._text.write(csv_header(schema.names, delimiter))
+
+    def write(self, columns: Sequence[pa.Array]) -> None:
+        if self._parquet is not None:
+            self._parquet.write_batch(pa.RecordBatch.from_arrays(list(columns), schema=self.schema))
+        else:
+            self._text.write(csv_lines(columns, self.delimiter))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        (self._parquet or self._text).close()
+
+
+def write_table(path: Path, columns: dict[str, pa.Array]) -> None:
+    """Write a whole table at once."""
+    with TableWriter(
+        path, pa.schema([(n, column.type) for n, column in columns.items()])
+    ) as writer:
+        writer.write(list(columns.values()))

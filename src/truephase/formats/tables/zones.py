@@ -1,0 +1,60 @@
+"""Local clock times to UTC, across daylight-saving changes."""
+
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Ints, iso_time
+from truephase.formats.tables.dates import Ambiguous
+
+_QUARTER_HOUR_NS = 900 * NS
+
+
+def to_utc(local_ns: Ints, zone_name: str, series: Ints) -> Ints:
+    """Convert times in file order. The repeated hour is resolved within each `series`."""
+    zone = ZoneInfo(zone_name)
+    quarters, index = np.unique(local_ns // _QUARTER_HOUR_NS, return_inverse=True)
+    clocks = [
+        datetime(1970, 1, 1, tzinfo=zone) + timedelta(minutes=15 * q) for q in quarters.tolist()
+    ]
+    early, late = (
+        np.array([(c.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for c in clocks])
+        .astype(np.int64)[index] * NS
+        for fold in (0, 1)
+    )  # fmt: skip
+    # A meter may stamp the interval that ends at the change with the hour that is then skipped.
+    skipped = np.flatnonzero(early < late)
+    skipped = skipped[local_ns[skipped] % (3600 * NS) != 0]
+    if skipped.size:
+        raise Ambiguous(
+            f"{iso_time(local_ns[skipped[0]])[:19]} does not exist in {zone_name}, where the clocks "
+            "jumped forward. Correct 'timezone' in the site file's []; for standard time all year, "
+            "use a zone such as 'Etc/GMT+5'."
+        )
+    second_time = np.zeros(local_ns.size, bool)
+    twice = early > late
+    day = local_ns // (86400 * NS)
+    for own, date in sorted(set(zip(series[twice].tolist(), day[twice].tolist(), strict=True))):
+        rows = np.flatnonzero((series == own) & (np.abs(day - date) <= 1))
+        if local_ns[rows[0]] > local_ns[rows[-1]]:
+            rows = rows[::-1]
+        second_time[rows[twice[rows]]] = _second_pass(local_ns[rows], twice[rows], zone_name)
+    return np.asarray(local_ns - np.where(second_time, late, early))
+
+
+def _second_pass(local_ns: Ints, twice: Bools, zone_name: str) -> Bools:
+    """Mark the times of the repeated hour that belong to its second passing."""
+    times = local_ns[twice]
+    steps = np.diff(times, prepend=times[0] - 1)
+    if (steps < 0).sum() == 1:
+        return np.cumsum(steps < 0) > 0
+    if (steps >= 0).all() and (steps == 0).any():  # Sorted by the clock, so each stands twice.
+        return np.asarray(steps == 0)
+    before, after = (local_ns < times.min()).any(), (local_ns > times.max()).any()
+    if (steps > 0).all() and (before or after):
+        return np.full(times.size, not before)
+    raise Ambiguous(
+        f"{iso_time(times[0])[:19]} happened twice in {zone_name}, and the order of the rows does "
+        "not tell which is meant. Export the times in UTC, or with their offsets."
+    )

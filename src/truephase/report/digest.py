@@ -1,0 +1,82 @@
+"""What a page needs to know of a run, in memory that does not grow with its length."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from truephase.arrays import Floats, Ints
+from truephase.clocks.assessment import Verdict
+from truephase.clocks.tracking import Offsets
+
+_MOST_BUCKETS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Buckets of time by PMUs. Each keeps its extremes, so thinning loses no peak."""
+
+    first_ns: Ints
+    last_ns: Ints
+    low_rad: Floats
+    high_rad: Floats
+    sigma_rad: Floats
+    verdict: Ints
+
+    def merged(self, width_ns: int) -> "Trace":
+        starts = np.flatnonzero(np.diff(self.first_ns // width_ns, prepend=-1))
+        rules = (np.minimum, np.maximum, np.fmin, np.fmax, np.fmax, np.maximum)
+        return Trace(
+            *(rule.reduceat(v, starts) for rule, v in zip(rules, vars(self).values(), strict=True))
+        )
+
+
+@dataclass(eq=False)
+class Digest:
+    pmus: int
+    trace: Trace | None = None
+    latest: Offsets | None = None
+    """The last window."""
+    width_ns: int = 1
+    counts: Ints = field(init=False)
+    """PMUs by verdicts: how many windows had each."""
+    _sums: Floats = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.counts = np.zeros((self.pmus, len(Verdict)), int)
+        self._sums = np.zeros((4, self.pmus))
+
+    def add(self, offsets: Offsets) -> None:
+        if not len(offsets):
+            return
+        offset, verdict = offsets.offset_rad, offsets.verdict
+        self.latest = Offsets(*(values[-1:].copy() for values in vars(offsets).values()))
+        self.counts += np.stack([(verdict == own).sum(axis=0) for own in Verdict], axis=1)
+        known, clean = np.isfinite(offset), verdict == Verdict.CLEAN
+        self._sums += [
+            known.sum(axis=0),
+            np.nansum(offsets.sigma_rad, axis=0),
+            clean.sum(axis=0),
+            np.where(clean, offset, 0).sum(axis=0),
+        ]
+        trace = Trace(offsets.time_ns, offsets.time_ns, offset, offset, offsets.sigma_rad, verdict)
+        if self.trace is not None:
+            pairs = zip(vars(self.trace).values(), vars(trace).values(), strict=True)
+            trace = Trace(*map(np.concatenate, pairs))
+        if len(trace.first_ns) > _MOST_BUCKETS or self.width_ns > 1:
+            while self.width_ns * _MOST_BUCKETS < trace.last_ns[-1] - trace.first_ns[0]:
+                self.width_ns *= 2
+            trace = trace.merged(self.width_ns)
+        self.trace = trace
+
+    @property
+    def windows(self) -> int:
+        return int(self.counts[0].sum())
+
+    @property
+    def usual_sigma_rad(self) -> Floats:
+        return np.asarray(self._sums[1] / np.where(self._sums[0] > 0, self._sums[0], np.nan))
+
+    @property
+    def clean_offset_rad(self) -> Floats:
+        """The mean over each PMU's clean windows."""
+        return np.asarray(self._sums[3] / np.where(self._sums[2] > 0, self._sums[2], np.nan))

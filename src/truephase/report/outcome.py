@@ -1,0 +1,111 @@
+"""One verdict for each PMU over a whole run, and the run's verdict in a sentence."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.clocks.assessment import Verdict
+from truephase.clocks.diagnosis import MISFIT
+from truephase.clocks.episodes import TOGETHER, Event
+from truephase.errors import listed
+from truephase.measurements.site import Site
+from truephase.report.digest import Digest
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A row of the closing table."""
+
+    pmu: str
+    verdict: Verdict
+    offset_rad: float
+    """The largest episode's peak if spoofed; otherwise the mean. NaN if there is none."""
+    sigma_rad: float
+    """Of one window."""
+    detail: str
+
+
+def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Outcome]:
+    """Judge each PMU by its episodes. Stray windows, which chance allows, do not count."""
+    outcomes = []
+    for index, name in enumerate(site.pmu_names):
+        own = sorted(
+            (e for e in events if e.pmu == name),
+            key=lambda e: (e.kind == "fault", -abs(e.peak_offset_rad)),
+        )
+        counts, offset, detail = digest.counts[index], float(digest.clean_offset_rad[index]), ""
+        if own:
+            verdict, offset = Verdict[own[0].kind.upper()], own[0].peak_offset_rad
+            detail = own[0].detail + f" (of {len(own)} episodes)" * (len(own) > 1)
+        else:
+            verdict = Verdict(1 + int(counts[1:].argmax())) if counts[1:].any() else Verdict.UNKNOWN
+            if verdict == Verdict.TRUSTED:
+                offset = 0.0
+            elif verdict != Verdict.CLEAN and digest.trace is not None:
+                both = np.append(digest.trace.low_rad[:, index], digest.trace.high_rad[:, index])
+                offset = float(both[np.nan_to_num(np.abs(both)).argmax()])
+        if verdict != Verdict.UNKNOWN and counts[Verdict.UNKNOWN] > 0.05 * counts.sum():
+            unjudged = f"not judged in {counts[Verdict.UNKNOWN] / counts.sum():.0%} of the windows"
+            detail = "; ".join(filter(None, [detail, unjudged]))
+        outcomes.append(
+            Outcome(name, verdict, offset, float(digest.usual_sigma_rad[index]), detail)
+        )
+    return outcomes
+
+
+def present_outcomes(
+    site: Site, digest: Digest, events: Sequence[Event], fresh: bool
+) -> list[Outcome]:
+    """Judge each PMU by its last window and its open episode, if that window is `fresh`."""
+    outcomes = []
+    details = {(event.pmu, event.kind): event.detail for event in events if event.ongoing}
+    for index, name in enumerate(site.pmu_names):
+        if digest.latest is None or not fresh:
+            outcomes.append(Outcome(name, Verdict.UNKNOWN, np.nan, np.nan, "no recent data"))
+            continue
+        latest = digest.latest
+        verdict = Verdict(int(latest.verdict[0, index]))
+        detail = details.get((name, str(verdict)), "").removesuffix("; not over at the last frame")
+        outcomes.append(
+            Outcome(
+                name,
+                verdict,
+                float(latest.offset_rad[0, index]),
+                float(latest.sigma_rad[0, index]),
+                detail,
+            )
+        )
+    return outcomes
+
+
+def headline(outcomes: Sequence[Outcome], *, live: bool = False) -> str:
+    """Say in a sentence or two what an operator must know."""
+
+    def named(verdict: Verdict, misfit: bool = False) -> list[str]:
+        return [
+            o.pmu
+            for o in outcomes
+            if o.verdict == verdict and o.detail.startswith(MISFIT) == misfit
+        ]
+
+    spoofed, faulty, unknown = (named(v) for v in (Verdict.SPOOFED, Verdict.FAULT, Verdict.UNKNOWN))
+    if len(unknown) >= len(outcomes) - len(named(Verdict.TRUSTED)) and unknown:
+        return "No clock can be judged: there is no usable data, or no reference."
+    one, many = ("is", "are") if live else ("was", "were")
+    parts = []
+    if spoofed:
+        parts.append(
+            f"{len(spoofed)} of {len(outcomes)} clocks {one if len(spoofed) == 1 else many} spoofed: {listed(spoofed)}."
+        )
+    else:
+        parts.append("No clock is spoofed." if live else "No spoofing was found.")
+    if any(TOGETHER in outcome.detail for outcome in outcomes):
+        parts.append("They moved together, so the trusted clock may be the spoofed one.")
+    if named(Verdict.FAULT, misfit=True):
+        parts.append("Some of the data does not fit the feeder model, and was not judged.")
+    if faulty:
+        parts.append(f"Faulty: {listed(faulty)}.")
+    if unknown:
+        parts.append(f"Not judged: {listed(unknown)}.")
+    return " ".join(parts)
