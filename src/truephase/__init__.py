@@ -10,12 +10,16 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from truephase._version import __version__
     from truephase.batch.calibration import calibrate
+    from truephase.batch.cluster import Cluster
     from truephase.batch.conversion import convert
     from truephase.batch.correction import correct
     from truephase.batch.demo import demo
+    from truephase.batch.fleet import correct_fleet
     from truephase.batch.inspection import inspect
     from truephase.batch.planning import check_site, draft_site
+    from truephase.batch.reproduction import study_paper
     from truephase.batch.results import Result
+    from truephase.batch.study import study
     from truephase.clocks.assessment import Verdict
     from truephase.clocks.calibration import Calibration, load_calibration
     from truephase.clocks.episodes import Event
@@ -34,6 +38,9 @@ if TYPE_CHECKING:
     from truephase.grid.network import Network
     from truephase.grid.opendss import load_feeder
     from truephase.grid.powerflow import power_flow
+    from truephase.live.monitor import monitor
+    from truephase.live.replay import replay
+    from truephase.live.store import export
     from truephase.measurements.frames import Frames, MeterReadings
     from truephase.measurements.site import Site, load_site
     from truephase.simulation.files import simulate
@@ -42,12 +49,16 @@ if TYPE_CHECKING:
 _MODULES = {
     "_version": "__version__",
     "batch.calibration": "calibrate",
+    "batch.cluster": "Cluster",
     "batch.conversion": "convert",
     "batch.correction": "correct",
     "batch.demo": "demo",
+    "batch.fleet": "correct_fleet",
     "batch.inspection": "inspect",
     "batch.planning": "check_site draft_site",
+    "batch.reproduction": "study_paper",
     "batch.results": "Result",
+    "batch.study": "study",
     "clocks.assessment": "Verdict",
     "clocks.calibration": "Calibration load_calibration",
     "clocks.episodes": "Event",
@@ -60,6 +71,9 @@ _MODULES = {
     "grid.network": "Network",
     "grid.opendss": "load_feeder",
     "grid.powerflow": "power_flow",
+    "live.monitor": "monitor",
+    "live.replay": "replay",
+    "live.store": "export",
     "measurements.frames": "Frames MeterReadings",
     "measurements.site": "Site load_site",
     "simulation.files": "simulate",
@@ -69,6 +83,7 @@ _MODULES = {
 __all__ = [
     "Block",
     "Calibration",
+    "Cluster",
     "Engine",
     "Event",
     "FeederError",
@@ -89,19 +104,25 @@ __all__ = [
     "check_site",
     "convert",
     "correct",
+    "correct_fleet",
     "corrected",
     "demo",
     "draft_site",
+    "export",
     "inspect",
     "load_calibration",
     "load_feeder",
     "load_site",
     "make_scenario",
+    "monitor",
     "power_flow",
     "read_frames",
     "read_meters",
     "read_status",
+    "replay",
     "simulate",
+    "study",
+    "study_paper",
 ]
 
 if not TYPE_CHECKING:

@@ -16,7 +16,7 @@ from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.grouping import Grouped, Grouper
 from truephase.measurements.site import Site
-from truephase.measurements.windows import Windows
+from truephase.measurements.windows import GRID_SLACK_NS, Windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +76,11 @@ class Engine:
         """Replace the meter readings and the status changes."""
         self.method.use(meters or MeterReadings.none(), status or StatusChanges.none())
 
-    def feed(self, frames: Frames) -> Block | None:
-        """Take the next frames; return the results of the windows that they complete, if any."""
+    def feed(self, frames: Frames, *, last: bool = False) -> Block | None:
+        """Take the next frames; return the results of the windows that they complete, if any.
+
+        A window is complete once a later frame has come, or with `last`.
+        """
         if frames.phasors.shape != (len(frames), len(self.site.channels)):
             raise InputError(
                 f"The phasors have shape {frames.phasors.shape}. Give one row for each time and "
@@ -87,11 +90,18 @@ class Engine:
             if frames.time_ns[0] <= self._last_ns or (np.diff(frames.time_ns) <= 0).any():
                 raise InputError("The frames' times do not rise. Sort them, and drop repeats.")
             self._last_ns = int(frames.time_ns[-1])
-        return self._judge(self._grouper.feed(frames))
+        return self._judge(self._grouper.feed(frames, last=last))
+
+    def _look_back(self, frames: Frames) -> None:
+        """Start in mid-recording, just after `frames`."""
+        self._grouper.look_back(frames)
+        if len(frames) and self.settings.voltages_every_s:
+            self._last_state = int(self._state_period(frames.time_ns[-1:])[0])
 
     def flush(self) -> Block | None:
         """Judge the last window without waiting for a later frame."""
-        return self._judge(self._grouper.flush())
+        nothing = Frames(np.zeros(0, np.int64), np.zeros((0, len(self.site.channels)), complex))
+        return self.feed(nothing, last=True)
 
     def open_events(self) -> list[Event]:
         """Return the episodes that are still going on."""
@@ -124,10 +134,15 @@ class Engine:
         every_s = self.settings.voltages_every_s
         if not every_s:
             return grouped.opens_window & (every_s is not None)
-        period = grouped.windows.first_ns // max(round(every_s * NS), 1)
+        period = self._state_period(grouped.windows.first_ns)
         wanted = grouped.opens_window & (period != np.append(self._last_state, period[:-1]))
         self._last_state = int(period[-1])
         return np.asarray(wanted)
+
+    def _state_period(self, time_ns: Ints) -> Ints:
+        return (time_ns + GRID_SLACK_NS) // max(
+            round((self.settings.voltages_every_s or 0) * NS), 1
+        )
 
 
 def corrected(site: Site, frames: Frames, corrections: Corrections) -> Frames:

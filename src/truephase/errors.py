@@ -44,3 +44,10 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def listed(names: Sequence[str], most: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" * (len(names) > most))
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs the '{extra}' extra, which is not installed. In truephase's folder, run: "
+        f'pip install ".[{extra}]"'
+    )

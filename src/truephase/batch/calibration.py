@@ -6,13 +6,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from truephase.arrays import NS
-from truephase.batch.job import Inputs, Job, optional_path
+from truephase.batch.job import Inputs, Job
 from truephase.clocks.calibration import Calibration
 from truephase.clocks.learning import learn
-from truephase.clocks.method import Settings
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.formats.recordings.recording import FilePaths, Recording, as_paths
+from truephase.formats.recordings.recording import FilePaths, Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike, load_site
@@ -37,14 +36,7 @@ def calibrate(
         InputError: a file cannot be used, or the recording is too short or plainly faulty.
     """
     site = load_site(site)
-    job = Job(
-        site.path,
-        tuple(as_paths(recording)),
-        optional_path(meters),
-        optional_path(status),
-        None,
-        Settings(),
-    )
+    job = Job.of(site.path, recording, meters, status)
     inputs = Inputs(job, site)
     with staged_file(Path(out), job.files) as stage, threadpool_limits(1, "blas"):
         frames = _sample(inputs.recording)

@@ -4,13 +4,15 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from truephase.batch.job import Inputs, Job, optional_path
+from truephase.batch.archive import SPLIT_S, Archive
+from truephase.batch.cluster import Cluster, open_tasks
+from truephase.batch.job import Inputs, Job
 from truephase.batch.passes import Pass
 from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
 from truephase.clocks.method import Settings
 from truephase.formats import results
 from truephase.formats.files import FilePath
-from truephase.formats.recordings.recording import FilePaths, as_paths
+from truephase.formats.recordings.recording import FilePaths
 from truephase.formats.staging import staged_folder
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.site import SiteLike, load_site
@@ -25,6 +27,8 @@ def correct(
     status: FilePath | None = None,
     calibration: FilePath | None = None,
     settings: Settings | None = None,
+    cluster: Cluster | None = None,
+    split_s: float = SPLIT_S,
     progress: Progress | None = None,
 ) -> Result:
     """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
@@ -37,18 +41,27 @@ def correct(
         status: reported taps, capacitor steps and switch states.
         calibration: a file that `calibrate` wrote for this site.
         settings: the window, the method and the false-alarm rate.
+        cluster: run as spans of `split_s` seconds on Dask, with the same results. A rerun then
+            resumes, and a file that cannot be read is left out with a warning.
         progress: called now and then with the share done.
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
     """
     site = load_site(site)
-    optional = map(optional_path, (meters, status, calibration))
-    job = Job(site.path, tuple(as_paths(recording)), *optional, settings or Settings())
-    return run_job(Inputs(job, site), Path(out), progress)
+    job = Job.of(site.path, recording, meters, status, calibration, settings)
+    if cluster is None:
+        return _in_one_pass(Inputs(job, site), Path(out), progress)
+    ended: list[Result | Exception] = []
+    with open_tasks(cluster) as tasks:
+        Archive(tasks, job, Path(out), split_s, ended.append, redo=True, progress=progress)
+        tasks.run()
+    if isinstance(ended[0], Exception):
+        raise ended[0]
+    return ended[0]
 
 
-def run_job(inputs: Inputs, out: Path, progress: Progress | None = None) -> Result:
+def _in_one_pass(inputs: Inputs, out: Path, progress: Progress | None) -> Result:
     recording = inputs.recording
     # The matrices are small; a second BLAS thread costs more than it gives.
     with staged_folder(out, RESULT_FILES, inputs.job.files) as stage, threadpool_limits(1, "blas"):

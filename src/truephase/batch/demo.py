@@ -10,14 +10,16 @@ import numpy as np
 from truephase.batch.calibration import calibrate
 from truephase.batch.correction import correct
 from truephase.batch.results import RESULT_FILES, Progress, Result
+from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.formats.staging import staged_folder
-from truephase.measurements.site import load_site
-from truephase.simulation.files import simulate
-from truephase.simulation.paper import site_text
-from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, make_scenario
+from truephase.formats.staging import staged_file, staged_folder
+from truephase.measurements.site import Site, load_site
+from truephase.simulation.files import SimulatedFiles, simulate
+from truephase.simulation.published import site_text
+from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, Scenario, make_scenario
 from truephase.simulation.sensors import true_offsets
 
+_SITE = site_text("ieee34", exact=False)
 ATTACKS = (
     Attack(pmu="P820", start_s=30.4, end_s=140.7, offset_rad=0.9),
     Attack(pmu="P854", start_s=45, ramp_us_per_s=0.8),
@@ -34,20 +36,40 @@ class Demo:
     start_ns: int
 
 
+def prepare_demo(out: Path, scenario: Scenario) -> tuple[SimulatedFiles, Site, Path]:
+    """Write the site file, the simulated files and their calibration."""
+    with staged_file(out / "site.toml", []) as stage:
+        stage.write_text(_SITE, encoding="utf-8")
+    site = load_site(out / "site.toml")
+    files = simulate(site, scenario, out=out)
+    assert files.baseline is not None
+    calibrate(site, files.baseline, meters=files.meters, out=out / "calibration.json")
+    return files, site, out / "calibration.json"
+
+
+def check_demo_folder(out: Path) -> None:
+    """The demo writes inputs too, so it must not be pointed at a folder of real ones."""
+    site = out / "site.toml"
+    ours = site.is_file() and site.read_bytes().replace(b"\r", b"") == _SITE.encode()
+    if not ours and any(
+        (out / name).exists() for name in ("site.toml", "meters.csv", "pmu.parquet", "pmu.csv")
+    ):
+        raise InputError(
+            f"{out}: it holds files that the demo would replace. Choose another --out."
+        )
+
+
 def demo(out: FilePath = "truephase-demo", *, progress: Progress | None = None) -> Demo:
     """Simulate, calibrate and correct. The inputs and the results are left in `out`."""
     out = Path(out)
+    check_demo_folder(out)
     with staged_folder(out, RESULT_FILES, []) as stage:
-        (stage / "site.toml").write_text(site_text("ieee34", exact=False), encoding="utf-8")
-        site = load_site(stage / "site.toml")
-        files = simulate(site, SCENARIO, out=stage)
-        assert files.baseline is not None
-        calibrate(site, files.baseline, meters=files.meters, out=stage / "calibration.json")
+        files, site, calibration = prepare_demo(stage, SCENARIO)
         result = correct(
             site,
             files.recording,
             meters=files.meters,
-            calibration=stage / "calibration.json",
+            calibration=calibration,
             out=stage,
             progress=progress,
         )

@@ -1,9 +1,13 @@
 """What to correct: file names and settings, and those files once read."""
 
-from dataclasses import dataclass
+import hashlib
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
+from truephase._version import __version__
 from truephase.arrays import NS, iso_time
 from truephase.clocks.calibration import Calibration, load_calibration
 from truephase.clocks.method import Settings
@@ -11,7 +15,7 @@ from truephase.engine import Engine
 from truephase.formats.files import FilePath
 from truephase.formats.meters.readings import read_meters_noting
 from truephase.formats.meters.status import read_status
-from truephase.formats.recordings.recording import Recording
+from truephase.formats.recordings.recording import FilePaths, Recording, as_paths
 from truephase.formats.recordings.stream import Notes
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site, load_site
@@ -25,15 +29,45 @@ class Job:
     status: Path | None
     calibration: Path | None
     settings: Settings
+    left_out: tuple[str, ...] = ()
+    """Why some of the files that were named are not in `recording`."""
+
+    @staticmethod
+    def of(
+        site: FilePath,
+        recording: FilePaths,
+        meters: FilePath | None,
+        status: FilePath | None,
+        calibration: FilePath | None = None,
+        settings: Settings | None = None,
+    ) -> "Job":
+        def optional(path: FilePath | None) -> Path | None:
+            return None if path is None else Path(path)
+
+        files = tuple(as_paths(recording))
+        return Job(
+            Path(site),
+            files,
+            optional(meters),
+            optional(status),
+            optional(calibration),
+            settings or Settings(),
+        )
 
     @property
     def files(self) -> list[Path]:
         named = (self.site, *self.recording, self.meters, self.status, self.calibration)
         return [path for path in named if path is not None]
 
-
-def optional_path(path: FilePath | None) -> Path | None:
-    return None if path is None else Path(path)
+    def absolute(self) -> "Job":
+        """Return this job for a worker, whose working directory may be another."""
+        optional = {
+            key: path.absolute()
+            for key in ("meters", "status", "calibration")
+            if (path := getattr(self, key))
+        }
+        recording = tuple(path.absolute() for path in self.recording)
+        return replace(self, site=self.site.absolute(), recording=recording, **optional)
 
 
 class Inputs:
@@ -56,6 +90,23 @@ class Inputs:
     def recording(self) -> Recording:
         return Recording(self.site, self.job.recording)
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes whenever a rerun could give another result."""
+        stats = [path.stat() for path in self.job.files if path.exists()]
+        files = [(stat.st_size, stat.st_mtime_ns) for stat in stats]
+        described = repr(
+            (
+                __version__,
+                self.job.settings,
+                self.site.spec,
+                files,
+                [p.name for p in self.job.files],
+            )
+        )
+        model = np.round(self.site.network.voltages, 3).tobytes()
+        return hashlib.sha256(described.encode() + model).hexdigest()[:24]
+
     def engine(self) -> Engine:
         return Engine(
             self.site,
@@ -67,7 +118,8 @@ class Inputs:
 
     def warnings(self) -> list[str]:
         """Return what a user should know about the inputs."""
-        found = self.meter_notes.warnings + self.recording.notes.warnings
+        found = [f"A file was left out: {reason}" for reason in self.job.left_out]
+        found += self.meter_notes.warnings + self.recording.notes.warnings
         if self.calibration is not None:
             found += [f"From the calibration: {text}" for text in self.calibration.warnings]
         if self.job.meters is None:

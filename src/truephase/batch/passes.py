@@ -1,13 +1,18 @@
-"""One pass of the engine over a recording, or over a span of it."""
+"""One pass of the engine over a recording, or over a span of it.
 
+The frames go to the engine in blocks on a fixed grid of time, and the estimator starts afresh at
+each *stretch*. A span of whole stretches therefore gives the very numbers that a full pass does.
+"""
+
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
+from truephase.arrays import NS, Ints
 from truephase.batch.job import Inputs
 from truephase.batch.results import Tally
 from truephase.engine import Block
@@ -15,16 +20,31 @@ from truephase.formats import results
 from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.frames import Frames
+from truephase.measurements.screening import FRAMES_BEFORE
+from truephase.measurements.windows import GRID_SLACK_NS
 from truephase.report.profile import Specimen, worst_specimen
 
+_STRETCH_S = 600
+_STRETCH_FRAMES = 600
 _STATE_CELLS = 1 << 19
 _BLOCK_CELLS = 1 << 18
+
+
+def _window_ns(inputs: Inputs) -> int:
+    return max(round(inputs.job.settings.window_s * NS), 0) or NS // 100
+
+
+def stretch_ns(inputs: Inputs) -> int:
+    """Return the length of a stretch: ten minutes of whole windows, or more at a slow rate."""
+    least = max(_STRETCH_S * NS, _STRETCH_FRAMES * inputs.recording.period_ns)
+    return math.ceil(least / _window_ns(inputs)) * _window_ns(inputs)
 
 
 class Pass:
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.engine = inputs, inputs.engine()
         self._specimen: Specimen | None = None
+        self._stretch_ns, self._block_ns = stretch_ns(inputs), self._block_length()
 
     def blocks(self, voltages: Path, span: Span = ALWAYS) -> Iterator[Block]:
         """Yield the engine's blocks, writing their states to the file `voltages`."""
@@ -43,22 +63,57 @@ class Pass:
         return Tally(self.engine.quality, self.inputs.recording.notes, suspects, self._specimen)
 
     def _judged(self, span: Span) -> Iterator[Block]:
-        for frames in self.inputs.recording.frames(span):
-            for part in self._parts(frames):
-                if block := self.engine.feed(part):
-                    yield block
-        if block := self.engine.flush():
-            yield block
-
-    def _parts(self, frames: Frames) -> Iterator[Frames]:
-        """Cut a block so that neither its frames nor its states take much memory."""
-        settings, site = self.engine.settings, self.inputs.site
-        size = _BLOCK_CELLS / len(site.channels)
-        if settings.voltages_every_s is not None:
-            period_s = max(self.inputs.recording.period_ns / 1e9, 1e-4)
-            frames_a_state = max(max(settings.window_s, settings.voltages_every_s) / period_s, 1)
-            size = min(size, frames_a_state * _STATE_CELLS / len(site.network.node_names))
-        edges = np.linspace(0, len(frames), max(round(len(frames) / max(size, 16)), 1) + 1).astype(
-            int
+        """Feed each block with the next one's first frame, which closes its last window."""
+        margin = (
+            0 if span == ALWAYS else round((FRAMES_BEFORE + 0.5) * self.inputs.recording.period_ns)
         )
-        yield from (frames[start:stop] for start, stop in pairwise(edges.tolist()))
+        wider = (max(span[0] - margin, ALWAYS[0]), min(span[1] + margin, ALWAYS[1]))
+        blocks = self._on_grid(self.inputs.recording.frames(wider))
+        engine, fed, stretch = self.engine, 0, None
+        frames = next(blocks, None)
+        while frames is not None and frames.time_ns[0] < span[1]:
+            following = next(blocks, None)
+            if frames.time_ns[0] < span[0]:
+                engine._look_back(frames)
+            else:
+                if stretch != (stretch := (frames.time_ns[0] + GRID_SLACK_NS) // self._stretch_ns):
+                    engine.method.forget()
+                closing = (
+                    [following[:1]] if following is not None and engine.settings.window_s else []
+                )
+                if block := engine.feed(Frames.joined([frames[fed:], *closing]), last=not closing):
+                    yield block
+                fed = len(closing)
+            frames = following
+
+    def _on_grid(self, blocks: Iterator[Frames]) -> Iterator[Frames]:
+        held: list[Frames] = []
+        for frames in blocks:
+            cell = self._cell(frames.time_ns)
+            before = self._cell(held[-1].time_ns[-1:]) if held else cell[:1]
+            start = 0
+            for stop in np.flatnonzero(np.diff(cell, prepend=before)).tolist():
+                yield Frames.joined([*held, frames[start:stop]])
+                held, start = [], stop
+            held.append(frames[start:])
+        if held:
+            yield Frames.joined(held)
+
+    def _cell(self, time_ns: Ints) -> Ints:
+        """Return the start of each time's block."""
+        time_ns = time_ns + GRID_SLACK_NS
+        return np.asarray(time_ns - time_ns % self._stretch_ns % self._block_ns)
+
+    def _block_length(self) -> int:
+        """Choose blocks in which neither the frames nor the states take much memory."""
+        settings, site = self.engine.settings, self.inputs.site
+        period_ns = self.inputs.recording.period_ns or NS
+        length = period_ns * _BLOCK_CELLS / len(site.channels)
+        if settings.voltages_every_s is not None:
+            state_ns = max(settings.window_s * NS, settings.voltages_every_s * NS, period_ns)
+            length = min(length, state_ns * _STATE_CELLS / len(site.network.node_names))
+        window_ns = _window_ns(self.inputs)
+        return (
+            math.ceil(self._stretch_ns / math.ceil(self._stretch_ns / length) / window_ns)
+            * window_ns
+        )

@@ -35,7 +35,7 @@ _ACCURACY_NOTES = {
 
 
 def draft_site(feeder: FilePath, *, out: FilePath, pmus: int = 6) -> Path:
-    """Write a site file for `feeder` with suggested PMU places. An existing file is never replaced."""
+    """Write a site file for `feeder` with suggested PMU places. No file is ever replaced."""
     out = Path(out)
     if out.exists():
         raise InputError(f"{out}: it exists already. Remove it, or choose another name with --out.")

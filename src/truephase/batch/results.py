@@ -107,9 +107,9 @@ class Collector:
         )
         with TableWriter(self.stage / "events.csv", results.EVENTS) as writer:
             writer.write(results.event_columns(events, site.network.frequency_hz))
-        profile = tally.specimen and estimate_profile(
-            configurations or self._configurations(), tally.specimen
-        )
+        profile = None
+        if tally.specimen is not None:
+            profile = estimate_profile(configurations or self._configurations(), tally.specimen)
         content = Content(
             outcomes, self.digest, events, tally.quality, profile, _facts(summary), warnings
         )
@@ -139,15 +139,15 @@ class Collector:
             warnings.append(f"At times {TOGETHER}.")
         if quality.misfit_frames:
             warnings.append(
-                f"{quality.misfit_frames:,} of {quality.frames:,} frames do not fit the feeder model, "
-                "so their clocks were not judged and their voltages are empty. Check switch states, "
-                "each PMU's bus and element, and the stated accuracies."
+                f"{quality.misfit_frames:,} of {quality.frames:,} frames do not fit the feeder "
+                "model, so their clocks were not judged and their voltages are empty. Check "
+                "switch states, each PMU's bus and element, and the stated accuracies."
             )
         if tally.suspect_meters:
             names = [name for name, _ in tally.suspect_meters.most_common()]
             warnings.append(
-                f"The PMUs contradict the readings of {listed(names)}, which were left out. The bad "
-                "meter may be another between the same PMUs."
+                f"The PMUs contradict the readings of {listed(names)}, which were left out. The "
+                "bad meter may be another between the same PMUs."
             )
         for what, notes in (
             ("the recording", tally.notes),
@@ -167,6 +167,7 @@ class Collector:
         return {
             "format": SUMMARY_FORMAT,
             "verdict": headline(outcomes),
+            "fingerprint": inputs.fingerprint,
             "versions": {"truephase": __version__, "python": platform.python_version()}
             | {name: version(name) for name in libraries},
             "inputs": {
@@ -221,7 +222,8 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
         key.title(): Path(inputs[key] or "none").name for key in ("meters", "status", "calibration")
     }
     facts["Method"] = (
-        f"{settings['method']}, {settings['window_s']:g} s windows, false-alarm rate {settings['false_alarm_rate']:g}"
+        f"{settings['method']}, {settings['window_s']:g} s windows, false-alarm rate "
+        f"{settings['false_alarm_rate']:g}"
     )
     facts["Size"] = ", ".join(
         f"{counts[key]:,} {key.replace('_', ' ')}"

@@ -10,9 +10,9 @@ from types import FrameType
 import typer
 
 from truephase._version import __version__
-from truephase.cli import recordings, setup, simulation
+from truephase.cli import recordings, setup, simulation, streams, studies
 from truephase.cli.printing import printable
-from truephase.errors import InputError
+from truephase.errors import InputError, TruephaseError
 
 app = typer.Typer(
     help="Find GPS-spoofed PMU clocks on a distribution feeder, and repair their phasors.",
@@ -21,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _module in (recordings, setup, simulation):
+for _module in (recordings, setup, simulation, streams, studies):
     app.add_typer(_module.app)
 
 
@@ -55,3 +55,5 @@ def main() -> None:
     except InputError as error:
         print(f"truephase: {printable(str(error))}", file=sys.stderr)
         raise SystemExit(2) from None
+    except TruephaseError as error:
+        raise SystemExit(f"truephase: {error}") from None

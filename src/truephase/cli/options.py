@@ -35,8 +35,27 @@ SiteOption = Annotated[
 Seed = Annotated[int, Option("--seed", min=0, help="Seeds everything random.")]
 Workers = Annotated[
     int | None,
-    Option("--workers", min=1, metavar="N", help="Run on a local Dask cluster of N processes."),
+    Option("--workers", min=0, metavar="N", help="Processes of a local Dask cluster; 0 uses none."),
 ]
 Scheduler = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="Run on an existing Dask cluster.")
 ]
+Split = Annotated[
+    float | None,
+    Option(
+        "--split", metavar="SECONDS", help="The time that one task covers, in steps of ten minutes."
+    ),
+]
+Method = Annotated[
+    str, Option("--method", metavar="NAME", help="joint, probing, golden or alternating.")
+]
+Probe = Annotated[float, Option("--probe", metavar="RAD", help="The probing method's probe size.")]
+VoltagesEvery = Annotated[
+    float,
+    Option(
+        "--voltages-every",
+        metavar="SECONDS",
+        help="Write the state only this often; 0 is every window.",
+    ),
+]
+Voltages = Annotated[bool, Option("--voltages/--no-voltages", help="Write voltages.parquet.")]

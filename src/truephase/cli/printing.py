@@ -17,7 +17,7 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(printable(text))
+    print(printable(text), flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -25,14 +25,14 @@ def warn(warnings: Iterable[str]) -> None:
         print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str | None = None) -> None:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table; a heading that starts with '>' sets its column to the right."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    grid = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", pad_edge=False)
+    grid = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for heading in header:
         right = heading.startswith(">")
         grid.add_column(

@@ -23,16 +23,15 @@ def correct(
     status: options.Status = None,
     calibration: options.CalibrationFile = None,
     window: options.Window = 1.0,
-    method: Annotated[
-        str, Option(metavar="NAME", help="joint, probing, golden or alternating.")
-    ] = "joint",
+    method: options.Method = "joint",
     false_alarm_rate: options.FalseAlarmRate = 1e-4,
-    voltages_every: Annotated[
-        float, Option(metavar="SECONDS", help="Write the state only this often; 0 is every window.")
-    ] = 0.0,
-    voltages: Annotated[bool, Option(help="Write voltages.parquet.")] = True,
-    probe: Annotated[float, Option(metavar="RAD", help="The probing method's probe size.")] = 0.2,
+    voltages_every: options.VoltagesEvery = 0.0,
+    voltages: options.Voltages = True,
+    probe: options.Probe = 0.2,
     seed: options.Seed = 0,
+    split: options.Split = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -43,6 +42,7 @@ def correct(
         probe_rad=probe,
         seed=seed,
     )
+    on_dask = (split, workers, scheduler) != (None, None, None)
     with progress_bar("Correcting") as progress:
         result = truephase.correct(
             site,
@@ -52,6 +52,8 @@ def correct(
             status=status,
             calibration=calibration,
             settings=settings,
+            cluster=truephase.Cluster(workers=workers, scheduler=scheduler) if on_dask else None,
+            split_s=3600.0 if split is None else split,
             progress=progress,
         )
     show_result(result)

@@ -10,6 +10,7 @@ from typer import Option
 import truephase
 from truephase.cli import options
 from truephase.cli.printing import progress_bar, say, show_result, table
+from truephase.cli.streams import announce, run_until_stopped
 from truephase.errors import InputError
 
 app = typer.Typer()
@@ -76,8 +77,23 @@ def _attack(text: str, size: str) -> dict[str, Any]:
 
 
 @app.command()
-def demo(out: options.OutFolder = Path("truephase-demo")) -> None:
+def demo(
+    out: options.OutFolder = Path("truephase-demo"),
+    live: Annotated[
+        bool, Option("--live", help="Stream it through the monitor, with the dashboard.")
+    ] = False,
+    http: Annotated[
+        str, Option(metavar="HOST:PORT", help="With --live: the dashboard's address.")
+    ] = "127.0.0.1:8000",
+    seconds: Annotated[float, Option(help="With --live: how long it runs.")] = 600.0,
+) -> None:
     """Attack a simulated IEEE 34 feeder, correct it, and compare with the truth."""
+    if live:
+        from truephase.live.demo import live_demo
+
+        say("Simulating IEEE 34. The attacks begin 10, 20 and 45 seconds into the stream.")
+        run_until_stopped(live_demo(out, http=http, seconds=seconds, on_ready=announce))
+        return
     say("Simulating three minutes of a moving IEEE 34 feeder, with three attacks at once...")
     with progress_bar("Correcting") as progress:
         shown = truephase.demo(out, progress=progress)

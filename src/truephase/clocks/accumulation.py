@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints
-from truephase.clocks.episodes import Episode
+from truephase.clocks.episodes import LEAST_FRAMES, Episode
 
 MEMORY_ROWS = 1024
 _SPANS = 2 ** np.arange(11)
@@ -99,7 +99,7 @@ class Accumulator:
                 baseline = float(np.median(table[: -1 - earlier, 0][: max(30, len(table) // 2)]))
         times = [*self.history_ns, now_ns]
         onset = times[-1 - earlier]
-        self.episode = Episode(self.pmu, "spoofed", onset, now_ns, times[-MEMORY_ROWS:][0])
+        self.episode = Episode(self.pmu, "spoofed", onset, now_ns, times[-MEMORY_ROWS:][0], now_ns)
         self.episode.baseline_rad = baseline
         for time_ns, (offset, own, frames) in zip(
             times[-1 - earlier : -1], table[-1 - earlier : -1].tolist(), strict=True
@@ -137,5 +137,6 @@ class Accumulator:
             episode.frames += frames
             episode.together_frames += frames * together
             episode.add_point((first_ns + last_ns) // 2, offset, variance)
-            episode.note_level(self.level_rad, math.sqrt(spread))
+            lone = self.averaged * frames < LEAST_FRAMES  # It may be a spike; others go first.
+            episode.note_level(self.level_rad, math.sqrt(spread) + math.tau * lone)
         return row

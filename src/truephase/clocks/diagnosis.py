@@ -32,6 +32,7 @@ _BAD_CHANNEL = 26.0
 
 _MAX_FINDINGS = 12
 _DEAD_SHARE = 0.03
+_ABSURD_VOLTAGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ class Diagnosis:
         vague = {finding.pmu for finding in self.findings if not finding.sure} - {None}
         unexplained = {finding.pmu for finding in self.findings if not finding.explained} - {None}
         meters = len(self.assumed.doubted)
+        if meters > 1 and any(finding.pmu is not None for finding in self.findings):
+            return False
         return len(unexplained) < 2 and len(vague) + meters / 3 < 2.5
 
     @property
@@ -106,6 +109,9 @@ class Diagnostician:
         """Return the best explanation, or None if nothing makes the window fit."""
         best = Diagnosis(assumed)
         fit, least = self._try(best)
+        if not fit.fits[0]:
+            best = self._obvious(best, fit)
+            fit, least = self._try(best)
         for _ in range(_MAX_FINDINGS):
             trials = [(trial, *self._try(trial)) for trial in self._proposals(best, fit)]
             trial, refit, value = min(trials, key=lambda t: t[2], default=(best, fit, least))
@@ -113,6 +119,24 @@ class Diagnostician:
                 break
             best, fit, least = trial, refit, value
         return best if fit.fits[0] else None
+
+    def _obvious(self, so_far: Diagnosis, fit: Fit) -> Diagnosis:
+        """Deal first with voltages of an absurd size, which would mislead a linear search."""
+        channels, used = self.channels, fit.weights.used
+        expected = np.abs(fit.expected[0])
+        live = used & (expected > 0.1 * channels.typical)
+        ratio = np.abs(fit.weights.phasors) / np.where(live, expected, 1)
+        absurd = live & channels.is_voltage & (np.abs(ratio - 1) > _ABSURD_VOLTAGE)
+        for pmu in np.unique(channels.pmu[absurd]).tolist():
+            own = used & (channels.pmu == pmu)
+            dead = own & (
+                np.abs(fit.weights.phasors) < _DEAD_SHARE * np.maximum(expected, channels.floor)
+            )
+            if (dead & absurd).any():
+                so_far = self._without(so_far, np.flatnonzero(dead), dead=True)
+            if (scaled := np.flatnonzero(own & absurd & ~dead)).size:
+                so_far = self._rescaled(so_far, scaled, 1 / ratio[scaled])
+        return so_far
 
     def _try(self, diagnosis: Diagnosis) -> tuple[Fit, float]:
         [fit] = self.estimator.solver.fit(self.windows, self.rows, diagnosis.assumed)
@@ -129,7 +153,8 @@ class Diagnostician:
                 kind = self.channels.of(
                     self.channels.pmu[channel], voltage=self.channels.is_voltage[channel]
                 )
-                groups.add(tuple(kind[fit.weights.used[kind]].tolist()))
+                used = kind[fit.weights.used[kind]].tolist()
+                groups |= {tuple(used), *((own,) for own in used)}
             for group in sorted(groups):
                 yield from self._bad_channels(so_far, fit, np.array(group))
             yield from self._bad_meters(so_far, fit)
@@ -144,32 +169,52 @@ class Diagnostician:
             yield so_far.plus(Finding(pmu, wiring.cause, sure=True), penalty, assumed)
 
     def _bad_channels(self, so_far: Diagnosis, fit: Fit, group: Ints) -> Iterator[Diagnosis]:
-        channels, weights, assumed = self.channels, fit.weights, so_far.assumed
-        pmu, voltage = int(channels.pmu[group[0]]), bool(channels.is_voltage[group[0]])
-        labels = ", ".join(channels.labels[channel] for channel in group)
         expected = fit.expected[0, group]
         measured = as_complex(fit.residual[0])[group] + expected
-        dead = bool((np.abs(measured) < _DEAD_SHARE * np.abs(expected)).all())
-        cause = "dead channel: {} reads zero" if dead else "bad channel: {} fits nothing else"
-        yield so_far.plus(
-            Finding(pmu, cause.format(labels), sure=dead, explained=dead),
-            (_WRONG_RATIO if dead else _BAD_CHANNEL) * (1 + 0.4 * (group.size - 1)),
-            replace(assumed, left_out=assumed.left_out | set(group.tolist())),
+        yield self._without(
+            so_far, group, dead=bool((np.abs(measured) < _DEAD_SHARE * np.abs(expected)).all())
         )
         along, rows = as_real(measured), paired(group)
-        information = along @ weights.projected[np.ix_(rows, rows)] @ along
-        if information <= 0 or any(channel in group for channel, _ in assumed.rescaled):
-            return
-        factor = float(1 - along @ fit.pull[0, rows] / information)
-        if 1e-4 < factor < 1e4:
-            cause = f"wrong {'PT' if voltage else 'CT'} ratio: {labels} reads {1 / factor:.3g} times the truth"
-            gross = not 0.7 < factor < 1.3 if voltage else not 0.4 < factor < 2.5
-            rescaled = tuple((channel, factor) for channel in group.tolist())
-            yield so_far.plus(
-                Finding(pmu, cause, sure=gross and (group.size > 1 or not voltage)),
-                _WRONG_RATIO + 2 * group.size,
-                replace(assumed, rescaled=assumed.rescaled + rescaled),
-            )
+        information = along @ fit.weights.projected[np.ix_(rows, rows)] @ along
+        if information > 0 and not any(channel in group for channel, _ in so_far.assumed.rescaled):
+            factor = float(1 - along @ fit.pull[0, rows] / information)
+            if 1e-4 < factor < 1e4:
+                yield self._rescaled(so_far, group, np.full(group.size, factor))
+
+    def _without(self, so_far: Diagnosis, group: Ints, *, dead: bool) -> Diagnosis:
+        cause = (
+            "dead channel: {} reads zero"
+            if dead
+            else "bad channel: {} fits nothing else, unless the feeder has changed near it"
+        )
+        return so_far.plus(
+            Finding(
+                int(self.channels.pmu[group[0]]),
+                cause.format(self._labels(group)),
+                sure=dead,
+                explained=dead,
+            ),
+            (_WRONG_RATIO if dead else _BAD_CHANNEL) * (1 + 0.4 * (group.size - 1)),
+            replace(so_far.assumed, left_out=so_far.assumed.left_out | set(group.tolist())),
+        )
+
+    def _rescaled(self, so_far: Diagnosis, group: Ints, factors: Floats) -> Diagnosis:
+        voltage, ratio = self.channels.is_voltage[group[0]], float(1 / np.median(factors))
+        cause = (
+            f"wrong {'PT' if voltage else 'CT'} ratio: {self._labels(group)} reads about "
+            f"{ratio:.3g} times the truth"
+        )
+        # A short circuit can pull a voltage down, and a load can change a current.
+        sure = not 0.1 < ratio < 1.3 if voltage else not 0.4 < ratio < 2.5
+        rescaled = tuple(zip(group.tolist(), factors.tolist(), strict=True))
+        return so_far.plus(
+            Finding(int(self.channels.pmu[group[0]]), cause, sure),
+            _WRONG_RATIO + 4 * group.size,
+            replace(so_far.assumed, rescaled=so_far.assumed.rescaled + rescaled),
+        )
+
+    def _labels(self, group: Ints) -> str:
+        return ", ".join(self.channels.labels[channel] for channel in group)
 
     def _bad_meters(self, so_far: Diagnosis, fit: Fit) -> Iterator[Diagnosis]:
         loads, assumed = self.estimator.loads, so_far.assumed

@@ -13,6 +13,7 @@ LEAST_FRAMES = 3
 """Anything shorter is a spike, not an episode."""
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
+ONGOING = "; not over at the last frame"
 _KEPT_POINTS = 512
 _RAMP_SIGMAS = 5.0
 
@@ -42,7 +43,8 @@ class Episode:
     start_ns: int
     end_ns: int
     earliest_ns: int
-    """A ramp's onset is not put before this."""
+    found_ns: int
+    """A ramp's onset is put between these two."""
     baseline_rad: float = 0.0
     """The offset before the onset, which is the standing error."""
     frames: int = 0
@@ -73,27 +75,29 @@ class Episode:
             self.peak_rad, self.peak_merit = level_rad, merit
 
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:
-        start_ns, drift = self.start_ns, 0.0
+        start_ns, drift, peak = self.start_ns, 0.0, self.peak_rad
         us_per_rad = 1e6 / (2 * np.pi * frequency_hz)
         if self.kind == "fault":
             parts = sorted(self.causes, key=lambda cause: -self.causes[cause])[:1]
         else:
-            drift, onset_s = _ramp(np.reshape(self.points, (-1, 3)) - [0, self.baseline_rad, 0])
-            start_ns = max(self.earliest_ns, min(self.start_ns + round(onset_s * NS), self.end_ns))
+            points = np.reshape(self.points, (-1, 3))
+            drift, onset_s = _ramp(points - [0, self.baseline_rad, 0])
+            start_ns += round(onset_s * 1e6) * 1000
+            start_ns = max(self.earliest_ns, min(start_ns, self.found_ns))
+            if drift and abs(top := points[np.abs(points[:, 1]).argmax(), 1]) <= np.pi:
+                peak = float(top)  # The running level lags behind a ramp.
             shape = f"ramp of {drift * us_per_rad:.3g} us/s, to" if drift else "step of"
-            parts = [f"{shape} {self.peak_rad * us_per_rad:.1f} us"]
+            parts = [f"{shape} {peak * us_per_rad:.1f} us"]
             if 2 * self.together_frames > self.frames:
                 parts.append(TOGETHER)
-        if ongoing:
-            parts.append("not over at the last frame")
         return Event(
             self.pmu,
             self.kind,
             start_ns,
             self.end_ns,
-            self.peak_rad,
+            peak,
             drift,
-            "; ".join(parts),
+            "; ".join(parts) + ONGOING * ongoing,
             ongoing,
         )
 
@@ -118,7 +122,7 @@ def _ramp(points: Floats) -> tuple[float, float]:
     left = weight @ (offset - level - slope * (time - middle)) ** 2
     explained = slope**2 * lever
     # Two steps in a row are no ramp: a line leaves much of them unexplained.
-    straight = left < 3 * len(time) + explained / 10
+    straight = left < 3 * len(time) + explained / 50
     rises = abs(slope) * (time[-1] - time[0]) > 0.3 * top and slope * level > 0
     if explained > _RAMP_SIGMAS**2 and straight and rises:
         return float(slope), float(middle - level / slope)

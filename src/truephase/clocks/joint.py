@@ -42,6 +42,9 @@ class Joint:
     def use(self, readings: MeterReadings, status: StatusChanges) -> None:
         self.configurations.use(readings, status)
 
+    def forget(self) -> None:
+        self.configurations.forget()
+
     def assess(self, windows: Windows, with_state: Bools) -> tuple[Assessment, States]:
         assessment = Assessment.blank(windows)
         states = States.blank(windows, with_state, len(self.site.network.node_names))
@@ -117,7 +120,7 @@ class Joint:
                 doubt = _DOUBT if diagnosis is None or diagnosis.doubtful else 1.0
                 self._judge(assessment, fit, referred, doubt)
             if (self.trusted & usable).sum() > 1:
-                for pmu in np.flatnonzero(self.trusted & usable & ~referred.members):
+                for pmu in np.flatnonzero(self.trusted & usable & ~referred.members).tolist():
                     assessment.mark_fault(rows, pmu, _DISAGREES)
             wanted = places[rows] >= 0
             if diagnosis is None:
@@ -125,7 +128,7 @@ class Joint:
             elif wanted.any():
                 honest = (assessment.verdict[rows] == Verdict.CLEAN) & ~faulty | referred.members
                 self._states(states, places[rows], fit, referred, honest)
-        for pmu in np.flatnonzero(faulty):
+        for pmu in np.flatnonzero(faulty).tolist():
             causes = "; ".join(finding.cause for finding in findings if finding.pmu == pmu)
             assessment.mark_fault(fit.rows, pmu, causes)
         for finding in findings:
@@ -133,7 +136,7 @@ class Joint:
                 self.suspect_meters[finding.cause] += len(fit)
         if diagnosis is None:
             assessment.misfit[fit.rows] = True
-            for pmu in np.flatnonzero(fit.weights.present & ~self.trusted):
+            for pmu in np.flatnonzero(fit.weights.present & ~self.trusted).tolist():
                 assessment.mark_fault(fit.rows, pmu, MISFIT)
 
     def _judge(self, assessment: Assessment, fit: Fit, referred: Referred, doubt: float) -> None:

@@ -114,8 +114,9 @@ class _Learner:
 
     def _windows(self, window_s: float) -> Windows:
         grouper = Grouper(self.channels, window_s, self.errors.angle_sigma_rad, self.errors.scatter)
-        parts = [part.windows for part in (grouper.feed(self.frames), grouper.flush()) if part]
-        return Windows(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+        grouped = grouper.feed(self.frames, last=True)
+        assert grouped is not None
+        return grouped.windows
 
     def _model(self, standing: Floats, factor: Floats) -> ErrorModel:
         values: Complexes = as_complex(standing)
@@ -198,11 +199,12 @@ class _Learner:
             if evidence[worst] < _TOO_LARGE_SIGMAS**2:
                 break
             prior = prior + (3 * size[worst]) ** 2 * np.outer(table[worst], table[worst])
-            warnings.append(self._too_large(*names[worst], float(size[worst])))
+            what, is_angle = names[worst]
+            warnings.append(self._too_large(what, is_angle, float(size[worst])))
         return prior, warnings
 
     def _directions(self) -> Iterator[tuple[tuple[str, bool], Floats]]:
-        """Yield ((what, whether an angle), direction) for each way a standing error can be large."""
+        """Yield ((what, whether an angle), direction) for each kind of standing error."""
         channels = self.channels
         groups: list[tuple[str, Ints]] = []
         for pmu in np.argsort(channels.trusted, kind="stable").tolist():

@@ -68,6 +68,9 @@ class Method(Protocol):
     def use(self, readings: MeterReadings, status: StatusChanges) -> None:
         """Take new meter readings and status changes in place of the old."""
 
+    def forget(self) -> None:
+        """Drop whatever earlier windows have left, such as a linearisation."""
+
     def assess(self, windows: Windows, with_state: Bools) -> tuple[Assessment, States]:
         """Judge every row, and estimate the state of those marked in `with_state`."""
 

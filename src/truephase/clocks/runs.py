@@ -50,7 +50,9 @@ class Runs:
 
     def _extend(self, assessment: Assessment, column: int, run: Ints, together: Bools) -> None:
         start_ns = int(assessment.first_ns[run[0]])
-        episode = self.episode or Episode(self.pmu, self.kind, start_ns, start_ns, start_ns)
+        episode = self.episode or Episode(
+            self.pmu, self.kind, start_ns, start_ns, start_ns, start_ns
+        )
         self.episode, episode.end_ns = episode, int(assessment.last_ns[run[-1]])
         episode.frames += int(assessment.frames[run].sum())
         episode.together_frames += int(assessment.frames[run] @ together[run])

@@ -1,6 +1,7 @@
 """Turn assessments into final verdicts, corrections and events."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -113,8 +114,9 @@ class Tracker:
         return np.array([track.held_rad for track in self._tracks.values()])
 
     def save(self) -> bytes:
-        """Return everything remembered, as JSON."""
-        return _STORED.dump_json(self._tracks)
+        """Return the open episodes as JSON. The evidence on clean clocks is left to build again."""
+        bulky: Any = {"__all__": {"accumulator": {"history", "history_ns"}}}
+        return _STORED.dump_json(self._tracks, exclude=bulky)
 
     def restore(self, saved: bytes | str) -> None:
         """Carry on from `save`, for the PMUs that are still on the site."""

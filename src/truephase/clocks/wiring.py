@@ -76,7 +76,7 @@ def _mistakes(way: _Way) -> int:
 
 
 def _wiring(channels: Channels, *groups: tuple[Ints, _Way]) -> Wiring:
-    changes, causes = [], []
+    changes, causes, moved = [], [], []
     for (own, (order, signs)), noun in zip(groups, ("PT", "CT"), strict=True):
         holders = own[list(order)]
         triples = zip(own.tolist(), holders.tolist(), signs, strict=True)
@@ -87,12 +87,11 @@ def _wiring(channels: Channels, *groups: tuple[Ints, _Way]) -> Wiring:
         ]
         changes += mine
         labels = channels.labels
-        if moved := [f"{labels[h]} holds phase {labels[c][1]}" for c, h, _ in mine if c != h]:
-            causes.append(
-                f"phases {'rolled' if len(moved) == 3 else 'swapped'}: {', '.join(moved)}"
-            )
+        moved += [f"{labels[h]} holds phase {labels[c][1]}" for c, h, _ in mine if c != h]
         if flipped := [labels[holder] for _, holder, sign in mine if sign < 0]:
             causes.append(f"reversed {noun} on {', '.join(flipped)}")
+    if moved:
+        causes.insert(0, f"phases {'swapped' if len(moved) % 3 else 'rolled'}: {', '.join(moved)}")
     voltage_way, current_way = (way for _, way in groups)
     mistakes = _mistakes(voltage_way) + _mistakes(current_way)
     if voltage_way[0] == current_way[0] != tuple(sorted(voltage_way[0])):

@@ -11,6 +11,7 @@ from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.nodal import NodalEstimator
 from truephase.estimation.prior import Equipment
+from truephase.estimation.solver import Solver
 from truephase.grid.network import Network
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
@@ -38,6 +39,11 @@ class Configurations:
                 estimator.use_readings(readings)
         self.readings, self.status = readings, status
 
+    def forget(self) -> None:
+        """Go back to the model's own operating point."""
+        for estimator in self._estimators.values():
+            estimator.solver = Solver(estimator.home, estimator.loads, estimator.errors)
+
     def fit(self, windows: Windows) -> Iterator[tuple[NodalEstimator, Assumptions, list[Fit]]]:
         """Yield fits that cover every row once, with what a diagnosis of them should start from."""
         middle_ns = (windows.first_ns + windows.last_ns) // 2
@@ -56,7 +62,7 @@ class Configurations:
     def _held_then_free(
         self, estimator: NodalEstimator, windows: Windows, rows: Ints, free: Assumptions
     ) -> list[Fit]:
-        """Take known settings as exact, unless the data objects: reports come late, or not at all."""
+        """Take known settings as exact, unless the data objects: reports can come late."""
         fits = []
         if free.equipment.known:
             held = Assumptions(replace(free.equipment, held=True))

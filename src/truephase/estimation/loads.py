@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 
@@ -79,7 +79,9 @@ class LoadModel:
         order = np.argsort(key, kind="stable")
         known = known[order]
         self._key, self._time_ns = key[order], readings.time_ns[known]
-        self._power_va = readings.power_va[known] * sign[point[known]]
+        # Part by part, since a complex product would spread a missing kvar's NaN to the kW.
+        parts = as_real(readings.power_va[known, None]) * sign[point[known], None]
+        self._power_va = as_complex(parts)[:, 0]
         self._first = np.searchsorted(self._key, np.arange(keys.size + 1) * (self._times.size + 1))
 
     def __len__(self) -> int:

@@ -72,7 +72,10 @@ class NodalEstimator:
             for _ in range(_MAX_MOVES):
                 before = fit.chi_square[0]
                 try:
-                    solver = Solver(solver.point.moved(fit.inputs()), self.loads, self.errors)
+                    point = solver.point.moved(fit.inputs())
+                    if not self._is_plausible(point):
+                        break
+                    solver = Solver(point, self.loads, self.errors)
                     [fit] = solver.fit(windows, seed.rows, assumed)
                 except (FeederError, np.linalg.LinAlgError):
                     break
@@ -86,6 +89,12 @@ class NodalEstimator:
         seed.weights.hopeless_chi_square = float(seed.chi_square[0])
         return seed
 
+    def _is_plausible(self, point: Linearisation) -> bool:
+        """Bad data can lead anywhere; a point far from working voltages is no use to any window."""
+        live = self.site.network.live_legs
+        now, usual = (np.append(p.emf, p.leg_voltages[live]) for p in (point, self.home))
+        return bool((np.abs(np.abs(now) - np.abs(usual)) < 0.45 * np.abs(usual)).all())
+
     def _is_near(self, fit: Fit) -> Bools:
         weights, channels = fit.weights, self.site.channels
         point = weights.prior.point
@@ -97,7 +106,7 @@ class NodalEstimator:
         away = np.abs(as_complex(fit.residual) + fit.expected - point.predicted)
         voltage = weights.used & channels.is_voltage
         current = (weights.used & ~channels.is_voltage) * channels.base_volts
-        scatter = np.sqrt((weights.errors.diagonal()[::2] + weights.errors.diagonal()[1::2]))
+        scatter = np.sqrt(weights.errors.diagonal()[::2] + weights.errors.diagonal()[1::2])
         limit = _VOLTAGE_CHANGE + 2 * scatter / channels.typical
         near &= away @ (voltage / channels.typical) <= limit @ voltage
         usual = np.maximum(np.abs(point.predicted), 0.5 * channels.typical)

@@ -122,7 +122,7 @@ class Solver:
                 self._priors.append(Prior(self.effects, beliefs[first], self.errors, equipment))
             prior = self._priors[-1] if fresh else kept.pop()
             ratio = (variance + noise / 4) / (prior.channel_variance + noise / 4)
-            near = ((ratio < _SAME_VARIANCE) & (ratio > 1 / _SAME_VARIANCE)).all(axis=1)
+            near = np.asarray(((ratio < _SAME_VARIANCE) & (ratio > 1 / _SAME_VARIANCE)).all(axis=1))
             near[first] |= fresh
             if (served := pending & near).any():
                 yield prior, served

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from truephase.arrays import Ints
+from truephase.arrays import Floats, Ints
 from truephase.clocks.assessment import States, Verdict
 from truephase.clocks.episodes import Event
 from truephase.clocks.tracking import Offsets
@@ -33,17 +33,29 @@ def _names(indices: Ints, names: Sequence[str]) -> pa.Array:
 
 
 def offset_columns(offsets: Offsets, pmus: Sequence[str], frequency_hz: float) -> list[pa.Array]:
-    # Rounding must not carry an offset past pi.
-    offset = np.clip(offsets.offset_rad.ravel().round(9), -3.141592653, 3.141592653)
-    offset[offsets.offset_rad.ravel() == np.pi] = np.pi
-    return [
-        time_array(np.repeat(offsets.time_ns, len(pmus))),
+    return offset_rows(
+        np.repeat(offsets.time_ns, len(pmus)),
+        offsets.offset_rad.ravel(),
+        offsets.sigma_rad.ravel(),
         _names(np.tile(np.arange(len(pmus)), len(offsets)), pmus),
-        number_array(offset),
-        number_array(offsets.sigma_rad.ravel().round(9)),
-        number_array((offset * 1e6 / (2 * np.pi * frequency_hz)).round(6)),
         _names(offsets.verdict.ravel(), [str(verdict) for verdict in Verdict]),
-    ]
+        frequency_hz,
+    )
+
+
+def offset_rows(
+    time_ns: Ints,
+    offset_rad: Floats,
+    sigma_rad: Floats,
+    pmu: pa.Array,
+    verdict: pa.Array,
+    frequency_hz: float,
+) -> list[pa.Array]:
+    # Rounding must not carry an offset past pi.
+    rounded = np.where(np.abs(offset_rad) < 3.14159265, offset_rad.round(9), offset_rad)
+    microseconds = (offset_rad * 1e6 / (2 * np.pi * frequency_hz)).round(6)
+    numbers = map(number_array, (rounded, sigma_rad.round(9), microseconds))
+    return [time_array(time_ns), pmu, *numbers, verdict]
 
 
 def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:

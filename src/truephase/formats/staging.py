@@ -8,6 +8,8 @@ from pathlib import Path
 
 from truephase.errors import InputError
 
+PARTIAL = ".truephase-partial-"
+
 
 @contextmanager
 def staged_folder(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> Iterator[Path]:
@@ -47,7 +49,7 @@ def _hidden(folder: Path, targets: list[Path], inputs: Iterable[Path]) -> Iterat
             raise InputError(f"{folder}: a file, where a folder is needed. Choose another output.")
         parent = folder if folder.is_dir() else folder.parent
         parent.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=".truephase-partial-", dir=parent))
+        stage = Path(tempfile.mkdtemp(prefix=PARTIAL, dir=parent))
         try:
             yield stage
         finally:

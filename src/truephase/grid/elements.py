@@ -25,7 +25,9 @@ def node_voltages(dss: Dss) -> Complexes:
 
 def terminal_nodes(dss: Dss) -> Ints:
     """Return the active element's nodes, shape (terminals, conductors); ground is -1."""
-    return np.array(dss.CktElement.NodeRef()).reshape(dss.CktElement.NumTerminals(), -1) - 1
+    return np.asarray(
+        (np.array(dss.CktElement.NodeRef()) - 1).reshape(int(dss.CktElement.NumTerminals()), -1)
+    )
 
 
 def read_branch(dss: Dss) -> Branch:

@@ -22,17 +22,68 @@ _MAX_DEPTH = 32
 
 # The commands that build or change a circuit. The others report, plot, save or run programs.
 _MODELLING = frozenset(
-    "new edit more m ~ select solve enable disable reset set open close next sample clear clearall "
-    "calcvoltagebases setkvbase buildy init allocateloads buscoords latlongcoords makebuslist "
-    "makeposseq reduce interpolate reconductor setloadandgenkv setbusxy batchedit "
-    "reprocessbuses var remove".split()
+    [
+        "new",
+        "edit",
+        "more",
+        "m",
+        "~",
+        "select",
+        "solve",
+        "enable",
+        "disable",
+        "reset",
+        "set",
+        "open",
+        "close",
+        "next",
+        "sample",
+        "clear",
+        "clearall",
+        "calcvoltagebases",
+        "setkvbase",
+        "buildy",
+        "init",
+        "allocateloads",
+        "buscoords",
+        "latlongcoords",
+        "makebuslist",
+        "makeposseq",
+        "reduce",
+        "interpolate",
+        "reconductor",
+        "setloadandgenkv",
+        "setbusxy",
+        "batchedit",
+        "reprocessbuses",
+        "var",
+        "remove",
+    ]
 )
 _READS_A_FILE = frozenset({"buscoords", "latlongcoords"})
 # Options that write files, start threads or run a long study; the model is a snapshot.
 _IGNORED_OPTIONS = frozenset(
-    "editor tracecontrol demandinterval diverbose casename log recorder overloadreport "
-    "voltexceptionreport showexport querylog showreports parallel activeactor cpu mode number "
-    "datapath registryupdate".split()
+    [
+        "editor",
+        "tracecontrol",
+        "demandinterval",
+        "diverbose",
+        "casename",
+        "log",
+        "recorder",
+        "overloadreport",
+        "voltexceptionreport",
+        "showexport",
+        "querylog",
+        "showreports",
+        "parallel",
+        "activeactor",
+        "cpu",
+        "mode",
+        "number",
+        "datapath",
+        "registryupdate",
+    ]
 )
 _VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}]+)"""
 _FIRST = re.compile(r"\s*(~|[^\s,=]+)\s*(=?)[\s,]*(.*)")

@@ -35,22 +35,29 @@ class Grouper:
         self._held: list[Frames] = []
         self._done = 0  # How many held frames are there only for the screening to look back at.
 
-    def feed(self, frames: Frames) -> Grouped | None:
-        """Take the next frames; return the windows that are now complete, if any."""
+    def feed(self, frames: Frames, *, last: bool = False) -> Grouped | None:
+        """Take the next frames; return the windows that are now complete, if any.
+
+        With `last`, the final window is taken as complete too.
+        """
         if not len(frames):
-            return None
+            return self._release(0) if last and self._held else None
         if self.window_s == 0:
             return self._group(frames, 0, len(frames))
         last_ns = self._held[-1].time_ns[-1:] if self._held else frames.time_ns[:1]
         self._held.append(frames)
+        if last:
+            return self._release(0)
         starts = window_starts(np.concatenate([last_ns, frames.time_ns]), self.window_s)
         if len(starts) < 2:
             return None
         return self._release(len(frames) + 1 - int(starts[-1]))
 
-    def flush(self) -> Grouped | None:
-        """Return the window that is being held back, complete or not."""
-        return self._release(0) if self._held else None
+    def look_back(self, frames: Frames) -> None:
+        """Before any others, take frames that only give the screening its context."""
+        if self.window_s and len(frames):
+            self._held = [frames[-FRAMES_BEFORE:]]
+            self._done = len(self._held[0])
 
     def _release(self, kept: int) -> Grouped | None:
         frames = Frames.joined(self._held)
@@ -64,15 +71,17 @@ class Grouper:
         frames = context[start:stop]
         lost = np.isnan(frames.phasors)
         spikes = np.zeros(len(self.channels), int)
-        frozen = None
+        frozen, breaks = None, np.zeros(0, int)
         if self.window_s:
             screened = screen(context.phasors, self.channels, self.scatter)
             spike, frozen = screened.spike[start:stop], screened.frozen[start:stop]
+            breaks = np.flatnonzero(screened.breaks[start:stop])
             if (bad := spike | frozen).any():
                 spikes = np.count_nonzero(spike & ~lost, axis=0)
                 frames = Frames(frames.time_ns, np.where(bad, np.nan, frames.phasors))
         opening = window_starts(frames.time_ns, self.window_s)
-        windows, starts = summarise(frames, opening, self.channels, self.angle_sigma_rad)
+        starts = np.union1d(opening, breaks) if breaks.size else opening
+        windows, starts = summarise(frames, starts, self.channels, self.angle_sigma_rad)
         stuck = np.zeros((len(windows), len(self.channels)), bool)
         if frozen is not None and frozen.any():
             stuck = 2 * np.add.reduceat(frozen.astype(int), starts) > windows.frames[:, None]

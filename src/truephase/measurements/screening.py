@@ -1,16 +1,18 @@
-"""Find lone spikes and frozen channels by comparing each frame with its neighbours."""
+"""Find lone spikes, frozen channels and sudden changes from each frame's neighbours."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, squared
+from truephase.arrays import Bools, Complexes, Floats, squared, unit
 from truephase.measurements.channels import Channels
 
 FRAMES_BEFORE = 2
 """How many earlier frames a frame's screening looks at; it looks at one later frame."""
 
 _SPIKE_SIGMAS = 4.0
+_GROSS_VOLTAGE, _GROSS_CURRENT = 0.03, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,39 +21,51 @@ class Screened:
 
     spike: Bools
     frozen: Bools
+    breaks: Bools
+    """Frames only: those at which some channel changes grossly, and stays changed."""
 
 
 def screen(phasors: Complexes, channels: Channels, scatter: Floats) -> Screened:
     """Mark the values to leave out. `scatter` is each channel's relative RMS noise."""
-    return Screened(_spikes(phasors, channels, scatter), _frozen(phasors, channels))
+    frozen = _frozen(phasors, channels)
+    spike, breaks = _jumps(phasors, channels, scatter)
+    if frozen.any():
+        breaks[1:] |= ((frozen[1:] != frozen[:-1]) & np.isfinite(phasors[1:] + phasors[:-1])).any(1)
+    return Screened(spike, frozen, breaks)
 
 
-def _spikes(phasors: Complexes, channels: Channels, scatter: Floats) -> Bools:
-    """A spike is far from both its neighbours, which agree with each other."""
+def _jumps(phasors: Complexes, channels: Channels, scatter: Floats) -> tuple[Bools, Bools]:
+    """A spike is far from both its neighbours, which agree. A break is a lone jump."""
+    breaks = np.zeros(len(phasors), bool)
     spike = np.zeros(phasors.shape, bool)
     if len(phasors) < 3:
-        return spike
+        return spike, breaks
     # Off nominal frequency all angles turn, so frames are compared relative to one voltage.
     voltages = np.flatnonzero(channels.is_voltage)
     size = np.abs(phasors[:, voltages])
     healthy = (size > 0.3 * channels.typical[voltages]).mean(axis=0)
     best = int(np.argmax(healthy + 0.1 * channels.trusted[channels.pmu[voltages]]))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        steady = phasors * (np.conj(phasors[:, voltages[best]]) / size[:, best])[:, None]
+    steady = phasors * unit(-np.angle(phasors[:, voltages[best]]))[:, None]
     jump = squared(np.diff(steady, axis=0))
     limit = 2 * _SPIKE_SIGMAS**2 * (scatter**2 + scatter[voltages[best]] ** 2)
     expected = squared(steady[:-2])
     expected += (channels.floor**2).astype(expected.dtype)
     expected *= limit.astype(expected.dtype)
-    smaller = np.minimum(jump[:-1], jump[1:])
-    rows, columns = np.nonzero(smaller > expected)
-    lone = squared(steady[rows + 2, columns] - steady[rows, columns]) < smaller[rows, columns] / 4
+    rows, columns = np.nonzero(jump[:-1] > expected)
+    into, out_of = jump[rows, columns], jump[rows + 1, columns]
+    gross = np.where(channels.is_voltage, _GROSS_VOLTAGE, _GROSS_CURRENT)[columns]
+    scale = np.maximum(squared(steady[rows, columns]), (0.2 * channels.typical[columns]) ** 2)
+    neighbours = np.fmax(out_of, np.where(rows > 0, jump[rows - 1, columns], 0))
+    breaks[rows[(into > gross**2 * scale) & ~(neighbours > into / 9)] + 1] = True
+    smaller = np.minimum(into, out_of)
+    lone = squared(steady[rows + 2, columns] - steady[rows, columns]) < smaller / 4
+    lone &= smaller > expected[rows, columns]
     rows, columns = rows[lone] + 1, columns[lone]
     spike[rows, columns] = True
     # A spike on a voltage may be the clock's, and then the PMU's whole frame is wrong.
     whole = channels.is_voltage[columns]
     np.logical_or.at(spike, rows[whole], channels.pmu == channels.pmu[columns[whole], None])
-    return spike
+    return spike, breaks
 
 
 def _frozen(phasors: Complexes, channels: Channels) -> Bools:
@@ -61,9 +75,9 @@ def _frozen(phasors: Complexes, channels: Channels) -> Bools:
     if not same.any():
         return frozen
     size = np.abs(phasors)
-    moving = (np.abs(np.diff(size, axis=0)) > 1e-6 * size[1:]).any(axis=1)
+    moving: Any = (np.abs(np.diff(size, axis=0)) > 1e-6 * size[1:]).any(axis=1)
     same &= moving[:, None] & (size[1:] > 10 * channels.floor)
     twice = same[1:] & same[:-1]
-    frozen[1:-1] |= twice
-    frozen[2:] |= twice
+    for column in np.flatnonzero(twice.any(axis=0)):
+        frozen[:, column] = np.isin(phasors[:, column], phasors[2:, column][twice[:, column]])
     return frozen

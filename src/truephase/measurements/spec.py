@@ -1,5 +1,6 @@
 """What a site file may say. `docs/site.md` describes each key."""
 
+import math
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -85,6 +86,11 @@ class PmuSpec(Section):
     )
     pt_ratio: Ratio = 1.0
     ct_ratio: Ratio = 1.0
+
+    @property
+    def voltage_scale(self) -> float:
+        """Primary volts for each reported volt."""
+        return self.pt_ratio / math.sqrt(3 if self.voltage == "line-to-line-magnitude" else 1)
 
 
 class SiteSpec(Section):

@@ -18,7 +18,8 @@ from truephase.measurements.steps import STEP_SIGMAS, find_steps
 
 _HEALTHY_PU = 0.3
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
-_GRID_SLACK_NS = 500_000
+GRID_SLACK_NS = 500_000
+"""A frame stamped this much before a window's start still belongs to it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ def window_starts(time_ns: Ints, window_s: float) -> Ints:
     """Return the first frame of each window. Windows lie on a grid that starts at 1970."""
     if window_s == 0:
         return np.arange(len(time_ns))
-    number = (time_ns + _GRID_SLACK_NS) // max(round(window_s * NS), 1)
+    number = (time_ns + GRID_SLACK_NS) // max(round(window_s * NS), 1)
     return np.flatnonzero(np.diff(number, prepend=number[:1] - 1))
 
 
@@ -142,7 +143,9 @@ class _Turns:
 
     @cached_property
     def elapsed_s(self) -> Floats:
-        return ((self.time_ns - self.spread(self.time_ns[self.starts])) / NS).astype(np.float32)
+        return np.asarray(
+            ((self.time_ns - self.spread(self.time_ns[self.starts])) / NS).astype(np.float32)
+        )
 
     def _best_channel(self, score: Floats) -> Ints:
         """Rows by PMUs: the channel with the highest score, the first among near equals."""

@@ -17,7 +17,10 @@ from truephase.report.digest import Digest, Trace
 STANDARD_LIMIT_RAD = 0.01
 """The angle that alone makes 1% total vector error."""
 _LINEAR_US = 8.0
-_STEPS_S = (0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)  # fmt: skip
+_STEPS_S = (
+    0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800,
+    3600, 7200, 10800, 21600, 43200, 86400,
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def segments(start: Floats, end: Floats) -> str:
 def round_ticks(low: float, high: float, count: int = 5) -> Floats:
     power = 10 ** math.floor(math.log10((high - low) / count))
     step = next(power * m for m in (1, 2, 5, 10) if (high - low) / (power * m) <= count)
-    return np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step
+    return np.asarray(np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step)
 
 
 def offset_charts(site: Site, digest: Digest) -> dict[int, Chart]:
@@ -131,7 +134,8 @@ def _shading(trace: Trace, pmu: int, left: Floats, right: Floats) -> list[tuple[
     return [
         (
             f"span {verdict}",
-            f"M{left[run[0]]:.1f} 0H{max(right[run[-1]], left[run[0]] + 2):.1f}V1000H{left[run[0]]:.1f}Z",
+            f"M{left[run[0]]:.1f} "
+            f"0H{max(right[run[-1]], left[run[0]] + 2):.1f}V1000H{left[run[0]]:.1f}Z",
         )
         for verdict in (Verdict.SPOOFED, Verdict.FAULT)
         for run in _runs(trace.verdict[:, pmu] == verdict, left)

@@ -7,7 +7,7 @@ import numpy as np
 
 from truephase.clocks.assessment import Verdict
 from truephase.clocks.diagnosis import MISFIT
-from truephase.clocks.episodes import TOGETHER, Event
+from truephase.clocks.episodes import ONGOING, TOGETHER, Event
 from truephase.errors import listed
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
@@ -59,14 +59,14 @@ def present_outcomes(
 ) -> list[Outcome]:
     """Judge each PMU by its last window and its open episode, if that window is `fresh`."""
     outcomes = []
-    details = {(event.pmu, event.kind): event.detail for event in events if event.ongoing}
+    details = {(event.pmu, str(event.kind)): event.detail for event in events if event.ongoing}
     for index, name in enumerate(site.pmu_names):
         if digest.latest is None or not fresh:
             outcomes.append(Outcome(name, Verdict.UNKNOWN, np.nan, np.nan, "no recent data"))
             continue
         latest = digest.latest
         verdict = Verdict(int(latest.verdict[0, index]))
-        detail = details.get((name, str(verdict)), "").removesuffix("; not over at the last frame")
+        detail = details.get((name, str(verdict)), "").removesuffix(ONGOING)
         outcomes.append(
             Outcome(
                 name,
@@ -96,7 +96,8 @@ def headline(outcomes: Sequence[Outcome], *, live: bool = False) -> str:
     parts = []
     if spoofed:
         parts.append(
-            f"{len(spoofed)} of {len(outcomes)} clocks {one if len(spoofed) == 1 else many} spoofed: {listed(spoofed)}."
+            f"{len(spoofed)} of {len(outcomes)} clocks {one if len(spoofed) == 1 else many} "
+            f"spoofed: {listed(spoofed)}."
         )
     else:
         parts.append("No clock is spoofed." if live else "No spoofing was found.")

@@ -52,7 +52,8 @@ class Pages:
             lstrip_blocks=True,
         )
         self._templates.filters |= {
-            "us": lambda angle, sign="+": number(site.microseconds(angle), 1, sign),
+            "us": lambda angle: number(site.microseconds(angle), 1, "+"),
+            "plain_us": lambda angle: number(site.microseconds(angle), 1),
             "degrees": lambda angle: number(math.degrees(angle), 3, "+"),
             "time": lambda time_ns: iso_time(time_ns)[:23].replace("T", " "),
             "percent": lambda position: f"{position / 10:.2f}%",
@@ -89,5 +90,5 @@ class Pages:
             profiles=self._profiles.draw(content.profile) if content.profile else [],
             lost=quality.lost @ membership / values,
             spikes=quality.spikes @ membership / membership.sum(axis=0),
-            verdicts=list(Verdict)[1:] + [Verdict.UNKNOWN],
+            verdicts=[*list(Verdict)[1:], Verdict.UNKNOWN],
         )

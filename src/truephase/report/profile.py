@@ -56,7 +56,7 @@ def estimate_profile(configurations: Configurations, specimen: Specimen) -> Prof
 
 
 class ProfileCharts:
-    """Draws every phase from each bus to its parent, against the number of branches from the source."""
+    """Draws every phase from bus to parent, against the number of branches from the source."""
 
     def __init__(self, site: Site) -> None:
         network = self.network = site.network

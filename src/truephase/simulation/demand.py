@@ -7,7 +7,7 @@ from truephase.grid.network import Network
 from truephase.simulation.scenario import Scenario
 
 _WAVES = 6
-_PERIODS_S = (45.0, 2400.0)
+_FASTEST_S, _SLOWEST_S = 45.0, 2400.0
 
 
 class Demand:
@@ -16,7 +16,9 @@ class Demand:
     def __init__(self, network: Network, scenario: Scenario, random: np.random.Generator) -> None:
         self.scenario, self.device_index = scenario, network.device_index
         shape = (3, len(network.devices), _WAVES)  # Shared, own size, own power factor.
-        self._speed = 2 * np.pi / np.exp(random.uniform(*np.log(_PERIODS_S), shape))
+        self._speed = (
+            2 * np.pi / np.exp(random.uniform(np.log(_FASTEST_S), np.log(_SLOWEST_S), shape))
+        )
         self._phase = random.uniform(0, 2 * np.pi, shape)
         self._speed[0], self._phase[0] = self._speed[0, :1], self._phase[0, :1]
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,12 +42,17 @@ class Plant:
 
     def misjudge_impedances(self, sigma: float, random: np.random.Generator) -> None:
         """Scale every line's length and every transformer's reactance by its own error."""
-        for kind, key in (("Line", "Length"), ("Transformer", "XHL")):
-            for name in list(each_enabled(self.dss, kind)):
-                self.dss.Circuit.SetActiveElement(name)
-                value = float(self.dss.Properties.Value(key))
-                factor = 1 + sigma * float(np.clip(random.normal(), -3, 3))
-                self.dss.Text.Command(f"Edit {name} {key}={value * factor!r}")
+        errors = sigma * np.clip(random.standard_normal(len(self._sizes)), -3, 3)
+        for (edit, value), error in zip(self._sizes.items(), errors.tolist(), strict=True):
+            self.dss.Text.Command(f"Edit {edit}={value * (1 + error)!r}")
+
+    @cached_property
+    def _sizes(self) -> dict[str, float]:
+        return {
+            f"{name} {key}": float(self.dss.Properties.Value(key))
+            for kind, key in (("Line", "Length"), ("Transformer", "XHL"))
+            for name in each_enabled(self.dss, kind)
+        }
 
     def set_loads(self, factors: Floats) -> None:
         dss = self.dss

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
@@ -33,7 +33,7 @@ class _Period(_Part):
 
 
 class Attack(_Period):
-    """A clock that steps by `offset_rad` at `start_s`, drifts from there, and returns at `end_s`."""
+    """A clock that steps by `offset_rad` at `start_s`, drifts on, and returns at `end_s`."""
 
     pmu: str
     offset_rad: Finite = 0.0
@@ -54,7 +54,7 @@ class Gap(_Period):
 
 
 class Operation(_Part):
-    """A regulator moving by `value` steps, or a capacitor or a switch closing (1) or opening (0)."""
+    """A regulator moving by `value` steps, or a capacitor or switch closing (1) or opening (0)."""
 
     element: str
     at_s: Finite
@@ -81,7 +81,7 @@ class BadMeter(_Part):
 
 
 class Scenario(_Part):
-    """Noise and standing errors come from the site's accuracies; `docs/simulation.md` has the rest."""
+    """Noise and standing errors come from the site's accuracies. See `docs/simulation.md`."""
 
     seconds: Positive = 60.0
     rate: Annotated[float, Field(ge=0.001, le=1000)] = 30.0
@@ -146,7 +146,7 @@ class Scenario(_Part):
             raise SiteError("the scenario", problems)
 
 
-FIELD_CONDITIONS = {
+FIELD_CONDITIONS: dict[str, Any] = {
     "load_wander": 0.3,
     "frequency_offset_hz": 0.02,
     "lost_frames": 0.005,

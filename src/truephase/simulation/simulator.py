@@ -35,6 +35,28 @@ class Simulated:
     """The true node voltages at each `state_time_ns`."""
 
 
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """A whole scenario in memory."""
+
+    baseline: Frames
+    run: Simulated
+    meters: MeterReadings
+    status: StatusChanges
+
+
+def record(site: Site, scenario: Scenario) -> Recorded:
+    """Simulate a scenario without writing any file."""
+    simulator = Simulator(site, scenario)
+    blocks = list(simulator.blocks())
+    run = [block for block in blocks if block.state_time_ns[0] >= scenario.start_ns]
+    before = [block.frames for block in blocks if block not in run]
+    truth = zip(*((b.offset_rad, b.state_time_ns, b.voltages) for b in run), strict=True)
+    joined = Simulated(Frames.joined([block.frames for block in run]), *map(np.concatenate, truth))
+    baseline = Frames.joined([joined.frames[:0], *before])
+    return Recorded(baseline, joined, simulator.readings(), simulator.status())
+
+
 class Simulator:
     """Iterate over `blocks`; then `readings` and `status` are complete."""
 

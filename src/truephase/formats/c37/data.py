@@ -86,7 +86,7 @@ class _Fields:
 class DataCodec:
     """The layout of one configuration's data frames."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, most_bytes: int = MAX_FRAME) -> None:
         self.config = config
         places: dict[str, list[tuple[int, bool]]] = {
             key: []
@@ -105,7 +105,7 @@ class DataCodec:
                 places[key].append((at, is_float))
                 at += 4 if is_float else 2
         self.frame_size = at + 2
-        if self.frame_size > MAX_FRAME:
+        if self.frame_size > most_bytes:
             raise FrameError("the configuration describes frames over 65,535 bytes. Split it.")
         self._fields = {
             key: _Fields(own, ">u2" if key in ("stat", "digital") else ">i2")

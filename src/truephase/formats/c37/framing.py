@@ -5,6 +5,7 @@ import struct
 from binascii import crc_hqx
 from enum import IntEnum
 
+from truephase.arrays import NS
 from truephase.errors import InputError
 
 HEAD = struct.Struct(">BBHHII")
@@ -51,6 +52,12 @@ def kind_of(frame: bytes) -> int:
 
 def id_code_of(frame: bytes) -> int:
     return frame[4] << 8 | frame[5]
+
+
+def time_of(frame: bytes, time_base: int) -> int:
+    """Return a frame's time in nanoseconds since 1970."""
+    second, fraction = int.from_bytes(frame[6:10]), int.from_bytes(frame[11:14])
+    return second * NS + (fraction * NS + time_base // 2) // time_base
 
 
 def payload_of(frame: bytes) -> bytes:

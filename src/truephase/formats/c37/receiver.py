@@ -27,8 +27,7 @@ class Receiver:
         self.splitter = Splitter()
         self.skipped: Counter[str] = Counter()
         self.last_id_code: int | None = None
-        self.configured = False
-        """Whether a configuration has come this way."""
+        self.configs_seen = 0
         self._streams: dict[int, _Stream] = {}
         self._room = most_waiting_bytes
 
@@ -91,7 +90,7 @@ class Receiver:
             if kind_of(frame) == Kind.CFG1:
                 stream.capability = DataCodec(config)
                 return []
-            self.configured = True
+            self.configs_seen += 1
             same = stream.codec is not None and _layout(stream.codec.config) == _layout(config)
             return self._use(stream, stream.codec if stream.codec and same else DataCodec(config))
         except FrameError:

@@ -12,7 +12,10 @@ from truephase.formats.tables.table import Table
 from truephase.formats.tables.times import Times
 from truephase.measurements.spec import MeterSpec
 
-_ELEMENT = "element load meter meterid meternumber metername meterno serial serialnumber device deviceid name id customer mpan nmi"
+_ELEMENT = (
+    "element load meter meterid meternumber metername meterno serial serialnumber device "
+    "deviceid name id customer mpan nmi"
+)
 _UNIT = re.compile(r"(?i)(?:^|[\W_])([kM]?)(w|var)(h?)(?:$|[\W_])")
 _ACTIVE = "p value reading power activepower energy activeenergy consumption usage demand"
 _REACTIVE = "q reactivepower reactiveenergy"

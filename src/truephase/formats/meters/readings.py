@@ -135,8 +135,8 @@ def _interval_s(site: Site, file: InputFile, keys: Ints) -> float:
     usual_s = float(np.quantile(spacing, 0.25, method="lower")) if spacing.size else interval_s
     if not interval_s or abs(usual_s / interval_s - 1) > 0.1:
         raise file.error(
-            f"its readings are energies, {usual_s:g} s apart, but the interval is {interval_s:g} s. "
-            "Set interval_s in the site file's [meters]."
+            f"its readings are energies, {usual_s:g} s apart, but the interval is {interval_s:g} "
+            "s. Set interval_s in the site file's [meters]."
         )
     return interval_s
 

@@ -1,4 +1,4 @@
-"""Match a file's columns to a site's channels, and bring them to primary volts, amperes, degrees."""
+"""Match a file's columns to a site's channels, with their scales to primary values."""
 
 import math
 from collections.abc import Sequence
@@ -37,18 +37,35 @@ class Binder:
             {
                 (squeezed(name), index)
                 for index, pmu in enumerate(site.spec.pmu)
-                for name in (pmu.station or pmu.name, pmu.name)
+                for name in (pmu.station or pmu.name, pmu.name, pmu.name[:16])
             },
             key=lambda pair: (-len(pair[0]), pair[1]),
         )
+        self._standard = {name.casefold(): index for index, name in enumerate(site.channel_names)}
         self._exact = {
             (pmu.station or pmu.name).casefold(): index for index, pmu in enumerate(site.spec.pmu)
         }
 
-    def bind(self, columns: Sequence[Column], source: Path | str) -> list[Bound | None]:
-        """Return what each column is, or None. `source` may name the PMU of bare channels."""
-        hinted = self._named_by(Path(source))
+    def bind(
+        self, columns: Sequence[Column], source: Path | str, *, hint: bool = True
+    ) -> list[Bound | None]:
+        """Return what each column is, or None. With `hint`, a file's name may give the PMU."""
+        hinted = self._named_by(Path(source)) if hint else None
         bounds = [self._bind(column, hinted) for column in columns]
+        # A mapping is for the user's own files; what truephase wrote has the standard names.
+        mapped = {bound.channel for bound in bounds if bound is not None}
+        for index, column in enumerate(columns):
+            channel, bound = self._standard.get(column.signal.casefold()), bounds[index]
+            if (
+                column.part
+                and channel is not None
+                and channel not in mapped
+                and not (bound and bound.channel is not None)
+            ):
+                channels = self.site.channels
+                bounds[index] = self._bound(
+                    int(channels.pmu[channel]), channels.labels[channel], column.part, column
+                )
         seen: dict[tuple[int, bool], Column] = {}
         for column, bound in zip(columns, bounds, strict=True):
             if bound is not None and bound.channel is not None:
@@ -106,9 +123,9 @@ class Binder:
             return None
         for index, rest in owners:
             pmu = self.site.spec.pmu[index]
-            label = _LINE_PAIRS.get(rest) if pmu.voltage == "line-to-line" else None
-            if (label := label or label_of(rest)) and label not in pmu.channels:
-                return self._bound(index, label, column.part, column)
+            pair = _LINE_PAIRS.get(rest) if pmu.voltage == "line-to-line" else None
+            if (known := pair or label_of(rest)) and known not in pmu.channels:
+                return self._bound(index, known, column.part, column)
         return self._other_phasor(column, column.part)
 
     def _other_phasor(self, column: Column, part: Part) -> Bound | None:
@@ -123,8 +140,7 @@ class Binder:
             unit = column.unit if column.unit in ("deg", "rad") else units.angle_unit
             scale = UNIT_SCALES[unit or "deg"]
         elif label is not None and LABELS.index(label) < 3:
-            scale = UNIT_SCALES[column.unit or units.voltage_unit or "V"] * pmu.pt_ratio
-            scale /= math.sqrt(3) if pmu.voltage == "line-to-line-magnitude" else 1
+            scale = UNIT_SCALES[column.unit or units.voltage_unit or "V"] * pmu.voltage_scale
         else:
             scale = UNIT_SCALES[column.unit or units.current_unit or "A"] * pmu.ct_ratio
         return Bound(index, self._channel.get((index, label)) if label else None, part, scale)

@@ -33,7 +33,9 @@ def config_columns(config: Config) -> list[Column]:
             signal = f"{own}.{phasor.name}"
             seen[signal] += 1
             signal += f" #{seen[signal]}" * (seen[signal] > 1)
-            columns.append(Column(f"{signal}.mag", signal, "mag", None, own))
+            columns.append(
+                Column(f"{signal}.mag", signal, "mag", "A" if phasor.is_current else "V", own)
+            )
             columns.append(Column(f"{signal}.ang", signal, "ang", "deg", own))
     return columns
 
@@ -124,7 +126,7 @@ def capture_streams(file: InputFile) -> list[Stream]:
             receivers[flow] = Receiver()
         receiver = receivers[flow]
         keep(flow, receiver.feed(data))
-        if receiver.configured:
+        if receiver.configs_seen:
             configured[flow] = None
         if flow.protocol == "UDP" and receiver.is_waiting:
             borrow(flow, receiver)

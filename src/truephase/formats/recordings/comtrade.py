@@ -34,7 +34,8 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
         present = _samples_in(data, config)
         if promised > 1000 + 4 * present:
             raise file.error(
-                f"{promised:,} samples are declared, but the data holds {present:,}. Export it again."
+                f"{promised:,} samples are declared, but the data holds {present:,}. Export it "
+                "again."
             )
         record = comtrade.Comtrade(
             ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True

@@ -7,13 +7,23 @@ from truephase.errors import InputError
 from truephase.measurements.site import Site
 
 _VOLTAGE_MISTAKES = (
-    (1e-3, 'kV', 'Set voltage_unit = "kV" in [recording]'),
-    (3**0.5 * 1e-3, "kV line to line", 'Set voltage_unit = "kV" in [recording] and voltage = "line-to-line" (or "line-to-line-magnitude") for each PMU'),
-    (3**0.5, "line to line", 'For each PMU set voltage = "line-to-line" if the angles are too, or else "line-to-line-magnitude"'),
+    (1e-3, "kV", 'Set voltage_unit = "kV" in [recording]'),
+    (
+        3**0.5 * 1e-3,
+        "kV line to line",
+        'Set voltage_unit = "kV" in [recording] and voltage = "line-to-line" (or '
+        '"line-to-line-magnitude") for each PMU',
+    ),
+    (
+        3**0.5,
+        "line to line",
+        'For each PMU set voltage = "line-to-line" if the angles are too, or else '
+        '"line-to-line-magnitude"',
+    ),
     (3**-0.5, "line to neutral", "Remove 'voltage' from the PMUs"),
     (2**0.5, "peak values, not RMS", "Set pt_ratio and ct_ratio to 0.70711 for each PMU"),
     (1e3, "volts, not kV", "Remove voltage_unit from [recording]"),
-)  # fmt: skip
+)
 
 
 def check_units(site: Site, phasors: Complexes, source: object) -> bool:

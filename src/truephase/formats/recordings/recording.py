@@ -142,10 +142,12 @@ class Recording:
         for name, own in zip(channels.names, parts, strict=True):
             if own and own not in ({"mag", "ang"}, {"re", "im"}):
                 raise InputError(
-                    f"{self.name}: {name} has {' and '.join(sorted(own))}, but needs mag and ang, or "
-                    f"re and im.{suggestion(name, unused)} {advice}"
+                    f"{self.name}: {name} has {' and '.join(sorted(own))}, but needs mag and ang, "
+                    f"or re and im.{suggestion(name, unused)} {advice}"
                 )
-        present = np.array([bool(own) for own in parts]) @ channels.membership > 0
+        self.carried: Bools = np.array([bool(own) for own in parts])
+        """The site's channels that the recording has."""
+        present = self.carried @ channels.membership > 0
         if not (present & channels.trusted).any():
             name = channels.names[channels.of(int(channels.trusted.argmax()), voltage=True)[0]]
             raise InputError(

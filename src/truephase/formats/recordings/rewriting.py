@@ -110,7 +110,7 @@ def _turned(
     for start, batch in table.batches(None, stream.rows_of(span)):
         time_ns = stream.times.batch([batch[k] for k in stream.times.columns], start)
         angles = np.ascontiguousarray(corrections.at(time_ns).T)
-        moved = angles.any(axis=1)
+        moved = np.count_nonzero(angles, axis=1)
         for position, column, bound in placed:
             if not moved[bound.pmu] or bound.part in ("mag", "re"):
                 continue

@@ -151,7 +151,7 @@ def merge_rows(values: Floats, starts: Ints) -> tuple[Floats, Bools]:
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
     clash = high > low
     low[clash] = np.nan
-    return low, clash.any(axis=1)
+    return low, np.asarray(clash.any(axis=1))
 
 
 class MemoryStream(Stream):

@@ -9,14 +9,18 @@ from truephase.arrays import Floats, Ints, equal_rows
 from truephase.formats.files import InputFile
 from truephase.formats.recordings.spellings import parse_column, unit_named
 from truephase.formats.recordings.stream import Column, MemoryStream, Stream
+from truephase.formats.tables.dialect import MAX_COLUMNS
 from truephase.formats.tables.names import find_column, squeezed
 from truephase.formats.tables.numbers import Numbers, labels
-from truephase.formats.tables.table import MAX_COLUMNS, Table
+from truephase.formats.tables.table import Table
 from truephase.formats.tables.times import Times
 from truephase.measurements.spec import RecordingSpec
 
 _STATION = "pmu station stationname pmuname pmuid device devicename"
-_CHANNEL = "channel channelname signal signalname phasor phasorname tag pointtag point measurement variable name"
+_CHANNEL = (
+    "channel channelname signal signalname phasor phasorname tag pointtag point measurement "
+    "variable name"
+)
 _VALUE = ("value", "val", "reading")
 
 

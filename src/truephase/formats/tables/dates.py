@@ -8,14 +8,15 @@ from truephase.arrays import NS, Bools, Ints
 
 NO_TIME = np.iinfo(np.int64).min
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _PATTERN = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ]) ?(?P<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
     r"(?:(?:T|[_, ]+|\. )(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)"
     r"(?:[:.](?P<second>\d\d)(?:[.,:](?P<fraction>\d{1,9})\d*)?)?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?)?"
-    r"\s*(?P<zone>Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?(?: UTC)?$"
+    r"\s*(?P<zone>Z|UTC|GMT)?(?:(?P<sign>[-+])"
+    r"(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?(?: UTC)?$"
 )
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)[T_ ]?(\d\d):?(\d\d):?(\d\d)"
 
@@ -43,9 +44,11 @@ def read_dates(text: pa.Array, order: str | None) -> tuple[Ints, Bools]:
 
     def month_named(name: str) -> Ints:
         found = pc.index_in(pc.utf8_slice_codeunits(field(name), 0, 3), pa.array(_MONTHS))
-        return np.asarray(pc.fill_null(found, -1)) + 1
+        return np.asarray(pc.add(pc.fill_null(found, -1), 1))
 
-    a, b, c, hour, minute, second = (number(field(n)) for n in "a b c hour minute second".split())
+    a, b, c, hour, minute, second = (
+        number(field(n)) for n in ["a", "b", "c", "hour", "minute", "second"]
+    )
     month_a, month_b = month_named("a"), month_named("b")
     year_first = a > 31
     open_order = matched & ~year_first & (month_a == 0) & (month_b == 0)

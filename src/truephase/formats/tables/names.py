@@ -4,12 +4,63 @@ import re
 import unicodedata
 
 _TIME_NAMES = frozenset(
-    "time t ts timestamp datetime date day epoch utc gmt unixtime unix localtime soc stamp "
-    "timeofday hour zeit datum uhrzeit zeitstempel fecha hora heure horodatage".split()
+    [
+        "time",
+        "t",
+        "ts",
+        "timestamp",
+        "datetime",
+        "date",
+        "day",
+        "epoch",
+        "utc",
+        "gmt",
+        "unixtime",
+        "unix",
+        "localtime",
+        "soc",
+        "stamp",
+        "timeofday",
+        "hour",
+        "zeit",
+        "datum",
+        "uhrzeit",
+        "zeitstempel",
+        "fecha",
+        "hora",
+        "heure",
+        "horodatage",
+    ]
 )
 _TIME_QUALIFIERS = frozenset(
-    "utc gmt local s ms us ns sec seconds iso of and read reading interval period start end "
-    "ending starting beginning from to sample measurement frame".split()
+    [
+        "utc",
+        "gmt",
+        "local",
+        "s",
+        "ms",
+        "us",
+        "ns",
+        "sec",
+        "seconds",
+        "iso",
+        "of",
+        "and",
+        "read",
+        "reading",
+        "interval",
+        "period",
+        "start",
+        "end",
+        "ending",
+        "starting",
+        "beginning",
+        "from",
+        "to",
+        "sample",
+        "measurement",
+        "frame",
+    ]
 )
 
 

@@ -18,19 +18,16 @@ def to_utc(local_ns: Ints, zone_name: str, series: Ints) -> Ints:
     clocks = [
         datetime(1970, 1, 1, tzinfo=zone) + timedelta(minutes=15 * q) for q in quarters.tolist()
     ]
-    early, late = (
-        np.array([(c.replace(fold=fold).utcoffset() or timedelta()).total_seconds() for c in clocks])
-        .astype(np.int64)[index] * NS
-        for fold in (0, 1)
-    )  # fmt: skip
+    offsets = [[clock.replace(fold=fold).utcoffset() for clock in clocks] for fold in (0, 1)]
+    early, late = np.array(offsets, "m8[us]").astype(np.int64)[:, index] * 1000
     # A meter may stamp the interval that ends at the change with the hour that is then skipped.
     skipped = np.flatnonzero(early < late)
     skipped = skipped[local_ns[skipped] % (3600 * NS) != 0]
     if skipped.size:
         raise Ambiguous(
-            f"{iso_time(local_ns[skipped[0]])[:19]} does not exist in {zone_name}, where the clocks "
-            "jumped forward. Correct 'timezone' in the site file's []; for standard time all year, "
-            "use a zone such as 'Etc/GMT+5'."
+            f"{iso_time(local_ns[skipped[0]])[:19]} does not exist in {zone_name}, where the "
+            "clocks jumped forward. Correct 'timezone' in the site file's []; for standard time "
+            "all year, use a zone such as 'Etc/GMT+5'."
         )
     second_time = np.zeros(local_ns.size, bool)
     twice = early > late

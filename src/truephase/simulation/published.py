@@ -3,6 +3,8 @@ Correction for PMU GPS Spoofing in Unbalanced Distribution Systems"."""
 
 import math
 
+from truephase.grid.opendss import find_script, load_feeder
+
 # Table II gives the buses. It does not say which branch each PMU's current is on.
 PLACES = {
     "ieee34": {"800": "L1", "816": "L24", "820": "L10", "836": "L30", "854": "L15", "858": "L16"},
@@ -81,3 +83,23 @@ def site_text(feeder: str, *, exact: bool = True, script: str | None = None) -> 
         lines += ["[[pmu]]", f'name = "P{bus}"', f'bus = "{bus}"', f'element = "Line.{line}"']
         lines += ["trusted = true"] * (index == 0) + [""]
     return "\n".join(lines)
+
+
+def generator_script(feeder: str) -> str:
+    """Return a bundled feeder's script with the generators of section IV-F.
+
+    They supply 80% of the load where their capacity allows, and run at capacity otherwise.
+    """
+    units = [(nodes, nodes.count("."), kw) for nodes, kw in GENERATORS[feeder]]
+    network = load_feeder(feeder)
+    capacity_kw = sum(phases * kw for _, phases, kw in units)
+    output = min(1.0, GENERATION_SHARE * network.leg_powers.real.sum() / 1e3 / capacity_kw)
+    lines = []
+    for nodes, phases, kw in units:
+        bus, phase = nodes.split(".")[:2]
+        kv = network.base_volts[network.node_index[f"{bus}.{phase}"]] / 1e3 * math.sqrt(phases)
+        lines.append(
+            f"new generator.g{bus} phases={phases} bus1={nodes} kv={kv:.3f} "
+            f"kw={phases * kw * output:.1f} pf=0.95 model=1 vminpu=0.8 vmaxpu=1.2"
+        )
+    return find_script(feeder).read_text(encoding="utf-8") + "\n" + "\n".join(lines) + "\n"

@@ -1,0 +1,131 @@
+"""The paper's method: identification by probing (III-C), and correction by swarm (III-D)."""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from truephase.arrays import Bools, Complexes, Floats
+from truephase.clocks.method import Settings
+from truephase.clocks.snapshots import SnapshotMethod, corrected_estimate, suspects
+from truephase.clocks.swarm import particle_swarm
+from truephase.errors import InputError
+from truephase.estimation.branch_current import Snapshot, closed_form_estimate
+from truephase.estimation.instruments import ErrorModel
+from truephase.measurements.site import Site
+
+
+class Range(Enum):
+    """Where a PMU's shift lies (Table I); the value is the range's ends."""
+
+    ZERO = (0.0, 0.0)
+    PI = (np.pi, np.pi)
+    POSITIVE = (0.0, np.pi)
+    NEGATIVE = (-np.pi, 0.0)
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The result of the identification procedure, by PMU index."""
+
+    ranges: tuple[Range, ...]
+
+    def _those(self, wanted: Range) -> frozenset[int]:
+        return frozenset(pmu for pmu, own in enumerate(self.ranges) if own is wanted)
+
+    @property
+    def p1(self) -> frozenset[int]:
+        """The PMUs shifted by pi."""
+        return self._those(Range.PI)
+
+    @property
+    def p2(self) -> frozenset[int]:
+        """The PMUs shifted by 0 to pi."""
+        return self._those(Range.POSITIVE)
+
+    @property
+    def p3(self) -> frozenset[int]:
+        """The PMUs shifted by -pi to 0."""
+        return self._those(Range.NEGATIVE)
+
+    @property
+    def attacked(self) -> Bools:
+        """The indicators a_i."""
+        return np.array([own is not Range.ZERO for own in self.ranges])
+
+
+def check_probe(probe_rad: float, largest_angle_error_rad: float) -> None:
+    """Raise `InputError` unless 2 alpha < probe < pi (Corollary 1; beyond pi, + and - swap)."""
+    if not 2 * largest_angle_error_rad < probe_rad < np.pi:
+        raise InputError(
+            f"--probe: {probe_rad:g} rad is out of range. Give more than twice the PMUs' largest "
+            f"angle error ({2 * largest_angle_error_rad:g} rad), and less than pi."
+        )
+
+
+def probing_set(snapshot: Snapshot, pmu: int) -> Snapshot:
+    """Return the test dataset N_i (Definition 1): the meters, the trusted PMUs and this one."""
+    trusted = snapshot.model.channels.trusted
+    return snapshot.only(trusted | (np.arange(trusted.size) == pmu))
+
+
+def probed_residuals(snapshot: Snapshot, pmu: int, angles_rad: Floats) -> Floats:
+    """Return J (21 to 23) on the PMU's test dataset, with each angle added to its phasors."""
+    own = probing_set(snapshot, pmu)
+    angles = np.outer(angles_rad, np.arange(snapshot.model.channels.trusted.size) == pmu)
+    return closed_form_estimate(own, own.turned(angles)).residual_sum
+
+
+def truth_table(residual: float, raised: float, lowered: float) -> Range:
+    """Apply Table I to J_i, J_i+ and J_i-."""
+    if raised >= residual:
+        return Range.ZERO if lowered >= residual else Range.POSITIVE
+    return Range.NEGATIVE if lowered >= residual else Range.PI
+
+
+def identify(snapshot: Snapshot, *, probe_rad: float = Settings.probe_rad) -> Identification:
+    """Run the identification procedure (21 to 23, Corollaries 1 and 2) on every untrusted PMU."""
+    check_probe(probe_rad, snapshot.model.site.spec.accuracy.pmu_angle)
+    probes = np.array([0, probe_rad, -probe_rad])
+    return Identification(
+        tuple(
+            truth_table(*probed_residuals(snapshot, pmu, probes)) if suspect else Range.ZERO
+            for pmu, suspect in enumerate(suspects(snapshot))
+        )
+    )
+
+
+def correct_by_swarm(
+    snapshot: Snapshot, identification: Identification, *, seed: int = 0
+) -> Floats:
+    """Return the shifts that minimise J_corr (26) within the identified ranges (27)."""
+    low, high = np.array([own.value for own in identification.ranges]).T
+    free = low < high
+    if not free.any():
+        return np.asarray(low)
+    start: Complexes | None = None
+
+    def residual_sums(positions: Floats) -> Floats:
+        nonlocal start  # Each particle's estimator starts from its last voltages.
+        shifts = np.tile(low, (len(positions), 1))
+        shifts[:, free] = positions
+        estimate = corrected_estimate(snapshot, shifts, start)
+        start = estimate.leg_voltages
+        return estimate.residual_sum
+
+    shifts = low.copy()
+    shifts[free] = particle_swarm(residual_sums, low[free], high[free], np.random.default_rng(seed))
+    return np.asarray(shifts)
+
+
+class Probing(SnapshotMethod):
+    def __init__(self, site: Site, errors: ErrorModel, settings: Settings) -> None:
+        check_probe(settings.probe_rad, site.spec.accuracy.pmu_angle)
+        super().__init__(site, errors, settings)
+
+    def solve(self, snapshot: Snapshot, time_ns: int) -> tuple[Floats, Bools]:
+        found = identify(snapshot, probe_rad=self.settings.probe_rad)
+        # Seeding by time gives a window one result, however the recording is split.
+        return correct_by_swarm(
+            snapshot, found, seed=self.settings.seed << 64 | time_ns
+        ), found.attacked

@@ -1,0 +1,301 @@
+"""The monitor's second process: the engine, the database, the alarms and the dashboard.
+
+It is apart from the relay so that no fit, however long, can delay a published frame. It ends
+when its standard input does, so it cannot outlive the relay.
+"""
+
+import logging
+import os
+import pickle
+import queue
+import signal
+import sqlite3
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from functools import partial
+from logging.handlers import QueueHandler
+from types import SimpleNamespace
+from typing import Any, BinaryIO
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from truephase.arrays import NS
+from truephase.clocks.calibration import load_calibration
+from truephase.clocks.episodes import ONGOING
+from truephase.engine import Block, Engine
+from truephase.errors import InputError, missing_extra
+from truephase.estimation.configurations import Configurations
+from truephase.formats.meters.readings import read_meters
+from truephase.formats.meters.status import read_status
+from truephase.formats.recordings.plausibility import check_units
+from truephase.live.alarms import Alarms
+from truephase.live.board import Board
+from truephase.live.messages import LENGTH_BYTES, Brief, Ready, RelayStatus, Taken, packed
+from truephase.live.repair import Guidance
+from truephase.live.store import Store
+from truephase.live.watching import Watched
+from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
+from truephase.measurements.site import load_site
+from truephase.report.digest import Digest
+from truephase.report.profile import estimate_profile, worst_specimen
+
+log = logging.getLogger("truephase")
+
+_POLL_S = 0.5
+_IDLE_S = 1.5
+_SHOWN_EVENTS = 200
+_SHOWN_WINDOWS = 3600
+_PROFILE_EVERY_S = 5.0
+_EXPORTED_ROWS = 2_000_000
+
+
+class Analyst:
+    def __init__(self, brief: Brief, store: Store) -> None:
+        self.brief, self.store, job = brief, store, brief.job
+        site = self.site = load_site(job.site)
+        self.calibration = None if job.calibration is None else load_calibration(job.calibration)
+        if self.calibration is not None:
+            self.calibration.error_model(site, job.calibration)
+        self.meters = Watched(job.meters, partial(read_meters, site), MeterReadings.none())
+        self.status = Watched(job.status, partial(read_status, site), StatusChanges.none())
+        self.engine = self._new_engine()
+        if saved := store.meta("tracker"):
+            self.engine.tracker.restore(str(saved))
+        self._committed_ns = int(store.meta("judged_until_ns") or 0)
+        self._rehearsal: Engine | None = None
+        self._fed_ns = 0
+        self._period_s = self._frames_at = self._polled_at = self._profiled_at = self._pruned_at = (
+            0.0
+        )
+        self._units_problem: str | None = None
+        self._units_checked = False
+        self.alarms = Alarms(site, brief.webhook, self.engine.open_events())
+        digest = Digest(len(site.pmu_names))
+        digest.add(store.recent_offsets(site.pmu_names, _SHOWN_WINDOWS))
+        self.board = Board(
+            site, brief.out, digest, self.engine.quality, store.events(_SHOWN_EVENTS), 5.0
+        )
+        self._commit(None)
+        store.write_events(brief.out / "events.csv")
+
+    def _new_engine(self) -> Engine:
+        settings = replace(self.brief.job.settings, voltages_every_s=None)
+        return Engine(
+            self.site,
+            meters=self.meters.content,
+            status=self.status.content,
+            calibration=self.calibration,
+            settings=settings,
+        )
+
+    def take(self, frames: Frames) -> Guidance | None:
+        """Judge frames. Times that the database has already are judged only to guide the repair."""
+        self._check_units(frames)
+        if frames.time_ns[0] <= self._fed_ns or not self._fed_ns:
+            self._start_at(int(frames.time_ns[0]))
+        steps = np.diff(frames.time_ns, prepend=self._fed_ns)
+        self._period_s = float(np.median(steps)) / NS if self._fed_ns else 0.0
+        self._fed_ns, self._frames_at, guidance = int(frames.time_ns[-1]), time.monotonic(), None
+        if self._rehearsal is not None:
+            old = frames.time_ns <= self._committed_ns
+            if block := self._rehearsal.feed(frames[old], last=not old.all()):
+                guidance = Guidance.of(block, self._rehearsal.tracker.held_rad)
+            frames = frames[~old]
+            self._rehearsal = None if len(frames) else self._rehearsal
+        return self._record(self.engine.feed(frames)) or guidance
+
+    def _start_at(self, time_ns: int) -> None:
+        """Begin, or begin again after time has gone back."""
+        self._record(self.engine.flush())
+        self._rehearsal = None
+        if time_ns > self._committed_ns:
+            return
+        near_ns = round((self.brief.job.settings.window_s + 2) * NS)
+        if self.store.offset_rows((time_ns - near_ns, time_ns + near_ns), most=1).fetchone():
+            self._rehearsal = self._new_engine()
+            return
+        log.warning(
+            "The stream's time has gone back to where nothing is recorded. Starting afresh."
+        )
+        ended = [
+            replace(e, ongoing=False, detail=e.detail.removesuffix(ONGOING))
+            for e in self.engine.open_events()
+        ]
+        self.engine, self._committed_ns = self._new_engine(), 0
+        self.store.commit(self.site.pmu_names, None, ended)
+        self.alarms.update(ended)
+        with self.board.lock:
+            self.board.digest, self.board.quality = (
+                Digest(len(self.site.pmu_names)),
+                self.engine.quality,
+            )
+
+    def _check_units(self, frames: Frames) -> None:
+        try:
+            self._units_checked = self._units_checked or check_units(
+                self.site, frames.phasors, "the stream"
+            )
+            self._units_problem = None
+        except InputError as error:
+            if self._units_problem is None:
+                log.error("%s", error)
+            self._units_problem = str(error)
+
+    def _commit(self, block: Block | None) -> None:
+        events = (block.events if block else []) + self.engine.open_events()
+        self.store.commit(
+            self.site.pmu_names,
+            block.offsets if block else None,
+            events,
+            tracker=self.engine.tracker.save().decode(),
+            judged_until_ns=self._committed_ns,
+            frequency_hz=self.site.network.frequency_hz,
+        )
+        if self.alarms.update(events):
+            self.store.write_events(self.brief.out / "events.csv")
+
+    def _record(self, block: Block | None) -> Guidance | None:
+        if block is None:
+            return None
+        self._committed_ns, now, board = (
+            int(block._assessment.last_ns[-1]),
+            time.monotonic(),
+            self.board,
+        )
+        self._commit(block)
+        events, profile = self.store.events(_SHOWN_EVENTS), board.profile
+        watched = profile is None or (board.viewed_at is not None and now - board.viewed_at < 60)
+        fitted: Configurations | None = getattr(self.engine.method, "configurations", None)
+        if self.brief.http and fitted and watched and now - self._profiled_at > _PROFILE_EVERY_S:
+            specimen = worst_specimen(block._assessment, block._windows, None)
+            profile, self._profiled_at = (
+                (estimate_profile(fitted, specimen) if specimen else None),
+                now,
+            )
+        with board.lock:
+            board.digest.add(block.offsets)
+            board.events, board.profile, board.judged_at = events, profile, now
+            board.stale_after_s = 5 + 2 * max(
+                self.brief.job.settings.window_s, min(self._period_s, 60)
+            )
+        return Guidance.of(block, self.engine.tracker.held_rad)
+
+    def tend(self) -> Guidance | None:
+        """Do the chores: changed files, old rows, and a last window that no frame will close."""
+        now, guidance = time.monotonic(), None
+        if now - self._polled_at < _POLL_S:
+            return None
+        self._polled_at = now
+        if self.meters.refresh() | self.status.refresh():
+            for engine in filter(None, (self.engine, self._rehearsal)):
+                engine.use(meters=self.meters.content, status=self.status.content)
+        if self._frames_at and now - self._frames_at > _IDLE_S + max(
+            self.brief.job.settings.window_s, 2 * min(self._period_s, 60)
+        ):
+            self._frames_at, guidance = 0.0, self._record(self.engine.flush())
+            self.store.write_events(self.brief.out / "events.csv")
+        if now - self._pruned_at > 60 or not self._pruned_at:
+            self._pruned_at = now
+            self.store.forget_before(time.time() - 86400 * self.brief.retention_days)
+        with self.board.lock:
+            self.board.warnings = [
+                p for p in (self._units_problem, self.meters.problem, self.status.problem) if p
+            ]
+            self.board.webhook_failures = self.alarms.failures
+        return guidance
+
+    def finish(self) -> None:
+        self._record(self.engine.flush())
+        self.store.write_events(self.brief.out / "events.csv")
+        if self.store.offset_count() <= _EXPORTED_ROWS:
+            self.store.write_offsets(self.brief.out / "offsets.csv")
+        else:
+            (self.brief.out / "offsets.csv").unlink(missing_ok=True)
+        self.alarms.close()
+
+
+def _read_all(source: BinaryIO, inbox: "queue.Queue[Any]") -> None:
+    while len(head := source.read(LENGTH_BYTES)) == LENGTH_BYTES:
+        if len(body := source.read(int.from_bytes(head))) < int.from_bytes(head):
+            break
+        inbox.put(pickle.loads(body))
+    inbox.put(None)
+
+
+def _claim(brief: Brief) -> sqlite3.Connection:
+    """Keep a second monitor out of the folder. The lock goes with the process, however it ends."""
+    try:
+        brief.out.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(brief.out / "monitor.lock", timeout=8)
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(
+            f"{brief.out}: {error}. Stop the monitor that uses it, or choose another --out."
+        ) from error
+    return lock
+
+
+def _serve(brief: Brief, inbox: "queue.Queue[Any]", answer: Callable[[Any], None]) -> None:
+    with ExitStack() as stack:
+        stack.enter_context(closing(_claim(brief)))
+        analyst = Analyst(brief, stack.enter_context(closing(Store(brief.out, writes=True))))
+        address = None
+        if brief.http is not None:
+            try:
+                from truephase.live.web import serving
+            except ImportError as error:
+                raise missing_extra("--http", "live") from error
+            address = stack.enter_context(serving(analyst.board, brief.http, brief.token))
+        answer(Ready(address, analyst.engine.errors.angle_sigma_rad, analyst.engine.errors.scatter))
+        while True:
+            try:
+                message = inbox.get(timeout=_POLL_S / 2)
+            except queue.Empty:
+                message = analyst.board.relay
+            if message is None:
+                break
+            if isinstance(message, RelayStatus):
+                analyst.board.relay = message
+            else:
+                answer(Taken(1, analyst.take(message)))
+            if guidance := analyst.tend():
+                answer(Taken(0, guidance))
+        analyst.finish()
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    pipe = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # Nothing that a library prints may get into the pipe.
+    writing = threading.Lock()
+
+    def answer(message: Any) -> None:
+        with writing, suppress(OSError):  # The relay may have been killed.
+            pipe.write(packed(message))
+            pipe.flush()
+
+    log.addHandler(QueueHandler(SimpleNamespace(put_nowait=answer)))
+    log.setLevel(logging.INFO)
+    inbox: queue.Queue[Any] = queue.Queue()
+    threading.Thread(
+        target=_read_all, args=(os.fdopen(os.dup(0), "rb"), inbox), daemon=True
+    ).start()
+    if (brief := inbox.get()) is None:
+        return
+    try:
+        with threadpool_limits(1, "blas"):
+            _serve(brief, inbox, answer)
+    except InputError as error:
+        answer(error)
+    except sqlite3.Error as error:
+        answer(InputError(f"{brief.out}: the database failed: {error}. Check the free space."))
+
+
+if __name__ == "__main__":
+    main()

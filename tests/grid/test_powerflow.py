@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+from support import EVERYTHING, FEEDERS, meshed_script, shared
+
+import truephase
+from truephase.grid.opendss import read_network, solved
+from truephase.grid.powerflow import without_zero_sequence
+from truephase.grid.topology import bus_tree
+
+
+def difference_pu(network, voltages, reference):
+    return np.abs(without_zero_sequence(network, voltages - reference) / network.base_volts).max()
+
+
+@pytest.mark.parametrize("name", [*FEEDERS, "everything", "meshed"])
+def test_matches_opendss_at_the_model_and_at_other_loads_and_taps(name, tmp_path):
+    own = {"everything": EVERYTHING, "meshed": meshed_script(tmp_path)}
+    network = truephase.load_feeder(own.get(name) or shared("feeders") / FEEDERS[name])
+    assert difference_pu(network, truephase.power_flow(network), network.voltages) < 1e-6
+
+    with solved(network.script) as dss:
+        for regulator in network.regulators:
+            tap = regulator.tap - 3 * regulator.step
+            dss.Text.Command(
+                f"Edit {network.branches[regulator.branch].name} wdg={regulator.winding} tap={tap}"
+            )
+        dss.Text.Command("Set LoadMult=0.7")
+        dss.Solution.Solve()
+        other = read_network(dss, network.script)
+    ours = truephase.power_flow(network, leg_powers=other.leg_powers, taps=other.setting.taps)
+    assert difference_pu(network, other.voltages, network.voltages) > 1e-3
+    assert difference_pu(network, ours, other.voltages) < 1e-6
+
+
+@pytest.mark.parametrize("tie", ["Line.Sw7", "Line.Sw8"])
+def test_matches_opendss_with_a_tie_closed(tie):
+    network = truephase.load_feeder(
+        shared("feeders") / FEEDERS["123 with switches"], switches={tie: True}
+    )
+    assert len(bus_tree(network).loops) == 1
+    assert difference_pu(network, truephase.power_flow(network), network.voltages) < 1e-6
+
+
+@pytest.mark.parametrize(("bundled", "public"), [("ieee34", "34"), ("ieee123", "123")])
+def test_bundled_feeders_solve_like_the_public_scripts(bundled, public):
+    ours, theirs = map(truephase.load_feeder, (bundled, shared("feeders") / FEEDERS[public]))
+    order = [ours.node_index[name] for name in theirs.node_names]
+    assert len(order) == len(ours.node_names)
+    assert difference_pu(theirs, ours.voltages[order], theirs.voltages) < 1e-6
+    assert ours.device_index.keys() == theirs.device_index.keys()
+
+
+def test_islands_steps_and_ungrounded_zones_are_recognised():
+    network = truephase.load_feeder(EVERYTHING)
+    assert network.frequency_hz == 50
+    assert {network.node_bus[node] for node in np.flatnonzero(~network.live)} == {
+        "island",
+        "island2",
+    }
+    assert {network.node_bus[zone[0]] for zone in network.ungrounded_zones} == {"tertiary", "mill"}
+    assert [capacitor.closed for capacitor in network.capacitors] == [0.5, 1.0]
+    own = {d.name: d.sign * network.leg_powers[d.legs].sum().real / 1e3 for d in network.devices}
+    assert own["Generator.hydro"] == pytest.approx(250)
+    assert own["PVSystem.roof"] == pytest.approx(6.3)
+    assert own["Storage.battery"] == pytest.approx(40)
+    assert own["Load.stranded"] == pytest.approx(0, abs=1e-6)
+
+
+def test_node_order_may_change_when_elements_are_opened_or_enabled():
+    base = truephase.load_feeder(EVERYTHING)
+    switched = truephase.load_feeder(EVERYTHING, switches={"Line.tie": True, "Line.cd": False})
+    assert set(base.node_names) == set(switched.node_names)
+    assert switched.live[switched.node_index["d.1"]]
+    assert difference_pu(switched, truephase.power_flow(switched), switched.voltages) < 1e-6
+
+
+def test_the_admittance_matrix_holds_no_loads(tmp_path):
+    (tmp_path / "heavy.dss").write_text(f'redirect "{EVERYTHING}"\nedit load.wye kw=710')
+    light, heavy = map(truephase.load_feeder, (EVERYTHING, tmp_path / "heavy.dss"))
+    assert abs(light.admittance(light.setting) - heavy.admittance(heavy.setting)).max() < 1e-6
+
+
+def test_a_delta_with_nothing_to_ground_still_solves(tmp_path):
+    (tmp_path / "bare.dss").write_text(f'redirect "{EVERYTHING}"\nedit transformer.main ppm=1e-9')
+    network = truephase.load_feeder(tmp_path / "bare.dss")
+    assert difference_pu(network, truephase.power_flow(network), network.voltages) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("new isource.inject bus1=c amps=5", "Isource.inject"),
+        ("new indmach012.motor bus1=lv kv=0.4 kw=20 kva=30", "IndMach012.motor"),
+        (
+            "new load.x phases=1 bus1=c.1.7 kv=6 kw=5 model=2\nnew load.y phases=1 bus1=c.2.7 "
+            "kv=6 kw=9 model=2",
+            "Load.x",
+        ),
+    ],
+)
+def test_what_cannot_be_modelled_is_refused_by_name(tmp_path, line, name):
+    (tmp_path / "odd.dss").write_text(f'redirect "{EVERYTHING}"\n{line}')
+    with pytest.raises(truephase.FeederError, match=name):
+        truephase.load_feeder(tmp_path / "odd.dss")
+
+
+def test_an_impossible_load_is_an_error():
+    network = truephase.load_feeder("ieee34")
+    with pytest.raises(truephase.FeederError, match="does not converge"):
+        truephase.power_flow(network, leg_powers=30 * network.leg_powers)

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from support import paper_site
+
+from truephase import Frames
+from truephase.measurements.grouping import Grouper
+from truephase.measurements.steps import find_steps
+
+SIGMA = 0.003
+
+
+def grouped(spoil, frames=90):
+    channels, random = paper_site().channels, np.random.default_rng(0)
+    seconds = np.arange(frames) / 30
+    noise = random.normal(0, SIGMA, (frames, len(channels), 2)) @ [1, 1j]
+    phasors = channels.modelled * np.exp(noise + 2j * np.pi * 0.7 * seconds[:, None])
+    spoil(phasors, channels)
+    sigma = np.full(len(channels), SIGMA)
+    time_ns = 10**18 + np.rint(seconds * 1e9).astype(np.int64)
+    return Grouper(channels, 1.0, sigma, sigma * 2**0.5).feed(Frames(time_ns, phasors), last=True)
+
+
+def test_means_are_those_of_the_first_frame_despite_off_nominal_frequency():
+    channels, windows = paper_site().channels, grouped(lambda *_: None).windows
+    true = channels.modelled * np.exp(2j * np.pi * 0.7 * np.arange(3))[:, None]
+    assert np.abs(windows.phasors / true - 1).max() < 0.003
+
+
+@pytest.mark.parametrize("frame", [30, 44, 59])
+@pytest.mark.parametrize("pmu", [0, 2])
+def test_a_lone_spike_is_left_out_even_on_the_reference_or_at_an_edge(frame, pmu):
+    def spike(phasors, channels):
+        phasors[frame, channels.pmu == pmu] *= np.exp(0.38j)
+
+    found, clean = grouped(spike), grouped(lambda *_: None)
+    assert len(found.windows) == 3 and found.spikes.any()
+    assert np.abs(found.windows.phasors / clean.windows.phasors - 1).max() < 0.002
+
+
+@pytest.mark.parametrize("size", [0.025, 0.9, np.pi])
+def test_a_window_is_cut_at_a_step(size):
+    def step(phasors, channels):
+        phasors[43:, channels.pmu == 3] *= np.exp(1j * size)
+
+    found = grouped(step)
+    assert found.windows.frames.tolist() == [30, 13, 17, 30]
+    assert found.opens_window.tolist() == [True, True, False, True]
+
+
+def test_a_frozen_channel_is_marked_but_noiseless_data_is_not():
+    def freeze(phasors, channels):
+        phasors[30:, 7] = phasors[30, 7]
+
+    def quieten(phasors, channels):
+        phasors[:] = channels.modelled
+
+    assert np.argwhere(grouped(freeze).frozen).tolist() == [[1, 7], [2, 7]]
+    assert not grouped(quieten).frozen.any()
+
+
+def test_a_slope_is_no_step_and_a_pulse_has_two():
+    seconds, noise = np.arange(60) / 60, np.random.default_rng(1).normal(0, SIGMA, 60)
+    assert find_steps(seconds, noise + 0.5 * seconds, SIGMA**2) == ([], [])
+    assert sorted(find_steps(seconds, noise + 0.1 * (abs(seconds - 0.5) < 0.09), SIGMA**2)[0]) == [
+        25,
+        36,
+    ]
