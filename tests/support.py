@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import tomllib
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -123,7 +124,9 @@ def run(site, *, moving=True, meters=True, status=False, settings=None, judged_a
         site, meters=readings, status=changes, calibration=calibration, settings=settings
     )
     block = engine.feed(recorded.run.frames, last=True)
-    return Run(site, recorded, engine, block, block.events + engine.open_events(), plan.start_ns)
+    return Run(
+        site, recorded, engine, block, block.events + engine.open_events(final=True), plan.start_ns
+    )
 
 
 def rows_of(path):
@@ -192,3 +195,17 @@ def meshed_script(folder, size=6):
 
 
 EVERYTHING = str(ROOT / "tests/data/everything.dss")
+
+
+@contextmanager
+def running(arguments, **options):
+    """Start a process, and end that process on the way out."""
+    with subprocess.Popen(list(map(str, arguments)), text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(20)
+            except subprocess.TimeoutExpired:
+                process.kill()

@@ -103,9 +103,9 @@ class Engine:
         nothing = Frames(np.zeros(0, np.int64), np.zeros((0, len(self.site.channels)), complex))
         return self.feed(nothing, last=True)
 
-    def open_events(self) -> list[Event]:
-        """Return the episodes that are still going on."""
-        return self.tracker.open_events()
+    def open_events(self, *, final: bool = False) -> list[Event]:
+        """Return the episodes that no block has reported; `final` says that no frames follow."""
+        return self.tracker.open_events(final=final)
 
     def _judge(self, grouped: Grouped | None) -> Block | None:
         if grouped is None:
@@ -140,9 +140,8 @@ class Engine:
         return np.asarray(wanted)
 
     def _state_period(self, time_ns: Ints) -> Ints:
-        return (time_ns + GRID_SLACK_NS) // max(
-            round((self.settings.voltages_every_s or 0) * NS), 1
-        )
+        every_ns = max(round((self.settings.voltages_every_s or 0) * NS), 1)
+        return np.asarray((time_ns + GRID_SLACK_NS) // every_ns)
 
 
 def corrected(site: Site, frames: Frames, corrections: Corrections) -> Frames:

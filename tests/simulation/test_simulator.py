@@ -48,5 +48,5 @@ def test_a_scenarios_mistakes_are_listed(tmp_path):
     (tmp_path / "s.toml").write_text("secnds = 5\nrate = -1\n")
     with pytest.raises(truephase.SiteError, match=r"(?s)2 problems.*Did you mean 'seconds'"):
         truephase.make_scenario(tmp_path / "s.toml")
-    with pytest.raises(truephase.SiteError, match="no PMU 'P817'. Did you mean 'P816'"):
+    with pytest.raises(truephase.SiteError, match=r"no PMU 'P817'\. Did you mean 'P816'"):
         record(paper_site(), truephase.make_scenario(attacks=[{"pmu": "P817"}]))

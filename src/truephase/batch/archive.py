@@ -134,7 +134,7 @@ def _join(job: Job, folder: Path, spans: list[Span], out: Path) -> Result:
                             writer.write(
                                 [own.combine_chunks() for own in part.read_row_group(group).columns]
                             )
-        return collector.finish(engine.open_events(), total, None, out)
+        return collector.finish(engine.open_events(final=True), total, None, out)
 
 
 class Archive:

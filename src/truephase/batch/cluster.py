@@ -74,7 +74,7 @@ class _OnDask:
     def __init__(self, client: Any) -> None:
         from distributed import as_completed
 
-        self._client, self._running = client, as_completed()
+        self._client, self._running = client, as_completed(loop=client.loop)
         self._then: dict[Any, tuple[Then, int]] = {}
         self._depth = 0
 

@@ -74,7 +74,7 @@ def _in_one_pass(inputs: Inputs, out: Path, progress: Progress | None) -> Result
                     done = block.offsets.time_ns[-1] - recording.first_ns
                     progress(0.8 * float(done) / max(recording.last_ns - recording.first_ns, 1))
         fitted = getattr(run.engine.method, "configurations", None)
-        result = collector.finish(run.engine.open_events(), run.tally(), fitted, out)
+        result = collector.finish(run.engine.open_events(final=True), run.tally(), fitted, out)
     if progress:
         progress(1.0)
     return result

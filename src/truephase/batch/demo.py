@@ -19,7 +19,7 @@ from truephase.simulation.published import site_text
 from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, Scenario, make_scenario
 from truephase.simulation.sensors import true_offsets
 
-_SITE = site_text("ieee34", exact=False)
+_SITE = "# Written by truephase demo.\n" + site_text("ieee34", exact=False)
 ATTACKS = (
     Attack(pmu="P820", start_s=30.4, end_s=140.7, offset_rad=0.9),
     Attack(pmu="P854", start_s=45, ramp_us_per_s=0.8),

@@ -44,7 +44,8 @@ class Pass:
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, self.engine = inputs, inputs.engine()
         self._specimen: Specimen | None = None
-        self._stretch_ns, self._block_ns = stretch_ns(inputs), self._block_length()
+        self._stretch_ns = stretch_ns(inputs)
+        self._block_ns = self._block_length()
 
     def blocks(self, voltages: Path, span: Span = ALWAYS) -> Iterator[Block]:
         """Yield the engine's blocks, writing their states to the file `voltages`."""

@@ -123,7 +123,7 @@ class Diagnostician:
     def _obvious(self, so_far: Diagnosis, fit: Fit) -> Diagnosis:
         """Deal first with voltages of an absurd size, which would mislead a linear search."""
         channels, used = self.channels, fit.weights.used
-        expected = np.abs(fit.expected[0])
+        expected = np.abs(fit.weights.prior.point.predicted)  # A bad meter cannot bend this.
         live = used & (expected > 0.1 * channels.typical)
         ratio = np.abs(fit.weights.phasors) / np.where(live, expected, 1)
         absurd = live & channels.is_voltage & (np.abs(ratio - 1) > _ABSURD_VOLTAGE)
@@ -145,7 +145,7 @@ class Diagnostician:
     def _proposals(self, so_far: Diagnosis, fit: Fit) -> Iterator[Diagnosis]:
         suspects = np.flatnonzero(looks_miswired(fit, self.channels.trusted)[0]).tolist()
         if not fit.fits[0]:
-            residuals = fit.weights.normalised_residuals(fit.pull)[0]
+            residuals = fit.weights.normalised_residuals(fit.pull)[0, : len(self.channels)]
             worst = [c for c in np.argsort(-residuals)[:2].tolist() if fit.weights.used[c]]
             suspects = [*self.channels.pmu[worst].tolist(), *suspects]
             groups = {(channel,) for channel in worst}

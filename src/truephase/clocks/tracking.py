@@ -48,9 +48,11 @@ class _Track:
     held_rad: float = 0.0
 
     @property
-    def episodes(self) -> list[Episode]:
-        followers = (self.accumulator, self.spoofing, self.faults)
-        return [follower.episode for follower in followers if follower.episode is not None]
+    def episodes(self) -> list[tuple[Episode, bool]]:
+        """Each open episode, and whether the last row was part of it."""
+        pairs = [(self.accumulator.episode, self.accumulator.quiet_rows)]
+        pairs += [(runs.episode, runs.gap_rows) for runs in (self.spoofing, self.faults)]
+        return [(episode, not lapse) for episode, lapse in pairs if episode is not None]
 
 
 class Tracker:
@@ -103,10 +105,14 @@ class Tracker:
         )
         return _by_window(assessment, verdict), corrections, self._events(ended, ongoing=False)
 
-    def open_events(self) -> list[Event]:
-        """Return the episodes that have not ended."""
-        episodes = [episode for track in self._tracks.values() for episode in track.episodes]
-        return self._events(episodes, ongoing=True)
+    def open_events(self, *, final: bool = False) -> list[Event]:
+        """Return the episodes that have not ended. If `final`, those in a lull are over."""
+        return [
+            event
+            for track in self._tracks.values()
+            for episode, active in track.episodes
+            for event in self._events([episode], ongoing=active or not final)
+        ]
 
     @property
     def held_rad(self) -> Floats:

@@ -26,6 +26,8 @@ _UNREAD_KVAR = 0.25
 _EVEN_SPLIT = 0.02
 _LOAD_CHANGE = 0.2  # How far branch currents may be from the linearisation's.
 
+_TESTED_METERS = 8
+
 
 @dataclass(frozen=True)
 class Equipment:
@@ -175,6 +177,14 @@ class Prior:
         inputs = self.point.inputs
         rows = self.causes.tocsr()[inputs.taps.start : inputs.closed.stop]
         return (rows * rows).sum(axis=1), rows @ self.reach
+
+    @cached_property
+    def meter_reach(self) -> Floats:
+        """The two causes of each of the meter points that matter most, by real channels."""
+        count = len(self.effects.loads)
+        pairs = self.reach[: 2 * count].reshape(2, count, self.reach.shape[1]).transpose(1, 0, 2)
+        share = (pairs**2).sum(axis=1) @ (1 / np.maximum(self.slow_covariance.diagonal(), 1e-30))
+        return np.asarray(pairs[np.argsort(-share)[:_TESTED_METERS]])
 
     def inputs_from(self, pull: Floats) -> Floats:
         """Return the inputs' departure from their mean, for rows of weighted residuals."""

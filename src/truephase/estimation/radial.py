@@ -137,7 +137,10 @@ def _receiving_conductors(network: Network) -> Bools:
         for branch in tree.feeding[bus]:
             nodes = network.branches[branch].nodes.ravel()
             receiving[network.conductors(branch)] = [network.node_bus[n] != parent for n in nodes]
-    return receiving
+    # A winding's floating star point is on the parent's bus, but nothing there feeds it.
+    return np.asarray(
+        receiving | ~np.isin(network.conductor_node, network.conductor_node[receiving])
+    )
 
 
 def _block_inverse(matrix: Sparse) -> Sparse:

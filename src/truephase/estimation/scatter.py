@@ -21,6 +21,8 @@ def measure_scatter(phasors: Complexes, channels: Channels) -> tuple[Floats, Flo
     voters = channels.is_voltage & np.isfinite(magnitude)
     common = np.nansum(advance[:, voters], axis=1)
     turned = np.angle(advance * np.conj(common)[:, None]) * size[1:] / scale
+    # One PMU's spike moves that mean, and so shows on every channel.
+    turned[(np.abs(turned) > 5 * _spread(turned))[:, voters].any(axis=1)] = np.nan
     variance = _spread(turned) ** 2 / 2
     count = int(voters.sum())
     if count > 2:
@@ -29,7 +31,8 @@ def measure_scatter(phasors: Complexes, channels: Channels) -> tuple[Floats, Flo
         variance = np.maximum(own, variance / 2)
     else:
         variance = variance * np.where(voters, 2, 1)
-    return magnitude, np.sqrt(variance)
+    unknown = np.isnan(magnitude + variance)
+    return np.where(unknown, np.nan, magnitude), np.where(unknown, np.nan, np.sqrt(variance))
 
 
 def _spread(changes: Floats) -> Floats:

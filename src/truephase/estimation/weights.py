@@ -108,21 +108,21 @@ class Weights:
         return float(-2 * np.log(MISFIT_RATE / max(self.used.sum(), 1)))
 
     def normalised_residuals(self, pull: Floats) -> Floats:
-        """Return, for each channel, how much chi-square would fall without it."""
-        direct, mirrored = self._whitening
-        pulls = as_complex(pull)
-        return squared(pulls * direct + np.conj(pulls) * mirrored)
+        """Return how much chi-square would fall without each channel, then each large meter."""
+        return squared(as_complex(pull @ self._whitening))
 
     @cached_property
-    def _whitening(self) -> tuple[Floats, Complexes]:
-        """Each channel's 2 by 2 inverse square root, as x -> a x + b conj(x)."""
-        index = np.arange(len(self.projected)).reshape(-1, 2)
-        values, vectors = np.linalg.eigh(self.projected[index[:, :, None], index[:, None, :]])
-        testable = values > 1e-9 * self.inverse.diagonal().reshape(-1, 2).max(1, keepdims=True)
+    def _whitening(self) -> Floats:
+        """Maps weighted residuals to pairs of unit normals, a pair for each thing tested."""
+        size = len(self.projected)
+        pairs = np.concatenate([np.eye(size).reshape(-1, 2, size), self.prior.meter_reach])
+        flat, turned = pairs.reshape(-1, size), pairs.transpose(0, 2, 1)
+        values, vectors = np.linalg.eigh((flat @ self.projected).reshape(pairs.shape) @ turned)
+        largest = (flat**2 @ self.inverse.diagonal()).reshape(-1, 2).max(axis=1, keepdims=True)
+        testable = values > 1e-9 * largest
         scale = testable / np.sqrt(np.where(testable, values, 1))
-        root = (vectors * scale[:, None, :]) @ vectors.transpose(0, 2, 1)
-        mirrored = (root[:, 0, 0] - root[:, 1, 1]) / 2 + 1j * root[:, 0, 1]
-        return (root[:, 0, 0] + root[:, 1, 1]) / 2, mirrored
+        whitened = (vectors * scale[:, None, :]).transpose(0, 2, 1) @ pairs
+        return np.ascontiguousarray(whitened.reshape(-1, size).T)
 
     @cached_property
     def random_covariance(self) -> Floats:

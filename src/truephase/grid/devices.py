@@ -12,8 +12,7 @@ from truephase.grid.network import Branch, Device
 from truephase.grid.script import Dss
 
 DEVICE_CLASSES = ("Load", "Generator", "PVSystem", "Storage")
-_SOLID_SIEMENS = 1e6  # What OpenDSS takes for a neutral impedance of zero.
-_TRACE = 1e-8
+_TRACE_SIEMENS = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +21,7 @@ class Devices:
     leg_nodes: Ints
     leg_powers: Complexes
     branches: list[Branch]
-    """What devices add to the passive network: their neutrals' impedances."""
+    """What devices add to the passive network: a hold on each floating star point."""
 
 
 def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) -> Devices:
@@ -38,14 +37,13 @@ def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) ->
             delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
             starts = np.arange(phases)
             ends = (starts + 1) % nodes.size if delta else np.full(phases, nodes.size - 1)
-            grounding = _neutral_siemens(dss) if kind == "Load" and not delta else 0
-            if grounding and nodes[-1] >= 0:
-                branches.append(
-                    Branch(f"Neutral.{name}", nodes[None, -1:], np.array([[grounding]]))
-                )
-                currents[-1] = -currents[:-1].sum()
-            elif not reached[nodes].all() and np.abs(currents).max() > 1e-6:
-                if phases != 3 or delta or not reached[nodes[:3]].all() or abs(currents[3]) > 1e-3:
+            if not reached[nodes].all() and np.abs(currents).max() > 1e-6:
+                if (
+                    phases != 3
+                    or delta
+                    or not reached[nodes[:3]].all()
+                    or abs(currents[3]) > 1e-3 * abs(currents[0])
+                ):
                     raise FeederError(
                         f"{script}: cannot model {name}: it has a conductor that only other loads "
                         "connect to the source. Ground its neutral, or close or remove that phase."
@@ -62,14 +60,13 @@ def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) ->
     return Devices(tuple(devices), table, np.array(leg_powers, complex), branches)
 
 
-def _neutral_siemens(dss: Dss) -> complex:
-    ohms = complex(float(dss.Properties.Value("Rneut")), float(dss.Properties.Value("Xneut")))
-    return 0 if ohms.real < 0 else 1 / ohms if ohms else complex(_SOLID_SIEMENS)
-
-
 def _floating_star(name: str, nodes: Ints, currents: Complexes, volts: Complexes) -> Branch:
-    """An ungrounded wye draws like a delta; a trace of its admittances places its star point."""
-    siemens = _TRACE * currents[:3] / (volts[nodes[:3]] - volts[nodes[3]])
+    """An ungrounded wye draws like a delta; a trace of its admittances places its star point.
+
+    A load's own Rneut does not ground it: OpenDSS's power flow cancels that path.
+    """
+    siemens = currents[:3] / (volts[nodes[:3]] - volts[nodes[3]])
+    siemens *= _TRACE_SIEMENS / np.abs(siemens).max()
     spokes = np.hstack([np.eye(3), -np.ones((3, 1))])
     return Branch(f"Neutral.{name}", nodes[None], spokes.T @ np.diag(siemens) @ spokes)
 

@@ -182,9 +182,8 @@ class Network:
 
     @cached_property
     def live_legs(self) -> Bools:
-        return np.asarray(np.append(self.live, True)[self.leg_nodes].all(axis=1)) & (
-            self.leg_nodes[:, 0] != self.leg_nodes[:, 1]
-        )
+        reached = np.append(self.live, True)[self.leg_nodes].all(axis=1)
+        return np.asarray(reached & (self.leg_nodes[:, 0] != self.leg_nodes[:, 1]))
 
     @cached_property
     def leg_incidence(self) -> Sparse:

@@ -65,6 +65,11 @@ def _jumps(phasors: Complexes, channels: Channels, scatter: Floats) -> tuple[Boo
     # A spike on a voltage may be the clock's, and then the PMU's whole frame is wrong.
     whole = channels.is_voltage[columns]
     np.logical_or.at(spike, rows[whole], channels.pmu == channels.pmu[columns[whole], None])
+    # If most PMUs jump at once, the spike is on the voltage that they are compared with.
+    rows = np.unique(rows[whole])
+    others = voltages[channels.pmu[voltages] != channels.pmu[voltages[best]]]
+    cells = np.ix_(rows, others)
+    spike[rows[2 * spike[cells].sum(axis=1) > np.isfinite(phasors[cells]).sum(axis=1)]] = True
     return spike, breaks
 
 

@@ -1,0 +1,186 @@
+"""Accuracy: at the statistical limit on snapshots, on moving feeders, and over a clean day."""
+
+import sys
+
+import common
+import numpy as np
+
+import truephase
+from truephase import Settings, Verdict
+from truephase.arrays import wrap
+from truephase.clocks.learning import learn
+from truephase.measurements.frames import StatusChanges
+from truephase.simulation.published import SHIFTS_RAD, scenario_shifts
+from truephase.simulation.scenario import FIELD_CONDITIONS
+from truephase.simulation.simulator import record
+from truephase.simulation.trials import draw_trials, score_trials
+
+BOUNDS_MRAD = {"ieee34": 1.71, "ieee123": 2.10}
+
+
+def sites(*, exact: bool) -> dict[str, truephase.Site]:
+    found = {feeder: common.paper_site(feeder, exact=exact) for feeder in BOUNDS_MRAD}
+    scripts = {name: common.public_feeder(name) for name in common.FEEDERS}
+    return found | {
+        n: common.placed_site(s, 6, common.EXACT if exact else {}) for n, s in scripts.items() if s
+    }
+
+
+def snapshots() -> None:
+    print("One frame, 21 cells of 100 trials:")
+    for name, site in sites(exact=True).items():
+        cells = [
+            scenario_shifts(s, shift, len(site.pmu_names))
+            for s in (1, 2, 3)
+            for shift in SHIFTS_RAD
+        ]
+        scores = [
+            score_trials(draw_trials(site, own, 100, [0, k]), Settings())
+            for k, own in enumerate(cells)
+        ]
+        error, phase_a = (
+            1e3 * np.mean([s.offset_error_rad for s in scores]),
+            site.network.node_phase == 1,
+        )
+        rmse = [
+            np.sqrt(np.mean([getattr(s, key)[phase_a] ** 2 for s in scores]))
+            for key in ("magnitude_rmse", "angle_rmse_rad")
+        ]
+        print(
+            f"  {name:12} error {error:.2f} mrad"
+            + (f" ({error / BOUNDS_MRAD[name]:.2f} of the bound)" if name in BOUNDS_MRAD else "")
+            + (
+                ", error/sigma "
+                f"{np.concatenate([s.errors_over_sigma for s in scores]).std():.2f}, missed "
+                f"{max(s.missed for s in scores):g}"
+            )
+            + f", voltage RMSE {rmse[0]:.4f} pu {rmse[1]:.4f} rad"
+        )
+    trials = draw_trials(
+        common.paper_site("ieee34", exact=True), [0, 0, 2, 0, -0.01, 0], 100_000, 1
+    )
+    for rate in (1e-2, 1e-3, 1e-4):
+        print(
+            f"  false alarms at a set rate of {rate:g}, two other PMUs spoofed: "
+            f"{score_trials(trials, Settings(false_alarm_rate=rate)).false_alarms:.2g}"
+        )
+
+
+def judged(site: truephase.Site, recorded, calibrated: bool):
+    calibration = (
+        learn(site, recorded.baseline, recorded.meters, StatusChanges.none())
+        if calibrated
+        else None
+    )
+    engine = truephase.Engine(
+        site,
+        meters=recorded.meters,
+        calibration=calibration,
+        settings=Settings(voltages_every_s=None),
+    )
+    frames = recorded.run.frames
+    blocks = [
+        engine.feed(frames[k : k + 18000], last=k + 18000 >= len(frames))
+        for k in range(0, len(frames), 18000)
+    ]
+    return blocks, [event for block in blocks for event in block.events] + engine.open_events(
+        final=True
+    )
+
+
+def moving() -> None:
+    print("Ten minutes of a moving feeder with three attacks; the worst of the seeds:")
+    for name, site in sites(exact=False).items():
+        large, figures = len(site.network.node_names) > 1000, {True: [], False: []}
+        attacks = common.three_attacks(site.pmu_names, 600)
+        for seed in range(3 if large else 10):
+            scenario = truephase.make_scenario(
+                seconds=600,
+                baseline_s=300,
+                seed=seed,
+                attacks=attacks,
+                solve_every_s=5 if large else 1,
+                **FIELD_CONDITIONS,
+            )
+            recorded = record(site, scenario)
+            true = recorded.run.offset_rad.reshape(600, 30, -1).mean(axis=1)[:, 1:]
+            for calibrated, rows in figures.items():
+                [block], events = judged(site, recorded, calibrated)
+                flagged = block.offsets.verdict[:, 1:] == Verdict.SPOOFED
+                false = sum(
+                    e.kind == "fault" or e.pmu not in [a["pmu"] for a in attacks] for e in events
+                )
+                frame = np.abs(
+                    wrap(
+                        block.corrections.at(recorded.run.frames.time_ns) - recorded.run.offset_rad
+                    )
+                ).max()
+                error = np.abs(wrap(block.offsets.offset_rad[:, 1:] - true)).mean()
+                rows.append(
+                    [
+                        error,
+                        1 - flagged[np.abs(true) > 0.00999].mean(),
+                        flagged[true == 0].mean(),
+                        frame,
+                        false,
+                        len(events),
+                        -len(events),
+                    ]
+                )
+        for calibrated, rows in figures.items():
+            error, missed, alarms, frame, false, most, least = np.max(rows, axis=0)
+            print(
+                f"  {name:12} {'calibrated' if calibrated else 'uncalibrated':12} {len(rows):2} "
+                f"seeds: error {1e3 * error:.2f} mrad, flagged {1 - missed:.1%}, clean flagged "
+                f"{alarms:.2%}, worst frame {frame:.4f} rad, {-least:.0f} to {most:.0f} events, "
+                f"{false:.0f} false"
+            )
+
+
+def clean_day() -> None:
+    print("24 clean hours at 30 frames a second:")
+    for feeder, bank in (("ieee34", "Capacitor.c848"), ("ieee123", "Capacitor.c83")):
+        site, random = common.paper_site(feeder, exact=False), np.random.default_rng(0)
+        switching = [
+            {"element": bank, "at_s": 3600 * (k + random.random()), "value": k % 2}
+            for k in range(24)
+        ]
+        largest = sorted(site.network.devices, key=lambda device: -device.rating_va)[:5]
+        steps = [
+            {
+                "element": largest[k % 5].name if k % 4 else None,
+                "start_s": start,
+                "end_s": start + random.uniform(20, 600),
+                "factor": random.uniform(*((0, 1.6) if k % 4 else (0.6, 1.1))),
+            }
+            for k, start in enumerate(np.sort(random.uniform(0, 86400, 96)))
+        ]
+        scenario = truephase.make_scenario(
+            seconds=86400,
+            baseline_s=300,
+            solve_every_s=5,
+            daily_swing=0.6,
+            operations=switching,
+            load_steps=steps,
+            **FIELD_CONDITIONS,
+        )
+        recorded = record(site, scenario)
+        taps = sum(name.startswith("transformer") for name in recorded.status.element)
+        for calibrated in (True, False):
+            blocks, events = judged(site, recorded, calibrated)
+            flagged = (
+                np.concatenate([block.offsets.verdict[:, 1:] for block in blocks])
+                == Verdict.SPOOFED
+            )
+            kinds = [event.kind for event in events]
+            print(
+                f"  {feeder:8} {'calibrated' if calibrated else 'uncalibrated':12} {taps:,} tap "
+                f"changes, 24 capacitor operations, 96 load steps: {kinds.count('spoofed')} "
+                f"spoofing events, {kinds.count('fault')} fault events, {flagged.mean():.1e} of "
+                "windows flagged"
+            )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["snapshots", "moving", "clean_day"]:
+        globals()[part]()

@@ -1,0 +1,109 @@
+"""The report and the dashboard in headless Chromium."""
+
+import numpy as np
+import pytest
+from recordings import site_stream
+from streams import Device, monitoring
+from support import tool
+
+import truephase
+from truephase.clocks.tracking import Offsets
+from truephase.report.charts import offset_charts
+from truephase.report.digest import Digest
+
+NAME = "<img src=x onerror=alert(1)>"
+WIDTHS = (1280, 375)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium, api = tool("chromium"), pytest.importorskip("playwright.sync_api")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    with (
+        api.sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=chromium, args=quiet) as own,
+    ):
+        yield own
+
+
+@pytest.fixture
+def page(browser):
+    page, troubles = browser.new_page(), []
+    page.on("pageerror", troubles.append)
+    page.on("dialog", troubles.append)
+    yield page
+    page.close()
+    assert troubles == []
+
+
+@pytest.fixture(scope="module")
+def odd_site(case, tmp_path_factory):
+    path = tmp_path_factory.mktemp("odd") / "site.toml"
+    path.write_text(
+        (case / "site.toml")
+        .read_text()
+        .replace('name = "P820"', f'name = "{NAME}"\nstation = "P820"')
+    )
+    return path
+
+
+def assert_whole(page, sentence):
+    assert page.inner_text("h1") == sentence
+    assert page.locator("img").count() == 0
+    assert [
+        page.locator(f"#{part} svg[role=img]").count() for part in ("feeder", "offsets", "profile")
+    ] == [1, 5, 2]
+    assert page.locator("#events tbody th").all_inner_texts() == [NAME]
+    shapes = {
+        kind: page.get_attribute(f"#feeder .pmu.{kind} .mark", "d")
+        for kind in ("trusted", "clean", "spoofed")
+    }
+    assert len(set(shapes.values())) == 3
+    for width in WIDTHS:
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_the_report_is_one_file_that_fits_a_phone(page, case, odd_site, tmp_path):
+    truephase.correct(odd_site, case / "pmu.csv", meters=case / "meters.csv", out=tmp_path)
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    assert_whole(page, f"1 of 6 clocks was spoofed: {NAME}.")
+    assert requests == [(tmp_path / "report.html").as_uri()]
+
+
+def test_the_dashboard_follows_the_stream_and_says_when_the_monitor_is_gone(
+    page, case_site, case_frames, odd_site, tmp_path
+):
+    pytest.importorskip("fastapi")
+    config, *data = site_stream(case_site, case_frames)
+    with Device() as device, monitoring(odd_site, [device.url], tmp_path) as monitor:
+        page.goto(monitor.http)
+        assert page.inner_text("h1").startswith("No clock can be judged")
+        assert monitor.get("", {"Host": "elsewhere.invalid"})[0] == 403
+        device.accept(config)
+        device.send(*data)
+        page.wait_for_selector("header.spoofed")
+        assert_whole(page, f"1 of 6 clocks is spoofed: {NAME}.")
+    page.wait_for_selector("#offline", state="visible")
+
+
+def test_thinning_keeps_peaks_and_the_scale_shows_small_attacks_beside_large(case_site):
+    digest, per_us = Digest(6), 1 / case_site.microseconds(1)
+    for day in range(10):
+        offsets = np.zeros((86400, 6))
+        offsets[40000, 1:3] = (26 * per_us, 2000 * per_us) if day == 3 else 0
+        times = (day * 86400 + np.arange(86400)) * 10**9
+        digest.add(Offsets(times, offsets, offsets * 0 + 5e-4, np.full(offsets.shape, 2, np.int8)))
+    assert len(digest.trace.first_ns) <= 601
+    tops = [
+        min(float(point.split()[1]) for point in dict(chart.paths)["line"][1:-2].split("L"))
+        for chart in list(offset_charts(case_site, digest).values())[1:4]
+    ]
+    assert 0 < tops[1] < tops[0] - 100 and tops[0] < tops[2] - 100
