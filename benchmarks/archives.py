@@ -1,4 +1,4 @@
-"""`truephase correct` as a whole process: an hour, ten hours, a cluster, and a very large feeder."""
+"""`truephase correct` as a whole process: an hour, ten hours, a cluster, and a large feeder."""
 
 import tempfile
 from pathlib import Path

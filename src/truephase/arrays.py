@@ -15,6 +15,7 @@ Sparse: TypeAlias = Any
 
 NS = 1_000_000_000
 """Nanoseconds in a second. Times are int64 nanoseconds since 1970 in UTC."""
+_CACHED_NUMBERS = 1 << 15
 
 
 def wrap(angle_rad: Floats | float) -> Floats:
@@ -65,6 +66,12 @@ def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
     label = np.unique(keys, return_inverse=True)[1]
     order = np.argsort(label, kind="stable")
     yield from np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
+
+
+def cached_slices(count: int, width: int, *, least: int) -> Iterator[slice]:
+    """Cut `count` rows of `width` numbers into runs that fit the processor's cache."""
+    size = max(_CACHED_NUMBERS // max(width, 1), least)
+    return (slice(start, start + size) for start in range(0, count, size))
 
 
 def robust_sigma(values: Floats) -> float:

@@ -1,5 +1,6 @@
 """Frames in; offsets, verdicts, corrections, states and events out. Files and streams share it."""
 
+from copy import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -63,7 +64,10 @@ class Engine:
         self.errors = errors
         self.method = make_method(site, errors, self.settings)
         self.use(meters=meters, status=status)
-        window_s = self.settings.window_s
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        site, errors, window_s = self.site, self.errors, self.settings.window_s
         remembers = window_s > 0 and self.method.accumulates
         self.tracker = Tracker(site, self.settings.false_alarm_rate, remembers=remembers)
         self._grouper = Grouper(site.channels, window_s, errors.angle_sigma_rad, errors.scatter)
@@ -97,6 +101,12 @@ class Engine:
         self._grouper.look_back(frames)
         if len(frames) and self.settings.voltages_every_s:
             self._last_state = int(self._state_period(frames.time_ns[-1:])[0])
+
+    def _preview(self, frames: Frames) -> Block | None:
+        """Judge some frames as if they were all there is, leaving the run's memory alone."""
+        aside = copy(self)
+        aside._start_afresh()
+        return aside.feed(frames, last=True)
 
     def flush(self) -> Block | None:
         """Judge the last window without waiting for a later frame."""

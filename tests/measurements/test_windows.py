@@ -47,6 +47,15 @@ def test_a_window_is_cut_at_a_step(size):
     assert found.opens_window.tolist() == [True, True, False, True]
 
 
+@pytest.mark.parametrize("lost", [42, 43, 44])
+def test_a_step_is_placed_even_if_the_reference_loses_that_frame(lost):
+    def step(phasors, channels):
+        phasors[43:, channels.pmu == 3] *= np.exp(0.9j)
+        phasors[lost, channels.pmu == 0] = np.nan
+
+    assert grouped(step).windows.frames.tolist() == [30, 13, 17, 30]
+
+
 def test_a_frozen_channel_is_marked_but_noiseless_data_is_not():
     def freeze(phasors, channels):
         phasors[30:, 7] = phasors[30, 7]

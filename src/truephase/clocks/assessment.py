@@ -1,5 +1,6 @@
 """What a method says about each window, before anything is remembered between windows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -9,6 +10,9 @@ from numpy.typing import NDArray
 
 from truephase.arrays import Bools, Complexes, Floats, Ints
 from truephase.measurements.windows import Windows
+
+Sigmas = Callable[[], tuple[Floats, Floats]]
+"""Gives each node's standard deviation in volts and in radians, which not every caller wants."""
 
 
 class Verdict(IntEnum):
@@ -82,8 +86,7 @@ class States:
     """Times by nodes, on the trusted clock; NaN where the data does not fit the model."""
     sigma_index: Ints
     """For each time, its entry in `sigmas`."""
-    sigmas: list[tuple[Floats, Floats]] = field(default_factory=list)
-    """Each node's standard deviation in volts and in radians."""
+    sigmas: list[Sigmas] = field(default_factory=list)
     clock_sigma_rad: Floats = field(default_factory=lambda: np.zeros(0))
     """For each time, the uncertainty that all its angles share besides."""
     clock_pmu: Ints = field(default_factory=lambda: np.zeros(0, int))
@@ -94,30 +97,29 @@ class States:
 
     @staticmethod
     def blank(windows: Windows, wanted: Bools, nodes: int) -> "States":
-        """Return room for the `wanted` rows; `put` must fill every one."""
+        """Return room for the `wanted` rows; a method must fill every one."""
         count = int(wanted.sum())
         unknown = np.full(nodes, np.nan, np.float32)
         return States(
             windows.first_ns[wanted],
             np.empty((count, nodes), np.complex64),
             np.zeros(count, int),
-            [(unknown, unknown)],
+            [lambda: (unknown, unknown)],
             windows.start_sigma_rad[wanted].astype(np.float32),
             np.full(count, -1),
         )
 
-    def put(self, places: Ints, volts: Complexes, sigmas: tuple[Floats, Floats]) -> None:
-        self.volts[places] = volts
+    def put_sigmas(self, places: Ints, sigmas: Sigmas) -> None:
         self.sigma_index[places] = len(self.sigmas)
         self.sigmas.append(sigmas)
 
     @property
     def magnitude_sigma(self) -> Floats:
         """Times by nodes, in volts."""
-        return np.array([volts for volts, _ in self.sigmas], np.float32)[self.sigma_index]
+        return np.array([own()[0] for own in self.sigmas], np.float32)[self.sigma_index]
 
     @property
     def angle_sigma_rad(self) -> Floats:
         """Times by nodes."""
-        own = np.array([angle for _, angle in self.sigmas], np.float32)[self.sigma_index]
+        own = np.array([own()[1] for own in self.sigmas], np.float32)[self.sigma_index]
         return np.asarray(np.sqrt(own**2 + self.clock_sigma_rad[:, None] ** 2))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from truephase.estimation.configurations import Configurations
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.nodal import NodalEstimator
-from truephase.estimation.state import voltage_sigmas, voltages
+from truephase.estimation.state import VoltageSigmas, voltages
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
@@ -34,16 +35,18 @@ class Joint:
         self.site, self.trusted = site, site.channels.trusted
         self.configurations = Configurations(site, errors)
         self.suspect_meters: dict[str, int] = Counter()
+        self._sigmas = VoltageSigmas()
         rate = settings.false_alarm_rate
         self._limit = sigmas_for(rate)
-        # A standing error is drawn once; slow errors are drawn again every few minutes.
-        self._standing_limit, self._slow_limit = self._limit, sigmas_for(rate / 100)
+        # An event needs more than a window does: stated accuracies are rarely quite Gaussian.
+        self._lasting_limit = sigmas_for(rate / 1000)
 
     def use(self, readings: MeterReadings, status: StatusChanges) -> None:
         self.configurations.use(readings, status)
 
     def forget(self) -> None:
         self.configurations.forget()
+        self._sigmas = VoltageSigmas()
 
     def assess(self, windows: Windows, with_state: Bools) -> tuple[Assessment, States]:
         assessment = Assessment.blank(windows)
@@ -143,15 +146,8 @@ class Joint:
         """Test each offset against its own sigma, which no other PMU's clock affects."""
         weights, rows = fit.weights, fit.rows[referred.rows]
         usable = usable_pmus(weights)
-        total, random, standing = (
-            doubt * referred.sigma_rad(covariance)
-            for covariance in (
-                weights.covariance,
-                weights.random_covariance,
-                weights.standing_covariance,
-            )
-        )
-        slow_variance = np.maximum(total**2 - random**2 - standing**2, 0)
+        total = doubt * referred.sigma_rad(weights.covariance)
+        random = doubt * referred.sigma_rad(weights.random_covariance)
         offset = np.where(referred.members, 0.0, referred.offset_rad)
         verdict = Verdict.CLEAN + (np.abs(offset) > self._limit * total).astype(np.int8)
         verdict[:, referred.members] = Verdict.TRUSTED
@@ -161,9 +157,8 @@ class Joint:
         assessment.verdict[rows] = verdict
         assessment.sigma_rad[rows] = np.where(usable, total * ~referred.members, np.nan)
         assessment.random_sigma_rad[rows] = random
-        assessment.lasting_limit_rad[rows] = np.sqrt(
-            (self._standing_limit * standing) ** 2 + self._slow_limit**2 * slow_variance
-        )
+        lasting = np.sqrt(np.maximum(total**2 - random**2, 0))
+        assessment.lasting_limit_rad[rows] = self._lasting_limit * lasting
         drift = assessment.drift_rad_per_s[rows]
         assessment.drift_rad_per_s[rows] = drift - drift[:, [referred.clock]]
 
@@ -172,17 +167,18 @@ class Joint:
     ) -> None:
         """Estimate the state with the clean PMUs on the trusted clock, and the others free."""
         wanted = np.flatnonzero(places >= 0)
-        network = fit.weights.prior.point.network
-        order = self.configurations.node_order(network)
-        for group in equal_rows(honest[wanted]):
-            own = wanted[group]
-            tied = tie(fit.weights.covariance, honest[own[0]])
-            part = fit if len(own) == len(fit) else fit[referred.rows[own]]
-            change = referred.relative_rad[own] @ (tied - np.eye(len(tied))).T
-            clock = part.rotation_rad[:, referred.clock] + change[:, referred.clock]
-            volts = voltages(part, change, clock)
-            magnitude, angle = voltage_sigmas(fit.weights, tied, referred.clock)
-            states.put(places[own], volts[:, order], (magnitude[order], angle[order]))
-            if not referred.members.any():
-                states.clock_pmu[places[own]] = referred.clock
-                states.clock_sigma_rad[places[own]] = np.pi / np.sqrt(3)
+        part = fit if wanted.size == len(fit) else fit[referred.rows[wanted]]
+        places, relative = places[wanted], referred.relative_rad[wanted]
+        order = self.configurations.node_order(fit.weights.prior.point.network)
+        change = np.zeros_like(relative)
+        for own in equal_rows(honest[wanted]):
+            tied = tie(fit.weights.covariance, honest[wanted[own[0]]])
+            change[own] = relative[own] @ (tied - np.eye(len(tied))).T
+            sigmas = partial(self._sigmas, fit.weights, tied, referred.clock, order)
+            states.put_sigmas(places[own], sigmas)
+        clock = part.rotation_rad[:, referred.clock] + change[:, referred.clock]
+        for rows, volts in voltages(part, change, clock):
+            states.volts[places[rows]] = volts[:, order]
+        if not referred.members.any():
+            states.clock_pmu[places] = referred.clock
+            states.clock_sigma_rad[places] = np.pi / np.sqrt(3)

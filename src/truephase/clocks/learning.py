@@ -98,8 +98,10 @@ class _Learner:
         loose = self.stated_sigma.copy()
         loose[: 2 * len(self.channels)] += _FIRST_GUESS_SIGMA
         factor = np.diag(loose)
-        rows = self._steady_rows(windows, self._model(standing, factor))
-        for _ in range(3):
+        rows = self._sound_rows(windows, self._model(standing, factor))
+        for round_number in range(4):
+            if round_number == 1:  # Now the standing errors are known well enough to see a jump.
+                rows &= self._steady_rows(windows, self._model(standing, factor))
             information, pull = self._evidence(windows, rows, self._model(standing, factor))
             pull = pull + information @ standing
             prior, too_large = self._widened_prior(information, pull)
@@ -131,12 +133,12 @@ class _Learner:
         joint.use(self.meters, self.status)
         return joint.assess(windows, np.zeros(len(windows), bool))[0]
 
-    def _steady_rows(self, windows: Windows, errors: ErrorModel) -> Bools:
-        """Leave out faulty windows, and those in which a clock strays from its usual place."""
+    def _sound_rows(self, windows: Windows, errors: ErrorModel) -> Bools:
+        """Mark the windows that have a reference and no fault."""
         assessment = self._assess(windows, errors)
         faulty = assessment.verdict == Verdict.FAULT
         referred = (assessment.verdict == Verdict.TRUSTED).any(axis=1)
-        steady = referred & ~faulty.any(axis=1)
+        sound = referred & ~faulty.any(axis=1)
         if 2 * windows.frames[faulty.any(axis=1)].sum() > len(self.frames):
             pmu = int(faulty.sum(axis=0).argmax())
             raise InputError(
@@ -144,8 +146,13 @@ class _Learner:
                 f"{assessment.causes[faulty[:, pmu].argmax(), pmu]}. Mend the wiring, the model or "
                 "the site file, or choose another recording."
             )
-        if not steady.any():
+        if not sound.any():
             raise InputError("the trusted PMU has no usable data. Choose another recording.")
+        return np.asarray(sound)
+
+    def _steady_rows(self, windows: Windows, errors: ErrorModel) -> Bools:
+        """Mark the windows in which no clock strays from its usual place."""
+        assessment, steady = self._assess(windows, errors), np.ones(len(windows), bool)
         for column, name in enumerate(self.site.pmu_names):
             offset = assessment.offset_rad[:, column]
             if not np.isfinite(offset).any():

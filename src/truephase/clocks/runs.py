@@ -32,6 +32,8 @@ class Runs:
     ) -> None:
         """Take one PMU's usable `rows`, of which `marked` have the verdict."""
         hits = np.flatnonzero(marked)
+        if not hits.size and self.episode is None:
+            return
         gaps = np.diff(hits, prepend=-1 - self.gap_rows) - 1
         breaks = np.flatnonzero(gaps > self.bridged_rows)
         for index, run in enumerate(np.split(rows[hits], breaks)):

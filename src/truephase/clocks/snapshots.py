@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, squared, wrap
-from truephase.clocks.assessment import Assessment, States, Verdict
+from truephase.clocks.assessment import Assessment, Sigmas, States, Verdict
 from truephase.clocks.method import Settings
 from truephase.clocks.reference import sigmas_for
 from truephase.errors import InputError
@@ -85,7 +86,7 @@ class SnapshotMethod(ABC):
         states = States.blank(windows, with_state, len(self.site.network.node_names))
         states.volts[:] = np.nan
         places, trusted = np.cumsum(with_state) - 1, self.site.channels.trusted
-        sigmas: dict[bytes, tuple[Floats, Floats]] = {}
+        sigmas: dict[bytes, Sigmas] = {}
         for row, snapshot in enumerate(self.snapshots(windows)):
             present = snapshot.used @ self.site.channels.membership > 0
             if not (present & trusted).any():
@@ -100,8 +101,9 @@ class SnapshotMethod(ABC):
                 voltages = iterative_estimate(snapshot, snapshot.turned(-shifts * spoofed)).voltages
                 if (key := snapshot.used.tobytes() + spoofed.tobytes()) not in sigmas:
                     free = covariance * np.outer(spoofed, spoofed)
-                    sigmas[key] = _voltage_sigmas(snapshot, turning, free, voltages)
-                states.put(places[[row]], voltages, sigmas[key])
+                    sigmas[key] = cache(partial(_voltage_sigmas, snapshot, turning, free, voltages))
+                states.volts[places[row]] = voltages
+                states.put_sigmas(places[[row]], sigmas[key])
         return assessment, states
 
     def snapshots(self, windows: Windows) -> Iterator[Snapshot]:
@@ -112,7 +114,7 @@ class SnapshotMethod(ABC):
             windows.phasors, windows.counts, epoch.tolist(), strict=True
         ):
             belief = beliefs[own]
-            powers = loads.leg_powers(belief)
+            powers = loads.leg_powers(belief.power_va.astype(complex))
             wander = belief.own_sigma_va[loads.leg_point] * loads.leg_share
             variance = (meter**2 + _EVEN_SPLIT**2 * shared) * squared(powers) / 2 + wander**2
             noise = self.errors.scatter**2 / 2 / np.maximum(counts, 1)

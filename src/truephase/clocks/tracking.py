@@ -77,7 +77,10 @@ class Tracker:
         applied = np.zeros(verdict.shape)
         together = _together(assessment, self.site.channels.trusted)
         ended: list[Episode] = []
+        marked_pmus = verdict.max(axis=0) >= Verdict.SPOOFED
         for column, track in enumerate(self._tracks.values()):
+            if not (self.remembers or marked_pmus[column] or track.episodes):
+                continue
             own = verdict[:, column]
             seen = np.flatnonzero(own != Verdict.UNKNOWN)
             track.faults.feed(assessment, column, seen, own[seen] == Verdict.FAULT, together, ended)
@@ -157,6 +160,8 @@ def _series(assessment: Assessment, rows: Ints, column: int, together: Bools) ->
 def _together(assessment: Assessment, trusted: Bools) -> Bools:
     """Mark the rows in which two or more PMUs, all that can be judged, share one offset."""
     spoofed = assessment.verdict == Verdict.SPOOFED
+    if np.count_nonzero(spoofed.any(axis=0)) < 2:
+        return np.zeros(len(assessment), bool)
     judged = (spoofed | (assessment.verdict == Verdict.CLEAN)) & ~trusted
     together = (spoofed.sum(axis=1) >= 2) & (2 * spoofed.sum(axis=1) > judged.sum(axis=1))
     offset = np.where(judged, assessment.offset_rad, 0)[together]

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, Ints, as_real
+from truephase.estimation.chord import Epochs
 from truephase.estimation.prior import Equipment
 from truephase.estimation.weights import Weights
 
@@ -35,15 +36,6 @@ class Assumptions:
             factor[channel] *= scale
         factor[list(self.left_out)] = 0
         return phasors[:, source] * factor, counts[:, source] * (factor != 0)
-
-
-@dataclass(frozen=True, eq=False)
-class Epochs:
-    """The meters' power flow for each epoch, as changes from the linearisation."""
-
-    leg_amps: Complexes
-    voltages: Complexes
-    channels: Complexes
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +72,15 @@ class Fit:
         weights = self.weights
         fits = self.chi_square <= weights.chi_square_limit()
         # No normalised residual can exceed chi-square.
-        doubtful = fits & (self.chi_square > weights.residual_limit)
-        largest = weights.normalised_residuals(self.pull[doubtful]).max(axis=1)
-        fits[doubtful] = largest <= weights.residual_limit
+        if (fits & (self.chi_square > weights.residual_limit)).any():
+            fits &= (weights.normalised_residuals(self.pull) <= weights.residual_limit).all(axis=1)
         return fits
 
     @property
     def expected(self) -> Complexes:
         """What the prior expects each channel to read."""
         prior = self.weights.prior
-        return np.asarray((self.epochs.channels + prior.point.predicted + prior.shift)[self.epoch])
+        return np.asarray(self.epochs.channels[self.epoch] + prior.point.predicted + prior.shift)
 
     def inputs(self) -> Floats:
         """Return the estimated inputs of the first row."""
@@ -103,4 +94,4 @@ class Fit:
         prior = self.weights.prior
         inputs = prior.point.inputs
         mean = prior.mean[inputs.taps.start : inputs.closed.stop]
-        return np.asarray(mean + self.pull @ prior.setting_covariance[1].T)
+        return np.asarray(mean + self.pull @ prior.setting_covariance[1].T.astype(self.pull.dtype))

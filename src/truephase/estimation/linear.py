@@ -4,13 +4,13 @@ The network is linear in its currents, so the linear model obeys Ohm's and Kirch
 exactly. Only the legs' powers and the taps are approximated, and only to second order.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from truephase.arrays import Complexes, Floats, Sparse, as_complex, as_real
+from truephase.arrays import Complexes, Floats, Sparse, as_complex, cached_slices
 from truephase.grid.network import Network, Setting
 from truephase.grid.powerflow import factorise, jacobian, real_form
 from truephase.measurements.channels import Channels
@@ -72,7 +72,8 @@ class Linearisation:
         self.voltages: Complexes = factorise(network, admittance).solve(driven)
         self.leg_voltages = network.leg_voltages(self.voltages)
         self.leg_response = leg_currents / np.conj(self.leg_voltages)
-        self._factor = factorise(network, jacobian(network, admittance, self.leg_response))
+        tangent = jacobian(network, admittance, self.leg_response)
+        self._factor = factorise(network, tangent)
 
         sensing = channels.node_rows + channels.conductor_rows @ primitive @ network.incidence
         self.predicted: Complexes = sensing @ self.voltages
@@ -89,9 +90,12 @@ class Linearisation:
             format="csr",
         )
         """Real nodal currents by inputs."""
-        adjoint = self._factor.solve(real_form(sensing).T.toarray(), trans="T")
-        self.sensitivity: Floats = self.injection.T @ adjoint
+        # SuperLU solves a matrix of its own much faster than a transposed one.
+        adjoint, rows = factorise(network, tangent.T), real_form(sensing)
+        self.sensitivity: Floats = np.empty((self.inputs.count, rows.shape[0]))
         """Inputs by real channels."""
+        for own in self._batches(rows.shape[0]):
+            self.sensitivity[:, own] = self.injection.T @ adjoint.solve(rows[own].toarray().T)
         direct = real_rows(channels.conductor_rows @ settings).T.toarray()
         self.sensitivity[self.inputs.taps.start : self.inputs.closed.stop] += direct
         direct = real_form(channels.conductor_rows @ impedances).T.tocoo()
@@ -103,14 +107,21 @@ class Linearisation:
         currents = np.conj(network.leg_powers / network.leg_voltages(network.voltages))
         return Linearisation(network, channels, setting, network.emf, currents)
 
-    def respond(self, inputs: Floats | Sparse) -> Complexes:
+    def respond(self, inputs: Floats) -> Complexes:
         """Return the change of the node voltages for each row of `inputs`."""
-        currents = self.injection @ inputs.T
-        return self._solve(currents.toarray() if sparse.issparse(currents) else currents)
+        return self.solve(self.injection @ inputs.T)
 
-    def respond_to_legs(self, added_amps: Complexes) -> Complexes:
-        """Return the change of the node voltages for each row of currents added to the legs."""
-        return self._solve(self._leg_injection @ as_real(added_amps).T)
+    def respond_to_many(self, mixing: Sparse, amounts: Floats | Sparse) -> Complexes:
+        """Like `respond`, in single precision, for the columns of `mixing @ amounts`."""
+        injection = (self.injection @ mixing).tocsr()
+        changes = np.empty((amounts.shape[1], self.voltages.size), np.complex64)
+        for own in self._batches(len(changes)):
+            currents = injection @ amounts[:, own]
+            changes[own] = self.solve(currents.toarray() if sparse.issparse(currents) else currents)
+        return changes
+
+    def _batches(self, count: int) -> Iterator[slice]:
+        return cached_slices(count, self.voltages.size, least=16)
 
     def moved(self, inputs: Floats) -> "Linearisation":
         """Linearise again where one vector of inputs leads."""
@@ -124,11 +135,8 @@ class Linearisation:
         emf = self.emf + as_complex(inputs[self.inputs.emf])
         return Linearisation(self.network, self.channels, setting, emf, self.leg_currents + added)
 
-    @cached_property
-    def _leg_injection(self) -> Sparse:
-        return self.injection[:, self.inputs.legs]
-
-    def _solve(self, currents: Floats) -> Complexes:
+    def solve(self, currents: Floats) -> Complexes:
+        """Return rows of voltage changes for columns of real nodal currents."""
         return as_complex(self._factor.solve(currents).T)
 
     def _conductor_currents(self, ends: Complexes, currents: Complexes) -> tuple[Sparse, Sparse]:
@@ -140,19 +148,19 @@ class Linearisation:
             slope = -(regulator.linear + 2 * u * regulator.square) * u / tap
             changes.append((regulator.branch, slope / (1 + error[regulator.branch])))
         changes += [(capacitor.branch, capacitor.full) for capacitor in network.capacitors]
-        settings = sparse.lil_array((len(changes), ends.size), dtype=complex)
+        settings = np.zeros((len(changes), ends.size), complex)
         for row, (branch, slope) in enumerate(changes):
             settings[row, network.conductors(branch)] = slope @ ends[network.conductors(branch)]
         owner = network.conductor_branch
         scaled = -currents * (network.has_impedance / (1 + error))[owner]
         shape = (ends.size, len(network.branches))
         impedances = sparse.csr_array((scaled, (np.arange(ends.size), owner)), shape=shape)
-        return settings.T.tocsr(), impedances
+        return sparse.csr_array(settings.T), impedances
 
     def _zone_currents(self, admittance: Sparse) -> Sparse:
         """Return the nodal currents that lift each ungrounded zone by its base voltage."""
         zones, base = self.network.ungrounded_zones, self.network.base_volts
-        lifted = sparse.lil_array((len(zones), base.size))
+        lifted = sparse.dok_array((len(zones), base.size))
         for row, zone in enumerate(zones):
             lifted[row, zone] = base[zone].max()
         return admittance @ lifted.T.tocsr()

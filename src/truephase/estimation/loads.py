@@ -1,7 +1,7 @@
 """What the meters say each load and generator is doing at a time, and how surely."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class LoadBeliefs:
     def __len__(self) -> int:
         return len(self.power_va)
 
-    def __getitem__(self, rows: int | Ints) -> "LoadBeliefs":
+    def __getitem__(self, rows: int | slice) -> "LoadBeliefs":
         return LoadBeliefs(
             self.power_va[rows], self.wander[rows], self.size_va[rows], self.has_kvar[rows]
         )
@@ -69,30 +69,32 @@ class LoadModel:
         weight = np.abs(network.leg_powers) + 1e-9 * self.rating_va[self.leg_point]
         self.leg_share: Floats = weight / self._per_point(weight)[self.leg_point]
 
-        wanted = 4 * readings.device + readings.phase * by_phase[readings.device]
-        point_of = np.full(4 * legs.size + 4, -1)
-        point_of[keys] = np.arange(keys.size)
-        point = point_of[wanted]
-        known = np.flatnonzero((point >= 0) & np.isfinite(readings.power_va.real))
-        self._times, rank = _ranked(readings.time_ns[known])
-        key = point[known] * (self._times.size + 1) + rank
-        order = np.argsort(key, kind="stable")
-        known = known[order]
-        self._key, self._time_ns = key[order], readings.time_ns[known]
-        # Part by part, since a complex product would spread a missing kvar's NaN to the kW.
-        parts = as_real(readings.power_va[known, None]) * sign[point[known], None]
-        self._power_va = as_complex(parts)[:, 0]
-        self._first = np.searchsorted(self._key, np.arange(keys.size + 1) * (self._times.size + 1))
+        # Readings are kept point after point, in time order, under one sorted key.
+        point_of = np.full((legs.size, 4), -1, np.int32)
+        point_of[keys // 4, keys % 4] = np.arange(keys.size)
+        point_of[~by_phase] = point_of[~by_phase, :1]
+        point = point_of.ravel().take(4 * readings.device + readings.phase)
+        time_ns, power_va = readings.time_ns, readings.power_va
+        if not (known := (point >= 0) & np.isfinite(power_va.real)).all():
+            point, time_ns, power_va = point[known], time_ns[known], power_va[known]
+        self._times, rank = _ranked(time_ns)
+        self._stride = self._times.size + 1
+        narrow: Any = np.uint32 if (keys.size + 1) * self._stride < 2**32 else np.uint64
+        key = point.astype(narrow) * narrow(self._stride) + rank.astype(narrow)
+        # A stable sort of 16-bit numbers is a radix sort, and enough if time is in order.
+        quick = keys.size < 2**16 and bool((rank[1:] >= rank[:-1]).all())
+        order = np.argsort(point.astype(np.uint16) if quick else key, kind="stable")
+        self._key, self._power_va = key.take(order), power_va.astype(np.complex64).take(order)
+        self._offsets = np.arange(keys.size + 1, dtype=narrow) * narrow(self._stride)
+        self._first = np.searchsorted(self._key, self._offsets)
+        self._repeats = bool((self._key[1:] == self._key[:-1]).any())
+        self._sign = np.repeat(sign, 2).astype(np.float32)
 
     def __len__(self) -> int:
         return len(self.names)
 
     def _per_point(self, values: Floats) -> Floats:
         return np.bincount(self.leg_point, values, minlength=len(self.names))
-
-    @cached_property
-    def metered(self) -> Bools:
-        return np.diff(self._first) > 0
 
     def at(
         self, first_ns: Ints, last_ns: Ints, doubted: frozenset[int] = frozenset()
@@ -120,18 +122,37 @@ class LoadModel:
         """Choose each point's reading: the one that covers the time, or else the nearest."""
         shape = (position.size, len(self))
         if not self._key.size:
-            return np.zeros(shape, complex), np.full(shape, np.inf, np.float32)
-        keys = np.arange(len(self))[:, None] * (self._times.size + 1) + position
-        after = np.ascontiguousarray(np.searchsorted(self._key, keys).T)
-        since = time_ns[:, None] - self._time_ns.take(after - 1, mode="clip")
-        age = np.where(after > self._first[:-1], np.maximum(since, 0).astype(np.float32), np.inf)
+            return np.zeros(shape, np.complex64), np.full(shape, np.inf, np.float32)
+        offsets, first, stop = (
+            self._offsets[:-1, None],
+            self._first[:-1, None],
+            self._first[1:, None],
+        )
+        # Points by epochs. A point with a reading at every time needs no search.
+        after = first + position
+        if (
+            sparse := np.flatnonzero(np.diff(self._first) != self._times.size)
+        ).size or self._repeats:
+            sparse = np.arange(len(self)) if self._repeats else sparse
+            after[sparse] = np.searchsorted(
+                self._key, offsets[sparse] + position.astype(offsets.dtype)
+            )
+
+        def elapsed_s(reading: Ints) -> Floats:
+            rank = self._key.take(reading, mode="clip") - offsets
+            return np.asarray((time_ns - self._times.take(rank, mode="clip")) / NS, np.float32)
+
         chosen = after - 1
+        age = np.where(after > first, np.maximum(elapsed_s(chosen), 0), np.inf)
         if interval_ns or np.isinf(age).any():
-            until = self._time_ns.take(after, mode="clip") - interval_ns - time_ns[:, None]
-            wait = np.where(after < self._first[1:], np.maximum(until, 0), np.inf)
+            wait = np.where(
+                after < stop, np.maximum(-elapsed_s(after) - interval_ns / NS, 0), np.inf
+            )
             later = wait <= age if interval_ns else np.isinf(age)
-            age, chosen = np.where(later, wait, age).astype(np.float32), chosen + later
-        return self._power_va.take(chosen, mode="clip"), age / np.float32(NS)
+            age, chosen = np.where(later, wait, age), chosen + later
+        # Part by part, since a complex product would spread a missing kvar's NaN to the kW.
+        parts = as_real(self._power_va.take(chosen, mode="clip").T) * self._sign
+        return as_complex(parts), np.ascontiguousarray(age.T)
 
     def _beliefs(self, power: Complexes, age_s: Floats, doubted: frozenset[int]) -> LoadBeliefs:
         unread = np.isinf(age_s)
@@ -151,17 +172,21 @@ class LoadModel:
             )
             wander[:, list(doubted)] = 2.0
         least = (self.rating_va * np.where(self.is_load, 0.2, 1.0)).astype(np.float32)
-        size = np.maximum(np.abs(power.astype(np.complex64)), least)
-        return LoadBeliefs(power, wander, size, has_kvar)
+        size = np.maximum(np.abs(power), least)
+        return LoadBeliefs(power.astype(np.complex64, copy=False), wander, size, has_kvar)
 
-    def leg_powers(self, beliefs: LoadBeliefs) -> Complexes:
+    def leg_powers(self, power_va: Complexes) -> Complexes:
         """Split each point's power over its legs as the model does."""
-        return np.asarray(beliefs.power_va.take(self.leg_point, axis=-1) * self.leg_share)
+        if self.leg_point.size == len(self):
+            return power_va.take(self.leg_point, axis=-1)
+        share = self.leg_share.astype(power_va.real.dtype)
+        return np.asarray(power_va.take(self.leg_point, axis=-1) * share)
 
 
 def _ranked(time_ns: Ints) -> tuple[Ints, Ints]:
     """Return the distinct times and each entry's rank among them."""
-    steps = np.diff(time_ns, prepend=time_ns[:1] - 1)
-    if (steps >= 0).all():
-        return time_ns[steps > 0], np.cumsum(steps > 0) - 1
+    if time_ns.size and (time_ns[1:] >= time_ns[:-1]).all():
+        starts = np.append(0, np.flatnonzero(time_ns[1:] != time_ns[:-1]) + 1)
+        sizes = np.diff(starts, append=time_ns.size)
+        return time_ns[starts], np.repeat(np.arange(starts.size, dtype=np.uint32), sizes)
     return np.unique(time_ns, return_inverse=True)

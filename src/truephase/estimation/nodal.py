@@ -21,7 +21,7 @@ _VOLTAGE_CHANGE = 0.012
 _POWER_CHANGE = 0.25
 
 _MAX_MOVES = 5
-_CHUNK_ENTRIES = 4_000_000
+_CHUNK_ENTRIES = 1_000_000
 
 
 class NodalEstimator:
@@ -103,12 +103,15 @@ class NodalEstimator:
         allowed[:regulators] += _TAP_CHANGE
         allowed[regulators:] += _CAPACITOR_CHANGE
         near = (np.abs(fit.setting_changes()) <= allowed).all(axis=1)
-        away = np.abs(as_complex(fit.residual) + fit.expected - point.predicted)
-        voltage = weights.used & channels.is_voltage
+        shifts = (fit.epochs.channels + weights.prior.shift).astype(np.complex64)
+        away = np.abs(as_complex(fit.residual) + (shifts[fit.epoch] if len(shifts) > 1 else shifts))
+        voltage = (weights.used & channels.is_voltage) / channels.typical
         current = (weights.used & ~channels.is_voltage) * channels.base_volts
-        scatter = np.sqrt(weights.errors.diagonal()[::2] + weights.errors.diagonal()[1::2])
-        limit = _VOLTAGE_CHANGE + 2 * scatter / channels.typical
-        near &= away @ (voltage / channels.typical) <= limit @ voltage
+        scatter = 2 * np.sqrt(weights.errors.diagonal().reshape(-1, 2).sum(axis=1))
         usual = np.maximum(np.abs(point.predicted), 0.5 * channels.typical)
-        near &= away @ current <= (_POWER_CHANGE * usual + 2 * scatter) @ current
+        for weight, limit in (
+            (voltage, _VOLTAGE_CHANGE * channels.typical),
+            (current, _POWER_CHANGE * usual),
+        ):
+            near &= away @ weight.astype(away.dtype) <= (limit + scatter) @ weight
         return np.asarray(near)

@@ -7,7 +7,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from truephase.arrays import Complexes, Floats, Sparse, as_complex, as_real, paired, squared
+from truephase.arrays import (
+    Complexes,
+    Floats,
+    Sparse,
+    as_complex,
+    as_real,
+    cached_slices,
+    paired,
+    squared,
+)
 from truephase.estimation.instruments import ANGLE_SHARE, ErrorModel
 from truephase.estimation.linear import Linearisation, real_rows
 from truephase.estimation.loads import LoadBeliefs, LoadModel
@@ -61,13 +70,16 @@ class LoadEffects:
     def channel_variance(self, beliefs: LoadBeliefs) -> Floats:
         """Roughly how uncertain the loads leave each channel, to tell when a prior still serves."""
         meter = self.loads.spec.accuracy.meter / 3
-        share = meter**2 + np.float32(_UNREAD_KVAR**2) * ~beliefs.has_kvar
-        variance = beliefs.own_sigma_va**2 + beliefs.size_va**2 * share
-        return np.asarray(variance.astype(np.float32, copy=False) @ self._reach)
+        variance = np.empty((len(beliefs), self._reach.shape[1]), np.float32)
+        for rows in cached_slices(len(variance), len(self.loads), least=16):
+            own = beliefs[rows]
+            share = meter**2 + np.float32(_UNREAD_KVAR**2) * ~own.has_kvar
+            variance[rows] = (own.own_sigma_va**2 + own.size_va**2 * share) @ self._reach
+        return variance
 
     def causes(self, beliefs: LoadBeliefs) -> Sparse:
         """Return leg inputs by unit causes for one epoch."""
-        loads, power = self.loads, beliefs.power_va
+        loads, power = self.loads, beliefs.power_va.astype(complex)
         along = np.exp(1j * np.angle(power + 1e-3 * loads.nominal_va))
         own = beliefs.own_sigma_va * along
         turning = 1j * own * np.where(loads.is_load, _POWER_FACTOR, 0.5)
@@ -112,7 +124,7 @@ class Prior:
     ) -> None:
         point = self.point = effects.point
         self.effects, self.equipment = effects, equipment
-        self.channel_variance = effects.channel_variance(beliefs)
+        self.channel_variance = effects.channel_variance(beliefs)[0]
         network, inputs = point.network, point.inputs
         impedance = effects.loads.spec.accuracy.impedance / 3
         known = dict(equipment.known)
@@ -128,7 +140,7 @@ class Prior:
 
         zones = np.full(2 * len(network.ungrounded_zones), _ZERO_SEQUENCE * (impedance > 0))
         branches = np.outer(network.has_impedance, [impedance, ANGLE_SHARE * impedance]).ravel()
-        load_causes, source_causes = effects.causes(beliefs), self._source_causes()
+        load_causes, source_causes = effects.causes(beliefs[0]), self._source_causes()
         plain = np.concatenate([tap_sigma, closed_sigma, zones, branches])
         self.causes: Sparse = sparse.block_diag(
             [load_causes, source_causes, sparse.diags_array(plain).tocsc()[:, plain > 0]],
@@ -144,10 +156,14 @@ class Prior:
         learned[paired(errors.learned_branches)] = True
         learned = learned[branches > 0]
         self.reach[first_branch:][learned] *= _LOAD_CHANGE
-        standing = self.reach[first_branch:][~learned]
-        slow = np.concatenate([self.reach[:first_branch], self.reach[first_branch:][learned]])
-        self.standing_covariance: Floats = standing.T @ standing
-        self.slow_covariance: Floats = slow.T @ slow
+        slow, standing = self.reach[:first_branch], self.reach[first_branch:]
+        moving = standing[learned].T @ standing[learned]
+        self.standing_covariance: Floats = standing.T @ standing - moving
+        self.slow_covariance: Floats = slow.T @ slow + moving
+        self.sketched_changes: Complexes | None = None
+        """Kept here for `state`: how the causes change the node voltages."""
+        self._voltage_gain: Floats | None = None
+        self._states_asked = 0
 
     def _settings(
         self,
@@ -185,6 +201,24 @@ class Prior:
         pairs = self.reach[: 2 * count].reshape(2, count, self.reach.shape[1]).transpose(1, 0, 2)
         share = (pairs**2).sum(axis=1) @ (1 / np.maximum(self.slow_covariance.diagonal(), 1e-30))
         return np.asarray(pairs[np.argsort(-share)[:_TESTED_METERS]])
+
+    @cached_property
+    def centre(self) -> Complexes:
+        """The node voltages at the mean, loads aside."""
+        change = self.point.respond(self.mean[None])[0]
+        return np.asarray(self.point.voltages + change, np.complex64)
+
+    def voltage_changes(self, pull: Floats, coming: int) -> Complexes:
+        """Return how rows of weighted residuals move the node voltages; `coming` rows are due.
+
+        Each takes a sparse solve, until so many are asked for that a solve a channel is less.
+        """
+        self._states_asked += len(pull)
+        if self._voltage_gain is None:
+            if max(self._states_asked, coming) < self.reach.shape[1] / 2:
+                return self.point.respond_to_many(self.causes, self.reach @ pull.T)
+            self._voltage_gain = as_real(self.point.respond_to_many(self.causes, self.reach))
+        return as_complex(pull @ self._voltage_gain)
 
     def inputs_from(self, pull: Floats) -> Floats:
         """Return the inputs' departure from their mean, for rows of weighted residuals."""

@@ -10,13 +10,12 @@ from truephase.arrays import (
     Complexes,
     Floats,
     Ints,
-    as_complex,
-    as_real,
     equal_rows,
     squared,
     unit,
 )
-from truephase.estimation.fit import Assumptions, Epochs, Fit
+from truephase.estimation.chord import ChordFlow
+from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadBeliefs, LoadModel
@@ -26,8 +25,6 @@ from truephase.measurements.windows import Windows
 
 _SAME_VARIANCE = 1.6
 _COUNT_STEP = 1.25
-_FLOW_SIGMAS = 0.3
-_FLOW_ITERATIONS = 8
 _KEPT_PRIORS = 6
 _KEPT_WEIGHT_ENTRIES = 3_000_000
 
@@ -38,6 +35,7 @@ class Solver:
     def __init__(self, point: Linearisation, loads: LoadModel, errors: ErrorModel) -> None:
         self.point, self.loads, self.errors = point, loads, errors
         self.effects = LoadEffects(point, loads)
+        self._flows = ChordFlow(point, loads)
         channels = point.channels
         self._priors: deque[Prior] = deque(maxlen=_KEPT_PRIORS)
         kept = int(np.clip(_KEPT_WEIGHT_ENTRIES / (2 * len(channels)) ** 2, 8, 64))
@@ -49,67 +47,36 @@ class Solver:
 
     def fit(self, windows: Windows, rows: Ints, assumed: Assumptions) -> Iterator[Fit]:
         """Fit `rows`, which are in time order; the fits come in no order."""
-        phasors, counts = windows.phasors[rows], windows.counts[rows]
+        run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
+        phasors, counts = windows.phasors[run], windows.counts[run]
         if (self.errors.gain != 1).any():
-            phasors = phasors / self.errors.gain
+            phasors = phasors * (1 / self.errors.gain).astype(phasors.dtype)
         phasors, counts = assumed.mended(phasors, counts)
         # Starting from the voltages' own angles removes all wrapping and all local minima.
-        rotation = np.angle(phasors @ self._matched)
+        rotation = np.angle(phasors @ self._matched.astype(phasors.dtype))
         turned = phasors * unit(-rotation).take(self.point.channels.pmu, axis=1)
         beliefs, epoch = self.loads.at(
             windows.first_ns[rows], windows.last_ns[rows], assumed.doubted
         )
         variance = self.effects.channel_variance(beliefs)
         noise = self._noise / max(float(counts.max()), 1.0)
-        epochs = self._flow(beliefs, variance + noise)
+        epochs = self._flows.run(beliefs.power_va, variance + noise)
         loose = np.zeros(len(self.point.channels), bool)
         loose[[channel for channel, _ in assumed.rescaled]] = True
         for prior, served in self._priors_for(beliefs, variance, noise, assumed.equipment):
             expected = epochs.channels + self.point.predicted + prior.shift
             members = np.flatnonzero(served[epoch])
-            rounded = _rounded(counts[members])
+            rounded = _rounded(counts if members.size == rows.size else counts[members])
             for group in equal_rows(rounded):
                 alike = members[group]
                 for weights, own in self._weights_for(
                     prior, turned, alike, rounded[group[0]], loose
                 ):
-                    further, residual = weights.solve(turned[own], expected[epoch[own]])
-                    pull = residual @ weights.projected
-                    yield Fit(
-                        weights,
-                        epochs,
-                        rows[own],
-                        epoch[own],
-                        rotation[own] + further,
-                        residual,
-                        pull,
-                    )
-
-    def _flow(self, beliefs: LoadBeliefs, variance: Floats) -> Epochs:
-        """Run each epoch's power flow by the chord method, as far as the channels can tell."""
-        point = self.point
-        sensitivity = point.sensitivity[point.inputs.legs]
-        powers = self.loads.leg_powers(beliefs)
-        amps = np.conj(powers * (1 / point.leg_voltages)) - point.leg_currents
-        channels = as_complex(as_real(amps) @ sensitivity)
-        voltages = point.respond_to_legs(amps)
-        live = point.network.live_legs
-        across = np.where(live, point.leg_voltages, 1)
-        busy: Ints | slice = slice(None)
-        for _ in range(_FLOW_ITERATIONS):
-            change = (point.network.leg_incidence @ voltages[busy].T).T
-            sane = (np.abs(change) < 0.3 * np.abs(across)).all(axis=1)
-            change[~sane] = 0  # Far beyond the feeder's means; the PMUs will correct the rest.
-            better = np.conj(powers[busy] * live / (across + change))
-            better += point.leg_response * np.conj(change) - point.leg_currents
-            seen = as_complex(as_real(better) @ sensitivity)
-            moved = (squared(seen - channels[busy]) > _FLOW_SIGMAS**2 * variance[busy]).any(axis=1)
-            amps[busy], channels[busy] = better, seen
-            busy = np.arange(len(amps))[busy][moved]
-            if not busy.size:
-                break
-            voltages[busy] = point.respond_to_legs(amps[busy])
-        return Epochs(amps, voltages, channels)
+                    chosen = slice(None) if own.size == rows.size else own
+                    own_epochs = epoch[chosen] if len(beliefs) > 1 else slice(None)
+                    further, residual, pull = weights.solve(turned[chosen], expected[own_epochs])
+                    found = rotation[chosen] + further.astype(float)
+                    yield Fit(weights, epochs, rows[chosen], epoch[chosen], found, residual, pull)
 
     def _priors_for(
         self, beliefs: LoadBeliefs, variance: Floats, noise: Floats, equipment: Equipment
@@ -119,7 +86,9 @@ class Solver:
         while pending.any():
             first, fresh = int(pending.argmax()), not kept
             if fresh:
-                self._priors.append(Prior(self.effects, beliefs[first], self.errors, equipment))
+                self._priors.append(
+                    Prior(self.effects, beliefs[first : first + 1], self.errors, equipment)
+                )
             prior = self._priors[-1] if fresh else kept.pop()
             ratio = (variance + noise / 4) / (prior.channel_variance + noise / 4)
             near = np.asarray(((ratio < _SAME_VARIANCE) & (ratio > 1 / _SAME_VARIANCE)).all(axis=1))
@@ -139,7 +108,7 @@ class Solver:
             if weights is None:
                 weights = Weights(prior, self.errors, first[0], counts, loose)
                 self._weights.append((key, weights))
-            near = weights.serves(turned[rows])
+            near = weights.serves(turned if rows.size == len(turned) else turned[rows])
             near[0] = True
             yield weights, rows[near]
             rows = rows[~near]

@@ -1,12 +1,12 @@
 """Node voltages and their standard deviations from a fit."""
 
-from collections import OrderedDict
-from weakref import WeakKeyDictionary
+from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
-from truephase.arrays import Complexes, Floats, as_complex, as_real, unit
+from truephase.arrays import Complexes, Floats, Ints, as_complex, as_real, cached_slices, unit
 from truephase.estimation.fit import Fit
 from truephase.estimation.prior import Prior
 from truephase.estimation.weights import Weights
@@ -14,30 +14,7 @@ from truephase.estimation.weights import Weights
 _SKETCH_ENTRIES = 1_000_000
 _LEAST_SKETCH = 192
 _KEPT_SIGMAS = 64
-
-
-class _Responses:
-    """How the node voltages answer to one prior, in single precision."""
-
-    def __init__(self, prior: Prior) -> None:
-        point = prior.point
-        self.centre = (point.voltages + point.respond(prior.mean[None])[0]).astype(np.complex64)
-        inputs = (prior.causes @ prior.reach).T
-        self.gain = as_real(point.respond(inputs)).astype(np.float32)
-        """Weighted residuals by real node voltages."""
-        sketch = _sketch(prior)
-        self.true_change = point.respond((prior.causes @ sketch).T).astype(np.complex64)
-        self.seen_change = sketch.T @ prior.reach
-        self.sigmas: OrderedDict[bytes, tuple[Floats, Floats]] = OrderedDict()
-
-
-_responses: "WeakKeyDictionary[Prior, _Responses]" = WeakKeyDictionary()
-
-
-def _responses_of(prior: Prior) -> _Responses:
-    if prior not in _responses:
-        _responses[prior] = _Responses(prior)
-    return _responses[prior]
+_SAME_VARIANCE = 2.5
 
 
 def _sketch(prior: Prior) -> sparse.csr_array:
@@ -58,58 +35,82 @@ def _sketch(prior: Prior) -> sparse.csr_array:
     return sparse.csr_array((signs, (np.arange(count), column)))
 
 
-def voltages(fit: Fit, change_rad: Floats, clock_rad: Floats) -> Complexes:
-    """Return rows of node voltages.
+def voltages(fit: Fit, change_rad: Floats, clock_rad: Floats) -> Iterator[tuple[slice, Complexes]]:
+    """Yield (rows, their node voltages), as many at a time as stay in the processor's cache.
 
     `change_rad` (rows by PMUs) moves the fitted rotations to those that the state should agree
     with; `clock_rad` (rows) is the rotation of the clock on which angles are wanted.
     """
-    responses = _responses_of(fit.weights.prior)
-    pull = fit.pull - change_rad @ fit.weights.weighted_turning.T
-    state = as_complex(pull.astype(np.float32) @ responses.gain)
-    first, last = fit.epoch.min(), fit.epoch.max()
-    centres = fit.epochs.voltages[first : last + 1].astype(np.complex64) + responses.centre
-    state += centres if first == last else centres[fit.epoch - first]
-    state *= unit(clock_rad).astype(np.complex64)[:, None]
-    return state
+    prior = fit.weights.prior
+    pull = change_rad.astype(fit.pull.dtype) @ fit.weights.weighted_turning.T.astype(fit.pull.dtype)
+    pull = np.subtract(fit.pull, pull, out=pull).astype(np.float32, copy=False)
+    turn = unit(clock_rad).astype(np.complex64)[:, None]
+    for rows in cached_slices(len(fit), prior.centre.size, least=96):
+        state, epoch = prior.voltage_changes(pull[rows], len(fit)), fit.epoch[rows]
+        if epoch[0] == epoch[-1]:
+            state += fit.epochs.voltages[epoch[0]] + prior.centre
+        else:
+            state += fit.epochs.voltages[epoch]
+            state += prior.centre
+        state *= turn[rows]
+        yield rows, state
 
 
-def voltage_sigmas(weights: Weights, tie: Floats, clock: int) -> tuple[Floats, Floats]:
-    """Return each node's standard deviation in volts and in radians.
+class VoltageSigmas:
+    """The nodes' standard deviations. They hardly depend on the operating point, so are reused."""
 
-    `tie` (PMUs by PMUs) maps fitted rotations to those that the state agrees with, and `clock`
-    is the PMU on whose clock the angles are.
-    """
-    responses = _responses_of(weights.prior)
-    key = weights.counts.tobytes() + (tie.diagonal() == 1).tobytes() + str(clock).encode()
-    if key not in responses.sigmas:
-        # Each row is one independent cause: what the channels see, and the error that it leaves.
-        scale = np.sqrt(weights.errors.diagonal())
-        noise = np.linalg.cholesky(
-            weights.errors / scale / scale[:, None] + 1e-12 * np.eye(scale.size)
+    def __init__(self) -> None:
+        self._kept: deque[tuple[object, Floats, tuple[Floats, Floats]]] = deque(maxlen=_KEPT_SIGMAS)
+
+    def __call__(
+        self, weights: Weights, tie: Floats, clock: int, nodes: Ints | slice
+    ) -> tuple[Floats, Floats]:
+        """Return the `nodes`' standard deviations in volts and in radians.
+
+        `tie` (PMUs by PMUs) maps fitted rotations to those that the state agrees with, and
+        `clock` is the PMU on whose clock the angles are.
+        """
+        prior, tied = weights.prior, tie.diagonal() != 1
+        key = (
+            prior.point.network,
+            prior.equipment,
+            weights.counts.tobytes(),
+            tied.tobytes(),
+            clock,
         )
-        seen = np.concatenate([responses.seen_change, noise.T * scale])
-        rotation = seen @ weights.gain @ tie.T
-        pull = seen @ weights.inverse - rotation @ weights.weighted_turning.T
-        error = as_complex(pull.astype(np.float32) @ responses.gain)
-        error[: len(responses.true_change)] -= responses.true_change
-        centre = weights.prior.point.voltages
-        size = np.maximum(np.abs(centre), 1e-9)
-        error *= (np.conj(centre) / size).astype(np.complex64)
-        turned = error.imag / size.astype(np.float32) + rotation[:, [clock]].astype(np.float32)
-        responses.sigmas[key] = (
-            np.sqrt(np.einsum("ij,ij->j", error.real, error.real)),
-            np.minimum(np.sqrt(np.einsum("ij,ij->j", turned, turned)), np.pi),
-        )
-        if len(responses.sigmas) > _KEPT_SIGMAS:
-            responses.sigmas.popitem(last=False)
-    return responses.sigmas[key]
+        spread = prior.channel_variance + weights.errors.diagonal()[::2]
+        for own, before, sigmas in self._kept:
+            if own == key and np.abs(np.log(spread / before)).max() < np.log(_SAME_VARIANCE):
+                return sigmas[0][nodes], sigmas[1][nodes]
+        magnitude, angle = _propagated(weights, tie, clock)
+        self._kept.append((key, spread, (magnitude, angle)))
+        return magnitude[nodes], angle[nodes]
+
+
+def _propagated(weights: Weights, tie: Floats, clock: int) -> tuple[Floats, Floats]:
+    """Each row below is one independent cause: what the channels see, and the error it leaves."""
+    prior, sketch = weights.prior, _sketch(weights.prior)
+    scale = np.sqrt(weights.errors.diagonal())
+    noise = np.linalg.cholesky(weights.errors / scale / scale[:, None] + 1e-12 * np.eye(scale.size))
+    seen = np.concatenate([sketch.T @ prior.reach, noise.T * scale])
+    rotation = seen @ weights.gain @ tie.T
+    pull = (seen @ weights.inverse - rotation @ weights.weighted_turning.T).astype(np.float32)
+    error = prior.voltage_changes(pull, len(pull))
+    if prior.sketched_changes is None:
+        prior.sketched_changes = prior.point.respond_to_many(prior.causes, sketch.tocsc())
+    error[: sketch.shape[1]] -= prior.sketched_changes
+    size = np.maximum(np.abs(prior.point.voltages), 1e-9)
+    error *= (np.conj(prior.point.voltages) / size).astype(np.complex64)
+    magnitude = np.sqrt(np.einsum("ij,ij->j", error.real, error.real))
+    turned = error.imag / size.astype(np.float32)
+    turned += rotation[:, [clock]].astype(np.float32)
+    return magnitude, np.minimum(np.sqrt(np.einsum("ij,ij->j", turned, turned)), np.pi)
 
 
 def uncorrected_voltages(fit: Fit, clock: int) -> Complexes:
     """Return the state that an estimator would find if it believed every PMU's clock.
 
-    Like `voltages` with no `clock_rad`, it is in the model's own frame.
+    Its angles are in the model's own frame, not on any clock.
     """
     prior = fit.weights.prior
     offsets = fit.rotation_rad - fit.rotation_rad[:, [clock]]

@@ -17,6 +17,7 @@ NEAR = 0.3
 
 _LOOSE_RATIO = 0.3
 _MAX_TURNS = 8
+_COARSE_SIGMA = 3e-4
 
 
 def phasor_blocks(phasors: Complexes) -> Floats:
@@ -56,14 +57,13 @@ class Weights:
 
         learned = point.sensitivity[point.inputs.impedance][paired(errors.learned_branches)]
         standing = np.hstack([self.blocks, learned.T]) @ errors.standing_factor
-        self._instruments: Floats = standing @ standing.T
         own = (errors.standing_factor[: 2 * len(channels)] ** 2).sum(axis=1).reshape(-1, 2).max(1)
         size = squared(self.phasors)
         unsure = own * (stray**2 * size + channels.floor**2)
         unsure += LEAST_SIGMA**2 * (size + channels.floor**2)
         ratio = self.blocks[:, ::2] * (_LOOSE_RATIO * loose)
         self.unsure: Floats = np.diag(np.repeat(unsure, 2)) + ratio @ ratio.T
-        self.errors: Floats = self.random + self._instruments + self.unsure
+        self.errors: Floats = self.random + standing @ standing.T + self.unsure
         """The covariance of everything but the prior's causes."""
         total = self.errors + prior.slow_covariance + prior.standing_covariance
         self.inverse = _inverse(total, np.repeat(self.used, 2))
@@ -79,6 +79,9 @@ class Weights:
         self.gain: Floats = self.weighted_turning @ fitted
         self.projected: Floats = self.inverse - self.gain @ self.weighted_turning.T
         """The inverse covariance with the rotations eliminated."""
+        # Single precision is twice as fast, and enough unless the channels are very accurate.
+        least_variance = (self.errors.diagonal() / np.repeat(size + channels.floor**2, 2)).min()
+        self._real = np.float32 if least_variance > _COARSE_SIGMA**2 else np.float64
         spread = np.diag(fitted)
         self._settled = 0.2 * np.sqrt(np.maximum(spread - fitted.min(), 0.02 * spread))
 
@@ -87,17 +90,21 @@ class Weights:
         away = squared(turned - self.phasors.astype(turned.dtype))
         return np.asarray((away <= self._reach.astype(away.dtype)).all(axis=1))
 
-    def solve(self, turned: Complexes, expected: Complexes) -> tuple[Floats, Floats]:
-        """Return the further rotation of each PMU in each row, and the residuals after it."""
-        pmu = self.prior.point.channels.pmu
-        further = as_real(turned - expected) @ self.gain
+    def solve(self, turned: Complexes, expected: Complexes) -> tuple[Floats, Floats, Floats]:
+        """Return each PMU's further rotation by row, the residuals after it, and their pull."""
+        pmu, gain = self.prior.point.channels.pmu, self.gain.astype(self._real)
+        precision = np.result_type(self._real, np.complex64)
+        turned, expected = (own.astype(precision, copy=False) for own in (turned, expected))
+        further = as_real(turned - expected) @ gain
         for _ in range(_MAX_TURNS):
-            residual = as_real(turned * unit(-further).take(pmu, axis=1) - expected)
-            step = residual @ self.gain
+            left = unit(-further).take(pmu, axis=1)
+            left *= turned
+            left -= expected
+            step = as_real(left) @ gain
             further += step
             if (np.abs(step) < self._settled).all():
                 break
-        return further, residual
+        return further, as_real(left), as_real(left) @ self.projected.astype(self._real, copy=False)
 
     def chi_square_limit(self, rate: float = MISFIT_RATE) -> float:
         return float(special.chdtri(max(self.dof, 1), rate))
@@ -122,18 +129,12 @@ class Weights:
         testable = values > 1e-9 * largest
         scale = testable / np.sqrt(np.where(testable, values, 1))
         whitened = (vectors * scale[:, None, :]).transpose(0, 2, 1) @ pairs
-        return np.ascontiguousarray(whitened.reshape(-1, size).T)
+        return np.ascontiguousarray(whitened.reshape(-1, size).T, self._real)
 
     @cached_property
     def random_covariance(self) -> Floats:
         """The part of `covariance` that shrinks with more frames."""
         return np.asarray(self.gain.T @ self.random @ self.gain)
-
-    @cached_property
-    def standing_covariance(self) -> Floats:
-        """The part of `covariance` that is the same in every window."""
-        standing = self._instruments + self.prior.standing_covariance
-        return np.asarray(self.gain.T @ standing @ self.gain)
 
     @cached_property
     def setting_sigma(self) -> Floats:

@@ -70,7 +70,9 @@ def real_form(matrix: Sparse, *, conjugate: bool = False) -> Sparse:
 def factorise(network: Network, matrix: Sparse) -> Any:
     """Return a sparse LU factorisation, ordered for a matrix of symmetric pattern."""
     try:
-        return splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        return splu(
+            matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1
+        )
     except RuntimeError as error:
         raise FeederError(
             f"{network.script}: the admittance matrix is singular. Look for a conductor or a "

@@ -137,7 +137,7 @@ class _Runner:
         from opendssdirect import DSSException
 
         self.folder = script.parent
-        in_comment = False
+        in_comment, parents = False, (*parents, script.resolve())
         for number, line in enumerate(_read(script).splitlines(), start=1):
             in_comment = in_comment or line.lstrip().startswith("/*")
             if in_comment:
@@ -145,7 +145,7 @@ class _Runner:
                 continue
             place = f"{script}, line {number}"
             try:
-                self._run_line(line, place, (*parents, script.resolve()))
+                self._run_line(line, place, parents)
             except DSSException as error:
                 raise FeederError(
                     f"{place}: OpenDSS says: {_reason(error)} Correct that line."

@@ -24,6 +24,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from truephase.arrays import NS
+from truephase.clocks.assessment import Verdict
 from truephase.clocks.calibration import load_calibration
 from truephase.clocks.episodes import ONGOING
 from truephase.engine import Block, Engine
@@ -72,7 +73,7 @@ class Analyst:
             0.0
         )
         self._units_problem: str | None = None
-        self._units_checked = False
+        self._units_checked = self._previewed = False
         self.alarms = Alarms(site, brief.webhook, self.engine.open_events())
         digest = Digest(len(site.pmu_names))
         digest.add(store.recent_offsets(site.pmu_names, _SHOWN_WINDOWS))
@@ -100,6 +101,9 @@ class Analyst:
         steps = np.diff(frames.time_ns, prepend=self._fed_ns)
         self._period_s = float(np.median(steps)) / NS if self._fed_ns else 0.0
         self._fed_ns, self._frames_at, guidance = int(frames.time_ns[-1]), time.monotonic(), None
+        if not self._previewed and (block := self.engine._preview(frames)):
+            self._previewed = Verdict.TRUSTED in block.offsets.verdict[-1]
+            guidance = Guidance.of(block, self.engine.tracker.held_rad)
         if self._rehearsal is not None:
             old = frames.time_ns <= self._committed_ns
             if block := self._rehearsal.feed(frames[old], last=not old.all()):

@@ -201,7 +201,7 @@ class Relay:
         )
         if self._held is None:
             self._publish(incoming, frames, block)
-        else:  # The first window is held until it has been judged.
+        else:  # The first frames are held until the analyst has had a look at them.
             self._held_since = self._held_since or now
             self._held.append((incoming, frames, block))
         if frames.time_ns[0] <= self._last_ns:
@@ -212,7 +212,7 @@ class Relay:
         )
         self._unsent.append(frames)
         self._last_ns = int(frames.time_ns[-1])
-        if opens_window or len(self._unsent) >= 256:
+        if opens_window or self._held is not None or len(self._unsent) >= 256:
             self._hand_over()
 
     def _publish(self, incoming: Incoming, frames: Frames, block: DataBlock) -> None:

@@ -9,6 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from truephase.errors import FeederError, SiteError, suggestion
@@ -172,15 +173,12 @@ def _placement_problems(entry: dict[str, Any], network: Network) -> Iterator[str
                 yield f"channels: bus {bus!r} has no phase {label[1]}. Remove {label}."
     if (element := entry.get("element")) is None:
         return
-    at_bus = [b.name for b in network.branches if b.is_series and _touches(b.nodes, present)]
+    near_branches = np.unique(network.conductor_branch[np.isin(network.conductor_node, present)])
+    at_bus = [network.branches[k].name for k in near_branches if network.branches[k].is_series]
     choices = f" At that bus are: {', '.join(at_bus)}." if at_bus else ""
     index = network.branch_index.get(str(element).strip().lower())
     if index is None or network.branches[index].kind == "vsource":
         near = suggestion(str(element), (b.name for b in network.branches if b.is_series))
         yield f"element: the feeder has no line or transformer {element!r}.{near}{choices}"
-    elif present and not _touches(network.branches[index].nodes, present):
+    elif present and index not in near_branches:
         yield f"element: {element} does not touch bus {bus!r}.{choices}"
-
-
-def _touches(nodes: Any, wanted: list[int]) -> bool:
-    return not set(wanted).isdisjoint(nodes.ravel().tolist())

@@ -174,9 +174,17 @@ class _Turns:
             found, lone = find_steps(
                 self.elapsed_s[own], self.deviation[own, pmu], float(self.variance[row, pmu])
             )
-            cuts += own[found].tolist()
+            cuts += [self._placed(own[after - 1], own[after], pmu) for after in found]
             blips += [(frame, pmu) for frame in own[lone].tolist()]
         return cuts, blips
+
+    def _placed(self, before: int, after: int, pmu: int) -> int:
+        """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""
+        rows = before + np.flatnonzero(self.turn[before : after + 1, pmu])
+        turn = self.turn[rows, pmu]
+        whole = np.angle(self.anchor_turn[after] * np.conj(self.anchor_turn[before]))
+        advance = np.angle(turn[1:] * np.conj(turn[:-1])) - whole * np.diff(rows) / (after - before)
+        return int(rows[1 + np.abs(advance).argmax()])
 
     def windows(self) -> Windows:
         pmu = self.channels.pmu
