@@ -131,7 +131,8 @@ def moving() -> None:
             error, missed, alarms, frame, false, most, least = np.max(rows, axis=0)
             print(
                 f"  {name:12} {'calibrated' if calibrated else 'uncalibrated':12} {len(rows):2} "
-                f"seeds: error {1e3 * error:.2f} mrad, flagged {1 - missed:.1%}, clean flagged "
+                f"seeds: error {1e3 * error:.2f} mrad (mean {1e3 * np.mean(rows, axis=0)[0]:.2f}), "
+                f"flagged {1 - missed:.1%}, clean flagged "
                 f"{alarms:.2%}, worst frame {frame:.4f} rad, {-least:.0f} to {most:.0f} events, "
                 f"{false:.0f} false"
             )

@@ -115,7 +115,7 @@ def test_a_closed_tie_is_a_misfit_unless_the_status_table_reports_it(reported):
         status=reported,
         operations=[{"element": "Line.sw7", "at_s": 2.5, "value": 1}],
     )
-    assert {event.detail.partition("; not over")[0] for event in found.events} == (
+    assert {event.detail.partition("; still on")[0] for event in found.events} == (
         set() if reported else {MISFIT}
     )
     assert not (found.block.offsets.verdict == Verdict.SPOOFED).any()

@@ -74,8 +74,8 @@ def calibrate(
         (
             (
                 c.name,
-                f"{100 * (c.ratio - 1):+.3f}",
-                f"{math.degrees(c.angle_rad):+.3f}",
+                f"{100 * (c.ratio - 1):+z.3f}",
+                f"{math.degrees(c.angle_rad):+z.3f}",
                 f"{100 * c.magnitude_scatter:.3f}",
                 f"{math.degrees(c.angle_scatter_rad):.3f}",
             )

@@ -106,8 +106,8 @@ def demo(
         (
             (
                 o.pmu,
-                f"{shown.true_peak_rad[o.pmu] * us:+.1f}",
-                f"{o.offset_rad * us:+.1f}",
+                f"{shown.true_peak_rad[o.pmu] * us:+z.1f}",
+                f"{o.offset_rad * us:+z.1f}",
                 starts.get(o.pmu, "-"),
                 found.get(o.pmu, "-"),
             )

@@ -13,7 +13,7 @@ LEAST_FRAMES = 3
 """Anything shorter is a spike, not an episode."""
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
-ONGOING = "; not over at the last frame"
+ONGOING = "; still on at the last frame"
 _KEPT_POINTS = 512
 _RAMP_SIGMAS = 5.0
 

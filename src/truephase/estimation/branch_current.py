@@ -112,6 +112,8 @@ class Snapshot:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """The result of the estimator (4, 19), for one row of phasors or for a batch."""
+
     snapshot: Snapshot
     supply: Complexes
     """The estimated slack voltages and leg currents."""

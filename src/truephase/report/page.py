@@ -36,7 +36,7 @@ class Content:
 
 def number(value: float, decimals: int, sign: str = "") -> str:
     """Write a number for a table, or a dash for NaN."""
-    return f"{value:{sign}.{decimals}f}" if math.isfinite(value) else "-"
+    return f"{value:{sign}z.{decimals}f}" if math.isfinite(value) else "-"
 
 
 class Pages:
@@ -72,7 +72,10 @@ class Pages:
         membership = site.channels.membership
         values = max(quality.frames, 1) * membership.sum(axis=0)
         charts = offset_charts(site, content.digest)
-        order = sorted(charts, key=lambda pmu: content.outcomes[pmu].verdict < Verdict.SPOOFED)
+        drawn = [(content.outcomes[pmu], chart) for pmu, chart in charts.items()]
+        troubled = [pair for pair in drawn if pair[0].verdict >= Verdict.SPOOFED]
+        quiet = [pair for pair in drawn if pair[0].verdict < Verdict.SPOOFED]
+        groups = [troubled, quiet] if len(quiet) > 8 else [troubled + quiet]
         events = sorted(content.events, key=lambda event: -event.start_ns)[:_MOST_EVENTS]
         return self._templates.get_template("page.html").render(
             live=live,
@@ -84,7 +87,7 @@ class Pages:
                 content.outcomes, key=lambda o: (o.verdict == Verdict.SPOOFED, o.verdict)
             ).verdict,
             diagram=self._diagram,
-            charts=[(content.outcomes[pmu], charts[pmu]) for pmu in order],
+            charts=[group for group in groups if group],
             limit_rad=STANDARD_LIMIT_RAD,
             events=events if live else events[::-1],
             profiles=self._profiles.draw(content.profile) if content.profile else [],

@@ -1,0 +1,32 @@
+# Each target makes its own virtual environment, with the versions in constraints.txt.
+PYTHON ?= python3
+
+.PHONY: demo test lint bench clean
+.PRECIOUS: .venv-%/installed
+
+EXTRAS_test := [test]
+EXTRAS_lint := [all,lint]
+EXTRAS_bench := [all,bench]
+
+demo: .venv-demo/installed
+	.venv-demo/bin/truephase demo
+
+test: .venv-test/installed
+	.venv-test/bin/pytest --numprocesses auto --maxprocesses 4
+
+lint: .venv-lint/installed
+	.venv-lint/bin/ruff check .
+	.venv-lint/bin/ruff format --check .
+	.venv-lint/bin/mypy
+	.venv-lint/bin/lint-imports
+
+bench: .venv-bench/installed
+	.venv-bench/bin/python benchmarks/rival.py
+
+clean:
+	rm -rf .venv-demo .venv-test .venv-lint .venv-bench build dist
+
+.venv-%/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --constraint constraints.txt --editable '.$(EXTRAS_$*)'
+	touch $@
