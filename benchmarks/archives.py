@@ -1,5 +1,6 @@
 """`truephase correct` as a whole process: an hour, ten hours, a cluster, and a large feeder."""
 
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import truephase
 from truephase.simulation.published import site_text
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
+FLEET = 24
 REWRITE = (
     "import sys, pyarrow.parquet as pq; pq.write_table(pq.read_table(sys.argv[1]), sys.argv[2])"
 )
@@ -66,6 +68,16 @@ def main() -> None:
             f"  output: {sum(map(megabytes, (folder / 'out').iterdir())):.0f} MB, of which "
             f"voltages {megabytes(folder / 'out/voltages.parquet'):.0f}"
         )
+        entry = 'site = "site.toml"\nrecording = "archive.parquet"\nmeters = "meters.csv"\n'
+        entry += 'calibration = "calibration.json"\n'
+        (folder / "fleet.toml").write_text(
+            "".join(f'[[feeder]]\nname = "f{k}"\n{entry}' for k in range(FLEET))
+        )
+        for workers in (0, 2):
+            fleet = ["-m", "truephase", "fleet", folder / "fleet.toml", "--workers", workers]
+            seconds, _ = common.whole_process(*fleet, "--out", folder / "fleet", repeats=1)
+            shutil.rmtree(folder / "fleet")
+            print(f"a fleet of {FLEET} such hours, --workers {workers}: {seconds:.1f} s")
         correct = prepare(folder, 36000, 2)
         longer, more = common.whole_process(*correct, repeats=2)
         print(

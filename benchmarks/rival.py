@@ -261,7 +261,7 @@ class Contest:
                 )
             return found
 
-        seconds, found = common.best_of(1, estimate)
+        seconds, found = common.best_of(3, estimate)
         return seconds, [
             (own["u"] * np.exp(1j * own["u_angle"])).reshape(len(own["u"]), -1) for own in found
         ]

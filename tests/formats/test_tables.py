@@ -85,6 +85,9 @@ FORMS = {
     "semicolons and decimal commas": lambda rows: ("sep=;\n" + text_of(commas(rows), ";")).encode(),
     "quoted decimal commas": lambda rows: text_of(commas(rows)).encode(),
     "thousands": lambda rows: text_of(cells(lambda cell: f"{float(cell):,}")(rows)).encode(),
+    "full-width digits": lambda rows: text_of(
+        cells(lambda cell: "".join(chr(ord(own) + 0xFEE0) for own in f"{float(cell):.12f}"))(rows)
+    ).encode(),
     "all quoted": lambda rows: text_of(rows, quoting=csv.QUOTE_ALL).encode(),
     "spaces": lambda rows: text_of(rows).replace(",", " , ").encode(),
     "empty rows": lambda rows: text_of(rows, ending="\n\n,,,\n").encode(),
@@ -206,6 +209,7 @@ def edited(row, column, text):
     [
         (edited(7, 3, "15O12.5"), r"data row 7, column 'P800.VB.mag': '15O12.5' is not a number"),
         (edited(7, 0, "2026-02-30T12:00:00Z"), "data row 7, column 'time'.*not a date"),
+        (edited(7, 3, "\u0661\u0665"), "data row 7, column 'P800.VB.mag'.*is not a number"),
         (edited(0, 0, "moment"), "no time column"),
         (
             edited(0, 2, "P800.VA.agn"),
@@ -227,7 +231,7 @@ def edited(row, column, text):
         (lambda rows: b"time,a\n" + b"1" * 2_000_000, "line 2: longer than"),
         (lambda rows: b"time" + b",a" * 30_000 + b"\n1,2", "more than 20,000 columns"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_refusals_name_the_file_the_place_and_the_cause(case, case_site, tmp_path, form, message):
     with pytest.raises(truephase.InputError, match=f"saved.*{message}"):
@@ -256,8 +260,10 @@ def test_every_dropped_row_is_counted_and_the_corrected_table_keeps_its_rows(
             "utf-16"
         )
 
+    status = tmp_path / "taps.csv"
+    status.write_text((case / "status.csv").read_text() + "2026-03-14T12:00:05Z,Capacitor.c848,\n")
     out = truephase.correct(
-        case_site, saved(case / "pmu.csv", form, tmp_path), out=tmp_path / "out"
+        case_site, saved(case / "pmu.csv", form, tmp_path), status=status, out=tmp_path / "out"
     ).out
     counts = json.loads((out / "summary.json").read_text())["counts"]
     assert counts["dropped_rows"]["recording"] == {
@@ -265,6 +271,7 @@ def test_every_dropped_row_is_counted_and_the_corrected_table_keeps_its_rows(
         "no time": 1,
         "repeated time": 2,
     }
+    assert counts["dropped_rows"]["status"] == {"no time or no value": 1}
     lines = (out / "corrected.csv").read_text().splitlines()
     assert len(lines) == 84 and lines[3].endswith(";'=note") and "." not in lines[50][30:]
     assert sum(map(len, Recording(case_site, out / "corrected.csv").frames())) == 80

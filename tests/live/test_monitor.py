@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 from recordings import site_stream
 from streams import Device, Subscriber, command_frame, monitoring, printed, truephase_process
-from support import column_of, command, rows_of, running, wait_for
+from support import ROOT, column_of, command, rows_of, running, wait_for
 
 import truephase
 from truephase import Frames
@@ -353,3 +353,17 @@ def test_retention_and_the_schema_version(case_site, case_frames, tmp_path):
         database.execute("PRAGMA user_version = 2")
     with pytest.raises(truephase.InputError, match="schema version 2"):
         truephase.export(tmp_path)
+
+
+def test_a_database_of_schema_1_still_opens_with_its_episodes(case_site, tmp_path):
+    with closing(sqlite3.connect(tmp_path / DATABASE)) as database:
+        database.executescript((ROOT / "tests/data/format1/monitor.sql").read_text())
+    truephase.export(tmp_path)
+    assert len(rows_of(tmp_path / "offsets.csv")) == 12
+    assert [row["pmu"] for row in rows_of(tmp_path / "events.csv")] == ["P820", "P854", "P858"]
+    engine = truephase.Engine(case_site)
+    with closing(Store(tmp_path)) as store:
+        engine.tracker.restore(store.meta("tracker"))
+    peaks = {event.pmu: event.peak_offset_rad for event in engine.open_events()}
+    assert peaks.keys() == {"P820", "P854", "P858"}
+    assert peaks["P820"] == pytest.approx(0.9, abs=0.002)

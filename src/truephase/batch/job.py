@@ -14,7 +14,7 @@ from truephase.clocks.method import Settings
 from truephase.engine import Engine
 from truephase.formats.files import FilePath
 from truephase.formats.meters.readings import read_meters_noting
-from truephase.formats.meters.status import read_status
+from truephase.formats.meters.status import read_status_noting
 from truephase.formats.recordings.recording import FilePaths, Recording, as_paths
 from truephase.formats.recordings.stream import Notes
 from truephase.measurements.frames import MeterReadings, StatusChanges
@@ -75,7 +75,7 @@ class Inputs:
 
     def __init__(self, job: Job, site: Site | None = None) -> None:
         self.job, self.site = job, site or load_site(job.site)
-        self.meter_notes = Notes()
+        self.meter_notes, self.status_notes = Notes(), Notes()
         self.meters, self.status = MeterReadings.none(), StatusChanges.none()
         self.calibration: Calibration | None = None
         if job.calibration is not None:
@@ -84,7 +84,7 @@ class Inputs:
         if job.meters is not None:
             self.meters = read_meters_noting(self.site, job.meters, self.meter_notes)
         if job.status is not None:
-            self.status = read_status(self.site, job.status)
+            self.status = read_status_noting(self.site, job.status, self.status_notes)
 
     @cached_property
     def recording(self) -> Recording:

@@ -152,6 +152,7 @@ class Collector:
         for what, notes in (
             ("the recording", tally.notes),
             ("the meter file", self.inputs.meter_notes),
+            ("the status file", self.inputs.status_notes),
         ):
             if dropped := +notes.dropped_rows:
                 reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
@@ -198,6 +199,7 @@ class Collector:
                 "dropped_rows": {
                     "recording": +tally.notes.dropped_rows,
                     "meters": +inputs.meter_notes.dropped_rows,
+                    "status": +inputs.status_notes.dropped_rows,
                 },
                 "flags": {"recording": +tally.notes.flags, "meters": +inputs.meter_notes.flags},
             },

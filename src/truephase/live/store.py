@@ -39,8 +39,6 @@ COMMIT;
 """
 _EVER = (-(2**63), 2**63 - 1)
 
-OffsetRow = tuple[int, str, float | None, float | None, str]
-
 
 class Store:
     """One connection, for one thread."""
@@ -126,7 +124,7 @@ class Store:
         *,
         latest: bool = False,
     ) -> sqlite3.Cursor:
-        """Return `OffsetRow`s in time order, or with `latest`, in reverse."""
+        """Return rows of the offsets table in time order, or with `latest`, in reverse."""
         order = "DESC" if latest else "ASC"
         return self._db.execute(
             "SELECT time_ns, pmu, offset_rad, sigma_rad, verdict FROM offsets WHERE time_ns >= ? "

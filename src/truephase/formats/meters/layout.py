@@ -55,7 +55,6 @@ class MeterTable:
         self.table, self.spec = table, spec
         self.times = Times(table, spec, "meters")
         element = self._column("element", _ELEMENT)
-        self.is_long = element is not None
         self.meters: list[str] = []
         self.quantities = self._wide() if element is None else self._long(element)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from truephase.errors import suggestion
 from truephase.formats.files import FilePath, open_input
+from truephase.formats.recordings.stream import Notes
 from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.names import find_column
 from truephase.formats.tables.numbers import labels
@@ -28,6 +29,11 @@ _STATES = {
 
 def read_status(site: Site, path: FilePath) -> StatusChanges:
     """Read reported taps, capacitor steps and switch states; see `docs/formats.md`."""
+    return read_status_noting(site, path, Notes())
+
+
+def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChanges:
+    """Like `read_status`, counting in `notes` what was dropped."""
     network, meters = site.network, site.spec.meters
     table = Table(open_input(path))
     columns = [
@@ -44,6 +50,10 @@ def read_status(site: Site, path: FilePath) -> StatusChanges:
     steps = {network.branches[r.branch].name.lower(): r.step for r in network.regulators}
     banks = {network.branches[c.branch].name.lower() for c in network.capacitors}
     keep = (time_ns != NO_TIME) & (np.array(texts)[text] != "")
+    if not keep.any():
+        raise table.file.error("no row has a time and a value. Fill them, or leave out --status.")
+    notes.dropped_rows += table.dropped
+    notes.dropped_rows["no time or no value"] += int((~keep).sum())
     for index, name in enumerate(names):
         rows, name = np.flatnonzero(keep & (element == index)), name.lower()
         if name in steps:

@@ -111,7 +111,7 @@ class Numbers:
         good = pc.match_substring_regex(text, _PLAIN)
         odd = pc.and_not(pc.invert(good), pc.match_substring_regex(text, _EMPTY))
         if pc.any(odd).as_py():
-            wrong = pc.and_(odd, pc.match_substring_regex(text, r"\d"))
+            wrong = pc.and_(odd, pc.match_substring_regex(text, r"\pN"))
             if (row := pc.index(wrong, True).as_py()) >= 0:
                 raise self.table.file.error(
                     f"{cells[row].as_py()[:40]!r} is not a number with the decimal mark "
@@ -124,6 +124,10 @@ class Numbers:
 
 
 def _tidied(cells: pa.Array) -> pa.Array:
+    # Only full-width cells are normalised: elsewhere that would turn an exponent into a digit.
+    full_width = pc.match_substring_regex(cells, "^[\uff0b-\uff19]+$")
+    if pc.any(full_width).as_py():
+        cells = pc.if_else(full_width, pc.utf8_normalize(cells, "NFKC"), cells)
     cells = pc.replace_substring_regex(cells, "[\\s\u00a0\u202f\u2009\u200b\ufeff'\u2019\"]|^=", "")
     cells = pc.replace_substring_regex(cells, "^[\u2212\u2013]", "-")
     return pc.replace_substring_regex(cells, r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2")
