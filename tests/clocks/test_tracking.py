@@ -158,3 +158,10 @@ def test_blocks_of_any_size_and_a_restart_give_the_same_answer(window_s):
 def test_frames_out_of_order_are_refused(case_site, case_frames):
     with pytest.raises(truephase.InputError, match="do not rise"):
         truephase.Engine(case_site).feed(case_frames[::-1])
+
+
+def test_an_episode_ends_at_the_return_despite_a_standing_error():
+    standing = {"pmu": "P854", "offset_rad": 0.006}
+    attack = {"pmu": "P854", "offset_rad": 0.9, "start_s": 5.4, "end_s": 15.7}
+    found = run(SITE, seconds=40, attacks=[standing, attack])
+    assert [found.since_start(e.end_ns) for e in found.events] == [pytest.approx(15.667, abs=1e-3)]

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
-from support import EVERYTHING, FEEDERS, meshed_script, shared
+from support import EVERYTHING, FEEDERS, meshed_script, placed_site, run, shared
 
 import truephase
 from truephase.grid.opendss import read_network, solved
 from truephase.grid.powerflow import without_zero_sequence
 from truephase.grid.topology import bus_tree
+from truephase.simulation.trials import draw_trials
 
 
 def difference_pu(network, voltages, reference):
@@ -108,3 +109,38 @@ def test_an_impossible_load_is_an_error():
     network = truephase.load_feeder("ieee34")
     with pytest.raises(truephase.FeederError, match="does not converge"):
         truephase.power_flow(network, leg_powers=30 * network.leg_powers)
+
+
+GENERATION = """
+new circuit.plant basekv=12.47 bus1=head mvasc3=200 mvasc1=150
+new line.a bus1=head bus2=a r1=0.3 x1=0.6 r0=0.7 x0=1.8 length=2
+new line.b bus1=a bus2=b r1=0.3 x1=0.6 r0=0.7 x0=1.8 length=2
+new load.one phases=1 bus1=b.1 kv=7.2 kw=500 kvar=200
+new load.three bus1=a kv=12.47 kw=1500 kvar=500
+new transformer.t buses=[b plant] conns=[wye delta] kvs=[12.47 0.48] kvas=[750 750] xhl=5
+new storage.battery bus1=plant kv=0.48 kwrated=250 kva=250 kwhrated=500 state=discharging
+new generator.steam bus1=a kv=12.47 kw=800 model=3 vpu=0.99 maxkvar=900 minkvar=-900
+set voltagebases=[12.47 0.48]
+calcvoltagebases
+"""
+
+
+def test_a_regulating_generator_and_a_wye_unit_on_a_delta_winding(tmp_path):
+    (tmp_path / "plant.dss").write_text(GENERATION)
+    site = placed_site(str(tmp_path / "plant.dss"), 3)
+    network = site.network
+    assert difference_pu(network, truephase.power_flow(network), network.voltages) < 1e-6
+    steam = network.devices[network.device_index["generator.steam"]]
+    assert network.leg_powers[steam.legs].sum().real == pytest.approx(-800e3, rel=1e-6)
+    trials = draw_trials(site, [0, 0.3, 0], 30, 0)
+    engine = truephase.Engine(site, meters=trials.readings, settings=truephase.Settings(window_s=0))
+    volts = engine.feed(trials.frames, last=True).states.volts
+    assert difference_pu(network, volts, trials.voltages) < 0.01
+    assert np.abs(np.abs(volts) / network.base_volts - 1).max() < 0.1
+
+
+def test_a_feeder_without_loads_can_be_simulated_and_judged(tmp_path):
+    (tmp_path / "bare.dss").write_text("\n".join(GENERATION.splitlines()[:3]))
+    site = placed_site(str(tmp_path / "bare.dss"), 2, False)
+    found = run(site, seconds=3, attacks=[{"pmu": "Pa", "offset_rad": 0.3}])
+    assert list(found.episodes("spoofed")) == ["Pa"]

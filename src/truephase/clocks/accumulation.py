@@ -36,7 +36,8 @@ class Accumulator:
 
     While the clock is clean, the means over the last 1, 2, 4, ... 1024 rows are each tested
     against `limit` times their random error, combined with the lasting limit. Once one fails, a
-    running level is followed until it is back under half that.
+    running level is followed until it is back under half that, or steps back to under all of it:
+    a standing error may keep a clean clock's level between the two.
     """
 
     pmu: str
@@ -49,6 +50,7 @@ class Accumulator:
     averaged: int = 0
     memory: int = 0
     quiet_rows: int = 0
+    stepped_back: bool = False
 
     def feed(self, series: Series, ended: list[Episode]) -> Bools:
         """Return which rows lie in an episode; episodes that end are added to `ended`."""
@@ -107,7 +109,7 @@ class Accumulator:
             self.episode.add_point(time_ns, offset, own)
             self.episode.frames += int(frames)
         self.level_rad, self.averaged = float(total[earlier] / (earlier + 1)), earlier + 1
-        self.memory, self.quiet_rows = max(_LEAST_MEMORY, 2 * span), 0
+        self.memory, self.quiet_rows, self.stepped_back = max(_LEAST_MEMORY, 2 * span), 0, False
         self.history, self.history_ns = [], []
 
     def _follow(
@@ -122,10 +124,13 @@ class Accumulator:
             change = math.remainder(offset - self.level_rad, math.tau)
             jump = _JUMP_SIGMAS**2 * variance * (1 + 1 / self.averaged)
             self.averaged = 1 if change**2 > jump else min(self.averaged + 1, self.memory)
+            if change**2 > jump:
+                self.stepped_back = abs(offset) < abs(self.level_rad) / 2
             self.level_rad = math.remainder(self.level_rad + change / self.averaged, math.tau)
             spread = variance / self.averaged
             row += 1
-            if self.level_rad**2 < _QUIET_SHARE**2 * (lasting**2 + self.limit**2 * spread):
+            share = 1.0 if self.stepped_back else _QUIET_SHARE
+            if self.level_rad**2 < share**2 * (lasting**2 + self.limit**2 * spread):
                 self.quiet_rows += 1
                 if self.quiet_rows >= _QUIET_ROWS:
                     ended.append(episode)
@@ -133,6 +138,7 @@ class Accumulator:
                     break
                 continue
             inside[row - 1], self.quiet_rows = True, 0
+            self.stepped_back &= self.averaged < _LEAST_MEMORY
             episode.end_ns = last_ns
             episode.frames += frames
             episode.together_frames += frames * together

@@ -13,6 +13,7 @@ from truephase.grid.script import Dss
 
 DEVICE_CLASSES = ("Load", "Generator", "PVSystem", "Storage")
 _TRACE_SIEMENS = 1e-9
+_LEAK_AMPS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +25,14 @@ class Devices:
     """What devices add to the passive network: a hold on each floating star point."""
 
 
-def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) -> Devices:
+def read_devices(
+    dss: Dss, script: Path, voltages: Complexes, reached: Bools, ungrounded: tuple[Ints, ...]
+) -> Devices:
     """Read every enabled device. `reached` marks the nodes that branches connect to a source."""
     volts, reached = np.append(voltages, 0), np.append(reached, True)
+    floating = np.zeros(volts.size, bool)
+    for zone in ungrounded:
+        floating[zone] = True
     devices, branches = [], []
     leg_nodes: list[Ints] = []
     leg_powers: list[complex] = []
@@ -50,6 +56,10 @@ def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) ->
                     )
                 branches.append(_floating_star(name, nodes, currents, volts))
                 nodes, currents, ends = nodes[:3], currents[:3], (starts + 1) % 3
+            elif phases == 3 and nodes[-1] < 0 and floating[nodes[:3]].all() and _cancel(currents):
+                # No current returns through ground, and constant powers to it would leave the
+                # zone's neutral point undetermined. Such a wye draws like a delta.
+                nodes, currents, ends = nodes[:3], currents[:3], (starts + 1) % 3
             powers = _leg_powers(starts, ends, volts[nodes], currents)
             rating = 1e3 * abs(float(dss.Properties.Value("kVA"))) if kind != "Load" else 0.0
             legs = np.arange(len(leg_powers), len(leg_powers) + phases)
@@ -58,6 +68,11 @@ def read_devices(dss: Dss, script: Path, voltages: Complexes, reached: Bools) ->
             leg_powers.extend(powers)
     table = np.array(leg_nodes, int).reshape(-1, 2)
     return Devices(tuple(devices), table, np.array(leg_powers, complex), branches)
+
+
+def _cancel(currents: Complexes) -> bool:
+    """Whether the three phases' currents leave none for the neutral."""
+    return bool(abs(currents[:3].sum()) < 1e-3 * np.abs(currents).max() + _LEAK_AMPS)
 
 
 def _floating_star(name: str, nodes: Ints, currents: Complexes, volts: Complexes) -> Branch:

@@ -56,17 +56,36 @@ def solved(script: Path, switches: Mapping[str, bool] | None = None) -> Iterator
         except DSSException:
             # Controls that hunt leave usable taps; anything worse fails again below.
             dss.Error.Number()
-        dss.Text.Command("Set ControlMode=off Tolerance=1e-10")
-        dss.Solution.Solve()
-        if not dss.Solution.Converged():
-            dss.Text.Command("Set Tolerance=1e-6")
-            dss.Solution.Solve()
-        if not dss.Solution.Converged() or not np.isfinite(node_voltages(dss)).all():
+        dss.Text.Command("Set ControlMode=off")
+        if dss.Solution.Converged():
+            _hold_reactive_power(dss)
+        if not converge(dss, 1e-10):
             raise FeederError(
                 f"{script}: OpenDSS cannot solve this feeder. Make 'Solve' converge in OpenDSS "
                 "first; look for loads in the wrong units and for unconnected conductors."
             )
         yield dss
+
+
+def converge(dss: Dss, tolerance: float) -> bool:
+    """Solve without controls as tightly as the circuit allows, from `tolerance` to 1e-4."""
+    for own in (tolerance, 1e-6, 1e-5, 1e-4):
+        dss.Text.Command(f"Set Tolerance={own}")
+        dss.Solution.SolveNoControl()
+        if dss.Solution.Converged():
+            return bool(np.isfinite(node_voltages(dss)).all())
+    return False
+
+
+def _hold_reactive_power(dss: Dss) -> None:
+    """Fix each voltage-regulating generator at its kvar, which OpenDSS never quite settles."""
+    held = {
+        name: -dss.CktElement.TotalPowers()[1] / (dss.Solution.GenMult() or 1)
+        for name in each_enabled(dss, "Generator")
+        if dss.Properties.Value("model") == "3"
+    }
+    for name, kvar in held.items():
+        dss.Text.Command(f"Edit {name} model=1 kvar={kvar}")
 
 
 def operate_switch(dss: Dss, name: str, closed: bool) -> None:
@@ -108,10 +127,13 @@ def read_network(dss: Dss, script: Path) -> Network:
     names = tuple(name.lower() for name in dss.Circuit.YNodeOrder())
     voltages = node_voltages(dss)
     branches, sources = _branches(dss, voltages)
-    devices = read_devices(dss, script, voltages, reached_nodes(len(names), branches))
-    branches += devices.branches
     live = reached_nodes(len(names), branches)
     zones = ungrounded_zones(live, branches)
+    devices = read_devices(dss, script, voltages, live, zones)
+    if devices.branches:
+        branches += devices.branches
+        live = reached_nodes(len(names), branches)
+        zones = ungrounded_zones(live, branches)
     bases, coordinates = _buses(dss, names, voltages)
     network = Network(
         script=script,

@@ -11,6 +11,7 @@ from truephase.errors import FeederError
 from truephase.grid.network import Network, Setting
 
 _TOLERANCE_PU = 1e-8
+_ROUNDING_PU = 3e-4
 _MAX_ITERATIONS = 40
 
 
@@ -31,6 +32,7 @@ def power_flow(
     admittance = network.admittance(setting)
     norton = network.source_injection @ network.emf
     voltages: Complexes = factorise(network, admittance).solve(norton)
+    last_pu = np.inf
     for _ in range(_MAX_ITERATIONS):
         across = network.leg_voltages(voltages)
         currents = np.conj(powers / across)
@@ -38,8 +40,11 @@ def power_flow(
         tangent = factorise(network, jacobian(network, admittance, currents / np.conj(across)))
         step = as_complex(tangent.solve(as_real(mismatch)))
         voltages = voltages + step
-        if np.abs(without_zero_sequence(network, step) / network.base_volts).max() < _TOLERANCE_PU:
+        step_pu = np.abs(without_zero_sequence(network, step) / network.base_volts).max()
+        # Behind a floating neutral, rounding alone keeps the steps from shrinking further.
+        if step_pu < _TOLERANCE_PU or last_pu <= step_pu < _ROUNDING_PU:
             return voltages
+        last_pu = step_pu
     raise FeederError(
         f"{network.script}: the power flow does not converge: the loads are more than the feeder "
         "can carry at these taps. Check the loads' sizes and units."

@@ -50,7 +50,7 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
     trunk = [bus for bus in lines if phases[bus] == most] or list(lines)
     head = next(bus for bus in trunk if below[bus] > 0.5 * max(below[b] for b in trunk))
     chosen = [head]
-    while len(chosen) < count and len(chosen) < len(lines):
+    while len(chosen) < min(count, len(lines)):
         below, top = stretches(set(chosen))
         merit = {
             bus: min(below[bus], below[top[bus]] - below[bus])
@@ -60,7 +60,9 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
         }
         chosen.append(max(merit, key=lambda bus: merit[bus]))
     places = [(tree.parent[head], head), *((bus, bus) for bus in tree.order if bus in chosen[1:])]
+    if len(places) < count:  # Lines are few, so the head's far end is of use too.
+        places.insert(1, (head, head))
     return [
-        PmuSpec(name=f"P{bus}", bus=bus, element=lines[fed].name, trusted=fed == head)
-        for bus, fed in places
+        PmuSpec(name=f"P{bus}", bus=bus, element=lines[fed].name, trusted=index == 0)
+        for index, (bus, fed) in enumerate(places)
     ]

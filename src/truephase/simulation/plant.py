@@ -10,7 +10,7 @@ import numpy as np
 from truephase.arrays import Complexes, Floats, Ints, as_complex
 from truephase.errors import FeederError
 from truephase.grid.elements import each_enabled, node_voltages
-from truephase.grid.opendss import operate_switch, solved
+from truephase.grid.opendss import converge, operate_switch, solved
 from truephase.grid.script import Dss
 from truephase.measurements.site import Site
 from truephase.simulation.scenario import Operation, ShortCircuit
@@ -29,7 +29,7 @@ class Plant:
         self.dss, self.site, self.network = dss, site, site.network
         measured = site.channels.conductor_rows.tocoo().col
         self._measured = np.unique(self.network.conductor_branch[measured]).tolist()
-        self._nominal = np.array([self._rated(device.name) for device in self.network.devices])
+        self._nominal = np.reshape([self._rated(own.name) for own in self.network.devices], (-1, 2))
         self._order: Ints | None = None
         network = self.network
         # Where each grounded-wye phase's power stands in the list of all conductors' powers.
@@ -113,8 +113,10 @@ class Plant:
         try:
             self.dss.Solution.Solve()
         except DSSException:  # Controls that hunt are left where they stand.
-            self.dss.Solution.SolveNoControl()
-        if not self.dss.Solution.Converged():
+            settled = False
+        else:
+            settled = self.dss.Solution.Converged()
+        if not settled and not converge(self.dss, 1e-8):
             raise FeederError(
                 f"{self.network.script}: OpenDSS cannot solve the simulated feeder. Make the "
                 "scenario's load changes smaller, or its short circuits milder."
