@@ -90,7 +90,7 @@ FORMS = {
     ).encode(),
     "all quoted": lambda rows: text_of(rows, quoting=csv.QUOTE_ALL).encode(),
     "spaces": lambda rows: text_of(rows).replace(",", " , ").encode(),
-    "empty rows": lambda rows: text_of(rows, ending="\n\n,,,\n").encode(),
+    "empty rows": lambda rows: text_of(rows).replace("\n", "\n\n,,,\n").encode(),
     "carriage returns": lambda rows: text_of(rows, ending="\r").encode(),
     "trailing delimiter": lambda rows: text_of(
         [rows[0], *([*row, ""] for row in rows[1:])]

@@ -3,8 +3,9 @@ import pytest
 from support import EVERYTHING, FEEDERS, meshed_script, placed_site, run, shared
 
 import truephase
-from truephase.grid.opendss import read_network, solved
+from truephase.grid.opendss import read_network
 from truephase.grid.powerflow import without_zero_sequence
+from truephase.grid.solving import solved
 from truephase.grid.topology import bus_tree
 from truephase.simulation.trials import draw_trials
 

@@ -16,7 +16,8 @@ from truephase.errors import InputError
 from truephase.estimation.instruments import ErrorModel
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
-from truephase.grid.opendss import BUNDLED, load_feeder
+from truephase.grid.opendss import load_feeder
+from truephase.grid.solving import BUNDLED
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.placement import suggest_pmus
 from truephase.measurements.site import SiteLike, load_site

@@ -1,7 +1,6 @@
 """Turn a solved OpenDSS circuit into a `Network`."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,15 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, Ints, as_complex
-from truephase.errors import FeederError, suggestion
+from truephase.errors import FeederError
+from truephase.grid.adjustables import read_capacitors, read_regulators
 from truephase.grid.devices import DEVICE_CLASSES, read_devices
 from truephase.grid.elements import each_enabled, node_voltages, read_branch
-from truephase.grid.network import Branch, Capacitor, Network, Regulator, Source
+from truephase.grid.network import Branch, Network, Source
 from truephase.grid.powerflow import factorise, without_zero_sequence
-from truephase.grid.script import Dss, compiled
+from truephase.grid.script import Dss
+from truephase.grid.solving import find_script, solved
 from truephase.grid.topology import reached_nodes, ungrounded_zones
 
-BUNDLED = ("ieee34", "ieee123")
 MAX_NODES = 200_000
 
 _BRANCH_CLASSES = ("Vsource", "Line", "Transformer", "AutoTrans", "Capacitor", "Reactor", "Fault")
@@ -26,76 +26,6 @@ _REFUSED_CLASSES = (
     "VSConverter",
 )  # fmt: skip
 _AGREEMENT_PU = 1e-4
-
-
-def find_script(feeder: str | PathLike[str]) -> Path:
-    """Return the script that `feeder` names: a bundled feeder or a path."""
-    if str(feeder).lower() in BUNDLED:
-        return Path(__file__).parent / "data" / f"{str(feeder).lower()}.dss"
-    path = Path(feeder)
-    if not path.is_file():
-        beside = [entry.name for entry in path.parent.glob("*")]
-        raise FeederError(
-            f"{feeder}: no such feeder file.{suggestion(path.name, [*BUNDLED, *beside])} "
-            f"Give the path of an OpenDSS script, or one of {', '.join(BUNDLED)}."
-        )
-    return path
-
-
-@contextmanager
-def solved(script: Path, switches: Mapping[str, bool] | None = None) -> Iterator[Dss]:
-    """Yield an engine with the script's snapshot solved tightly and its controls then held."""
-    from opendssdirect import DSSException
-
-    with compiled(script) as dss:
-        for name, closed in (switches or {}).items():
-            operate_switch(dss, name, closed)
-        dss.Text.Command("Set MaxIterations=500 MaxControlIter=200")
-        try:
-            dss.Solution.Solve()
-        except DSSException:
-            # Controls that hunt leave usable taps; anything worse fails again below.
-            dss.Error.Number()
-        dss.Text.Command("Set ControlMode=off")
-        if dss.Solution.Converged():
-            _hold_reactive_power(dss)
-        if not converge(dss, 1e-10):
-            raise FeederError(
-                f"{script}: OpenDSS cannot solve this feeder. Make 'Solve' converge in OpenDSS "
-                "first; look for loads in the wrong units and for unconnected conductors."
-            )
-        yield dss
-
-
-def converge(dss: Dss, tolerance: float) -> bool:
-    """Solve without controls as tightly as the circuit allows, from `tolerance` to 1e-4."""
-    for own in (tolerance, 1e-6, 1e-5, 1e-4):
-        dss.Text.Command(f"Set Tolerance={own}")
-        dss.Solution.SolveNoControl()
-        if dss.Solution.Converged():
-            return bool(np.isfinite(node_voltages(dss)).all())
-    return False
-
-
-def _hold_reactive_power(dss: Dss) -> None:
-    """Fix each voltage-regulating generator at its kvar, which OpenDSS never quite settles."""
-    held = {
-        name: -dss.CktElement.TotalPowers()[1] / (dss.Solution.GenMult() or 1)
-        for name in each_enabled(dss, "Generator")
-        if dss.Properties.Value("model") == "3"
-    }
-    for name, kvar in held.items():
-        dss.Text.Command(f"Edit {name} model=1 kvar={kvar}")
-
-
-def operate_switch(dss: Dss, name: str, closed: bool) -> None:
-    """Open or close every conductor of a branch, enabling it if the script had disabled it."""
-    if dss.Circuit.SetActiveElement(name) < 0:
-        raise FeederError(f"The feeder has no element {name!r} to switch. Correct the name.")
-    if closed and not dss.CktElement.Enabled():
-        dss.CktElement.Enabled(True)
-    for terminal in range(1, dss.CktElement.NumTerminals() + 1):
-        (dss.CktElement.Close if closed else dss.CktElement.Open)(terminal, 0)
 
 
 def load_feeder(
@@ -159,7 +89,7 @@ def read_network(dss: Dss, script: Path) -> Network:
     )
     _check_against_opendss(network)
     return replace(
-        network, regulators=_regulators(dss, network), capacitors=_capacitors(dss, network)
+        network, regulators=read_regulators(dss, network), capacitors=read_capacitors(dss, network)
     )
 
 
@@ -222,77 +152,6 @@ def _zone_grounds(zones: tuple[Ints, ...], branches: list[Branch], live: Bools) 
             shunt = np.eye(held.size, dtype=complex) * siemens
             grounds.append(Branch(f"Leak.zone{index}", held[None], shunt))
     return grounds
-
-
-def _regulators(dss: Dss, network: Network) -> tuple[Regulator, ...]:
-    """Read each tapped winding at three taps; its matrix is quadratic in 1 / tap."""
-    windings = {}
-    for branch in network.branches:
-        if branch.kind == "transformer" and branch.nodes.shape[0] == 2:
-            dss.Transformers.Name(branch.name.partition(".")[2])
-            ratings = set()
-            for winding in (1, 2):
-                dss.Transformers.Wdg(winding)
-                ratings.add((dss.Transformers.kV(), dss.Transformers.IsDelta()))
-            if len(ratings) == 1:  # A one-to-one transformer is a regulator, controlled or not.
-                windings[branch.name.lower()] = 2
-    for name in each_enabled(dss, "RegControl"):
-        dss.RegControls.Name(name.partition(".")[2])
-        for kind in ("transformer", "autotrans"):
-            controlled = f"{kind}.{dss.RegControls.Transformer().lower()}"
-            if controlled in network.branch_index:
-                windings[controlled] = dss.RegControls.TapWinding()
-    taps, steps = {}, {}
-    for name, winding in windings.items():
-        dss.Text.Command(f"Edit {name} wdg={winding}")
-        taps[name], low, high, count = (
-            float(dss.Properties.Value(key)) for key in ("Tap", "MinTap", "MaxTap", "NumTaps")
-        )
-        steps[name] = (high - low) / max(count, 1)
-    changes: dict[str, list[Complexes]] = {name: [] for name in windings}
-    for factor in (0.5, 2.0, 1.0) if windings else ():
-        for name, winding in windings.items():
-            dss.Text.Command(f"Edit {name} wdg={winding} tap={taps[name] * factor!r}")
-        dss.Solution.BuildYMatrix(1, False)
-        for name in windings:
-            dss.Circuit.SetActiveElement(name)
-            model = network.branches[network.branch_index[name]].admittance
-            changes[name].append(read_branch(dss).admittance - model)
-    regulators = []
-    for name, (double, half, _) in changes.items():
-        square = (double + 2 * half) / 1.5
-        index = network.branch_index[name]
-        regulators.append(
-            Regulator(index, windings[name], taps[name], steps[name], double - 3 * square, square)
-        )
-    return tuple(sorted(regulators, key=lambda regulator: regulator.branch))
-
-
-def _capacitors(dss: Dss, network: Network) -> tuple[Capacitor, ...]:
-    """Read each shunt bank with all its steps closed."""
-    banks = [
-        index
-        for index, branch in enumerate(network.branches)
-        if branch.kind == "capacitor"
-        and len({network.node_bus[node] for node in branch.nodes.ravel() if node >= 0}) == 1
-    ]
-    states = {}
-    for index in banks:
-        dss.Capacitors.Name(network.branches[index].name.partition(".")[2])
-        states[index] = list(dss.Capacitors.States()), dss.CktElement.IsOpen(1, 0)
-        dss.Capacitors.Close()
-    dss.Solution.BuildYMatrix(1, False)
-    capacitors = []
-    for index, (steps, is_open) in states.items():
-        branch = network.branches[index]
-        dss.Capacitors.Name(branch.name.partition(".")[2])
-        full = read_branch(dss).admittance
-        share = np.abs(branch.admittance).sum() / max(np.abs(full).sum(), 1e-30)
-        capacitors.append(Capacitor(index, round(float(share), 6), full))
-        dss.Capacitors.States(steps)
-        if is_open:
-            dss.CktElement.Open(1, 0)
-    return tuple(capacitors)
 
 
 def _check_against_opendss(network: Network) -> None:

@@ -80,7 +80,7 @@ async def monitor(
                 sys.executable,
                 "-P",
                 "-m",
-                "truephase.live.analyst",
+                "truephase.live.worker",
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
             )

@@ -14,7 +14,8 @@ from pydantic import BaseModel, ValidationError
 
 from truephase.errors import FeederError, SiteError, suggestion
 from truephase.grid.network import Network
-from truephase.grid.opendss import BUNDLED, load_feeder
+from truephase.grid.opendss import load_feeder
+from truephase.grid.solving import BUNDLED
 from truephase.measurements.channels import Channels, place_channels
 from truephase.measurements.spec import (
     LABELS,

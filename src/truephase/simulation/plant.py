@@ -10,8 +10,8 @@ import numpy as np
 from truephase.arrays import Complexes, Floats, Ints, as_complex
 from truephase.errors import FeederError
 from truephase.grid.elements import each_enabled, node_voltages
-from truephase.grid.opendss import converge, operate_switch, solved
 from truephase.grid.script import Dss
+from truephase.grid.solving import converge, operate_switch, solved
 from truephase.measurements.site import Site
 from truephase.simulation.scenario import Operation, ShortCircuit
 

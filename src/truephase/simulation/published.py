@@ -3,7 +3,8 @@ Correction for PMU GPS Spoofing in Unbalanced Distribution Systems"."""
 
 import math
 
-from truephase.grid.opendss import find_script, load_feeder
+from truephase.grid.opendss import load_feeder
+from truephase.grid.solving import find_script
 
 # Table II gives the buses. It does not say which branch each PMU's current is on.
 PLACES = {
