@@ -85,3 +85,8 @@ def robust_sigma(values: Floats) -> float:
 def iso_time(time_ns: int) -> str:
     """Write a time as ISO 8601 in UTC, to the microsecond."""
     return f"{np.datetime64((int(time_ns) + 500) // 1000, 'us')}Z"
+
+
+def microseconds(angle_rad: Any, frequency_hz: float) -> Any:
+    """Return the clock offset that turns phasors of this frequency by `angle_rad`."""
+    return angle_rad * 1e6 / (2 * np.pi * frequency_hz)

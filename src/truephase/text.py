@@ -1,6 +1,7 @@
 """Text as people's computers save it: UTF-8, UTF-16 or cp1252, with or without a mark."""
 
 import codecs
+import json
 
 
 def encoding_of(head: bytes) -> str:
@@ -29,3 +30,7 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 FALLBACK = "truephase-cp1252"
 """An error handler that reads bytes that are not UTF-8 as cp1252."""
 codecs.register_error(FALLBACK, _as_cp1252)
+
+
+def toml_string(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)

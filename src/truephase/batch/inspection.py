@@ -1,6 +1,5 @@
 """Say what a recording holds, and draft its mapping for a site file."""
 
-import json
 import re
 from dataclasses import dataclass
 
@@ -12,6 +11,7 @@ from truephase.formats.recordings.recording import FilePaths, open_streams
 from truephase.formats.recordings.spellings import label_of
 from truephase.measurements.site import SiteLike, load_site
 from truephase.measurements.spec import LABELS, RecordingSpec
+from truephase.text import toml_string
 
 
 @dataclass(frozen=True)
@@ -48,19 +48,15 @@ class Inspection:
             own = [channel for channel in self.channels if channel.station == station]
             mapped = {c.label: c.name for c in reversed(own) if c.label}
             pairs = ", ".join(
-                f"{label} = {_quoted(mapped[label])}" for label in LABELS if label in mapped
+                f"{label} = {toml_string(mapped[label])}" for label in LABELS if label in mapped
             )
-            lines += ["[[pmu]]", f"name = {_quoted(station or 'PMU')}", 'bus = ""  # fill in']
-            lines += [f"station = {_quoted(station)}"] * bool(station)
+            lines += ["[[pmu]]", f"name = {toml_string(station or 'PMU')}", 'bus = ""  # fill in']
+            lines += [f"station = {toml_string(station)}"] * bool(station)
             lines.append(f"channels = {{ {pairs} }}")
-            if others := [_quoted(c.name) for c in own if c.name not in mapped.values()]:
+            if others := [toml_string(c.name) for c in own if c.name not in mapped.values()]:
                 lines.append(f"# not mapped: {', '.join(others)}")
             lines.append("")
         return "\n".join(lines)
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
 
 
 def inspect(recording: FilePaths, *, site: SiteLike | None = None) -> Inspection:

@@ -1,6 +1,5 @@
 """Getting started on a feeder: draft a site file, and work out what it can detect."""
 
-import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +22,7 @@ from truephase.measurements.placement import suggest_pmus
 from truephase.measurements.site import SiteLike, load_site
 from truephase.measurements.spec import MAX_PMUS, Accuracy
 from truephase.measurements.windows import Windows
+from truephase.text import toml_string
 
 _MISS_RATE = 0.01
 _ACCURACY_NOTES = {
@@ -50,7 +50,7 @@ def draft_site(feeder: FilePath, *, out: FilePath, pmus: int = 6) -> Path:
             os.path.relpath(script, folder) if script.drive == folder.drive else script
         ).as_posix()
     lines = [
-        f"feeder = {_quoted(name)}",
+        f"feeder = {toml_string(name)}",
         "",
         "[accuracy]  # largest errors, as three standard deviations",
     ]
@@ -69,16 +69,12 @@ def draft_site(feeder: FilePath, *, out: FilePath, pmus: int = 6) -> Path:
     for pmu in suggest_pmus(network, pmus):
         lines += [
             "[[pmu]]",
-            *(f"{key} = {_quoted(getattr(pmu, key))}" for key in ("name", "bus", "element")),
+            *(f"{key} = {toml_string(getattr(pmu, key))}" for key in ("name", "bus", "element")),
         ]
         lines += ["trusted = true  # its clock is the reference"] * pmu.trusted + [""]
     with staged_file(out, []) as stage:
         stage.write_text("\n".join(lines), encoding="utf-8")
     return out
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
 
 
 @dataclass(frozen=True)

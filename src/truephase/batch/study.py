@@ -95,9 +95,7 @@ def study(
     at its seven shifts. All methods see the same trials, which `settings.seed` determines.
     """
     check_trials(trials)
-    load_site(site)
-    path, settings = Path(site).absolute(), settings or Settings()
-    loaded = cached_site(path)
+    loaded, path, settings = load_site(site), Path(site).absolute(), settings or Settings()
     cases = _cases(loaded, shifts_rad)
     cells = [
         (case, number, replace(settings, method=m))

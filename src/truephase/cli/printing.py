@@ -59,9 +59,10 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def show_result(result: "Result") -> None:
+    from truephase.arrays import microseconds
     from truephase.report.page import number
 
-    us = 1e6 / (math.tau * result.frequency_hz)
+    us = microseconds(1.0, result.frequency_hz)
     table(
         ["PMU", "verdict", ">offset (deg)", ">offset (us)", ">sigma (us)", "detail"],
         (

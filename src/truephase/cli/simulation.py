@@ -1,6 +1,5 @@
 """Commands that make their own data: simulate and demo."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -88,6 +87,8 @@ def demo(
     seconds: Annotated[float, Option(help="With --live: how long it runs.")] = 600.0,
 ) -> None:
     """Attack a simulated IEEE 34 feeder, correct it, and compare with the truth."""
+    from truephase.arrays import microseconds
+
     if live:
         from truephase.live.demo import live_demo
 
@@ -98,7 +99,7 @@ def demo(
     with progress_bar("Correcting") as progress:
         shown = truephase.demo(out, progress=progress)
     result = shown.result
-    us = 1e6 / (math.tau * result.frequency_hz)
+    us = microseconds(1.0, result.frequency_hz)
     starts = {attack.pmu: f"{attack.start_s:.2f}" for attack in shown.attacks}
     found = {event.pmu: f"{(event.start_ns - shown.start_ns) / 1e9:.2f}" for event in result.events}
     table(

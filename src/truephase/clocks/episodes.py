@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from truephase.arrays import NS, Floats
+from truephase.arrays import NS, Floats, microseconds
 
 Kind = Literal["spoofed", "fault"]
 
@@ -76,7 +76,7 @@ class Episode:
 
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:
         start_ns, drift, peak = self.start_ns, 0.0, self.peak_rad
-        us_per_rad = 1e6 / (2 * np.pi * frequency_hz)
+        us_per_rad = microseconds(1.0, frequency_hz)
         if self.kind == "fault":
             parts = sorted(self.causes, key=lambda cause: -self.causes[cause])[:1]
         else:

@@ -18,13 +18,11 @@ from truephase.estimation.branch_current import (
     make_snapshot,
 )
 from truephase.estimation.instruments import ErrorModel
-from truephase.estimation.loads import LoadModel
+from truephase.estimation.loads import EVEN_SPLIT, LoadModel
 from truephase.estimation.radial import BranchModel
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
-
-_EVEN_SPLIT = 0.02
 
 
 def corrected_estimate(
@@ -116,7 +114,7 @@ class SnapshotMethod(ABC):
             belief = beliefs[own]
             powers = loads.leg_powers(belief.power_va.astype(complex))
             wander = belief.own_sigma_va[loads.leg_point] * loads.leg_share
-            variance = (meter**2 + _EVEN_SPLIT**2 * shared) * squared(powers) / 2 + wander**2
+            variance = (meter**2 + EVEN_SPLIT**2 * shared) * squared(powers) / 2 + wander**2
             noise = self.errors.scatter**2 / 2 / np.maximum(counts, 1)
             yield make_snapshot(
                 self.model,

@@ -32,11 +32,6 @@ class Offsets:
     def __len__(self) -> int:
         return len(self.time_ns)
 
-    @staticmethod
-    def joined(parts: "list[Offsets]") -> "Offsets":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return Offsets(*map(np.concatenate, columns))
-
 
 @dataclass
 class _Track:

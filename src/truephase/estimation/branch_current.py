@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, squared
+from truephase.estimation.instruments import LEAST_SIGMA
 from truephase.estimation.radial import BranchModel
 
 _SLACK_SIGMA = 0.1
@@ -93,8 +94,12 @@ class Snapshot:
         return supply, ((mismatch @ self.inverse) * mismatch.conj()).real.sum(axis=-1)
 
     def leg_voltages(self, supply: Complexes) -> Complexes:
-        """The forward sweep, at the legs. Phasors far from any state must not make it collapse."""
-        across, flat = self.model.leg_voltages_from(supply), self.flat_leg_voltages
+        """The forward sweep, at the legs."""
+        return self._uncollapsed(self.model.leg_voltages_from(supply))
+
+    def _uncollapsed(self, across: Complexes) -> Complexes:
+        """Phasors far from any state must not make a leg's voltage collapse."""
+        flat = self.flat_leg_voltages
         return np.where(np.abs(across) > _LEAST_VOLTAGE * np.abs(flat), across, flat)
 
     @cached_property
@@ -106,8 +111,7 @@ class Snapshot:
         across = model.network.leg_voltages(
             model.forward_sweep(np.append(self.slack, branch_currents))
         )
-        flat = self.flat_leg_voltages
-        return np.where(np.abs(across) > _LEAST_VOLTAGE * np.abs(flat), across, flat)
+        return self._uncollapsed(across)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +157,7 @@ def make_snapshot(
         power_sigma_va = accuracy.meter / 3 * np.abs(leg_powers) / np.sqrt(2)
     used = np.isfinite(phasors)
     phasors = np.where(used, phasors, 0).astype(complex)
-    variance = np.maximum(phasor_sigma, 1e-5) ** 2 * (squared(phasors) + channels.floor**2)
+    variance = np.maximum(phasor_sigma, LEAST_SIGMA) ** 2 * (squared(phasors) + channels.floor**2)
     vote = (used & channels.is_voltage & channels.trusted[channels.pmu]) / channels.typical**2
     ratio = (
         (vote * phasors) @ channels.modelled.conj() / max(vote @ squared(channels.modelled), 1e-12)

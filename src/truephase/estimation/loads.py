@@ -9,6 +9,9 @@ from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 
+EVEN_SPLIT = 0.02
+"""The standard deviation of a leg's share of the power under one meter."""
+
 _WANDER_S = 900.0  # Loads forget where they were in about this time,
 _DAILY_S = 4 * 3600.0  # and follow the day over about this.
 _DAILY_SHARE = 2.5

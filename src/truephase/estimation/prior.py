@@ -19,7 +19,7 @@ from truephase.arrays import (
 )
 from truephase.estimation.instruments import ANGLE_SHARE, ErrorModel
 from truephase.estimation.linear import Linearisation, real_rows
-from truephase.estimation.loads import LoadBeliefs, LoadModel
+from truephase.estimation.loads import EVEN_SPLIT, LoadBeliefs, LoadModel
 from truephase.grid.network import Capacitor, Regulator
 from truephase.grid.powerflow import real_form
 
@@ -32,7 +32,6 @@ _ZERO_SEQUENCE = 0.02
 _TOGETHER = 0.75  # Loads move together by this share of their own wander,
 _POWER_FACTOR = 0.35  # and turn by this share of it.
 _UNREAD_KVAR = 0.25
-_EVEN_SPLIT = 0.02
 _LOAD_CHANGE = 0.2  # How far branch currents may be from the linearisation's.
 
 _TESTED_METERS = 8
@@ -110,7 +109,7 @@ class LoadEffects:
         """A meter gives a total; power may move between the legs under it."""
         member = (self.sharing != 0).astype(float)
         count = member.sum(axis=0)
-        sigma = np.hypot(_EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va / count
+        sigma = np.hypot(EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va / count
         moving = sparse.eye_array(member.shape[0]) - (member / count) @ member.T
         shared = np.flatnonzero(count[self.loads.leg_point] > 1)
         return (moving @ sparse.diags_array(sigma[self.loads.leg_point])).tocsc()[:, shared]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from truephase.arrays import Floats, Ints
+from truephase.arrays import Floats, Ints, microseconds
 from truephase.clocks.assessment import States, Verdict
 from truephase.clocks.episodes import Event
 from truephase.clocks.tracking import Offsets
@@ -53,13 +53,13 @@ def offset_rows(
 ) -> list[pa.Array]:
     # Rounding must not carry an offset past pi.
     rounded = np.where(np.abs(offset_rad) < 3.14159265, offset_rad.round(9), offset_rad)
-    microseconds = (offset_rad * 1e6 / (2 * np.pi * frequency_hz)).round(6)
-    numbers = map(number_array, (rounded, sigma_rad.round(9), microseconds))
+    offset_us = microseconds(offset_rad, frequency_hz).round(6)
+    numbers = map(number_array, (rounded, sigma_rad.round(9), offset_us))
     return [time_array(time_ns), pmu, *numbers, verdict]
 
 
 def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:
-    us_per_rad = 1e6 / (2 * np.pi * frequency_hz)
+    us_per_rad = microseconds(1.0, frequency_hz)
     rows = [
         (
             e.pmu,

@@ -46,16 +46,8 @@ class Incoming:
         first = self._layers[0] if self._layers else {}
         origin = {int(channels.pmu[c]): int(self.codec.phasor_station[p]) for c, p in first.items()}
         self._takes = [(np.array(list(own)), np.array(list(own.values()))) for own in self._layers]
-        self._needs_lock = {
-            stations[s].name or f"ID{stations[s].id_code}"
-            for p, s in origin.items()
-            if pmus[p].trusted
-        }
-        self._scale = np.where(
-            channels.is_voltage,
-            [pmus[p].voltage_scale for p in channels.pmu],
-            [pmus[p].ct_ratio for p in channels.pmu],
-        )
+        self._needs_lock = {stations[s].label for p, s in origin.items() if pmus[p].trusted}
+        self._scale = channels.primary_scale
         self.unseen = [name for pmu, name in enumerate(site.pmu_names) if pmu not in origin]
         self.period_ns = round(min(codec.config.period_s for codec in codecs.values()) * 1e9)
         carried = np.array(

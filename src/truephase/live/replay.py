@@ -80,11 +80,7 @@ async def replay(
 def _encoded(source: Recording, outgoing: Outgoing) -> Iterator[tuple[Ints, bytes]]:
     """Yield a few frames at a time, scaled as the site file expects to receive them."""
     site = source.site
-    channels, pmus = site.channels, site.spec.pmu
-    scale = [
-        pmus[p].voltage_scale if v else pmus[p].ct_ratio
-        for p, v in zip(channels.pmu, channels.is_voltage, strict=True)
-    ]
+    channels = site.channels
     size = max(_ENCODED_CELLS // len(channels), 2)
     for frames in source.frames():
         frequency = site.network.frequency_hz + _frequency_offsets(
@@ -93,7 +89,8 @@ def _encoded(source: Recording, outgoing: Outgoing) -> Iterator[tuple[Ints, byte
         for start in range(0, len(frames), size):
             part = frames[start : start + size]
             block = outgoing.block(
-                Frames(part.time_ns, part.phasors / scale), frequency[start : start + size]
+                Frames(part.time_ns, part.phasors / channels.primary_scale),
+                frequency[start : start + size],
             )
             yield part.time_ns, outgoing.codec.encode(block)
 

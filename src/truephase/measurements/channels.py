@@ -32,6 +32,8 @@ class Channels:
     base_volts: Floats
     typical: Floats
     """Nominal volts, or the amperes of the PMU's most loaded phase."""
+    primary_scale: Floats
+    """Primary volts or amperes for each that the PMU reports."""
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -115,4 +117,7 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
         modelled=modelled,
         base_volts=base,
         typical=typical,
+        primary_scale=np.where(
+            is_voltage, [pmus[p].voltage_scale for p in owners], [pmus[p].ct_ratio for p in owners]
+        ),
     )

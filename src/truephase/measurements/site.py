@@ -1,6 +1,5 @@
 """A site: a feeder, its PMUs and their accuracies."""
 
-import math
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
+from truephase.arrays import microseconds
 from truephase.errors import FeederError, SiteError, suggestion
 from truephase.grid.network import Network
 from truephase.grid.opendss import load_feeder
@@ -60,7 +60,7 @@ class Site:
 
     def microseconds(self, angle_rad: Any) -> Any:
         """Return the clock offset that turns this feeder's phasors by `angle_rad`."""
-        return angle_rad * 1e6 / (math.tau * self.network.frequency_hz)
+        return microseconds(angle_rad, self.network.frequency_hz)
 
     def switched(self, switches: Mapping[str, bool]) -> "Site":
         """Return this site with branches closed (True) or opened (False)."""

@@ -1,5 +1,6 @@
 """The feeder's one-line diagram: its own bus coordinates, or a computed tree layout."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,9 +51,7 @@ def draw_feeder(site: Site) -> Diagram:
 
 def _links(network: Network, tree: BusTree) -> list[tuple[str, str, int]]:
     """Return (bus, bus, phases) for every branch of the tree and every loop."""
-    phases: dict[str, int] = {}
-    for bus in network.node_bus:
-        phases[bus] = phases.get(bus, 0) + 1
+    phases = Counter(network.node_bus)
     links = [(bus, parent, phases[bus]) for bus, parent in tree.parent.items()]
     for loop in tree.loops:
         nodes = network.branches[loop].nodes

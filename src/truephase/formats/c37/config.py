@@ -58,6 +58,11 @@ class Station:
     float_frequency: bool = True
     changes: int = 0
 
+    @property
+    def label(self) -> str:
+        """Its name, or for a station without one, its ID code."""
+        return self.name or f"ID{self.id_code}"
+
 
 @dataclass(frozen=True)
 class Config:

@@ -58,7 +58,7 @@ def read_meters_noting(site: Site, path: FilePath, notes: Notes) -> MeterReading
     keys, power = keys[whole], np.add.reduceat(values, starts)[whole].view(complex)[:, 0]
     plausible = _plausible(site, file, keys[:, 0], power)
     notes.dropped_rows["far beyond the load's size"] += int((~plausible).sum())
-    at_start = spec.stamp == "start" if spec.stamp else bool(export.times.marks_start)
+    at_start = spec.stamp == "start" if spec.stamp else export.times.marks_start
     device, phase, time_ns = keys[plausible].T
     return MeterReadings(
         time_ns + at_start * round(spec.interval_s * NS), device, power[plausible], phase

@@ -28,7 +28,7 @@ def config_columns(config: Config) -> list[Column]:
     columns = []
     seen: Counter[str] = Counter()
     for station in config.stations:
-        own = station.name or f"ID{station.id_code}"
+        own = station.label
         for phasor in station.phasors:
             signal = f"{own}.{phasor.name}"
             seen[signal] += 1
@@ -42,7 +42,7 @@ def config_columns(config: Config) -> list[Column]:
 
 def usable_values(codec: DataCodec, block: DataBlock, needs_lock: set[str]) -> Floats:
     """Return frames by `config_columns`, with NaN where STAT says not to use the data."""
-    locked = np.array([(s.name or f"ID{s.id_code}") in needs_lock for s in codec.config.stations])
+    locked = np.array([s.label in needs_lock for s in codec.config.stations])
     lost = block.unusable | locked & (block.stat & int(Stat.SYNC_LOST) != 0)
     values = np.stack([block.magnitude, np.degrees(block.angle_rad)], axis=2)
     values[lost[:, codec.phasor_station] | (np.abs(block.magnitude) > 1e15)] = np.nan

@@ -13,7 +13,6 @@ from truephase.engine import corrected
 from truephase.formats.files import Format
 from truephase.formats.recordings.binding import Bound
 from truephase.formats.recordings.recording import Recording
-from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.recordings.tabular import WideTable
 from truephase.formats.tables.numbers import is_text
 from truephase.formats.tables.writing import TableWriter, number_array, time_array
@@ -60,9 +59,7 @@ def corrected_name(recording: Recording) -> str:
     return "corrected.csv" if textual else "corrected.parquet"
 
 
-def write_corrected(
-    recording: Recording, corrections: Corrections, path: Path, span: Span = ALWAYS
-) -> None:
+def write_corrected(recording: Recording, corrections: Corrections, path: Path) -> None:
     """Copy wide tables of one layout cell for cell; write anything else in the standard layout."""
     tables = [stream for stream in recording.streams if isinstance(stream, WideTable)]
     same = len(tables) == len(recording.streams) and all(
@@ -71,7 +68,7 @@ def write_corrected(
     )
     if not same:
         site = recording.site
-        blocks = (corrected(site, frames, corrections) for frames in recording.frames(span))
+        blocks = (corrected(site, frames, corrections) for frames in recording.frames())
         write_standard(path, site.channel_names, polar(blocks))
         return
     first = tables[0].table
@@ -81,7 +78,7 @@ def write_corrected(
     delimiter = first.text.user_delimiter if first.is_text else ","
     with TableWriter(path, schema, delimiter) as writer:
         for stream in sorted(tables, key=lambda stream: stream.outline.first_ns):
-            for columns in _turned(stream, recording.bounds[0], corrections, span):
+            for columns in _turned(stream, recording.bounds[0], corrections):
                 writer.write(columns)
 
 
@@ -93,7 +90,7 @@ def _layout(stream: WideTable) -> object:
 
 
 def _turned(
-    stream: WideTable, bounds: list[Bound | None], corrections: Corrections, span: Span
+    stream: WideTable, bounds: list[Bound | None], corrections: Corrections
 ) -> Iterator[list[pa.Array]]:
     table, numbers = stream.table, stream.numbers
     placed = [
@@ -107,7 +104,7 @@ def _turned(
     from_zero = _counts_from_zero(
         stream, [k for k, _, b in placed if b.part == "ang" and b.channel is not None]
     )
-    for start, batch in table.batches(None, stream.rows_of(span)):
+    for start, batch in table.batches():
         time_ns = stream.times.batch([batch[k] for k in stream.times.columns], start)
         angles = np.ascontiguousarray(corrections.at(time_ns).T)
         moved = np.count_nonzero(angles, axis=1)
@@ -134,10 +131,6 @@ def _turned(
                 batch[own] = _replaced(
                     batch[own], new, (angle != 0) & np.isfinite(new), numbers.decimal
                 )
-        if span != ALWAYS:
-            # Rows without a time go with the first part.
-            inside = (time_ns < span[1]) & ((time_ns >= span[0]) | (span[0] == ALWAYS[0]))
-            batch = [column.filter(inside) for column in batch]
         yield batch
 
 

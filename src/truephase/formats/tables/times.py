@@ -32,12 +32,10 @@ class Times:
         self.assumed_utc = False
 
     @property
-    def marks_start(self) -> bool | None:
-        """Whether the header says that times are the starts of intervals; None if it is silent."""
+    def marks_start(self) -> bool:
+        """Whether the header says that times are the starts of intervals."""
         said = {word for column in self.columns for word in words(self.table.names[column])}
-        if said & {"start", "starting", "beginning", "from"}:
-            return True
-        return False if said & {"end", "ending", "to"} else None
+        return bool(said & {"start", "starting", "beginning", "from"})
 
     def _choose(self) -> list[int]:
         table, named = self.table, self.named
