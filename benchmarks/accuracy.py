@@ -8,12 +8,12 @@ import numpy as np
 import truephase
 from truephase import Settings, Verdict
 from truephase.arrays import wrap
-from truephase.clocks.learning import learn
 from truephase.measurements.frames import StatusChanges
-from truephase.simulation.published import SHIFTS_RAD, scenario_shifts
+from truephase.paper.published import SHIFTS_RAD, scenario_shifts
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
-from truephase.simulation.trials import draw_trials, score_trials
+from truephase.studies.trials import draw_trials, score_trials
+from truephase.tracking.learning import learn
 
 BOUNDS_MRAD = {"ieee34": 1.71, "ieee123": 2.10}
 

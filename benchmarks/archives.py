@@ -8,7 +8,7 @@ import common
 import pyarrow.parquet as pq
 
 import truephase
-from truephase.simulation.published import site_text
+from truephase.paper.published import site_text
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
 FLEET = 24

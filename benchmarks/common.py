@@ -12,7 +12,7 @@ from pathlib import Path
 
 import truephase
 from truephase.measurements.placement import suggest_pmus
-from truephase.simulation.published import site_text
+from truephase.paper.published import site_text
 
 EXACT = {
     "accuracy": {"instrument_ratio": 0, "instrument_angle": 0, "impedance": 0},

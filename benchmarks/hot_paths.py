@@ -7,9 +7,9 @@ import truephase
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.receiver import Receiver
 from truephase.live.outgoing import Outgoing
-from truephase.simulation.published import scenario_shifts
+from truephase.paper.published import scenario_shifts
 from truephase.simulation.simulator import record
-from truephase.simulation.trials import draw_trials, score_trials
+from truephase.studies.trials import draw_trials, score_trials
 
 FRAMES, BLOCK = 120_000, 6000
 

@@ -6,7 +6,7 @@ import hypothesis
 import pytest
 
 import truephase
-from truephase.simulation.published import site_text
+from truephase.paper.published import site_text
 
 hypothesis.settings.register_profile(
     "quick", max_examples=40, deadline=None, derandomize=True, database=None

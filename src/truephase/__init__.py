@@ -10,20 +10,16 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from truephase._version import __version__
     from truephase.batch.calibration import calibrate
-    from truephase.batch.cluster import Cluster
     from truephase.batch.conversion import convert
     from truephase.batch.correction import correct
     from truephase.batch.demo import demo
-    from truephase.batch.fleet import correct_fleet
     from truephase.batch.inspection import inspect
     from truephase.batch.planning import check_site, draft_site
-    from truephase.batch.reproduction import study_paper
     from truephase.batch.results import Result
-    from truephase.batch.study import study
     from truephase.clocks.assessment import Verdict
-    from truephase.clocks.calibration import Calibration, load_calibration
-    from truephase.clocks.episodes import Event
     from truephase.clocks.method import Settings
+    from truephase.cluster.cluster import Cluster
+    from truephase.cluster.fleet import correct_fleet
     from truephase.engine import Block, Engine, corrected
     from truephase.errors import (
         FeederError,
@@ -45,23 +41,27 @@ if TYPE_CHECKING:
     from truephase.measurements.site import Site, load_site
     from truephase.simulation.files import simulate
     from truephase.simulation.scenario import Scenario, make_scenario
+    from truephase.studies.reproduction import study_paper
+    from truephase.studies.study import study
+    from truephase.tracking.calibration import Calibration, load_calibration
+    from truephase.tracking.episodes import Event
 
 _MODULES = {
     "_version": "__version__",
     "batch.calibration": "calibrate",
-    "batch.cluster": "Cluster",
+    "cluster.cluster": "Cluster",
     "batch.conversion": "convert",
     "batch.correction": "correct",
     "batch.demo": "demo",
-    "batch.fleet": "correct_fleet",
+    "cluster.fleet": "correct_fleet",
     "batch.inspection": "inspect",
     "batch.planning": "check_site draft_site",
-    "batch.reproduction": "study_paper",
+    "studies.reproduction": "study_paper",
     "batch.results": "Result",
-    "batch.study": "study",
+    "studies.study": "study",
     "clocks.assessment": "Verdict",
-    "clocks.calibration": "Calibration load_calibration",
-    "clocks.episodes": "Event",
+    "tracking.calibration": "Calibration load_calibration",
+    "tracking.episodes": "Event",
     "clocks.method": "Settings",
     "engine": "Block Engine corrected",
     "errors": "FeederError InputError MeshedFeederError SiteError TruephaseError",

@@ -7,17 +7,17 @@ import numpy as np
 
 from truephase.arrays import NS, Bools, Ints, equal_rows, unit
 from truephase.clocks.assessment import Assessment, States
-from truephase.clocks.calibration import Calibration
-from truephase.clocks.corrections import Corrections
-from truephase.clocks.episodes import Event
 from truephase.clocks.method import Settings, make_method
-from truephase.clocks.tracking import Offsets, Tracker
 from truephase.errors import InputError
 from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.grouping import Grouped, Grouper
 from truephase.measurements.site import Site
 from truephase.measurements.windows import GRID_SLACK_NS, Windows
+from truephase.tracking.calibration import Calibration
+from truephase.tracking.corrections import Corrections
+from truephase.tracking.episodes import Event
+from truephase.tracking.tracker import Offsets, Tracker
 
 
 @dataclass(frozen=True, eq=False)

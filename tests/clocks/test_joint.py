@@ -7,8 +7,8 @@ from support import EVERYTHING, EXACT, changed, meshed_script, paper_site, place
 import truephase
 from truephase import Settings, Verdict
 from truephase.arrays import as_real, wrap
-from truephase.simulation.published import SHIFTS_RAD, scenario_shifts
-from truephase.simulation.trials import draw_trials, score_trials
+from truephase.paper.published import SHIFTS_RAD, scenario_shifts
+from truephase.studies.trials import draw_trials, score_trials
 
 
 def cramer_rao_sigmas(site):

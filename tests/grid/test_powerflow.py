@@ -7,7 +7,7 @@ from truephase.grid.opendss import read_network
 from truephase.grid.powerflow import without_zero_sequence
 from truephase.grid.solving import solved
 from truephase.grid.topology import bus_tree
-from truephase.simulation.trials import draw_trials
+from truephase.studies.trials import draw_trials
 
 
 def difference_pu(network, voltages, reference):

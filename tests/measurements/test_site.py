@@ -2,7 +2,7 @@ import pytest
 from support import paper_site
 
 import truephase
-from truephase.simulation.published import site_text
+from truephase.paper.published import site_text
 
 
 def test_all_problems_are_listed_together_with_near_matches(tmp_path):

@@ -7,9 +7,9 @@ from streams import Device, monitoring
 from support import tool
 
 import truephase
-from truephase.clocks.tracking import Offsets
 from truephase.report.charts import offset_charts
 from truephase.report.digest import Digest
+from truephase.tracking.tracker import Offsets
 
 NAME = "<img src=x onerror=alert(1)>"
 WIDTHS = (1280, 375)

@@ -1,1 +1,1 @@
-"""Whole recordings and fleets, in one process or on Dask."""
+"""One job on files: correct, calibrate, convert, inspect, init, check."""

@@ -7,14 +7,14 @@ from threadpoolctl import threadpool_limits
 
 from truephase.arrays import NS
 from truephase.batch.job import Inputs, Job
-from truephase.clocks.calibration import Calibration
-from truephase.clocks.learning import learn
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.recordings.recording import FilePaths, Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike, load_site
+from truephase.tracking.calibration import Calibration
+from truephase.tracking.learning import learn
 
 _MOST_CELLS = 4_000_000
 _STRETCH_NS = 30 * NS

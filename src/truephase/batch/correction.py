@@ -1,11 +1,10 @@
 """Correct a recording: the main job."""
 
 from pathlib import Path
+from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
-from truephase.batch.archive import SPLIT_S, Archive
-from truephase.batch.cluster import Cluster, open_tasks
 from truephase.batch.job import Inputs, Job
 from truephase.batch.passes import Pass
 from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
@@ -17,6 +16,14 @@ from truephase.formats.staging import staged_folder
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.site import SiteLike, load_site
 
+SPLIT_S = 3600.0
+
+
+class Runner(Protocol):
+    """Runs a job in parts, as `Cluster` does."""
+
+    def run_job(self, job: Job, out: Path, split_s: float, progress: Progress | None) -> Result: ...
+
 
 def correct(
     site: SiteLike,
@@ -27,7 +34,7 @@ def correct(
     status: FilePath | None = None,
     calibration: FilePath | None = None,
     settings: Settings | None = None,
-    cluster: Cluster | None = None,
+    cluster: Runner | None = None,
     split_s: float = SPLIT_S,
     progress: Progress | None = None,
 ) -> Result:
@@ -41,8 +48,8 @@ def correct(
         status: reported taps, capacitor steps and switch states.
         calibration: a file that `calibrate` wrote for this site.
         settings: the window, the method and the false-alarm rate.
-        cluster: run as spans of `split_s` seconds on Dask, with the same results. A rerun then
-            resumes, and a file that cannot be read is left out with a warning.
+        cluster: a `Cluster`, to run as spans of `split_s` seconds on Dask, with the same results.
+            A rerun then resumes, and a file that cannot be read is left out with a warning.
         progress: called now and then with the share done.
 
     Raises:
@@ -52,13 +59,7 @@ def correct(
     job = Job.of(site.path, recording, meters, status, calibration, settings)
     if cluster is None:
         return _in_one_pass(Inputs(job, site), Path(out), progress)
-    ended: list[Result | Exception] = []
-    with open_tasks(cluster) as tasks:
-        Archive(tasks, job, Path(out), split_s, ended.append, redo=True, progress=progress)
-        tasks.run()
-    if isinstance(ended[0], Exception):
-        raise ended[0]
-    return ended[0]
+    return cluster.run_job(job, Path(out), split_s, progress)
 
 
 def _in_one_pass(inputs: Inputs, out: Path, progress: Progress | None) -> Result:

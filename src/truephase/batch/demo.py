@@ -14,8 +14,8 @@ from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file, staged_folder
 from truephase.measurements.site import Site, load_site
+from truephase.paper.published import site_text
 from truephase.simulation.files import SimulatedFiles, simulate
-from truephase.simulation.published import site_text
 from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, Scenario, make_scenario
 from truephase.simulation.sensors import true_offsets
 

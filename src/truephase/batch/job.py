@@ -9,7 +9,6 @@ import numpy as np
 
 from truephase._version import __version__
 from truephase.arrays import NS, iso_time
-from truephase.clocks.calibration import Calibration, load_calibration
 from truephase.clocks.method import Settings
 from truephase.engine import Engine
 from truephase.formats.files import FilePath
@@ -19,6 +18,7 @@ from truephase.formats.recordings.recording import FilePaths, Recording, as_path
 from truephase.formats.recordings.stream import Notes
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site, load_site
+from truephase.tracking.calibration import Calibration, load_calibration
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from truephase.arrays import NS
-from truephase.clocks.calibration import load_calibration
 from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
-from truephase.clocks.reference import sigmas_for
 from truephase.errors import InputError
 from truephase.estimation.instruments import ErrorModel
+from truephase.estimation.reference import sigmas_for
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
 from truephase.grid.opendss import load_feeder
@@ -23,6 +22,7 @@ from truephase.measurements.site import SiteLike, load_site
 from truephase.measurements.spec import MAX_PMUS, Accuracy
 from truephase.measurements.windows import Windows
 from truephase.text import toml_string
+from truephase.tracking.calibration import load_calibration
 
 _MISS_RATE = 0.01
 _ACCURACY_NOTES = {

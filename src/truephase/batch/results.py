@@ -14,9 +14,6 @@ from truephase._version import __version__
 from truephase.arrays import iso_time
 from truephase.batch.job import Inputs
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.corrections import Corrections
-from truephase.clocks.episodes import TOGETHER, Event
-from truephase.clocks.tracking import Offsets
 from truephase.engine import Quality
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
@@ -29,6 +26,9 @@ from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import Content, Pages
 from truephase.report.profile import Specimen, estimate_profile
+from truephase.tracking.corrections import Corrections
+from truephase.tracking.episodes import TOGETHER, Event
+from truephase.tracking.tracker import Offsets
 
 RESULT_FILES = (
     "offsets.csv", "corrected.csv", "corrected.parquet", "voltages.parquet", "events.csv",

@@ -84,7 +84,7 @@ def study(
 
 
 def _paper(out: Path, trials: int, seed: int, cluster: "truephase.Cluster") -> None:
-    from truephase.batch.reproduction import TITLES
+    from truephase.studies.reproduction import TITLES
 
     with progress_bar("Trials") as progress:
         found = truephase.study_paper(

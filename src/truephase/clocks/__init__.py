@@ -1,1 +1,1 @@
-"""Offset methods, diagnosis, calibration and the tracking of episodes."""
+"""One window's clock offsets, with no memory of other windows."""

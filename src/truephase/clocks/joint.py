@@ -8,13 +8,13 @@ import numpy as np
 
 from truephase.arrays import Bools, Ints, equal_rows
 from truephase.clocks.assessment import Assessment, States, Verdict
-from truephase.clocks.diagnosis import MISFIT, Diagnosis, Diagnostician, looks_miswired, score
 from truephase.clocks.method import Settings
-from truephase.clocks.reference import Referred, refer, sigmas_for, tie, usable_pmus
+from truephase.diagnosis.search import MISFIT, Diagnosis, Diagnostician, looks_miswired, score
 from truephase.estimation.configurations import Configurations
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.nodal import NodalEstimator
+from truephase.estimation.reference import Referred, refer, sigmas_for, tie, usable_pmus
 from truephase.estimation.state import VoltageSigmas, voltages
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site

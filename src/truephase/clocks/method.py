@@ -14,9 +14,9 @@ from truephase.measurements.windows import Windows
 
 METHODS = {
     "joint": "truephase.clocks.joint:Joint",
-    "probing": "truephase.clocks.probing:Probing",
-    "golden": "truephase.clocks.golden:Golden",
-    "alternating": "truephase.clocks.alternating:Alternating",
+    "probing": "truephase.paper.probing:Probing",
+    "golden": "truephase.paper.golden:Golden",
+    "alternating": "truephase.paper.alternating:Alternating",
 }
 """To add a method, write a class that satisfies `Method` and name it here."""
 

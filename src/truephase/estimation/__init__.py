@@ -1,1 +1,1 @@
-"""State estimators: nodal (any feeder) and branch-current (radial feeders)."""
+"""The nodal state estimator, for any feeder."""

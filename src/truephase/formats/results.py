@@ -7,9 +7,9 @@ import pyarrow as pa
 
 from truephase.arrays import Floats, Ints, microseconds
 from truephase.clocks.assessment import States, Verdict
-from truephase.clocks.episodes import Event
-from truephase.clocks.tracking import Offsets
 from truephase.formats.tables.writing import number_array, time_array
+from truephase.tracking.episodes import Event
+from truephase.tracking.tracker import Offsets
 
 _TIME, _NAME = pa.timestamp("ns", "UTC"), pa.dictionary(pa.int32(), pa.string())
 

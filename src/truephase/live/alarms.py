@@ -12,9 +12,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from truephase.arrays import iso_time
-from truephase.clocks.episodes import ONGOING, Event
 from truephase.errors import InputError
 from truephase.measurements.site import Site
+from truephase.tracking.episodes import ONGOING, Event
 
 log = logging.getLogger("truephase")
 

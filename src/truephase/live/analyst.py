@@ -9,8 +9,6 @@ import numpy as np
 
 from truephase.arrays import NS
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.calibration import load_calibration
-from truephase.clocks.episodes import ONGOING
 from truephase.engine import Block, Engine
 from truephase.errors import InputError
 from truephase.estimation.configurations import Configurations
@@ -27,6 +25,8 @@ from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.site import load_site
 from truephase.report.digest import Digest
 from truephase.report.profile import estimate_profile, worst_specimen
+from truephase.tracking.calibration import load_calibration
+from truephase.tracking.episodes import ONGOING
 
 log = logging.getLogger("truephase")
 

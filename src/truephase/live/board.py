@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from truephase.clocks.episodes import Event
 from truephase.engine import Quality
 from truephase.live.messages import RelayStatus
 from truephase.measurements.site import Site
@@ -13,6 +12,7 @@ from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, present_outcomes
 from truephase.report.page import Content
 from truephase.report.profile import Profile
+from truephase.tracking.episodes import Event
 
 
 @dataclass(eq=False)

@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.episodes import Event
-from truephase.clocks.tracking import Offsets
 from truephase.errors import InputError
 from truephase.formats import results
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
+from truephase.tracking.episodes import Event
+from truephase.tracking.tracker import Offsets
 
 DATABASE = "monitor.sqlite"
 SCHEMA_VERSION = 1

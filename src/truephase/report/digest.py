@@ -6,7 +6,7 @@ import numpy as np
 
 from truephase.arrays import Floats, Ints
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.tracking import Offsets
+from truephase.tracking.tracker import Offsets
 
 _MOST_BUCKETS = 600
 

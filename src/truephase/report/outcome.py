@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.diagnosis import MISFIT
-from truephase.clocks.episodes import ONGOING, TOGETHER, Event
+from truephase.diagnosis.search import MISFIT
 from truephase.errors import listed
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
+from truephase.tracking.episodes import ONGOING, TOGETHER, Event
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from truephase._version import __version__
 from truephase.arrays import iso_time
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.episodes import Event
 from truephase.engine import Quality
 from truephase.measurements.site import Site
 from truephase.report.charts import STANDARD_LIMIT_RAD, offset_charts
@@ -18,6 +17,7 @@ from truephase.report.diagram import Diagram, draw_feeder
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, headline
 from truephase.report.profile import Profile, ProfileCharts
+from truephase.tracking.episodes import Event
 
 _MOST_EVENTS = 200
 

@@ -1,1 +1,1 @@
-"""Attacks, synthetic recordings with OpenDSS as the truth, and Monte Carlo studies."""
+"""Synthetic recordings, with OpenDSS as the truth."""

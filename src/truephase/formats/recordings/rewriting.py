@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from truephase.arrays import Bools, Floats, Ints, wrap
-from truephase.clocks.corrections import Corrections
 from truephase.engine import corrected
 from truephase.formats.files import Format
 from truephase.formats.recordings.binding import Bound
@@ -17,6 +16,7 @@ from truephase.formats.recordings.tabular import WideTable
 from truephase.formats.tables.numbers import is_text
 from truephase.formats.tables.writing import TableWriter, number_array, time_array
 from truephase.measurements.frames import Frames
+from truephase.tracking.corrections import Corrections
 
 _DECIMALS = 7
 

@@ -10,8 +10,8 @@ from support import rows_of, running, wait_for
 
 import truephase
 from truephase import Cluster, Settings
-from truephase.batch import archive
-from truephase.simulation.published import site_text
+from truephase.cluster import archive
+from truephase.paper.published import site_text
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
 HERE = Cluster(workers=0)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from truephase.arrays import Bools, Floats, wrap
-from truephase.clocks.snapshots import SnapshotMethod, corrected_estimate, suspects
-from truephase.estimation.branch_current import Snapshot
+from truephase.paper.branch_current import Snapshot
+from truephase.paper.snapshots import SnapshotMethod, corrected_estimate, suspects
 
 _RATIO = (5**0.5 - 1) / 2
 _BRACKETS = 8

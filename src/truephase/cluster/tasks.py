@@ -5,9 +5,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
@@ -16,21 +14,6 @@ from truephase.errors import InputError, missing_extra
 
 Then = Callable[[Any], None]
 """Receives a task's result, or the exception that it ended with."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Cluster:
-    """Where to run. A script that starts workers needs an `if __name__ == "__main__":` guard."""
-
-    workers: int | None = None
-    """Processes of a local cluster; None is one for each core, and 0 is this process alone."""
-    scheduler: str | None = None
-    """The address of a running `dask scheduler`, whose workers must see the same files."""
-
-    @staticmethod
-    def if_available() -> "Cluster":
-        """A local cluster where Dask is installed, and otherwise this process."""
-        return Cluster(workers=None if find_spec("distributed") else 0)
 
 
 class Tasks(Protocol):
@@ -96,8 +79,9 @@ class _OnDask:
 
 
 @contextmanager
-def open_tasks(cluster: Cluster) -> Iterator[Tasks]:
-    if cluster.workers == 0 and cluster.scheduler is None:
+def open_tasks(workers: int | None, scheduler: str | None) -> Iterator[Tasks]:
+    """Yield a queue of tasks; the arguments are those of `Cluster`."""
+    if workers == 0 and scheduler is None:
         yield _Here()
         return
     try:
@@ -105,9 +89,9 @@ def open_tasks(cluster: Cluster) -> Iterator[Tasks]:
     except ImportError as error:
         raise missing_extra("Running on a cluster", "dask") from error
     with ExitStack() as stack:
-        address = cluster.scheduler or stack.enter_context(
+        address = scheduler or stack.enter_context(
             LocalCluster(
-                n_workers=cluster.workers or os.cpu_count(),
+                n_workers=workers or os.cpu_count(),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
@@ -119,27 +103,7 @@ def open_tasks(cluster: Cluster) -> Iterator[Tasks]:
             client = stack.enter_context(Client(address, timeout=15, set_as_default=False))
         except (OSError, ValueError) as error:
             raise InputError(
-                f"--scheduler: no Dask scheduler answers at {cluster.scheduler}. Start one with "
+                f"--scheduler: no Dask scheduler answers at {scheduler}. Start one with "
                 "'dask scheduler', or correct the address."
             ) from error
         yield _OnDask(client)
-
-
-def run_all(
-    cluster: Cluster, calls: list[tuple[Any, ...]], progress: Callable[[float], None] | None
-) -> list[Any]:
-    """Run (function, arguments...) tuples; return the results in order, or raise an error."""
-    results: dict[int, Any] = {}
-
-    def keep(index: int, result: Any) -> None:
-        if isinstance(result, Exception):
-            raise result
-        results[index] = result
-        if progress:
-            progress(len(results) / len(calls))
-
-    with open_tasks(cluster) as tasks:
-        for index, call in enumerate(calls):
-            tasks.submit(partial(keep, index), *call)
-        tasks.run()
-    return [results[index] for index in range(len(calls))]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from truephase.batch.study import cached_site
 from truephase.clocks.method import Settings
-from truephase.clocks.probing import probed_residuals
-from truephase.estimation.branch_current import iterative_estimate
-from truephase.simulation.probe_size import probe_ratios, trial_snapshots
-from truephase.simulation.published import IDENTIFICATION_SCENARIOS, SHIFTS_RAD, scenario_shifts
-from truephase.simulation.trials import draw_trials, score_trials, voltage_rmse
+from truephase.paper.branch_current import iterative_estimate
+from truephase.paper.probing import probed_residuals
+from truephase.paper.published import IDENTIFICATION_SCENARIOS, SHIFTS_RAD, scenario_shifts
+from truephase.studies.probe_size import probe_ratios, trial_snapshots
+from truephase.studies.study import cached_site
+from truephase.studies.trials import draw_trials, score_trials, voltage_rmse
 
 
 def identification_ratios(path: Path, trials: int, seed: int) -> list[dict[str, Any]]:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, as_complex, as_real, paired, wrap
-from truephase.clocks.reference import refer, usable_pmus
-from truephase.clocks.wiring import likely_wirings
+from truephase.diagnosis.wiring import likely_wirings
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.nodal import NodalEstimator
+from truephase.estimation.reference import refer, usable_pmus
 from truephase.measurements.windows import Windows
 
 MISFIT = (

@@ -7,13 +7,13 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from truephase.arrays import Bools, Floats, Ints, unit, wrap
-from truephase.clocks.accumulation import Accumulator, Series
 from truephase.clocks.assessment import Assessment, Verdict
-from truephase.clocks.corrections import Corrections
-from truephase.clocks.episodes import LEAST_FRAMES, Episode, Event
-from truephase.clocks.reference import sigmas_for
-from truephase.clocks.runs import Runs
+from truephase.estimation.reference import sigmas_for
 from truephase.measurements.site import Site
+from truephase.tracking.accumulation import Accumulator, Series
+from truephase.tracking.corrections import Corrections
+from truephase.tracking.episodes import LEAST_FRAMES, Episode, Event
+from truephase.tracking.runs import Runs
 
 _FAULT_BRIDGE_ROWS = 5
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from truephase.arrays import Bools, Ints
 from truephase.clocks.assessment import Assessment
-from truephase.clocks.episodes import Episode, Kind
+from truephase.tracking.episodes import Episode, Kind
 
 
 @dataclass

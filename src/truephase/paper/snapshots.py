@@ -9,20 +9,20 @@ import numpy as np
 from truephase.arrays import Bools, Complexes, Floats, squared, wrap
 from truephase.clocks.assessment import Assessment, Sigmas, States, Verdict
 from truephase.clocks.method import Settings
-from truephase.clocks.reference import sigmas_for
 from truephase.errors import InputError
-from truephase.estimation.branch_current import (
+from truephase.estimation.instruments import ErrorModel
+from truephase.estimation.loads import EVEN_SPLIT, LoadModel
+from truephase.estimation.reference import sigmas_for
+from truephase.measurements.frames import MeterReadings, StatusChanges
+from truephase.measurements.site import Site
+from truephase.measurements.windows import Windows
+from truephase.paper.branch_current import (
     Estimate,
     Snapshot,
     iterative_estimate,
     make_snapshot,
 )
-from truephase.estimation.instruments import ErrorModel
-from truephase.estimation.loads import EVEN_SPLIT, LoadModel
-from truephase.estimation.radial import BranchModel
-from truephase.measurements.frames import MeterReadings, StatusChanges
-from truephase.measurements.site import Site
-from truephase.measurements.windows import Windows
+from truephase.paper.radial import BranchModel
 
 
 def corrected_estimate(

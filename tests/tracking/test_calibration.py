@@ -5,10 +5,10 @@ import pytest
 from support import ROOT, changed, paper_site, run
 
 import truephase
-from truephase.clocks.learning import learn
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
+from truephase.tracking.learning import learn
 
 SITE = paper_site(exact=False)
 

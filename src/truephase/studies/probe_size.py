@@ -4,13 +4,13 @@ import numpy as np
 
 from truephase.arrays import Floats
 from truephase.clocks.method import Settings
-from truephase.clocks.probing import Probing, probed_residuals
-from truephase.estimation.branch_current import Snapshot
 from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import summarise
-from truephase.simulation.trials import Trials, draw_trials
+from truephase.paper.branch_current import Snapshot
+from truephase.paper.probing import Probing, probed_residuals
+from truephase.studies.trials import Trials, draw_trials
 
 
 def trial_snapshots(trials: Trials) -> list[Snapshot]:

@@ -7,12 +7,12 @@ import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats
 from truephase.clocks.method import Settings
-from truephase.clocks.snapshots import SnapshotMethod, corrected_estimate, suspects
-from truephase.clocks.swarm import particle_swarm
 from truephase.errors import InputError
-from truephase.estimation.branch_current import Snapshot, closed_form_estimate
 from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.site import Site
+from truephase.paper.branch_current import Snapshot, closed_form_estimate
+from truephase.paper.snapshots import SnapshotMethod, corrected_estimate, suspects
+from truephase.paper.swarm import particle_swarm
 
 
 class Range(Enum):

@@ -10,16 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from truephase.arrays import Floats
-from truephase.batch.cluster import Cluster, run_all
 from truephase.batch.results import Progress
 from truephase.clocks.method import Settings
+from truephase.cluster.cluster import Cluster, run_all
 from truephase.errors import InputError, suggestion
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import write_table
 from truephase.measurements.site import Site, load_site
-from truephase.simulation.published import SHIFTS_RAD, scenario_shifts
-from truephase.simulation.trials import Score, draw_trials, score_trials
+from truephase.paper.published import SHIFTS_RAD, scenario_shifts
+from truephase.studies.trials import Score, draw_trials, score_trials
 
 
 @dataclass(frozen=True)

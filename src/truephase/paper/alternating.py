@@ -3,8 +3,8 @@
 import numpy as np
 
 from truephase.arrays import Bools, Floats
-from truephase.clocks.snapshots import SnapshotMethod, shift_covariance, suspects
-from truephase.estimation.branch_current import Snapshot
+from truephase.paper.branch_current import Snapshot
+from truephase.paper.snapshots import SnapshotMethod, shift_covariance, suspects
 
 
 def alternating_minimisation(

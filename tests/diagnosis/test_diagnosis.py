@@ -3,7 +3,7 @@ import pytest
 from support import EVERYTHING, FEEDERS, changed, paper_site, placed_site, run, shared
 
 from truephase import Settings, Verdict
-from truephase.clocks.diagnosis import MISFIT
+from truephase.diagnosis.search import MISFIT
 
 VOLTAGES, CURRENTS = ["VA", "VB", "VC"], ["IA", "IB", "IC"]
 ATTACK = {"pmu": "P858", "start_s": 1, "offset_rad": 0.02}

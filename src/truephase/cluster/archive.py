@@ -20,10 +20,10 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from truephase.arrays import NS
-from truephase.batch.cluster import Tasks
 from truephase.batch.job import Inputs, Job
 from truephase.batch.passes import Pass, stretch_ns
 from truephase.batch.results import RESULT_FILES, Collector, Result, Tally
+from truephase.cluster.tasks import Tasks
 from truephase.errors import InputError
 from truephase.formats import results
 from truephase.formats.recordings.binding import Binder
@@ -34,7 +34,6 @@ from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.site import load_site
 from truephase.measurements.windows import GRID_SLACK_NS
 
-SPLIT_S = 3600.0
 _PARTS = ".truephase-parts"
 _opened = threading.local()
 

@@ -10,11 +10,13 @@ from typing import Annotated, Any, Literal
 import pyarrow as pa
 from pydantic import Field, ValidationError
 
-from truephase.batch.archive import SPLIT_S, Archive
-from truephase.batch.cluster import Cluster, open_tasks
+from truephase.batch.correction import SPLIT_S
 from truephase.batch.job import Job
 from truephase.batch.results import Progress, Result
 from truephase.clocks.method import Settings
+from truephase.cluster.archive import Archive
+from truephase.cluster.cluster import Cluster
+from truephase.cluster.tasks import open_tasks
 from truephase.errors import InputError, SiteError
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
@@ -70,7 +72,8 @@ def correct_fleet(
             progress(len(reports) / len(jobs))
 
     with staged_file(out / "fleet.csv", [Path(manifest)]) as stage:
-        with open_tasks(cluster or Cluster.if_available()) as tasks:
+        cluster = cluster or Cluster.if_available()
+        with open_tasks(cluster.workers, cluster.scheduler) as tasks:
             for name, job in jobs.items():
                 Archive(tasks, job, out / name, split_s, partial(done, name))
             tasks.run()

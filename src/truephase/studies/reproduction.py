@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from truephase.batch import paper_figures
-from truephase.batch.cluster import Cluster, run_all
 from truephase.batch.results import Progress
-from truephase.batch.study import cached_site, check_trials, phase_a_mean, score_cell, write_rows
 from truephase.clocks.method import METHODS, Settings
+from truephase.cluster.cluster import Cluster, run_all
 from truephase.errors import missing_extra
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_folder
-from truephase.simulation import published
-from truephase.simulation.trials import Score
+from truephase.paper import published
+from truephase.studies import paper_figures
+from truephase.studies.study import cached_site, check_trials, phase_a_mean, score_cell, write_rows
+from truephase.studies.trials import Score
 
 Rows = list[dict[str, Any]]
 
@@ -85,7 +85,7 @@ def study_paper(
             write_rows(stage / f"{name}.csv", rows)
         warnings = []
         if find_spec("matplotlib"):
-            from truephase.report.study_plots import draw
+            from truephase.studies.plots import draw
 
             draw(figures | {"detection": tables["detection"]}, stage)
         else:

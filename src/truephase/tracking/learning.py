@@ -23,12 +23,6 @@ from truephase.arrays import (
     wrap,
 )
 from truephase.clocks.assessment import Assessment, Verdict
-from truephase.clocks.calibration import (
-    CalibratedBranch,
-    CalibratedChannel,
-    CalibratedPmu,
-    Calibration,
-)
 from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
@@ -41,6 +35,12 @@ from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.grouping import Grouper
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
+from truephase.tracking.calibration import (
+    CalibratedBranch,
+    CalibratedChannel,
+    CalibratedPmu,
+    Calibration,
+)
 
 LEAST_FRAMES = 30
 _WINDOWS = 60

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints
-from truephase.clocks.episodes import LEAST_FRAMES, Episode
+from truephase.tracking.episodes import LEAST_FRAMES, Episode
 
 MEMORY_ROWS = 1024
 _SPANS = 2 ** np.arange(11)

@@ -5,8 +5,8 @@ from support import EVERYTHING, meshed_script, paper_site, placed_site
 import truephase
 from truephase import paper
 from truephase.grid.powerflow import without_zero_sequence
-from truephase.simulation.probe_size import trial_snapshots
-from truephase.simulation.trials import draw_trials
+from truephase.studies.probe_size import trial_snapshots
+from truephase.studies.trials import draw_trials
 
 
 @pytest.mark.parametrize(

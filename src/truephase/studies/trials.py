@@ -9,11 +9,11 @@ import numpy as np
 
 from truephase.arrays import NS, Complexes, Floats, unit, wrap
 from truephase.clocks.assessment import Verdict
-from truephase.clocks.attack import spoof
 from truephase.clocks.method import Settings
 from truephase.engine import Engine
 from truephase.measurements.frames import Frames, MeterReadings
 from truephase.measurements.site import Site
+from truephase.paper.attack import spoof
 from truephase.simulation.plant import open_plant
 from truephase.simulation.sensors import noisy_phasors, noisy_readings
 

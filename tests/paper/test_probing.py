@@ -10,10 +10,9 @@ from support import paper_site
 import truephase
 from truephase import Settings, paper
 from truephase.arrays import as_complex, as_real, wrap
-from truephase.paper import Range
-from truephase.simulation import published
-from truephase.simulation.probe_size import trial_snapshots
-from truephase.simulation.trials import draw_trials, score_trials
+from truephase.paper import Range, published
+from truephase.studies.probe_size import trial_snapshots
+from truephase.studies.trials import draw_trials, score_trials
 
 BIAS_RAD = 0.045  # Noise and the flat voltages of (14) move the minimum of J by up to this.
 PROBE = Settings.probe_rad

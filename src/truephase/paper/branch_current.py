@@ -16,7 +16,7 @@ import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, squared
 from truephase.estimation.instruments import LEAST_SIGMA
-from truephase.estimation.radial import BranchModel
+from truephase.paper.radial import BranchModel
 
 _SLACK_SIGMA = 0.1
 _LEAST_VOLTAGE = 0.3

@@ -1,0 +1,1 @@
+"""Archives and fleets as tasks, in this process or on Dask."""

@@ -1,0 +1,1 @@
+"""Why a window does not fit: bad channels, wiring, bad meters, switching."""

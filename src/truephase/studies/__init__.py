@@ -1,0 +1,1 @@
+"""Monte Carlo trials, and the tables and figures of the paper."""

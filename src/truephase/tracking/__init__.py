@@ -1,0 +1,1 @@
+"""Memory: the learned baseline, calibration, episodes and corrections."""
