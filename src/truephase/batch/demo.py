@@ -15,9 +15,9 @@ from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file, staged_folder
 from truephase.measurements.site import Site, load_site
 from truephase.paper.published import site_text
+from truephase.simulation.clocks import true_offsets
 from truephase.simulation.files import SimulatedFiles, simulate
 from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, Scenario, make_scenario
-from truephase.simulation.sensors import true_offsets
 
 _SITE = "# Written by truephase demo.\n" + site_text("ieee34", exact=False)
 ATTACKS = (

@@ -37,11 +37,14 @@ def simulate(
     moving: Annotated[
         bool, Option("--moving", help="Wandering loads, moving taps, absent meters, lost frames.")
     ] = False,
+    flawed: Annotated[
+        bool, Option("--flawed", help="Households, solar, wrong impedances and phases, real noise.")
+    ] = False,
     seed: Annotated[int | None, Option(help="Seeds everything random.  [default: 0]")] = None,
     csv: Annotated[bool, Option("--csv", help="Write CSV instead of Parquet.")] = False,
 ) -> None:
     """Simulate a recording, its meters and its truth with OpenDSS."""
-    from truephase.simulation.scenario import FIELD_CONDITIONS
+    from truephase.simulation.scenario import FIELD_CONDITIONS, FLAWS
 
     attacks = [_attack(text, "offset_rad") for text in attack or []]
     attacks += [_attack(text, "ramp_us_per_s") for text in ramp or []]
@@ -53,7 +56,8 @@ def simulate(
         "attacks": attacks or None,
     }
     settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
-    plan = truephase.make_scenario(scenario, **(FIELD_CONDITIONS if moving else {}), **settings)
+    presets = (FIELD_CONDITIONS if moving else {}) | (FLAWS if flawed else {})
+    plan = truephase.make_scenario(scenario, **presets, **settings)
     files = truephase.simulate(site, plan, out=out, csv=csv)
     say(f"Wrote {', '.join(path.name for path in vars(files).values() if path)} in {out}.")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from truephase.arrays import Ints
 from truephase.formats.files import FilePath
 from truephase.formats.recordings.rewriting import polar, standard_columns, standard_schema
 from truephase.formats.staging import staged_folder
@@ -27,6 +28,7 @@ class SimulatedFiles:
     status: Path
     true_offsets: Path
     true_voltages: Path
+    true_offsets_s: Path
 
 
 def simulate(
@@ -38,20 +40,21 @@ def simulate(
     """
     site, out, ending = load_site(site), Path(out), "csv" if csv else "parquet"
     simulator = Simulator(site, scenario)
-    tables = ("pmu", "baseline", "true_offsets", "true_voltages")
+    tables = ("pmu", "baseline", "true_offsets", "true_voltages", "true_offsets_s")
     names = [f"{table}.{own}" for table in tables for own in ("csv", "parquet")]
     with staged_folder(out, [*names, "status.csv", "meters.csv"], [site.path]) as stage:
         _write_frames(simulator, {table: stage / f"{table}.{ending}" for table in tables})
         write_status(simulator.status(), stage / "status.csv")
-        write_meters(site, simulator.readings(), stage / "meters.csv")
-    recording, baseline, offsets, voltages = (out / f"{table}.{ending}" for table in tables)
+        readings = simulator.readings()
+        arrival_ns = simulator.arrivals(readings) if scenario.meter_arrival_s else None
+        write_meters(site, readings, stage / "meters.csv", arrival_ns)
+    recording, baseline, *truth = (out / f"{table}.{ending}" for table in tables)
     return SimulatedFiles(
         recording,
         baseline if scenario.baseline_s else None,
         out / "meters.csv",
         out / "status.csv",
-        offsets,
-        voltages,
+        *truth,
     )
 
 
@@ -65,6 +68,7 @@ def _write_frames(simulator: Simulator, paths: dict[str, Path]) -> None:
             [*time, ("node", pa.string()), ("mag", pa.float64()), ("ang", pa.float64())]
         ),
     }
+    schemas["true_offsets_s"] = schemas["true_offsets"]
     if scenario.baseline_s:
         schemas["baseline"] = schemas["pmu"]
     nodes = site.network.node_names
@@ -81,9 +85,11 @@ def _write_frames(simulator: Simulator, paths: dict[str, Path]) -> None:
                 )
             if is_baseline:
                 continue
-            writers["true_offsets"].write(
-                [time_array(block.frames.time_ns), *map(number_array, block.offset_rad.T)]
-            )
+            for name, own in (
+                ("true_offsets", block.offset_rad),
+                ("true_offsets_s", block.offset_s),
+            ):
+                writers[name].write([time_array(block.frames.time_ns), *map(number_array, own.T)])
             volts = block.voltages[::stride]
             writers["true_voltages"].write(
                 [
@@ -95,7 +101,9 @@ def _write_frames(simulator: Simulator, paths: dict[str, Path]) -> None:
             )
 
 
-def write_meters(site: Site, readings: MeterReadings, path: Path) -> None:
+def write_meters(
+    site: Site, readings: MeterReadings, path: Path, arrival_ns: Ints | None = None
+) -> None:
     columns = {
         "time": time_array(readings.time_ns),
         "element": pa.array([d.name for d in site.network.devices], pa.string()).take(
@@ -106,6 +114,8 @@ def write_meters(site: Site, readings: MeterReadings, path: Path) -> None:
     }
     if readings.phase.any():
         columns["phase"] = pa.array(["", "A", "B", "C"]).take(readings.phase)
+    if arrival_ns is not None:
+        columns["arrived"] = time_array(arrival_ns)
     write_table(path, columns)
 
 

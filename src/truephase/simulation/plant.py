@@ -82,13 +82,17 @@ class Plant:
             (dss.Capacitors.Close if operation.value else dss.Capacitors.Open)()
         else:
             operate_switch(dss, name, bool(operation.value))
-        self._order = None
+        self.forget_order()
 
     def short(self, number: int, short: ShortCircuit, on: bool) -> None:
         name = f"Fault.simulated{number}"
         self.dss.Text.Command(
             f"New {name} bus1={short.node} phases=1 r={short.ohms}" if on else f"Disable {name}"
         )
+        self.forget_order()
+
+    def forget_order(self) -> None:
+        """OpenDSS numbers its nodes afresh after any change of connections."""
         self._order = None
 
     def settings(self) -> dict[str, float]:

@@ -18,6 +18,10 @@ from truephase.measurements.spec import Label
 Share = Annotated[float, Field(ge=0, le=1)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
+Spread = Annotated[float, Field(ge=0, le=0.3)]
+
+MOST_SHIFT_S = 300.0
+"""A clock further off than this shows the feeder as it was this long before or after."""
 
 
 class _Part(BaseModel):
@@ -33,11 +37,18 @@ class _Period(_Part):
 
 
 class Attack(_Period):
-    """A clock that steps by `offset_rad` at `start_s`, drifts on, and returns at `end_s`."""
+    """A clock that steps at `start_s`, drifts on, and returns at `end_s`.
+
+    `offset_s` and the ramp shift the instant that is measured; `offset_rad` only turns angles.
+    """
 
     pmu: str
     offset_rad: Finite = 0.0
     ramp_us_per_s: Finite = 0.0
+    offset_s: Annotated[float, Field(ge=-MOST_SHIFT_S, le=MOST_SHIFT_S)] = 0.0
+    sawtooth_s: Positive | None = None
+    decay_s: Positive | None = None
+    ring_s: Positive | None = None
 
 
 class ChannelFault(_Period):
@@ -81,7 +92,10 @@ class BadMeter(_Part):
 
 
 class Scenario(_Part):
-    """Noise and standing errors come from the site's accuracies. See `docs/simulation.md`."""
+    """What to simulate; `docs/simulation.md` gives each key.
+
+    Noise and standing errors come from the site's accuracies, where no key gives them.
+    """
 
     seconds: Positive = 60.0
     rate: Annotated[float, Field(ge=0.001, le=1000)] = 30.0
@@ -100,6 +114,23 @@ class Scenario(_Part):
     meters_by_phase: bool = False
     meter_delay_s: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
     meter_every_s: Positive = 1.0
+    meter_arrival_s: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+    households: bool = False
+    solar_loads: Share = 0.0
+    solar_size: Annotated[float, Field(ge=0, le=10)] = 0.8
+    solar_metered: bool = True
+    wrong_phases: Share = 0.0
+    resistance_error: Spread = 0.0
+    reactance_error: Spread = 0.0
+    heating: Spread = 0.0
+    voltage_noise: Spread | None = None
+    current_noise: Spread | None = None
+    noise_across_phases: Share = 0.0
+    noise_across_frames: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    clock_jitter_rad: Spread = 0.0
+    ct_light_load_error: Spread = 0.0
+    instrument_drift: Spread = 0.0
+    frequency_wander_hz: Annotated[float, Field(ge=0, le=1)] = 0.0
     attacks: tuple[Attack, ...] = ()
     faults: tuple[ChannelFault, ...] = ()
     gaps: tuple[Gap, ...] = ()
@@ -153,6 +184,24 @@ FIELD_CONDITIONS: dict[str, Any] = {
     "absent_meters": 0.1,
 }
 """Scenario settings for a feeder as it is in service."""
+
+FLAWS: dict[str, Any] = {
+    "households": True,
+    "solar_loads": 0.4,
+    "wrong_phases": 0.3,
+    "resistance_error": 0.12,
+    "reactance_error": 0.05,
+    "heating": 0.12,
+    "voltage_noise": 1e-4,
+    "current_noise": 6e-4,
+    "noise_across_phases": 0.5,
+    "noise_across_frames": 0.3,
+    "ct_light_load_error": 0.003,
+    "instrument_drift": 3e-4,
+    "frequency_wander_hz": 0.015,
+    "meters_without_kvar": 1.0,
+}
+"""Scenario settings for a feeder that differs from its model, with PMUs as quiet as real ones."""
 
 
 def make_scenario(source: str | PathLike[str] | None = None, **settings: object) -> Scenario:

@@ -1,13 +1,15 @@
 """What PMUs and meters make of the truth: noise, standing errors, attacks and faults."""
 
 import numpy as np
+from scipy import signal
 
-from truephase.arrays import Complexes, Floats, Ints, unit
+from truephase.arrays import Complexes, Floats, Ints, as_complex, unit
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 from truephase.simulation.scenario import ChannelFault, Scenario, pmu_index
 
 _SPIKE_RAD = (0.05, 0.4)
+_LIGHTEST_LOAD = 0.02
 
 
 def noisy_phasors(site: Site, true: Complexes, random: np.random.Generator) -> Complexes:
@@ -29,47 +31,65 @@ def noisy_readings(
     return MeterReadings(time_ns[row], device, read.view(complex), phase)
 
 
-def true_offsets(site: Site, scenario: Scenario, seconds: Floats) -> Floats:
-    """Return frames by PMUs: what each clock adds to the angles, not wrapped."""
-    offsets = np.zeros((seconds.size, len(site.pmu_names)))
-    for attack in scenario.attacks:
-        drift = attack.ramp_us_per_s / site.microseconds(1.0) * (seconds - attack.start_s)
-        offsets[:, pmu_index(site, attack.pmu)] += (attack.offset_rad + drift) * attack.covers(
-            seconds
-        )
-    return offsets
-
-
 class Pmus:
+    """The instrument transformers, the PMUs' noise, and what is wrong with either."""
+
     def __init__(self, site: Site, scenario: Scenario, random: np.random.Generator) -> None:
         self.site, self.scenario, self.random = site, scenario, random
-        accuracy = site.spec.accuracy
-        ratio, angle = np.clip(random.standard_normal((2, len(site.channels))), -3, 3) / 3
+        accuracy, count = site.spec.accuracy, len(site.channels)
+        ratio, angle = np.clip(random.standard_normal((2, count)), -3, 3) / 3
         self.gain = (1 + accuracy.instrument_ratio * ratio) * unit(
             accuracy.instrument_angle * angle
         )
+        [self._flaws] = random.spawn(1)
+        self._drift = scenario.instrument_drift * as_complex(self._flaws.standard_normal(2 * count))
+        self._drift_start = self._flaws.uniform(0, 2 * np.pi, count)
+        self._light_load = self._flaws.uniform(0.5, 1.5, count) * ~site.channels.is_voltage
+        self._noise_state = np.zeros((1, 2, count))
         self._stuck: dict[ChannelFault, Complexes] = {}
 
-    def measure(self, seconds: Floats, true: Complexes, offsets: Floats) -> Complexes:
+    def measure(self, seconds: Floats, true: Complexes, turn_rad: Floats) -> Complexes:
+        """Return frames by channels, with `turn_rad` (frames by PMUs) added to the angles."""
         scenario, random, pmu = self.scenario, self.random, self.site.channels.pmu
-        spiked = random.random(offsets.shape) < scenario.spikes
-        jump = random.uniform(*_SPIKE_RAD, offsets.shape) * random.choice([-1, 1], offsets.shape)
-        turn = unit(offsets + spiked * jump + self.system_angle(seconds)[:, None])
-        phasors = noisy_phasors(self.site, true * self.gain * turn[:, pmu], random)
+        spiked = random.random(turn_rad.shape) < scenario.spikes
+        jump = random.uniform(*_SPIKE_RAD, turn_rad.shape) * random.choice([-1, 1], turn_rad.shape)
+        jitter = scenario.clock_jitter_rad * self._flaws.standard_normal(turn_rad.shape)
+        turn = unit(turn_rad + spiked * jump + jitter)
+        phasors = true * self._gains(seconds, true) * turn[:, pmu] * self._noise(len(true))
         for fault in scenario.faults:
             self._spoil(phasors, np.flatnonzero(fault.covers(seconds)), fault)
-        phasors[(random.random(offsets.shape) < scenario.lost_frames)[:, pmu]] = np.nan
+        phasors[(random.random(turn_rad.shape) < scenario.lost_frames)[:, pmu]] = np.nan
         return phasors.astype(np.complex64)
 
-    def system_angle(self, seconds: Floats) -> Floats:
-        """The angle of a system whose frequency offset itself wanders by half."""
-        speed = 2 * np.pi / 300
-        return np.asarray(
-            2
-            * np.pi
-            * self.scenario.frequency_offset_hz
-            * (seconds + 0.5 * np.sin(speed * seconds) / speed)
-        )
+    def _gains(self, seconds: Floats, true: Complexes) -> Complexes:
+        scenario, gain = self.scenario, self.gain
+        if scenario.instrument_drift:
+            day = np.sin(2 * np.pi * seconds[:, None] / 86400 + self._drift_start)
+            gain = gain * (1 + self._drift * day)
+        if scenario.ct_light_load_error:
+            # The magnetising current is a larger share of a small one: the CT reads low and leads.
+            loading = np.maximum(np.abs(true) / self.site.channels.typical, _LIGHTEST_LOAD)
+            error = scenario.ct_light_load_error * self._light_load * (loading**-0.5 - 1)
+            gain = gain * (1 + (-0.5 + 1j) * error)
+        return gain
+
+    def _noise(self, frames: int) -> Complexes:
+        """Return factors near 1, alike across a PMU's phases and from frame to frame if asked."""
+        scenario, accuracy, channels = self.scenario, self.site.spec.accuracy, self.site.channels
+        draws = self.random.standard_normal((2, frames, len(channels)), np.float32).swapaxes(0, 1)
+        if shared := scenario.noise_across_phases:
+            common = self._flaws.standard_normal((frames, 2, 2 * len(channels.pmu_names)))
+            groups = 2 * channels.pmu + channels.is_voltage
+            draws = (1 - shared) ** 0.5 * draws + shared**0.5 * common[:, :, groups]
+        if (kept := scenario.noise_across_frames) and frames:
+            draws, self._noise_state = signal.lfilter(
+                [(1 - kept**2) ** 0.5], [1, -kept], draws, axis=0, zi=self._noise_state
+            )
+        sigma = np.outer([accuracy.pmu_magnitude / 3, accuracy.pmu_angle / 3], [1] * len(channels))
+        for voltage, given in ((True, scenario.voltage_noise), (False, scenario.current_noise)):
+            if given is not None:
+                sigma[:, channels.is_voltage == voltage] = given
+        return np.asarray((1 + draws[:, 0] * sigma[0]) * unit(draws[:, 1] * sigma[1]))
 
     def _spoil(self, phasors: Complexes, rows: Ints, fault: ChannelFault) -> None:
         channels = self.site.channels

@@ -2,9 +2,11 @@
 
 Between two solutions with the same taps, a straight line still obeys the network's equations.
 Whatever changes in a step (taps, switches, faults, load steps) is solved on both sides of it.
+Households switch their appliances, so with them every solution is such a step.
 """
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -14,13 +16,16 @@ import numpy as np
 from truephase.arrays import NS, Complexes, Floats, Ints, unit, wrap
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.site import Site
+from truephase.simulation.clocks import GridPhase, clock_errors
 from truephase.simulation.demand import Demand
+from truephase.simulation.flaws import Conductors, mislabel_phases
 from truephase.simulation.plant import Plant, Solution, open_plant
-from truephase.simulation.scenario import Scenario
-from truephase.simulation.sensors import Meters, Pmus, true_offsets
+from truephase.simulation.scenario import MOST_SHIFT_S, Scenario
+from truephase.simulation.sensors import Meters, Pmus
 
 _BLOCK_FRAMES = 4096
 _LONGEST_STEADY_S = 60.0
+_WARMING_EVERY_S = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +34,12 @@ class Simulated:
 
     frames: Frames
     offset_rad: Floats
-    """Frames by PMUs."""
+    """Frames by PMUs: what each clock adds to the angles."""
     state_time_ns: Ints
     voltages: Complexes
     """The true node voltages at each `state_time_ns`."""
+    offset_s: Floats
+    """Frames by PMUs: each clock's error with its whole cycles."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,22 @@ class Recorded:
     run: Simulated
     meters: MeterReadings
     status: StatusChanges
+    meter_arrival_ns: Ints
+
+    def meters_at(self, time_ns: int) -> MeterReadings:
+        """Return the readings that a monitor would have had by this time."""
+        arrived = self.meter_arrival_ns <= time_ns
+        return MeterReadings(*(column[arrived] for column in vars(self.meters).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch:
+    """The time between two solutions."""
+
+    start_s: float
+    stop_s: float
+    first: Solution
+    last: Solution
 
 
 def record(site: Site, scenario: Scenario) -> Recorded:
@@ -51,10 +74,13 @@ def record(site: Site, scenario: Scenario) -> Recorded:
     blocks = list(simulator.blocks())
     run = [block for block in blocks if block.state_time_ns[0] >= scenario.start_ns]
     before = [block.frames for block in blocks if block not in run]
-    truth = zip(*((b.offset_rad, b.state_time_ns, b.voltages) for b in run), strict=True)
+    truth = zip(
+        *((b.offset_rad, b.state_time_ns, b.voltages, b.offset_s) for b in run), strict=True
+    )
     joined = Simulated(Frames.joined([block.frames for block in run]), *map(np.concatenate, truth))
     baseline = Frames.joined([joined.frames[:0], *before])
-    return Recorded(baseline, joined, simulator.readings(), simulator.status())
+    readings = simulator.readings()
+    return Recorded(baseline, joined, readings, simulator.status(), simulator.arrivals(readings))
 
 
 class Simulator:
@@ -63,8 +89,9 @@ class Simulator:
     def __init__(self, site: Site, scenario: Scenario) -> None:
         scenario.check(site)
         self.site, self.scenario = site, scenario
-        self._model, demand, pmus, meters = np.random.default_rng(scenario.seed).spawn(4)
-        self.demand = Demand(site.network, scenario, demand)
+        self._model, demand, pmus, meters, grid = np.random.default_rng(scenario.seed).spawn(5)
+        self.demand = Demand(site.network, scenario, site.spec.meters.interval_s, demand)
+        self.grid = GridPhase(scenario, grid)
         self.pmus, self.meters = Pmus(site, scenario, pmus), Meters(site, scenario, meters)
         self._snapshots: list[MeterReadings] = []
         self._energy: dict[int, tuple[Complexes, Floats]] = {}
@@ -72,55 +99,64 @@ class Simulator:
         self._settings: dict[str, float] = {}
 
     def blocks(self, block_frames: int = _BLOCK_FRAMES) -> Iterator[Simulated]:
-        parts: list[tuple[Floats, Complexes, float, Complexes]] = []
-        for start, stop, first, last in self._stretches():
-            rate = self.scenario.rate
-            seconds = (
-                np.arange(math.ceil(start * rate - 1e-6), math.ceil(stop * rate - 1e-6)) / rate
-            )
-            share = ((seconds - start) / (stop - start))[:, None]
-            parts.append(
-                (
-                    seconds,
-                    first.channels + share * (last.channels - first.channels),
-                    start,
-                    first.voltages,
-                )
-            )
-            self._meter(start, stop, first, last)
-            if sum(len(part[0]) for part in parts) >= block_frames or stop in (
-                0,
-                self.scenario.seconds,
-            ):
-                yield self._block(*(list(column) for column in zip(*parts, strict=True)))
-                parts = []
+        """Yield the frames in order. A clock that is off sees the feeder at another time, so the
+        solutions are kept from that long before a block until that long after it."""
+        scenario = self.scenario
+        reach_s = min(
+            sum(
+                abs(a.offset_s) + 1e-6 * abs(a.ramp_us_per_s) * scenario.seconds
+                for a in scenario.attacks
+            ),
+            MOST_SHIFT_S,
+        )
+        known: deque[_Stretch] = deque()
+        due: deque[list[_Stretch]] = deque([[]])
+        for stretch in self._stretches():
+            self._meter(stretch.start_s, stretch.stop_s, stretch.first, stretch.last)
+            known.append(stretch)
+            due[-1].append(stretch)
+            ends = stretch.stop_s == scenario.seconds
+            frames = (stretch.stop_s - due[-1][0].start_s) * scenario.rate
+            if frames >= block_frames or stretch.stop_s == 0 or ends:
+                due.append([])
+            while len(due) > 1 and (ends or due[0][-1].stop_s + reach_s <= stretch.stop_s):
+                own = due.popleft()
+                yield self._block(own, list(known))
+                while known and known[0].stop_s < own[-1].stop_s - reach_s:
+                    known.popleft()
 
     def _time_ns(self, seconds: Floats | float) -> Ints:
         return np.asarray(
             self.scenario.start_ns + np.rint(np.multiply(seconds, 1e6)).astype(np.int64) * 1000
         )
 
-    def _block(
-        self,
-        times: list[Floats],
-        true: list[Complexes],
-        knots: list[float],
-        states: list[Complexes],
-    ) -> Simulated:
-        seconds = np.concatenate(times)
-        offsets = true_offsets(self.site, self.scenario, seconds)
-        frames = Frames(
-            self._time_ns(seconds), self.pmus.measure(seconds, np.concatenate(true), offsets)
-        )
+    def _block(self, own: list[_Stretch], known: list[_Stretch]) -> Simulated:
+        site, rate = self.site, self.scenario.rate
+        edges = (math.ceil(edge * rate - 1e-6) for edge in (own[0].start_s, own[-1].stop_s))
+        seconds = np.arange(*edges) / rate
+        late_s, turn_rad = clock_errors(site, self.scenario, seconds)
+        true, system = _channels_at(known, seconds), self.grid.at(seconds)
+        rad_per_s = 2 * np.pi * site.network.frequency_hz
+        offset_s = late_s + turn_rad / rad_per_s
+        for pmu in np.flatnonzero(late_s.any(axis=0)):
+            measured_s, columns = seconds + late_s[:, pmu], site.channels.pmu == pmu
+            true[:, columns] = _channels_at(known, measured_s)[:, columns]
+            turn_rad[:, pmu] += rad_per_s * late_s[:, pmu] + self.grid.at(measured_s) - system
+        phasors = self.pmus.measure(seconds, true, turn_rad + system[:, None])
         kept = np.ones(seconds.size, bool)
         for gap in self.scenario.gaps:
             kept &= ~gap.covers(seconds)
-        voltages = np.array(states) * unit(self.pmus.system_angle(np.array(knots)))[:, None]
+        knots = np.array([stretch.start_s for stretch in own])
+        voltages = np.array([s.first.voltages for s in own]) * unit(self.grid.at(knots))[:, None]
         return Simulated(
-            frames[kept], wrap(offsets[kept]), self._time_ns(np.array(knots)), voltages
+            Frames(self._time_ns(seconds), phasors)[kept],
+            wrap(turn_rad[kept]),
+            self._time_ns(knots),
+            voltages,
+            offset_s[kept],
         )
 
-    def _stretches(self) -> Iterator[tuple[float, float, Solution, Solution]]:
+    def _stretches(self) -> Iterator[_Stretch]:
         scenario = self.scenario
         start = -scenario.baseline_s
         step = scenario.solve_every_s if self.demand.moves else _LONGEST_STEADY_S
@@ -135,11 +171,14 @@ class Simulator:
             {t for t in (*grid, *events, start, scenario.seconds) if start <= t <= scenario.seconds}
         )
         with open_plant(self.site) as plant:
-            if impedance := self.site.spec.accuracy.impedance:
-                plant.misjudge_impedances(impedance / 3, self._model)
-            last = None
+            self._modelled_va = plant.read().powers_va
+            conductors = self._spoil(plant)
+            last, warmed_s = None, -math.inf
             for now, later in pairwise(knots):
-                changed = last is None or now in events
+                if conductors and scenario.heating and now >= warmed_s + _WARMING_EVERY_S:
+                    conductors.warm(scenario.heating, scenario.start_ns / NS + now)
+                    warmed_s = now
+                changed = last is None or now in events or scenario.households
                 if changed:
                     self._act(plant, now if last else -math.inf, now)
                 shorted = any(s.start_s <= now < s.end_s for s in scenario.short_circuits)
@@ -147,11 +186,24 @@ class Simulator:
                     plant.settle(controls=scenario.controls and self.demand.moves and not shorted)
                     changed |= self._note(now, plant.settings())
                 first = last = plant.read() if changed or last is None else last
-                if self.demand.moves:
+                if self.demand.moves and not scenario.households:
                     plant.set_loads(self.demand.factors(later - 1e-9))
                     plant.settle(controls=False)
                     last = plant.read()
-                yield now, later, first, last
+                yield _Stretch(now, later, first, last)
+
+    def _spoil(self, plant: Plant) -> Conductors | None:
+        """Make the feeder differ from its model. The scenario's line errors replace the site's."""
+        scenario, network, conductors = self.scenario, self.site.network, None
+        sigmas = (scenario.resistance_error, scenario.reactance_error)
+        if any(sigmas) or scenario.heating:
+            conductors = Conductors(plant.dss, network, sigmas, self._model)
+        if (impedance := self.site.spec.accuracy.impedance) and not any(sigmas):
+            plant.misjudge_impedances(impedance / 3, self._model)
+        if scenario.wrong_phases:
+            mislabel_phases(plant.dss, network, scenario.wrong_phases, self._model)
+            plant.forget_order()
+        return conductors
 
     def _act(self, plant: Plant, since: float, now: float) -> None:
         """Carry out what is due from `since` to `now`, both included."""
@@ -176,8 +228,8 @@ class Simulator:
     def _meter(self, start: float, stop: float, first: Solution, last: Solution) -> None:
         interval = self.site.spec.meters.interval_s
         if interval:
-            middle = (start + stop) / 2
-            number = math.floor((self.scenario.start_ns / NS + middle) / interval)
+            number = math.floor((self.scenario.start_ns / NS + (start + stop) / 2) / interval)
+            middle = start if self.scenario.households else (start + stop) / 2
             energy, weight = self._energy.get(number, (np.zeros(1, complex), np.zeros(1)))
             self._energy[number] = (
                 energy + (first.powers_va + last.powers_va) / 2 * (stop - start),
@@ -198,11 +250,12 @@ class Simulator:
         for number, (energy, weight) in self._energy.items():
             # The demand is known outside the simulated time, so the mean is the whole interval's.
             begins = number * interval - self.scenario.start_ns / NS
-            mean = np.mean(
-                [self.demand.factors(begins + interval * (k + 0.5) / 90) for k in range(90)], axis=0
-            )
-            scale = (mean / np.where(weight == 0, 1, weight))[:, :, None]
-            power = energy.real * scale[0] + 1j * np.nan_to_num(energy.imag) * scale[1]
+            instants = begins + interval * (np.arange(90) + 0.5) / 90
+            solar = self.scenario.solar_metered
+            mean = np.mean([self.demand.factors(own, solar=solar) for own in instants], axis=0)
+            rest, modelled = (mean - weight / interval)[:, :, None], self._modelled_va
+            power = energy / interval + modelled.real * rest[0]
+            power += 1j * np.nan_to_num(modelled.imag) * rest[1]
             parts.append(
                 self.meters.read(self._time_ns(np.array([begins + interval])), power[None])
             )
@@ -216,7 +269,22 @@ class Simulator:
         )
         return MeterReadings(*(column[arrived] for column in columns))
 
+    def arrivals(self, readings: MeterReadings) -> Ints:
+        """Return when each reading is delivered: up to twice `meter_arrival_s` after its time."""
+        delay_s = self.meters.random.uniform(0, 2 * self.scenario.meter_arrival_s, len(readings))
+        return np.asarray(readings.time_ns + np.rint(delay_s).astype(np.int64) * NS)
+
     def status(self) -> StatusChanges:
         """Return every true change of a tap, a capacitor or a switch so far."""
         times, names, values = zip(*self._changes, strict=True) if self._changes else ((), (), ())
         return StatusChanges(np.array(times, np.int64), tuple(names), np.array(values))
+
+
+def _channels_at(known: list[_Stretch], seconds: Floats) -> Complexes:
+    """Read the true channels between solutions; outside them, the nearest stands."""
+    starts, stops = np.array([(own.start_s, own.stop_s) for own in known]).T
+    first = np.array([own.first.channels for own in known])
+    last = np.array([own.last.channels for own in known])
+    row = np.maximum(np.searchsorted(starts, seconds + 1e-7, side="right") - 1, 0)
+    share = np.clip((seconds - starts[row]) / (stops - starts)[row], 0, 1)
+    return np.asarray(first[row] + share[:, None] * (last - first)[row])
