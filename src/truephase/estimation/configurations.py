@@ -1,24 +1,29 @@
-"""Fit each window under the switches, taps and capacitor steps reported for its time."""
+"""The feeder under each set of switch states, and what the status table reports when."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from truephase.arrays import Complexes, Ints
 from truephase.errors import InputError
-from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.nodal import NodalEstimator
 from truephase.estimation.prior import Equipment
-from truephase.estimation.solver import Solver
 from truephase.grid.network import Network
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 
-_RELEASE_RATE = 0.01
-_KEPT_TOPOLOGIES = 8
+_KEPT_NODES = 20_000  # Estimators are kept while their networks together have no more.
+
+
+@dataclass(frozen=True)
+class Reported:
+    """What the status table says at one time."""
+
+    equipment: Equipment
+    switches: dict[str, bool]
 
 
 class Configurations:
@@ -42,42 +47,27 @@ class Configurations:
     def forget(self) -> None:
         """Go back to the model's own operating point."""
         for estimator in self._estimators.values():
-            estimator.solver = Solver(estimator.home, estimator.loads, estimator.errors)
+            estimator.forget()
 
-    def fit(self, windows: Windows) -> Iterator[tuple[NodalEstimator, Assumptions, list[Fit]]]:
-        """Yield fits that cover every row once, with what a diagnosis of them should start from."""
+    def runs(self, windows: Windows) -> Iterator[tuple[Ints, Reported]]:
+        """Split the rows wherever the status table reports a change."""
         middle_ns = (windows.first_ns + windows.last_ns) // 2
         changes = np.searchsorted(self.status.time_ns, middle_ns, side="right")
         for rows in np.split(np.arange(len(windows)), np.flatnonzero(np.diff(changes)) + 1):
             reported = self.status.after(changes[rows[0]])
             known = {name: value for name, value in reported.items() if name in self._modelled}
-            estimator = self._estimator(
-                {name: bool(value) for name, value in reported.items() if name not in known}
-            )
+            switches = {name: bool(value) for name, value in reported.items() if name not in known}
             if self.site.spec.accuracy.impedance == 0:
                 known = self._modelled | known
-            free = Assumptions(Equipment(tuple(sorted(known.items()))))
-            yield estimator, free, self._held_then_free(estimator, windows, rows, free)
+            yield rows, Reported(Equipment(tuple(sorted(known.items()))), switches)
 
-    def _held_then_free(
-        self, estimator: NodalEstimator, windows: Windows, rows: Ints, free: Assumptions
-    ) -> list[Fit]:
-        """Take known settings as exact, unless the data objects: reports can come late."""
-        fits = []
-        if free.equipment.known:
-            held = Assumptions(replace(free.equipment, held=True))
-            objecting = [rows[:0]]
-            for fit in estimator.fit(windows, rows, held):
-                good = fit.fits & (fit.chi_square <= fit.weights.chi_square_limit(_RELEASE_RATE))
-                fits.append(fit[good])
-                objecting.append(fit.rows[~good])
-            rows = np.sort(np.concatenate(objecting))
-        return [fit for fit in fits + estimator.fit(windows, rows, free) if len(fit)]
-
-    def _estimator(self, switches: dict[str, bool]) -> NodalEstimator:
+    def estimator(self, switches: dict[str, bool]) -> NodalEstimator:
+        """Return the estimator of the feeder with these branches closed (True) or open."""
         key = frozenset(switches.items())
         if key not in self._estimators:
-            if len(self._estimators) >= _KEPT_TOPOLOGIES:
+            if len(self._estimators) >= np.clip(
+                _KEPT_NODES // len(self.site.network.node_names), 3, 32
+            ):
                 del self._estimators[next(iter(self._estimators))]
             site = self.site.switched(switches) if switches else self.site
             if site.channel_names != self.site.channel_names:
@@ -87,11 +77,12 @@ class Configurations:
                 )
             errors = self.errors.carried_over(self.site.network, site.network)
             self._estimators[key] = NodalEstimator(site, self.readings, errors)
+        self._estimators[key] = self._estimators.pop(key)  # The least recently used goes first.
         return self._estimators[key]
 
     def modelled_phasors(self) -> Complexes:
         """Return what the channels read at the model's own loads."""
-        return self._estimator({}).home.predicted
+        return self.estimator({}).home.predicted
 
     def node_order(self, network: Network) -> Ints | slice:
         """Return where the site's nodes lie in a switched network."""

@@ -24,6 +24,10 @@ class Assumptions:
     """(channel, rough factor that mends it); its magnitude then counts for nothing."""
     doubted: frozenset[int] = frozenset()
     """Meter points."""
+    switches: tuple[tuple[str, bool], ...] = ()
+    """(lower-case name, closed), where it is not as modelled or reported."""
+    loose: bool = False
+    """Whether to take the feeder as differing from its model by more than the site file says."""
 
     def mended(self, phasors: Complexes, counts: Floats) -> tuple[Complexes, Floats]:
         if not (self.left_out or self.rewired or self.rescaled):
@@ -75,6 +79,12 @@ class Fit:
         if (fits & (self.chi_square > weights.residual_limit)).any():
             fits &= (weights.normalised_residuals(self.pull) <= weights.residual_limit).all(axis=1)
         return fits
+
+    @cached_property
+    def widening(self) -> Floats:
+        """The factor on each row's sigmas: 1 if it fits, or else what its residuals show."""
+        shown = np.sqrt(np.maximum(self.chi_square / max(self.weights.dof, 1), 1))
+        return np.where(self.fits, 1.0, shown)
 
     @property
     def expected(self) -> Complexes:

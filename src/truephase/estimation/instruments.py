@@ -11,6 +11,9 @@ from truephase.measurements.site import Site
 LEAST_SIGMA = 1e-5
 """No relative error is taken to be smaller; single-precision phasors support no less."""
 
+_LOAD_STEP = 1e-3
+"""Ordinary loads move a voltage by this much from frame to frame, however quiet the PMU is."""
+
 ANGLE_SHARE = 0.5
 """An impedance's angle is taken to be this much surer than its size."""
 
@@ -38,6 +41,11 @@ class ErrorModel:
         """Each channel's relative RMS noise."""
         return np.asarray(np.hypot(self.magnitude_sigma, self.angle_sigma_rad))
 
+    @property
+    def screening_sigmas(self) -> tuple[Floats, Floats]:
+        """Each channel's angle noise and scatter, as spikes and steps are looked for."""
+        return np.maximum(self.angle_sigma_rad, _LOAD_STEP), np.maximum(self.scatter, _LOAD_STEP)
+
     def carried_over(self, before: Network, after: Network) -> "ErrorModel":
         """Return this model for the same feeder after switching, which may add branches."""
         names = [before.branches[branch].name.lower() for branch in self.learned_branches]
@@ -55,7 +63,7 @@ class ErrorModel:
             magnitude_sigma=np.full(count, max(accuracy.pmu_magnitude / 3, LEAST_SIGMA)),
             angle_sigma_rad=np.full(count, max(accuracy.pmu_angle / 3, LEAST_SIGMA)),
             gain=np.ones(count, complex),
-            impedance_error=np.zeros(len(site.network.branches), complex),
+            impedance_error=np.zeros(len(site.network.branches) if site.has_model else 0, complex),
             learned_branches=np.zeros(0, int),
             standing_factor=np.diag(standing),
             wander_rad=np.zeros(len(site.pmu_names)),

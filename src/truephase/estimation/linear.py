@@ -27,6 +27,8 @@ class Inputs:
     closed: slice
     zones: slice
     """Zero-sequence voltage of each ungrounded zone, per unit, real and imaginary."""
+    strays: slice
+    """Amperes drawn at each of `Network.mislabelled_loads`, real and imaginary."""
     impedance: slice
     """Relative error of each branch's impedance, real and imaginary."""
 
@@ -42,6 +44,7 @@ class Inputs:
             len(network.regulators),
             len(network.capacitors),
             2 * len(network.ungrounded_zones),
+            2 * network.mislabelled_loads[1].size,
             2 * len(network.branches),
         ]
         edges = np.cumsum([0, *sizes]).tolist()
@@ -85,6 +88,7 @@ class Linearisation:
                 real_form(network.source_injection),
                 real_rows(-network.incidence.T @ settings),
                 real_form(self._zone_currents(admittance)),
+                real_form(-network.mislabelled_loads[0].T),
                 real_form(-network.incidence.T @ impedances),
             ],
             format="csr",

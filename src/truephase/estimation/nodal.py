@@ -1,4 +1,6 @@
-"""The nodal estimator: fits windows, and linearises again when the feeder has moved."""
+"""The nodal estimator: fits windows, and can linearise again where the feeder has moved to."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +22,8 @@ _CAPACITOR_CHANGE = 0.4
 _VOLTAGE_CHANGE = 0.012
 _POWER_CHANGE = 0.25
 
-_MAX_MOVES = 5
+_MAX_MOVES = 4
+_RELEASE_RATE = 0.01  # How often exact settings are doubted for nothing, which costs little.
 _CHUNK_ENTRIES = 1_000_000
 
 
@@ -34,60 +37,50 @@ class NodalEstimator:
         setting = Setting(model.taps, model.closed, errors.impedance_error)
         self.home = Linearisation.at_model(site.network, site.channels, setting)
         self.solver = Solver(self.home, self.loads, errors)
-        self._chunk = int(np.clip(_CHUNK_ENTRIES / len(site.network.node_names), 32, 2048))
+        self.chunk = int(np.clip(_CHUNK_ENTRIES / len(site.network.node_names), 32, 2048))
+        """How many rows to fit at once, for memory's sake."""
 
     def use_readings(self, readings: MeterReadings) -> None:
         """Replace the meter readings, keeping the linearisation."""
         self.loads = LoadModel(self.site, readings)
         self.solver = Solver(self.solver.point, self.loads, self.errors)
 
-    def fit(self, windows: Windows, rows: Ints, assumed: Assumptions) -> list[Fit]:
-        """Fit `rows`, each near a linearisation if it can be made to fit at all."""
-        done: list[Fit] = []
-        while rows.size:
-            far = []
-            for fit in self.solver.fit(windows, rows[: self._chunk], assumed):
-                settled = self._is_near(fit)
-                if hopeless := fit.weights.hopeless_chi_square:
-                    alike = (fit.chi_square > hopeless / 3) & (fit.chi_square < 3 * hopeless)
-                    settled |= alike & ~fit.fits
-                done.append(fit[settled])
-                if not settled.all():
-                    far.append(fit[~settled])
-            rows = rows[self._chunk :]
-            if far:
-                seed = min(far, key=lambda fit: fit.rows[0])[:1]
-                done.append(self._follow(windows, seed, assumed))
-                again = np.setdiff1d(np.concatenate([fit.rows for fit in far]), seed.rows)
-                rows = np.concatenate([again, rows])
-        return [fit for fit in done if len(fit)]
+    def forget(self) -> None:
+        """Go back to the model's own operating point."""
+        self.solver = Solver(self.home, self.loads, self.errors)
 
-    def _follow(self, windows: Windows, seed: Fit, assumed: Assumptions) -> Fit:
-        """Gauss-Newton from one window. The new point is kept only if the window fits there."""
-        starts = [self.solver]
-        if self.solver.point is not self.home:
-            starts.append(Solver(self.home, self.loads, self.errors))
-        for solver in starts:
-            [fit] = solver.fit(windows, seed.rows, assumed)
-            for _ in range(_MAX_MOVES):
-                before = fit.chi_square[0]
-                try:
-                    point = solver.point.moved(fit.inputs())
-                    if not self._is_plausible(point):
-                        break
-                    solver = Solver(point, self.loads, self.errors)
-                    [fit] = solver.fit(windows, seed.rows, assumed)
-                except (FeederError, np.linalg.LinAlgError):
-                    break
-                if fit.fits[0] and self._is_near(fit)[0]:
-                    break
-                if not fit.fits[0] and not fit.chi_square[0] < 0.5 * before:
-                    break
-            if fit.fits[0]:
-                self.solver = solver
-                return fit
-        seed.weights.hopeless_chi_square = float(seed.chi_square[0])
-        return seed
+    def fit(self, windows: Windows, rows: Ints, assumed: Assumptions) -> list[Fit]:
+        """Fit `rows` at the present linearisation, each under the tightest prior that suits it."""
+        return _tightest(self.solver, windows, rows, assumed)
+
+    def follow(self, windows: Windows, row: int, assumed: Assumptions) -> bool:
+        """Linearise again, by Gauss-Newton from one window; return whether a new point was kept.
+
+        It is kept only if the window fits there, or clearly better than it did.
+        """
+        rows, solver = np.array([row]), self.solver
+        [fit] = _tightest(solver, windows, rows, assumed)
+        at_first = fit.chi_square[0]
+        if not fit.fits[0] and solver.point is not self.home:
+            home = Solver(self.home, self.loads, self.errors)
+            [from_home] = _tightest(home, windows, rows, assumed)
+            if from_home.chi_square[0] < at_first:
+                solver, fit = home, from_home
+        for _ in range(_MAX_MOVES):
+            before = fit.chi_square[0]
+            try:
+                point = solver.point.moved(fit.inputs())
+                if not self._is_plausible(point):
+                    return False
+                solver = Solver(point, self.loads, self.errors)
+                [fit] = _tightest(solver, windows, rows, assumed)
+            except (FeederError, np.linalg.LinAlgError):
+                return False
+            if self.is_near(fit)[0] or not (fit.fits[0] or fit.chi_square[0] < 0.5 * before):
+                break
+        if kept := bool(fit.fits[0] or (self.is_near(fit)[0] and fit.chi_square[0] < at_first)):
+            self.solver = solver
+        return kept
 
     def _is_plausible(self, point: Linearisation) -> bool:
         """Bad data can lead anywhere; a point far from working voltages is no use to any window."""
@@ -95,7 +88,8 @@ class NodalEstimator:
         now, usual = (np.append(p.emf, p.leg_voltages[live]) for p in (point, self.home))
         return bool((np.abs(np.abs(now) - np.abs(usual)) < 0.45 * np.abs(usual)).all())
 
-    def _is_near(self, fit: Fit) -> Bools:
+    def is_near(self, fit: Fit) -> Bools:
+        """Mark the rows for which the linearisation still serves."""
         weights, channels = fit.weights, self.site.channels
         point = weights.prior.point
         regulators = len(point.network.regulators)
@@ -115,3 +109,21 @@ class NodalEstimator:
         ):
             near &= away @ weight.astype(away.dtype) <= (limit + scatter) @ weight
         return np.asarray(near)
+
+
+def _tightest(solver: Solver, windows: Windows, rows: Ints, assumed: Assumptions) -> list[Fit]:
+    """Try known settings as exact, then as only likely (reports come late), then loosely."""
+    fits = []
+    priors = [assumed, replace(assumed, loose=True)]
+    if assumed.equipment.known:
+        priors.insert(0, replace(assumed, equipment=replace(assumed.equipment, held=True)))
+    for own in priors:
+        objecting = [rows[:0]]
+        for fit in solver.fit(windows, rows, own) if rows.size else ():
+            good = fit.fits | own.loose
+            if own.equipment.held:
+                good = good & (fit.chi_square <= fit.weights.chi_square_limit(_RELEASE_RATE))
+            fits.append(fit[good])
+            objecting.append(fit.rows[~good])
+        rows = np.sort(np.concatenate(objecting))
+    return [fit for fit in fits if len(fit)]

@@ -32,9 +32,16 @@ _ZERO_SEQUENCE = 0.02
 _TOGETHER = 0.75  # Loads move together by this share of their own wander,
 _POWER_FACTOR = 0.35  # and turn by this share of it.
 _UNREAD_KVAR = 0.25
+_STRAY = 0.4  # Under the loose prior, of a one-phase load: on another phase one time in six.
 _LOAD_CHANGE = 0.2  # How far branch currents may be from the linearisation's.
 
 _TESTED_METERS = 8
+
+LOOSE_LOADS = 4.0
+"""Under the loose prior, loads are this many times less sure. With the default wander of 20% that
+is about a whole load: what a wrong phase label or unmetered solar does."""
+LOOSE_IMPEDANCES = 4.0
+"""And impedances: from the default 3.3% to the 13% by which conductor records and heat can err."""
 
 
 @dataclass(frozen=True)
@@ -119,10 +126,16 @@ class Prior:
     """The inputs' mean (loads aside) and covariance at one linearisation."""
 
     def __init__(
-        self, effects: LoadEffects, beliefs: LoadBeliefs, errors: ErrorModel, equipment: Equipment
+        self,
+        effects: LoadEffects,
+        beliefs: LoadBeliefs,
+        errors: ErrorModel,
+        equipment: Equipment,
+        loose: bool,
     ) -> None:
+        """`loose` takes the feeder to differ from its model by more than the site file says."""
         point = self.point = effects.point
-        self.effects, self.equipment = effects, equipment
+        self.effects, self.equipment, self.loose = effects, equipment, loose
         self.channel_variance = effects.channel_variance(beliefs)[0]
         network, inputs = point.network, point.inputs
         impedance = effects.loads.spec.accuracy.impedance / 3
@@ -140,17 +153,27 @@ class Prior:
         zones = np.full(2 * len(network.ungrounded_zones), _ZERO_SEQUENCE * (impedance > 0))
         branches = np.outer(network.has_impedance, [impedance, ANGLE_SHARE * impedance]).ravel()
         load_causes, source_causes = effects.causes(beliefs[0]), self._source_causes()
-        plain = np.concatenate([tap_sigma, closed_sigma, zones, branches])
-        self.causes: Sparse = sparse.block_diag(
+        strays = np.repeat(network.mislabelled_loads[1], 2) * _STRAY * loose
+        plain = np.concatenate([tap_sigma, closed_sigma, zones, strays, branches])
+        causes = sparse.block_diag(
             [load_causes, source_causes, sparse.diags_array(plain).tocsc()[:, plain > 0]],
             format="csc",
         )
+        first_branch = causes.shape[1] - np.count_nonzero(branches)
+        widening = np.ones(causes.shape[1])
+        if loose:
+            widening[: load_causes.shape[1]], widening[first_branch:] = (
+                LOOSE_LOADS,
+                LOOSE_IMPEDANCES,
+            )
+            causes = causes @ sparse.diags_array(widening)
+            widening[first_branch - np.count_nonzero(strays) : first_branch] = np.inf
+        self.causes: Sparse = causes.tocsc()
         """Inputs by unit causes."""
         self.reach: Floats = self.causes.T @ point.sensitivity
         """Unit causes by real channels."""
         # A learned branch's standing error is in the error model. What is left of it here is
         # that its current, and so its effect, is not quite that of the linearisation.
-        first_branch = self.causes.shape[1] - np.count_nonzero(branches)
         learned = np.zeros(branches.size, bool)
         learned[paired(errors.learned_branches)] = True
         learned = learned[branches > 0]
@@ -159,6 +182,9 @@ class Prior:
         moving = standing[learned].T @ standing[learned]
         self.standing_covariance: Floats = standing.T @ standing - moving
         self.slow_covariance: Floats = slow.T @ slow + moving
+        added = self.reach * np.sqrt(1 - widening**-2.0)[:, None] if loose else self.reach[:0]
+        self.added_covariance: Floats = added.T @ added
+        """What loosening has added to those two."""
         self.sketched_changes: Complexes | None = None
         """Kept here for `state`: how the causes change the node voltages."""
         self._voltage_gain: Floats | None = None

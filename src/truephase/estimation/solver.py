@@ -19,13 +19,14 @@ from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadBeliefs, LoadModel
-from truephase.estimation.prior import Equipment, LoadEffects, Prior
+from truephase.estimation.prior import LoadEffects, Prior
 from truephase.estimation.weights import Weights
 from truephase.measurements.windows import Windows
 
 _SAME_VARIANCE = 1.6
 _COUNT_STEP = 1.25
 _KEPT_PRIORS = 6
+_MOST_SIZES = 3  # Sets of weights that differ only in the phasors' sizes; beyond, the last serves.
 _KEPT_WEIGHT_ENTRIES = 3_000_000
 
 
@@ -61,16 +62,16 @@ class Solver:
         variance = self.effects.channel_variance(beliefs)
         noise = self._noise / max(float(counts.max()), 1.0)
         epochs = self._flows.run(beliefs.power_va, variance + noise)
-        loose = np.zeros(len(self.point.channels), bool)
-        loose[[channel for channel, _ in assumed.rescaled]] = True
-        for prior, served in self._priors_for(beliefs, variance, noise, assumed.equipment):
+        rescaled = np.zeros(len(self.point.channels), bool)
+        rescaled[[channel for channel, _ in assumed.rescaled]] = True
+        for prior, served in self._priors_for(beliefs, variance, noise, assumed):
             expected = epochs.channels + self.point.predicted + prior.shift
             members = np.flatnonzero(served[epoch])
             rounded = _rounded(counts if members.size == rows.size else counts[members])
             for group in equal_rows(rounded):
                 alike = members[group]
                 for weights, own in self._weights_for(
-                    prior, turned, alike, rounded[group[0]], loose
+                    prior, turned, alike, rounded[group[0]], rescaled
                 ):
                     chosen = slice(None) if own.size == rows.size else own
                     own_epochs = epoch[chosen] if len(beliefs) > 1 else slice(None)
@@ -79,15 +80,16 @@ class Solver:
                     yield Fit(weights, epochs, rows[chosen], epoch[chosen], found, residual, pull)
 
     def _priors_for(
-        self, beliefs: LoadBeliefs, variance: Floats, noise: Floats, equipment: Equipment
+        self, beliefs: LoadBeliefs, variance: Floats, noise: Floats, assumed: Assumptions
     ) -> Iterator[tuple[Prior, Bools]]:
         pending = np.ones(len(beliefs), bool)
-        kept = [prior for prior in self._priors if prior.equipment == equipment]
+        kind = assumed.equipment, assumed.loose
+        kept = [prior for prior in self._priors if (prior.equipment, prior.loose) == kind]
         while pending.any():
             first, fresh = int(pending.argmax()), not kept
             if fresh:
                 self._priors.append(
-                    Prior(self.effects, beliefs[first : first + 1], self.errors, equipment)
+                    Prior(self.effects, beliefs[first : first + 1], self.errors, *kind)
                 )
             prior = self._priors[-1] if fresh else kept.pop()
             ratio = (variance + noise / 4) / (prior.channel_variance + noise / 4)
@@ -98,17 +100,22 @@ class Solver:
                 pending = pending & ~served
 
     def _weights_for(
-        self, prior: Prior, turned: Complexes, rows: Ints, counts: Floats, loose: Bools
+        self, prior: Prior, turned: Complexes, rows: Ints, counts: Floats, rescaled: Bools
     ) -> Iterator[tuple[Weights, Ints]]:
-        key = counts.tobytes() + loose.tobytes()
+        key = counts.tobytes() + rescaled.tobytes()
         kept = [weights for own, weights in self._weights if own == key and weights.prior is prior]
         while rows.size:
             first = turned[rows[:1]]
             weights = next((w for w in reversed(kept) if w.serves(first)[0]), None)
-            if weights is None:
-                weights = Weights(prior, self.errors, first[0], counts, loose)
+            if weights is None and len(kept) < _MOST_SIZES:
+                weights = Weights(prior, self.errors, first[0], counts, rescaled)
                 self._weights.append((key, weights))
-            near = weights.serves(turned if rows.size == len(turned) else turned[rows])
+                kept.append(weights)
+            own = turned if rows.size == len(turned) else turned[rows]
+            if weights is None:
+                weights, near = kept[-1], ~np.any([w.serves(own) for w in kept], axis=0)
+            else:
+                near = weights.serves(own)
             near[0] = True
             yield weights, rows[near]
             rows = rows[~near]

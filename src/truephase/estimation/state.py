@@ -74,6 +74,7 @@ class VoltageSigmas:
         key = (
             prior.point.network,
             prior.equipment,
+            prior.loose,
             weights.counts.tobytes(),
             tied.tobytes(),
             clock,

@@ -15,7 +15,9 @@ MISFIT_RATE = 1e-6
 NEAR = 0.3
 """Weights serve while every phasor stays within this share of the one they were made for."""
 
-_LOOSE_RATIO = 0.3
+_UNKNOWN_RATIO = 0.3
+# Under the loose prior, a PT may be a class worse than stated, and a CT at light load several.
+_LOOSE_VOLTAGE, _LOOSE_CURRENT = 0.001, 0.01
 _MAX_TURNS = 8
 _COARSE_SIGMA = 3e-4
 
@@ -32,17 +34,15 @@ class Weights:
     """The inverse covariance of the channels, for one prior, frame count and set of channels."""
 
     def __init__(
-        self, prior: Prior, errors: ErrorModel, phasors: Complexes, counts: Floats, loose: Bools
+        self, prior: Prior, errors: ErrorModel, phasors: Complexes, counts: Floats, rescaled: Bools
     ) -> None:
-        """`phasors` set the size of relative errors; `loose` channels have an unknown ratio."""
+        """`phasors` set the size of relative errors; `rescaled` channels have an unknown ratio."""
         self.prior, self.counts = prior, counts
         point, channels = prior.point, prior.point.channels
         self.used: Bools = counts > 0
         self.phasors = np.where(self.used, phasors, 0).astype(complex)
         self.present: Bools = self.used @ channels.membership > 0
         self.dof = int(2 * self.used.sum() - self.present.sum())
-        self.hopeless_chi_square = 0.0
-        """That of a window which moving the linearisation has failed to fit."""
         self._reach = NEAR**2 * (squared(self.phasors) + (3 * channels.floor) ** 2)
         self._reach[~self.used] = np.inf
 
@@ -61,12 +61,20 @@ class Weights:
         size = squared(self.phasors)
         unsure = own * (stray**2 * size + channels.floor**2)
         unsure += LEAST_SIGMA**2 * (size + channels.floor**2)
-        ratio = self.blocks[:, ::2] * (_LOOSE_RATIO * loose)
+        looseness = np.where(channels.is_voltage, _LOOSE_VOLTAGE, _LOOSE_CURRENT) * prior.loose
+        added = looseness**2 * (size + channels.floor**2)
+        unsure += added
+        ratio = self.blocks[:, ::2] * (_UNKNOWN_RATIO * rescaled)
         self.unsure: Floats = np.diag(np.repeat(unsure, 2)) + ratio @ ratio.T
         self.errors: Floats = self.random + standing @ standing.T + self.unsure
         """The covariance of everything but the prior's causes."""
         total = self.errors + prior.slow_covariance + prior.standing_covariance
-        self.inverse = _inverse(total, np.repeat(self.used, 2))
+        self.inverse, log_volume = _inverse(total, np.repeat(self.used, 2))
+        self.loosening = 0.0
+        """What the loose prior costs in -2 ln likelihood, by spreading itself more thinly."""
+        if prior.loose:
+            tight = total - prior.added_covariance - np.diag(np.repeat(added, 2))
+            self.loosening = log_volume - _inverse(tight, np.repeat(self.used, 2))[1]
 
         self.turning: Floats = self.blocks[:, 1::2] @ channels.membership
         """Real channels by PMUs: how a small rotation moves them."""
@@ -137,6 +145,11 @@ class Weights:
         return np.asarray(self.gain.T @ self.random @ self.gain)
 
     @cached_property
+    def slow_covariance(self) -> Floats:
+        """The part of `covariance` that comes and goes with the loads."""
+        return np.asarray(self.gain.T @ self.prior.slow_covariance @ self.gain + self._wander)
+
+    @cached_property
     def setting_sigma(self) -> Floats:
         """The posterior standard deviations of taps and capacitor steps."""
         variance, cross = self.prior.setting_covariance
@@ -145,9 +158,9 @@ class Weights:
         )
 
 
-def _inverse(covariance: Floats, used: Bools) -> Floats:
-    """Invert over the used rows, with zeros elsewhere."""
-    inverse = np.zeros_like(covariance)
+def _inverse(covariance: Floats, used: Bools) -> tuple[Floats, float]:
+    """Invert over the used rows, with zeros elsewhere; also return the log determinant."""
+    inverse, log_determinant = np.zeros_like(covariance), 0.0
     if used.any():
         block = np.ix_(used, used)
         scale = 1 / np.sqrt(covariance.diagonal()[used])
@@ -155,4 +168,5 @@ def _inverse(covariance: Floats, used: Bools) -> Floats:
         root, _ = linalg.lapack.dtrtri(np.linalg.cholesky(scaled), lower=1)
         root *= scale
         inverse[block] = root.T @ root
-    return inverse
+        log_determinant = -2 * float(np.log(root.diagonal()).sum())
+    return inverse, log_determinant

@@ -8,6 +8,7 @@ unit) is one or more *legs*, each drawing a complex power between two nodes.
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -196,6 +197,36 @@ class Network:
         across: Complexes = (self.leg_incidence @ voltages.T).T
         across[..., ~self.live_legs] = np.inf
         return across
+
+    @cached_property
+    def mislabelled_loads(self) -> tuple[Sparse, Floats]:
+        """Where a one-phase load with a wrong phase label could draw, besides the model's legs.
+
+        Returns places by nodes, like `leg_incidence`, and the amperes of that load at each place.
+        """
+        ends = self.leg_nodes
+        to_ground = set(ends[(ends < 0).any(axis=1)].max(axis=1).tolist())
+        places: dict[tuple[int, int], float] = {}
+        for device in self.devices:
+            leg = device.legs[0]
+            if device.sign < 0 or device.legs.size > 1 or not self.live_legs[leg]:
+                continue
+            first, second = sorted(ends[leg].tolist(), reverse=True)
+            bus, amps = self.node_bus[first], device.rating_va / self.base_volts[first]
+            nodes = [n for p in (1, 2, 3) if (n := self.node_index.get(f"{bus}.{p}")) is not None]
+            if second < 0:
+                pairs = [(node, -1) for node in nodes if node not in to_ground]
+            elif self.node_phase[[first, second]].max() > 3:  # From a phase to the neutral.
+                neutral = first if self.node_phase[first] > 3 else second
+                pairs = [(node, neutral) for node in nodes]
+            else:
+                pairs = list(combinations(nodes, 2))
+            for pair in pairs:
+                if set(pair) != {first, second} and self.live[pair[0]]:
+                    places[pair] = max(places.get(pair, 0.0), amps)
+        table = np.array(list(places), int).reshape(-1, 2)
+        incidence = self._selector(table[:, 0]) - self._selector(table[:, 1])
+        return incidence, np.array(list(places.values()))
 
     @cached_property
     def source_injection(self) -> Sparse:

@@ -16,7 +16,8 @@ class GridPhase:
 
     def __init__(self, scenario: Scenario, random: np.random.Generator) -> None:
         self._offset_hz = scenario.frequency_offset_hz
-        self._speed = 2 * np.pi / np.exp(random.uniform(*np.log(_WANDER_PERIODS_S), _WAVES))
+        shortest, longest = np.log(_WANDER_PERIODS_S).tolist()
+        self._speed = 2 * np.pi / np.exp(random.uniform(shortest, longest, _WAVES))
         self._start = random.uniform(0, 2 * np.pi, _WAVES)
         # A first-order spectrum, sampled evenly in the logarithm of the period.
         power = self._speed / (1 + (self._speed * _WANDER_MEMORY_S) ** 2)

@@ -4,8 +4,9 @@ Neither is Gaussian, nor anything like the estimator's prior: that is their purp
 tables over the simulated time, in shares of each load's modelled kW.
 """
 
+from itertools import accumulate
+
 import numpy as np
-from scipy import signal
 
 from truephase.arrays import Floats
 
@@ -30,7 +31,7 @@ class Households:
         """`span_s` is in seconds since 1970; the feeder's local time is taken to be UTC."""
         self._start_s = span_s[0]
         hour = _hour(np.arange(span_s[0], span_s[1] + 120, 60.0))
-        busy = 0.08 + sum(
+        busy = np.full(hour.size, 0.08) + sum(
             height * np.exp(-0.5 * ((hour - peak) / width) ** 2)
             for height, peak, width in ((0.35, 7.5, 1.2), (0.2, 13, 3.0), (0.55, 19.5, 2.0))
         )
@@ -59,7 +60,7 @@ class Solar:
         self._times = np.arange(span_s[0] - _CLOUD_CROSSING_S, span_s[1] + 10, _CLOUD_STEP_S)
         kept = np.exp(-_CLOUD_STEP_S / _CLOUD_S)
         gusts = random.standard_normal(self._times.size) * np.sqrt(1 - kept**2)
-        cover = signal.lfilter([1], [1, -kept], gusts)
+        cover = np.array(list(accumulate(gusts.tolist(), lambda old, new: kept * old + new)))
         self._light = _SHADED_SHARE + (1 - _SHADED_SHARE) / (1 + np.exp(6 * cover - 2))
         self._delay_s = random.uniform(0, _CLOUD_CROSSING_S, peak.size)
 

@@ -1,7 +1,6 @@
 """What PMUs and meters make of the truth: noise, standing errors, attacks and faults."""
 
 import numpy as np
-from scipy import signal
 
 from truephase.arrays import Complexes, Floats, Ints, as_complex, unit
 from truephase.measurements.frames import MeterReadings
@@ -59,7 +58,7 @@ class Pmus:
         for fault in scenario.faults:
             self._spoil(phasors, np.flatnonzero(fault.covers(seconds)), fault)
         phasors[(random.random(turn_rad.shape) < scenario.lost_frames)[:, pmu]] = np.nan
-        return phasors.astype(np.complex64)
+        return np.asarray(phasors, np.complex64)
 
     def _gains(self, seconds: Floats, true: Complexes) -> Complexes:
         scenario, gain = self.scenario, self.gain
@@ -71,7 +70,7 @@ class Pmus:
             loading = np.maximum(np.abs(true) / self.site.channels.typical, _LIGHTEST_LOAD)
             error = scenario.ct_light_load_error * self._light_load * (loading**-0.5 - 1)
             gain = gain * (1 + (-0.5 + 1j) * error)
-        return gain
+        return np.asarray(gain)
 
     def _noise(self, frames: int) -> Complexes:
         """Return factors near 1, alike across a PMU's phases and from frame to frame if asked."""
@@ -82,7 +81,9 @@ class Pmus:
             groups = 2 * channels.pmu + channels.is_voltage
             draws = (1 - shared) ** 0.5 * draws + shared**0.5 * common[:, :, groups]
         if (kept := scenario.noise_across_frames) and frames:
-            draws, self._noise_state = signal.lfilter(
+            from scipy.signal import lfilter  # It takes a second to import.
+
+            draws, self._noise_state = lfilter(
                 [(1 - kept**2) ** 0.5], [1, -kept], draws, axis=0, zi=self._noise_state
             )
         sigma = np.outer([accuracy.pmu_magnitude / 3, accuracy.pmu_angle / 3], [1] * len(channels))
