@@ -3,7 +3,7 @@ import pytest
 from support import EVERYTHING, FEEDERS, changed, paper_site, placed_site, run, shared
 
 from truephase import Settings, Verdict
-from truephase.diagnosis.search import MISFIT
+from truephase.tracking.health import SWITCHED
 
 VOLTAGES, CURRENTS = ["VA", "VB", "VC"], ["IA", "IB", "IC"]
 ATTACK = {"pmu": "P858", "start_s": 1, "offset_rad": 0.02}
@@ -52,7 +52,7 @@ def test_a_reference_that_fails_whole_accuses_nobody(kind):
     found = run(
         paper_site(exact=False), seconds=10, attacks=[ATTACK], faults=[fault], lost_frames=0.03
     )
-    assert found.verdicts("P800", 4, 8) == {"fault"} and found.verdicts("P836", 4, 8) == {"unknown"}
+    assert found.verdicts("P800", 4, 8) == {"fault"} and found.verdicts("P836", 4, 8) == {"clean"}
     assert np.abs(found.frame_error_rad).max() < 0.006
 
 
@@ -87,15 +87,17 @@ def test_a_bad_meter_is_left_out(exact, factor):
         attacks=[ATTACK],
         bad_meters=[{"element": "Load.s890", "factor": factor}],
     )
-    assert "Load.s890" in found.engine.method.suspect_meters
+    assert "Load.s890" in found.engine.fitter.method.suspect_meters
     assert [(event.pmu, event.kind) for event in found.events] == [("P858", "spoofed")]
 
 
 @pytest.mark.parametrize(("node", "ohms"), [("832.1", 5), ("808.2", 100)])
-def test_a_short_circuit_is_a_misfit_and_not_an_attack(node, ohms):
+def test_a_short_circuit_is_one_feeder_event_and_not_an_attack(node, ohms):
     short = {"node": node, "ohms": ohms, "start_s": 3.5, "end_s": 5}
     found = run(paper_site(exact=False), seconds=7, attacks=[ATTACK], short_circuits=[short])
-    assert {event.detail for event in found.episodes("fault").values()} == {MISFIT}
+    assert sorted(event.kind for event in found.events) == ["feeder", "spoofed"]
+    feeder = found.episodes("feeder")[""]
+    assert found.since_start(feeder.start_ns) == pytest.approx(3.5, abs=0.04)
     assert list(found.episodes("spoofed")) == ["P858"]
     assert np.abs(found.frame_error_rad).max() < 0.006
     assert (
@@ -105,7 +107,7 @@ def test_a_short_circuit_is_a_misfit_and_not_an_attack(node, ohms):
 
 
 @pytest.mark.parametrize("reported", [False, True])
-def test_a_closed_tie_is_a_misfit_unless_the_status_table_reports_it(reported):
+def test_a_closed_tie_is_named_unless_the_status_table_reports_it(reported):
     site = changed(
         paper_site("ieee123", False), feeder=str(shared("feeders") / FEEDERS["123 with switches"])
     )
@@ -116,7 +118,7 @@ def test_a_closed_tie_is_a_misfit_unless_the_status_table_reports_it(reported):
         operations=[{"element": "Line.sw7", "at_s": 2.5, "value": 1}],
     )
     assert {event.detail.partition("; still on")[0] for event in found.events} == (
-        set() if reported else {MISFIT}
+        set() if reported else {SWITCHED + "Line.sw7 closed"}
     )
     assert not (found.block.offsets.verdict == Verdict.SPOOFED).any()
 

@@ -4,6 +4,7 @@ The largest normalised residuals propose explanations. Each is tried by fitting 
 one that lowers chi-square most, after a penalty for how unlikely it is, is adopted.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -16,34 +17,47 @@ from truephase.estimation.nodal import NodalEstimator
 from truephase.estimation.reference import refer, usable_pmus
 from truephase.measurements.windows import Windows
 
-MISFIT = (
-    "the data does not fit the feeder model (a switching change, a short circuit, or errors "
-    "beyond the stated accuracies); no clock is accused"
-)
 
-# Penalties, in units of chi-square.
-_SPOOFED = 9.0
-_ROLLED = 2.0
-_MISWIRED = 10.0
-_EACH_MISTAKE = 4.0
-_BAD_METER = 12.0
-_WRONG_RATIO = 16.0
-_BAD_CHANNEL = 26.0
+def penalty_of(chance: float) -> float:
+    """Return a prior probability in the units of chi-square."""
+    return -2 * math.log(chance)
 
-_MAX_FINDINGS = 12
+
+# The prior chance of each explanation, for one PMU or meter of a window that does not fit.
+_SPOOFED = penalty_of(1e-2)
+_ROLLED = penalty_of(
+    0.4
+)  # Utilities disagree on which phase is A, and it mimics a 120 degree offset.
+_MISWIRED = penalty_of(7e-3)
+_EACH_MISTAKE = penalty_of(0.14)
+_BAD_METER = penalty_of(2.5e-3)
+_WRONG_RATIO = penalty_of(3e-4)
+_LOAD_MIMICS = penalty_of(1e-5)
+"""A few houses can draw three times their usual, far more often than a Gaussian has it. A CT's
+ratio pays this besides, which no simulated day of households then reaches."""
+_BAD_CHANNEL = penalty_of(2e-6)  # It would explain anything, so it must be the last resort.
+
+_MAX_FINDINGS = 6
+_LEAST_CT_ERROR = 1.2  # The taps of a multi-ratio CT are at least this far apart.
+_OFF_LOAD_TAPS = 0.06  # Two steps of 2.5%, and a little.
 _DEAD_SHARE = 0.03
+_DEAD_CURRENT_SHARE = 0.01  # Solar can bring a live current near zero, but seldom its kvar too.
 _ABSURD_VOLTAGE = 0.25
+_NEAR_A_THIRD_RAD = 0.1
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One thing found wrong, with a PMU or (where `pmu` is None) with a meter."""
+    """One thing found wrong, with a PMU's `channels` or (where `pmu` is None) with a meter."""
 
     pmu: int | None
     cause: str
     sure: bool
     """Whether only an instrument could do this. A change in the feeder can mimic the others."""
     explained: bool = True
+    channels: tuple[int, ...] = ()
+    slight: bool = False
+    """Whether it is within what a nameplate or an off-load tap may be wrong by: no fault."""
 
 
 @dataclass(frozen=True)
@@ -71,8 +85,8 @@ class Diagnosis:
 
 
 def score(fit: Fit, trusted: Bools) -> Floats:
-    """Return each row's chi-square, plus a penalty for each clock that it takes to be wrong."""
-    total = fit.chi_square.copy()
+    """Return each row's -2 ln likelihood, with a penalty for each clock that it takes as wrong."""
+    total = fit.chi_square + fit.weights.loosening
     for referred in refer(fit, trusted):
         sigma = np.maximum(referred.sigma_rad(fit.weights.covariance), 1e-12)
         wrong = np.minimum((referred.offset_rad / sigma) ** 2, _SPOOFED)
@@ -103,22 +117,45 @@ class Diagnostician:
 
     def __init__(self, estimator: NodalEstimator, windows: Windows, row: int) -> None:
         self.estimator, self.windows, self.rows = estimator, windows, np.array([row])
-        self.channels = estimator.site.channels
+        self.channels, self._is_gross = estimator.site.channels, True
 
-    def diagnose(self, assumed: Assumptions) -> Diagnosis | None:
-        """Return the best explanation, or None if nothing makes the window fit."""
-        best = Diagnosis(assumed)
+    def diagnose(self, start: Diagnosis) -> Diagnosis | None:
+        """Add to `start` what best explains the window; return None if nothing makes it fit."""
+        best = start
         fit, least = self._try(best)
         if not fit.fits[0]:
             best = self._obvious(best, fit)
             fit, least = self._try(best)
         for _ in range(_MAX_FINDINGS):
             trials = [(trial, *self._try(trial)) for trial in self._proposals(best, fit)]
-            trial, refit, value = min(trials, key=lambda t: t[2], default=(best, fit, least))
-            if not value < least:
+            trials = [
+                own for own in trials if own[2] < least and self._convinces(best, fit, *own[:2])
+            ]
+            if not trials:
                 break
-            best, fit, least = trial, refit, value
-        return best if fit.fits[0] else None
+            best, fit, least = min(trials, key=lambda own: own[2])
+            if not best.believable:
+                return None
+        return best if fit.fits[0] and best.believable else None
+
+    def _convinces(self, so_far: Diagnosis, before: Fit, trial: Diagnosis, after: Fit) -> bool:
+        """Tell whether a finding that improves the fit is more than a feeder unlike its model."""
+        finding, trusted = trial.findings[-1], self.channels.trusted
+        on_voltage = self.channels.is_voltage[list(finding.channels)].any()
+        if on_voltage and len(trial.assumed.rewired) > len(so_far.assumed.rewired):
+            # Rolled voltages are 120 degrees of offset. A wiring may explain that, but not make it.
+            [referred] = refer(after, trusted)
+            third = np.abs(np.abs(wrap(referred.offset_rad[0])) - 2 * np.pi / 3) < _NEAR_A_THIRD_RAD
+            if third[finding.pmu] or (
+                finding.pmu == referred.clock and 2 * third.sum() >= third.size
+            ):
+                return False
+        if finding.sure or on_voltage or not before.fits[0]:
+            return True
+        # Wrong loads can explain this window, so a vague finding must explain all of it.
+        whole = len(finding.channels) == len(self.channels.of(finding.pmu or 0, voltage=False))
+        plausible = finding.pmu is None or (finding.explained and whole)
+        return plausible and not after.weights.prior.loose
 
     def _obvious(self, so_far: Diagnosis, fit: Fit) -> Diagnosis:
         """Deal first with voltages of an absurd size, which would mislead a linear search."""
@@ -139,10 +176,13 @@ class Diagnostician:
         return so_far
 
     def _try(self, diagnosis: Diagnosis) -> tuple[Fit, float]:
-        [fit] = self.estimator.solver.fit(self.windows, self.rows, diagnosis.assumed)
+        [fit] = self.estimator.fit(self.windows, self.rows, diagnosis.assumed)
         return fit, float(score(fit, self.channels.trusted)[0] + diagnosis.penalty)
 
     def _proposals(self, so_far: Diagnosis, fit: Fit) -> Iterator[Diagnosis]:
+        self._is_gross = not fit.fits[0]
+        if fit.weights.prior.loose and fit.fits[0]:  # The loose prior hides what is to be found.
+            [fit] = self.estimator.solver.fit(self.windows, self.rows, so_far.assumed)
         suspects = np.flatnonzero(looks_miswired(fit, self.channels.trusted)[0]).tolist()
         if not fit.fits[0]:
             residuals = fit.weights.normalised_residuals(fit.pull)[0, : len(self.channels)]
@@ -166,19 +206,27 @@ class Diagnostician:
         for wiring in likely_wirings(self.channels, pmu, fit.weights.phasors, fit.expected[0]):
             penalty = _MISWIRED + _EACH_MISTAKE * wiring.mistakes if wiring.mistakes else _ROLLED
             assumed = replace(so_far.assumed, rewired=so_far.assumed.rewired + wiring.changes)
-            yield so_far.plus(Finding(pmu, wiring.cause, sure=True), penalty, assumed)
+            moved = tuple(channel for channel, _, _ in wiring.changes)
+            yield so_far.plus(Finding(pmu, wiring.cause, True, channels=moved), penalty, assumed)
 
     def _bad_channels(self, so_far: Diagnosis, fit: Fit, group: Ints) -> Iterator[Diagnosis]:
         expected = fit.expected[0, group]
         measured = as_complex(fit.residual[0])[group] + expected
-        yield self._without(
-            so_far, group, dead=bool((np.abs(measured) < _DEAD_SHARE * np.abs(expected)).all())
-        )
+        least = np.where(self.channels.is_voltage[group], _DEAD_SHARE, _DEAD_CURRENT_SHARE)
+        dead = bool((np.abs(measured) < least * np.abs(expected)).all())
+        if dead or self._is_gross:
+            yield self._without(so_far, group, dead=dead)
         along, rows = as_real(measured), paired(group)
         information = along @ fit.weights.projected[np.ix_(rows, rows)] @ along
         if information > 0 and not any(channel in group for channel, _ in so_far.assumed.rescaled):
             factor = float(1 - along @ fit.pull[0, rows] / information)
-            if 1e-4 < factor < 1e4:
+            slight = (
+                not self.channels.is_voltage[group[0]]
+                and 1 / _LEAST_CT_ERROR < factor < _LEAST_CT_ERROR
+            )
+            # A factor that leaves next to nothing of the channels only throws them away.
+            left = np.abs(factor * measured / self.channels.typical[group]).max()
+            if 1e-4 < factor < 1e4 and left > _DEAD_SHARE and not slight:
                 yield self._rescaled(so_far, group, np.full(group.size, factor))
 
     def _without(self, so_far: Diagnosis, group: Ints, *, dead: bool) -> Diagnosis:
@@ -193,6 +241,7 @@ class Diagnostician:
                 cause.format(self._labels(group)),
                 sure=dead,
                 explained=dead,
+                channels=tuple(group.tolist()),
             ),
             (_WRONG_RATIO if dead else _BAD_CHANNEL) * (1 + 0.4 * (group.size - 1)),
             replace(so_far.assumed, left_out=so_far.assumed.left_out | set(group.tolist())),
@@ -205,11 +254,15 @@ class Diagnostician:
             f"{ratio:.3g} times the truth"
         )
         # A short circuit can pull a voltage down, and a load can change a current.
-        sure = not 0.1 < ratio < 1.3 if voltage else not 0.4 < ratio < 2.5
+        sure = not 0.1 < ratio < 1.3 if voltage else group.size > 1 and not 0.4 < ratio < 2.5
+        slight = abs(ratio - 1) < _OFF_LOAD_TAPS
+        mimicked = not (voltage or self._is_gross)
         rescaled = tuple(zip(group.tolist(), factors.tolist(), strict=True))
         return so_far.plus(
-            Finding(int(self.channels.pmu[group[0]]), cause, sure),
-            _WRONG_RATIO + 4 * group.size,
+            Finding(
+                int(self.channels.pmu[group[0]]), cause, sure, True, tuple(group.tolist()), slight
+            ),
+            _WRONG_RATIO + _EACH_MISTAKE * group.size + _LOAD_MIMICS * mimicked,
             replace(so_far.assumed, rescaled=so_far.assumed.rescaled + rescaled),
         )
 
@@ -233,7 +286,11 @@ class Diagnostician:
         spread = np.eye(2) / (2 * loads.rating_va[:, None, None]) ** 2
         fall = (change * (pull + left) + left * np.linalg.solve(information + spread, left)).sum(1)
         for point in np.argsort(-fall[:, 0])[:2].tolist():
-            if point not in assumed.doubted:
+            promising = (
+                self._is_gross
+                or fit.chi_square[0] - fall[point, 0] < fit.weights.chi_square_limit()
+            )
+            if promising and point not in assumed.doubted:
                 finding = Finding(None, loads.names[point], sure=False, explained=False)
                 doubted = replace(assumed, doubted=assumed.doubted | {point})
                 yield so_far.plus(finding, _BAD_METER, doubted)

@@ -1,0 +1,191 @@
+"""Say where the feeder's model seems wrong, from a sample of a run's windows.
+
+The PMUs' currents cut the feeder into sections. What each section draws on each phase is then
+measured, and can be set against what its meters and the model say. None of this uses a clock.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, Ints, as_real
+from truephase.errors import listed
+from truephase.estimation.configurations import Configurations
+from truephase.estimation.fit import Assumptions, Fit
+from truephase.estimation.instruments import ErrorModel
+from truephase.estimation.nodal import NodalEstimator
+from truephase.estimation.prior import LOOSE_LOADS
+from truephase.grid.topology import bus_tree
+from truephase.measurements.frames import MeterReadings, StatusChanges
+from truephase.measurements.site import Site
+from truephase.measurements.windows import Windows
+
+_KEPT_WINDOWS = 96
+_LEAST_WINDOWS = 8
+_SIGMAS = 4.0  # With a few dozen things tested, a false finding in one run of 500.
+_LEAST_IMPEDANCE_ERROR = 0.15  # Less is not worth a visit,
+_LEAST_LOAD_SHARE = 0.1  # nor less of what a section draws.
+_LOADS_STAY_S = 900.0
+
+
+class Sample:
+    """Windows spread evenly over a run of any length."""
+
+    def __init__(self) -> None:
+        self._kept: Windows | None = None
+        self._count, self._stride = 0, 1
+        self._numbers: Ints = np.zeros(0, int)
+
+    def add(self, windows: Windows, ordinary: Bools) -> None:
+        """Take the `ordinary` rows: those with no fault, switching or misfit."""
+        rows = np.flatnonzero(ordinary)
+        numbers = self._count + np.arange(rows.size)
+        self._count += rows.size
+        while self._count > _KEPT_WINDOWS * self._stride:
+            self._stride *= 2
+        new = windows[rows[numbers % self._stride == 0]]
+        if self._kept is not None:
+            new = Windows.joined(
+                [self._kept[np.flatnonzero(self._numbers % self._stride == 0)], new]
+            )
+        self._kept, self._numbers = new, np.arange(0, self._count, self._stride)
+
+    def findings(self, site: Site, meters: MeterReadings, status: StatusChanges) -> list[str]:
+        """Return a sentence for each place where the model seems wrong."""
+        if not site.has_model or self._kept is None or len(self._kept) < _LEAST_WINDOWS:
+            return []
+        windows, configurations = self._kept, Configurations(site, ErrorModel.stated(site))
+        configurations.use(meters, status)
+        runs = list(configurations.runs(windows))
+        switches = max(runs, key=lambda run: run[0].size)[1].switches
+        rows = np.concatenate([own for own, reported in runs if reported.switches == switches])
+        estimator, loose = configurations.estimator(switches), Assumptions(loose=True)
+        estimator.follow(windows, int(rows[rows.size // 2]), loose)
+        fits = list(estimator.solver.fit(windows, rows, loose))
+        span_s = (windows.last_ns[rows[-1]] - windows.first_ns[rows[0]]) / 1e9
+        draws = min(1 + span_s / _LOADS_STAY_S, rows.size)
+        sections = _sections(estimator.site)
+        return [
+            *_impedances(estimator.site, fits),
+            *(text for own in sections for text in _loads(estimator, fits, own, draws)),
+            *_exports(site, meters),
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Section:
+    place: str
+    nodes: Bools
+
+
+def _sections(site: Site) -> list[_Section]:
+    """Split the loads by the nearest PMU above them whose current feeds them."""
+    network = site.network
+    tree = bus_tree(network)
+    measured = {
+        network.branch_index[pmu.element.lower()]: pmu.name for pmu in site.spec.pmu if pmu.element
+    }
+    top: dict[str, str | None] = {tree.order[0]: None}
+    below: dict[str, list[str]] = {}
+    for bus in tree.order[1:]:
+        own = next((measured[b] for b in tree.feeding[bus] if b in measured), None)
+        above = top[tree.parent[bus]]
+        top[bus] = own or above
+        if own and above:
+            below.setdefault(above, []).append(own)
+    node_top = np.array([top.get(bus) for bus in network.node_bus])
+    return [
+        _Section(
+            f"Between {name} and {listed(below[name])}" if name in below else f"Beyond {name}",
+            node_top == name,
+        )
+        for name in measured.values()
+    ]
+
+
+def _loads(
+    estimator: NodalEstimator, fits: list[Fit], section: _Section, draws: float
+) -> Iterator[str]:
+    """Compare what a section draws on each phase with what is expected of it."""
+    network = estimator.site.network
+    legs = section.nodes[network.leg_nodes.max(axis=1)] & network.live_legs
+    if not legs.any():
+        return
+    on_phase = section.nodes[:, None] & (network.node_phase[:, None] == [1, 2, 3])
+    extra, stated = [], []
+    for fit in fits:
+        point, causes = fit.weights.prior.point, fit.weights.prior.causes
+        # The watts drawn on each phase, by the real and imaginary parts of the currents drawn.
+        watts = -point.injection.T @ as_real((point.voltages[:, None] * on_phase).T).T
+        watts[point.inputs.emf.start : point.inputs.zones.stop] = watts[point.inputs.impedance] = 0
+        by_cause = causes.T @ watts
+        extra.append(fit.pull @ (fit.weights.prior.reach.T @ by_cause))
+        stated.append(np.sqrt((by_cause**2).sum(axis=0)) / LOOSE_LOADS)
+    extra_kw, sigma_kw = np.concatenate(extra) / 1e3, np.mean(stated, axis=0) / 1e3
+    mean = extra_kw.mean(axis=0)
+    size_kw = np.abs(network.leg_powers[legs].real).sum() / 1e3
+    limit = np.maximum(_SIGMAS * sigma_kw / np.sqrt(draws), _LEAST_LOAD_SHARE * size_kw / 3)
+    apart = mean - mean.mean()
+    more, less = int(apart.argmax()), int(apart.argmin())
+    moved_kw = min(mean[more], -mean[less])
+    if moved_kw > min(limit[more], limit[less]) and moved_kw > limit.max() / 2:
+        yield (
+            f"{section.place}, about {moved_kw:.3g} kW that the model has on phase {'ABC'[less]} "
+            f"is on phase {'ABC'[more]}. Check the phase labels of the loads there."
+        )
+    total = extra_kw.sum(axis=1)
+    if -total.mean() > np.sqrt((limit**2).sum()) and -total.min() > 2 * _LEAST_LOAD_SHARE * size_kw:
+        yield (
+            f"{section.place}, the feeder draws up to {-total.min():.3g} kW less than its meters "
+            "and its model say. Look for unmetered generation there."
+        )
+
+
+def _exports(site: Site, meters: MeterReadings) -> Iterator[str]:
+    devices = site.network.devices
+    exporting = [devices[k] for k in np.unique(meters.device[meters.power_va.real < 0])]
+    if names := [device.name for device in exporting if device.sign > 0]:
+        yield f"The meters of {listed(names)} export at times: the model lacks their generation."
+
+
+def _impedances(site: Site, fits: list[Fit]) -> Iterator[str]:
+    """Scale the lines between each PMU and the next one up, and see if the data calls for that."""
+    network = site.network
+    tree, at_bus = bus_tree(network), {pmu.bus.lower(): pmu.name for pmu in site.spec.pmu}
+    for bus, name in at_bus.items():
+        path: list[int] = []
+        while bus in tree.parent and (not path or bus not in at_bus):
+            path, bus = path + tree.feeding[bus], tree.parent[bus]
+        lines = np.array([own for own in path if network.branches[own].kind == "line"], int)
+        if bus not in at_bus or not lines.size:
+            continue
+        error, sigma = _impedance_error(fits, lines)
+        if abs(error) > max(_SIGMAS * sigma, _LEAST_IMPEDANCE_ERROR):
+            names = [network.branches[own].name for own in lines[::-1]]
+            yield (
+                f"Between {at_bus[bus]} and {name}, the impedance seems about {abs(error):.0%} "
+                f"{'more' if error > 0 else 'less'} than the model's. Check the lengths and "
+                f"conductors of {listed(names, 4)}."
+            )
+
+
+def _impedance_error(fits: list[Fit], lines: Ints) -> tuple[float, float]:
+    """Return the generalised least-squares estimate of the lines' common error, and its sigma."""
+    pull = information = spread = count = 0.0
+    for fit in fits:
+        prior = fit.weights.prior
+        rows = prior.point.inputs.impedance.start + 2 * lines
+        each: Floats = prior.point.sensitivity[rows]
+        effect, projected = each.sum(axis=0), fit.weights.projected
+        pull += float((fit.pull @ effect).sum())
+        information += len(fit) * float(effect @ projected @ effect)
+        # The lines' own errors are in the prior too, but they are what is being measured.
+        sigma = abs(prior.causes.tocsr()[rows]).sum(axis=1)
+        spread += len(fit) * float(((sigma * (each @ projected @ effect)) ** 2).sum())
+        count += len(fit)
+    if information <= 0:
+        return 0.0, np.inf
+    # Instrument errors stand, so more windows make the estimate no surer.
+    variance = count / information - spread * count / information**2
+    return pull / information, float(np.sqrt(max(variance, 0)))
