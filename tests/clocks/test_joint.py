@@ -182,5 +182,6 @@ def test_a_trusted_clock_that_disagrees_is_outvoted():
         seconds=10,
         attacks=[{"pmu": "P800", "offset_rad": 0.3, "start_s": 4}],
     )
-    assert list(found.episodes("fault")) == ["P800"] and not found.episodes("spoofed")
+    assert [(event.pmu, event.kind) for event in found.events] == [("P800", "spoofed")]
+    assert np.abs(found.frame_error_rad).max() < 0.006
     assert found.verdicts("P836") == {"clean"}

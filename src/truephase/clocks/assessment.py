@@ -1,9 +1,8 @@
 """What a method says about each window, before anything is remembered between windows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,7 @@ Sigmas = Callable[[], tuple[Floats, Floats]]
 
 
 class Verdict(IntEnum):
-    """What is said of a PMU in a window. Where pieces of a window differ, the highest stands."""
+    """What is said of a PMU in a window."""
 
     UNKNOWN = 0
     TRUSTED = 1
@@ -28,53 +27,87 @@ class Verdict(IntEnum):
         return self.name.lower()
 
 
+GRAVITY = np.array([0, 1, 2, 4, 3], np.int8)
+"""Ranks verdicts, and being its own inverse, turns ranks back: `spoofed` wins over `fault`."""
+
+
 @dataclass(frozen=True, eq=False)
 class Assessment:
     """Rows are windows or pieces of them; columns are PMUs."""
 
-    first_ns: Ints
-    last_ns: Ints
-    frames: Ints
+    windows: Windows
     opens_window: Bools
     """False for the later pieces of a window that was cut."""
     offset_rad: Floats
+    """Against the trusted clock; NaN without one."""
     sigma_rad: Floats
     drift_rad_per_s: Floats
     verdict: Ints
-    random_sigma_rad: Floats
-    """The part of the uncertainty that is independent from row to row."""
-    lasting_limit_rad: Floats
-    """How far from zero the lasting part of the error could ever keep a clean clock's offset."""
+    """On the clock alone, from this row alone."""
+    rotation_rad: Floats
+    """Like `offset_rad`, but against whichever PMU served as the clock. NaN without a model."""
+    clock: Ints
+    """Rows only: that PMU, on whose clock the state's angles are too."""
+    slow_variance: Floats
+    """The part of that rotation's variance that comes and goes with the loads."""
+    standing_variance: Floats
+    """The part that stays: instrument transformers and impedances."""
+    causes: NDArray[np.object_]
+    """What seems wrong with each PMU's channels, as text, or None."""
+    suspect: Bools
+    """Rows by channels: those that the causes are about."""
+    switching: NDArray[np.object_]
+    """Rows only: the unreported switch states that fit, as text, or None."""
     misfit: Bools
     """Rows whose data the model cannot explain at all."""
-    causes: NDArray[Any]
-    """The likely cause of each fault, as text."""
+    jump_rad: Floats
+    """The largest jump of each PMU's own angles within the row or at its start."""
+    unlocked: Bools
+    """Whether the PMU admitted that its clock had lost its lock."""
 
     def __len__(self) -> int:
-        return len(self.first_ns)
+        return len(self.windows)
+
+    def __getitem__(self, rows: slice | Ints) -> "Assessment":
+        return Assessment(*(values[rows] for values in vars(self).values()))
+
+    @property
+    def is_ordinary(self) -> Bools:
+        """Rows only: the whole windows that show no fault, no switching and no misfit."""
+        found = np.not_equal(np.column_stack([self.causes, self.switching]), np.array(None))
+        return np.asarray(self.opens_window & ~self.misfit & ~found.any(axis=1))
+
+    @staticmethod
+    def joined(first: "Assessment", second: "Assessment") -> "Assessment":
+        pairs = list(zip(vars(first).values(), vars(second).values(), strict=True))
+        return Assessment(Windows.joined(pairs[0]), *map(np.concatenate, pairs[1:]))
 
     @staticmethod
     def blank(windows: Windows) -> "Assessment":
         """Return an assessment that knows nothing, for a method to fill in."""
         shape = windows.drift_rad_per_s.shape
         return Assessment(
-            first_ns=windows.first_ns,
-            last_ns=windows.last_ns,
-            frames=windows.frames,
+            windows=windows,
             opens_window=np.ones(len(windows), bool),
             offset_rad=np.full(shape, np.nan),
             sigma_rad=np.full(shape, np.nan),
             drift_rad_per_s=windows.drift_rad_per_s.copy(),
             verdict=np.zeros(shape, np.int8),
-            random_sigma_rad=np.zeros(shape),
-            lasting_limit_rad=np.zeros(shape),
-            misfit=np.zeros(len(windows), bool),
+            rotation_rad=np.full(shape, np.nan),
+            clock=np.zeros(len(windows), int),
+            slow_variance=np.zeros(shape),
+            standing_variance=np.zeros(shape),
             causes=np.empty(shape, object),
+            suspect=np.zeros(windows.phasors.shape, bool),
+            switching=np.empty(len(windows), object),
+            misfit=np.zeros(len(windows), bool),
+            jump_rad=np.full(shape, np.nan),
+            unlocked=np.zeros(shape, bool),
         )
 
-    def mark_fault(self, rows: Ints, pmu: int, cause: str) -> None:
-        self.verdict[rows, pmu] = Verdict.FAULT
+    def mark_fault(self, rows: Ints, pmu: int, cause: str, channels: Sequence[int]) -> None:
         self.causes[rows, pmu] = cause
+        self.suspect[np.ix_(rows, np.array(channels, int))] = True
 
 
 @dataclass(eq=False)
@@ -89,8 +122,8 @@ class States:
     sigmas: list[Sigmas] = field(default_factory=list)
     clock_sigma_rad: Floats = field(default_factory=lambda: np.zeros(0))
     """For each time, the uncertainty that all its angles share besides."""
-    clock_pmu: Ints = field(default_factory=lambda: np.zeros(0, int))
-    """For each time without a reference, the PMU on whose clock the angles are; otherwise -1."""
+    widening: Floats = field(default_factory=lambda: np.zeros(0))
+    """For each time, the factor on its sigmas, which is over 1 where the data does not fit."""
 
     def __len__(self) -> int:
         return len(self.time_ns)
@@ -106,8 +139,24 @@ class States:
             np.zeros(count, int),
             [lambda: (unknown, unknown)],
             windows.start_sigma_rad[wanted].astype(np.float32),
-            np.full(count, -1),
+            np.ones(count, np.float32),
         )
+
+    def __getitem__(self, rows: slice) -> "States":
+        return replace(
+            self, **{name: own[rows] for name, own in vars(self).items() if name != "sigmas"}
+        )
+
+    def followed_by(self, later: "States") -> "States":
+        if not len(self):
+            return later
+        later = replace(later, sigma_index=later.sigma_index + len(self.sigmas))
+        arrays = {
+            name: np.concatenate([own, getattr(later, name)])
+            for name, own in vars(self).items()
+            if name != "sigmas"
+        }
+        return States(sigmas=self.sigmas + later.sigmas, **arrays)
 
     def put_sigmas(self, places: Ints, sigmas: Sigmas) -> None:
         self.sigma_index[places] = len(self.sigmas)
@@ -116,10 +165,11 @@ class States:
     @property
     def magnitude_sigma(self) -> Floats:
         """Times by nodes, in volts."""
-        return np.array([own()[0] for own in self.sigmas], np.float32)[self.sigma_index]
+        own = np.array([own()[0] for own in self.sigmas], np.float32)[self.sigma_index]
+        return np.asarray(own * self.widening[:, None])
 
     @property
     def angle_sigma_rad(self) -> Floats:
         """Times by nodes."""
         own = np.array([own()[1] for own in self.sigmas], np.float32)[self.sigma_index]
-        return np.asarray(np.sqrt(own**2 + self.clock_sigma_rad[:, None] ** 2))
+        return np.asarray(np.hypot(own * self.widening[:, None], self.clock_sigma_rad[:, None]))

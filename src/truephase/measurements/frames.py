@@ -16,12 +16,15 @@ class Frames:
     """Nanoseconds since 1970 in UTC, shape (frames,)."""
     phasors: Complexes
     """RMS volts and amperes, shape (frames, `Site.channel_names`); NaN is a lost value."""
+    unlocked: Bools | None = None
+    """Shape (frames, PMUs): where a PMU admits that its clock has lost its lock. None is never."""
 
     def __len__(self) -> int:
         return len(self.time_ns)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> "Frames":
-        return Frames(self.time_ns[rows], self.phasors[rows])
+        unlocked = None if self.unlocked is None else self.unlocked[rows]
+        return Frames(self.time_ns[rows], self.phasors[rows], unlocked)
 
     @staticmethod
     def joined(parts: Sequence["Frames"]) -> "Frames":
@@ -32,7 +35,17 @@ class Frames:
         return Frames(
             np.concatenate([part.time_ns for part in filled]),
             np.concatenate([part.phasors for part in filled]),
+            _joined_flags(filled),
         )
+
+
+def _joined_flags(parts: Sequence[Frames]) -> Bools | None:
+    pmus = next((part.unlocked.shape[1] for part in parts if part.unlocked is not None), None)
+    if pmus is None:
+        return None
+    return np.concatenate(
+        [np.zeros((len(p), pmus), bool) if p.unlocked is None else p.unlocked for p in parts]
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,13 @@
 """Gather a stream of frames, however it is split into blocks, into whole screened windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
-from truephase.measurements.screening import FRAMES_BEFORE, screen
+from truephase.measurements.screening import FRAMES_BEFORE, own_jumps, sag_edges, screen
 from truephase.measurements.windows import Windows, summarise, window_starts
 
 
@@ -22,6 +22,10 @@ class Grouped:
     """How many values each channel lacked."""
     spikes: Ints
     """How many lone spikes each channel had."""
+    jump_rad: Floats
+    """Rows by PMUs: the largest jump of the PMU's own angles; NaN where it is not known."""
+    unlocked: Bools
+    """Rows by PMUs: whether it admitted lost lock in any frame."""
 
 
 class Grouper:
@@ -63,8 +67,7 @@ class Grouper:
         frames = Frames.joined(self._held)
         start, stop = self._done, len(frames) - kept
         self._done = min(stop, FRAMES_BEFORE)
-        rest = frames[stop - self._done :]
-        self._held = [Frames(rest.time_ns.copy(), rest.phasors.copy())]
+        self._held = [frames[np.arange(stop - self._done, len(frames))]]  # A copy frees the block.
         return self._group(frames[: stop + 1], start, stop) if stop > start else None
 
     def _group(self, context: Frames, start: int, stop: int) -> Grouped:
@@ -78,8 +81,10 @@ class Grouper:
             breaks = np.flatnonzero(screened.breaks[start:stop])
             if (bad := spike | frozen).any():
                 spikes = np.count_nonzero(spike & ~lost, axis=0)
-                frames = Frames(frames.time_ns, np.where(bad, np.nan, frames.phasors))
+                frames = replace(frames, phasors=np.where(bad, np.nan, frames.phasors))
         opening = window_starts(frames.time_ns, self.window_s)
+        if len(opening) < len(frames):
+            breaks = np.append(breaks, sag_edges(frames.phasors, opening, self.channels))
         starts = np.union1d(opening, breaks) if breaks.size else opening
         windows, starts = summarise(frames, starts, self.channels, self.angle_sigma_rad)
         stuck = np.zeros((len(windows), len(self.channels)), bool)
@@ -89,4 +94,12 @@ class Grouper:
             np.isin(starts, opening) if len(starts) > len(opening) else np.ones(len(starts), bool)
         )
         missing = np.count_nonzero(lost, axis=0) if lost.any() else np.zeros_like(spikes)
-        return Grouped(windows, opens, stuck, missing, spikes)
+        shape = windows.drift_rad_per_s.shape
+        jump, unlocked = np.full(shape, np.nan), np.zeros(shape, bool)
+        if self.window_s:
+            jumps = own_jumps(context.time_ns, context.phasors, self.channels)[start:stop]
+            low, high = np.fmin.reduceat(jumps, starts), np.fmax.reduceat(jumps, starts)
+            jump = np.where(high > -low, high, low)
+        if frames.unlocked is not None:
+            unlocked = np.logical_or.reduceat(frames.unlocked, starts)
+        return Grouped(windows, opens, stuck, missing, spikes, jump, unlocked)

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, squared, unit
+from truephase.arrays import Bools, Complexes, Floats, Ints, squared, unit, wrap
 from truephase.measurements.channels import Channels
 
-FRAMES_BEFORE = 2
+FRAMES_BEFORE = 3
 """How many earlier frames a frame's screening looks at; it looks at one later frame."""
 
 _SPIKE_SIGMAS = 4.0
+_SAG = 0.1  # As IEEE 1159 defines one.
+_MOST_EDGES = 12  # Three shots of a recloser.
 _GROSS_VOLTAGE, _GROSS_CURRENT = 0.03, 0.4
 
 
@@ -86,3 +88,41 @@ def _frozen(phasors: Complexes, channels: Channels) -> Bools:
     for column in np.flatnonzero(twice.any(axis=0)):
         frozen[:, column] = np.isin(phasors[:, column], phasors[2:, column][twice[:, column]])
     return frozen
+
+
+def own_jumps(time_ns: Ints, phasors: Complexes, channels: Channels) -> Floats:
+    """Return frames by PMUs: how far each PMU's angle jumped into the frame, against no other's.
+
+    The grid's phase runs on smoothly, so each advance is compared with the two before it, and the
+    lesser difference is taken: one of them may have held a jump itself. NaN where it is not known.
+    """
+    jumps = np.full((len(phasors), len(channels.pmu_names)), np.nan, np.float32)
+    if len(phasors) > FRAMES_BEFORE:
+        volts = phasors[:, channels.is_voltage]
+        product = volts[1:] * np.conj(volts[:-1])
+        product[np.isnan(product)] = 0
+        total = product @ channels.membership[channels.is_voltage].astype(product.dtype)
+        advance = np.where(total == 0, np.float32(np.nan), np.angle(total))
+        step = np.diff(time_ns).astype(np.float32)[:, None]
+        speed = advance / step
+        near, far = (advance[2:] - own * step[2:] for own in (speed[1:-1], speed[:-2]))
+        jumps[3:] = wrap(np.where((np.abs(near) < np.abs(far)) | np.isnan(far), near, far))
+    return jumps
+
+
+def sag_edges(phasors: Complexes, starts: Ints, channels: Channels) -> Ints:
+    """Return the frames at which a voltage sag begins or ends within a window.
+
+    A PMU's filter spreads an edge over a few frames, so it is no lone jump.
+    """
+    size = np.abs(phasors[:, channels.is_voltage])
+    high, low = np.fmax.reduceat(size, starts), np.fmin.reduceat(size, starts)
+    sagged = (low < (1 - _SAG) * high) & (high > 0.3 * channels.typical[channels.is_voltage])
+    stops, edges = np.append(starts[1:], len(size)), [starts[:0]]
+    for row in np.flatnonzero(sagged.any(axis=1)).tolist():
+        own = size[starts[row] : stops[row], sagged[row]] / high[row, sagged[row]]
+        share = np.fmin.reduce(own, axis=1)
+        depth = np.digitize(share[~np.isnan(share)], [1 - _SAG, 1 - _SAG / 4])
+        changes = np.flatnonzero(~np.isnan(share))[1:][np.diff(depth) != 0]
+        edges.append(starts[row] + changes[:_MOST_EDGES])
+    return np.concatenate(edges)

@@ -50,6 +50,14 @@ class Site:
         return place_channels(self.network, self.spec.pmu)
 
     @property
+    def has_model(self) -> bool:
+        return True
+
+    @property
+    def frequency_hz(self) -> float:
+        return self.network.frequency_hz
+
+    @property
     def pmu_names(self) -> tuple[str, ...]:
         return self.channels.pmu_names
 

@@ -5,6 +5,7 @@ which no clock affects. Shapes are averaged as they are. Turns are averaged rela
 the anchor's, which removes off-nominal frequency. A window in which a turn steps is cut there.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,8 +42,13 @@ class Windows:
     def __len__(self) -> int:
         return len(self.first_ns)
 
-    def __getitem__(self, rows: Ints) -> "Windows":
+    def __getitem__(self, rows: slice | Ints) -> "Windows":
         return Windows(*(values[rows] for values in vars(self).values()))
+
+    @staticmethod
+    def joined(parts: Sequence["Windows"]) -> "Windows":
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Windows(*map(np.concatenate, columns))
 
 
 def window_starts(time_ns: Ints, window_s: float) -> Ints:

@@ -89,6 +89,7 @@ class SnapshotMethod(ABC):
             present = snapshot.used @ self.site.channels.membership > 0
             if not (present & trusted).any():
                 continue
+            assessment.clock[row] = (present & trusted).argmax()
             shifts, spoofed = self.solve(snapshot, int(windows.first_ns[row]))
             turning, covariance = shift_covariance(snapshot, shifts)
             assessment.offset_rad[row, present] = wrap(shifts)[present]

@@ -1,0 +1,100 @@
+"""The first stage: frames in, each window's assessment out. It keeps no memory of verdicts.
+
+Started afresh at the same frame it gives the same numbers, so spans of time can be fitted apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Ints, equal_rows
+from truephase.clocks.assessment import Assessment, States
+from truephase.clocks.method import Settings, make_method
+from truephase.errors import InputError
+from truephase.estimation.instruments import ErrorModel
+from truephase.measurements.frames import Frames
+from truephase.measurements.grouping import Grouped, Grouper
+from truephase.measurements.site import Site
+from truephase.measurements.windows import GRID_SLACK_NS
+
+
+@dataclass
+class Quality:
+    """Running counts of what was wrong with the frames."""
+
+    lost: Ints
+    spikes: Ints
+    frames: int = 0
+    misfit_frames: int = 0
+
+    def add(self, other: "Quality") -> None:
+        for name, value in vars(other).items():
+            setattr(self, name, getattr(self, name) + value)
+
+
+class Fitter:
+    def __init__(self, site: Site, errors: ErrorModel, settings: Settings) -> None:
+        self.site, self.errors, self.settings = site, errors, settings
+        self.method = make_method(site, errors, settings)
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """Forget the frames so far, and the counts of them."""
+        channels, errors = self.site.channels, self.errors
+        window_s = self.settings.window_s
+        self._grouper = Grouper(channels, window_s, *errors.screening_sigmas)
+        self.quality = Quality(*np.zeros((2, len(channels)), int))
+        self._last_ns = self._last_state = np.iinfo(np.int64).min
+
+    def look_back(self, frames: Frames) -> None:
+        """Start in mid-recording, just after `frames`."""
+        self._grouper.look_back(frames)
+        if len(frames) and self.settings.voltages_every_s:
+            self._last_state = int(self._state_period(frames.time_ns[-1:])[0])
+
+    def feed(self, frames: Frames, *, last: bool = False) -> tuple[Assessment, States] | None:
+        """Take the next frames; assess the windows that they complete, if any."""
+        channels = self.site.channels
+        if frames.phasors.shape != (len(frames), len(channels)):
+            raise InputError(
+                f"The phasors have shape {frames.phasors.shape}. Give one row for each time and "
+                f"one column for each of the site's {len(channels)} channels."
+            )
+        if len(frames):
+            if frames.time_ns[0] <= self._last_ns or (np.diff(frames.time_ns) <= 0).any():
+                raise InputError("The frames' times do not rise. Sort them, and drop repeats.")
+            self._last_ns = int(frames.time_ns[-1])
+        if (grouped := self._grouper.feed(frames, last=last)) is None:
+            return None
+        windows = grouped.windows
+        assessment, states = self.method.assess(windows, self._wants_state(grouped))
+        assessment.opens_window[:] = grouped.opens_window
+        assessment.jump_rad[:], assessment.unlocked[:] = grouped.jump_rad, grouped.unlocked
+        self._mark_frozen(assessment, grouped.frozen)
+        count, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
+        self.quality.add(Quality(grouped.lost, grouped.spikes, count, misfit))
+        return assessment, states
+
+    def _mark_frozen(self, assessment: Assessment, frozen: Bools) -> None:
+        channels, stuck = self.site.channels, np.flatnonzero(frozen.any(axis=1))
+        for group in equal_rows(frozen[stuck]):
+            every = np.flatnonzero(frozen[stuck[group[0]]])
+            for pmu in np.unique(channels.pmu[every]).tolist():
+                own = every[channels.pmu[every] == pmu].tolist()
+                cause = (
+                    f"frozen channel: {', '.join(channels.labels[c] for c in own)} never changes"
+                )
+                assessment.mark_fault(stuck[group], pmu, cause, own)
+
+    def _wants_state(self, grouped: Grouped) -> Bools:
+        every_s = self.settings.voltages_every_s
+        if not every_s:
+            return grouped.opens_window & (every_s is not None)
+        period = self._state_period(grouped.windows.first_ns)
+        wanted = grouped.opens_window & (period != np.append(self._last_state, period[:-1]))
+        self._last_state = int(period[-1])
+        return np.asarray(wanted)
+
+    def _state_period(self, time_ns: Ints) -> Ints:
+        every_ns = max(round((self.settings.voltages_every_s or 0) * NS), 1)
+        return np.asarray((time_ns + GRID_SLACK_NS) // every_ns)
