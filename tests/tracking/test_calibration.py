@@ -45,9 +45,10 @@ def test_an_attack_during_part_of_the_baseline_is_left_out():
     assert max(abs(channel.angle_rad) for channel in calibration.channels) < 0.005
 
 
-def test_a_faulty_or_tiny_baseline_is_refused(case_frames):
-    with pytest.raises(truephase.InputError, match="not a clean recording: P816: reversed CT"):
-        calibrated(faults=[{"pmu": "P816", "kind": "reversed", "channels": ["IA"]}])
+def test_a_faulty_channel_is_named_and_a_tiny_baseline_is_refused(case_frames):
+    found = calibrated(faults=[{"pmu": "P816", "kind": "reversed", "channels": ["IA"]}])
+    assert [text[:25] for text in found.warnings] == ["P816: reversed CT on IA; "]
+    assert found.not_learned[0] == "P816.IA: there was no sound data."
     with pytest.raises(truephase.InputError, match="at least 30"):
         learn(SITE, case_frames[:10], MeterReadings.none(), StatusChanges.none())
 
@@ -82,12 +83,12 @@ def test_a_slow_biased_recording_without_meters_is_usable_once_calibrated():
 def test_the_file_names_its_site_and_its_format(case, tmp_path):
     written = truephase.calibrate(case / "site.toml", case / "pmu.csv", out=tmp_path / "c.json")
     content = json.loads((tmp_path / "c.json").read_text())
-    assert (content["format"], content["site"]) == (1, "site.toml")
+    assert (content["format"], content["site"]) == (2, "site.toml")
     assert truephase.load_calibration(tmp_path / "c.json") == written
     with pytest.raises(truephase.InputError, match=r"does not match.*P149 is new"):
         truephase.Engine(paper_site("ieee123"), calibration=written)
     for change, message in (
-        ({"format": 2}, "later truephase"),
+        ({"format": 3}, "later truephase"),
         ({"channels": 3}, "not a calibration"),
     ):
         (tmp_path / "c.json").write_text(json.dumps(content | change))

@@ -80,7 +80,7 @@ def test_evidence_adds_up_to_find_an_offset_that_no_window_shows():
     assert found.verdicts("P816", 300) == {"spoofed"}
 
 
-def test_known_offsets_stay_applied_while_the_reference_is_out():
+def test_the_clean_clocks_take_over_while_the_reference_is_out():
     outage = {"pmu": "P800", "kind": "lost", "start_s": 5.3, "end_s": 12.6}
     found = run(
         SITE,
@@ -88,9 +88,15 @@ def test_known_offsets_stay_applied_while_the_reference_is_out():
         attacks=[{"pmu": "P836", "offset_rad": 0.5, "start_s": 2}],
         faults=[outage],
     )
-    assert found.verdicts("P836", 6, 12) == found.verdicts("P800", 6, 12) == {"unknown"}
+    assert found.verdicts("P836", 6, 12) == {"spoofed"} and found.verdicts("P854", 6, 12) == {
+        "clean"
+    }
+    assert found.verdicts("P800", 6, 12) == {"unknown"}
     assert np.abs(found.frame_error_rad).max() < 0.006 and len(found.events) == 1
-    assert found.block.states.angle_sigma_rad[8].min() > 1
+    sigma = found.block.offsets.sigma_rad[:, 3]
+    assert sigma[8] > 1.2 * sigma[14]
+    states, true = found.block.states, found.recorded.run.voltages
+    assert np.abs(np.angle(states.volts[8] / true[8])).max() < 0.01
 
 
 @pytest.mark.parametrize(("rate", "seconds"), [(120, 12), (25, 12), (1, 120), (0.1, 1200)])
@@ -142,12 +148,10 @@ def test_blocks_of_any_size_and_a_restart_give_the_same_answer(window_s):
     engine = truephase.Engine(SITE, meters=whole.recorded.meters, settings=settings)
     for start in range(0, len(frames), 7):
         blocks.append(engine.feed(frames[start : start + 7]))
-        saved, engine.tracker = (
-            engine.tracker.save(),
-            truephase.Engine(SITE, settings=settings).tracker if start == 203 else engine.tracker,
-        )
         if start == 203:
-            engine.tracker.restore(saved)
+            saved = engine.tracker.save_episodes(), engine.tracker.save_learning()
+            engine.tracker = truephase.Engine(SITE, settings=settings).tracker
+            assert engine.tracker.restore(*saved)
     blocks = [block for block in [*blocks, engine.flush()] if block]
     offsets = np.concatenate([block.offsets.offset_rad for block in blocks])
     assert np.nanmax(np.abs(offsets - whole.block.offsets.offset_rad)) < 1e-4

@@ -1,18 +1,29 @@
-"""A calibration: each channel's standing error and scatter, and the file that holds them."""
+"""A calibration: the instruments' standing errors, a learned baseline, and the file of both."""
 
+import json
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, field_validator
 
+from truephase.arrays import iso_time
 from truephase.errors import InputError
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
 from truephase.measurements.site import Site
 from truephase.text import decode
+from truephase.tracking.baseline import Baseline
+from truephase.tracking.noise import Noise
+from truephase.tracking.signature import Signature
+from truephase.tracking.stored import RECORDS
 
 _Spread = Annotated[float, Field(ge=0, le=10)]
+_BASELINE = TypeAdapter(tuple[Baseline], config=RECORDS)
+
+_PT_DRIFT = (8e-4, 2.5e-4)
+"""The ratio and angle by which micro-PMUs were measured to drift over months. No PT's calibration
+is surer than that. A CT's errors change with its load, so it is taken as no surer than stated."""
 
 
 class _Record(BaseModel):
@@ -21,7 +32,7 @@ class _Record(BaseModel):
 
 class CalibratedPmu(_Record):
     name: str
-    bus: str
+    bus: str | None
     element: str | None
     wander_rad: _Spread
     """The standard deviation of slow angle errors that nothing else explains."""
@@ -43,12 +54,25 @@ class CalibratedBranch(_Record):
     """The true impedance is (1 + first + j second) times the model's."""
 
 
+class LearnedBaseline(_Record):
+    channels: tuple[str, ...]
+    trusted: tuple[bool, ...]
+    state: dict[str, Any]
+    """A `Baseline`, as plain JSON."""
+
+    @field_validator("state")
+    @classmethod
+    def _is_whole(cls, state: dict[str, Any]) -> dict[str, Any]:
+        _BASELINE.validate_python([state])
+        return state
+
+
 class Calibration(_Record):
     """What `calibrate` learned. `docs/formats.md` describes the file."""
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 2
     site: str
-    feeder: str
+    feeder: str | None
     start: str
     end: str
     frames: int
@@ -59,24 +83,55 @@ class Calibration(_Record):
     uncertainty: tuple[tuple[float, ...], ...]
     """The rows of a lower-triangular factor of the covariance of what is left: each channel's
     ratio and angle, then each branch's two impedance errors."""
+    not_learned: tuple[str, ...] = ()
+    model_findings: tuple[str, ...] = ()
+    baseline: LearnedBaseline | None = None
+
+    def holding(self, site: Site, baseline: Baseline) -> "Calibration":
+        """Return this calibration with a baseline that was learned under its errors."""
+        [state] = json.loads(_BASELINE.dump_json((baseline,)))
+        trusted = tuple(site.channels.trusted.tolist())
+        learned = LearnedBaseline(channels=site.channel_names, trusted=trusted, state=state)
+        return self.model_copy(update={"format": 2, "baseline": learned})
+
+    def suits_baseline(self, site: Site) -> bool:
+        """Tell whether a baseline was learned on the site's very channels and reference."""
+        own, trusted = self.baseline, tuple(site.channels.trusted.tolist())
+        return own is not None and (own.channels, own.trusted) == (site.channel_names, trusted)
+
+    def baseline_for(self, site: Site, window_s: float) -> Baseline | None:
+        """Return the tracker's head start, if there is one for the site as it is now."""
+        if self.baseline is None or not self.suits_baseline(site):
+            return None
+        [baseline] = _BASELINE.validate_python([self.baseline.state])
+        if not baseline.fits(Signature(site.channels)):
+            raise InputError("the calibration: its 'baseline' is damaged. Calibrate again.")
+        if window_s > 2 * baseline.spacing_s:  # Longer windows see more of the wander.
+            baseline.noise = Noise.unknown(len(site.pmu_names))
+            baseline.usual_leverage[:] = np.inf
+        if not site.has_model:
+            baseline.anchor_rotation_rad[:] = np.nan
+        return baseline
 
     def error_model(self, site: Site, source: object = "the calibration") -> ErrorModel:
         """Return the error model for `site`, which must be the site that was calibrated."""
         known = {pmu.name: pmu for pmu in self.pmus}
         place = {channel.name: index for index, channel in enumerate(self.channels)}
-        branches = [site.network.branch_index.get(b.name.lower(), -1) for b in self.branches]
+        learned = self.branches if site.has_model else ()
+        branches = [site.network.branch_index.get(b.name.lower(), -1) for b in learned]
         differences = [
             f"PMU {pmu.name} is new or has moved"
             for pmu in site.spec.pmu
-            if pmu.name not in known or _placing(known[pmu.name]) != _placing(pmu)
+            if pmu.name not in known
+            or (site.has_model and self.feeder and _placing(known[pmu.name]) != _placing(pmu))
         ]
         differences += [f"it lacks {name}" for name in site.channel_names if name not in place]
         differences += [
             f"the feeder has no {branch.name}"
-            for branch, index in zip(self.branches, branches, strict=True)
+            for branch, index in zip(learned, branches, strict=True)
             if index < 0
         ]
-        size = 2 * (len(self.channels) + len(branches))
+        size = 2 * (len(self.channels) + len(self.branches))
         if [len(row) for row in self.uncertainty] != list(range(1, size + 1)):
             differences.append("its 'uncertainty' table is damaged")
         if differences:
@@ -88,22 +143,75 @@ class Calibration(_Record):
         factor[np.tril_indices(size)] = [value for row in self.uncertainty for value in row]
         order = [place[name] for name in site.channel_names]
         own = [self.channels[index] for index in order]
-        rows = np.array([*order, *range(len(self.channels), size // 2)])
-        impedance = np.zeros(len(site.network.branches), complex)
-        impedance[branches] = [complex(*branch.impedance_error) for branch in self.branches]
+        rows = np.array([*order, *(len(self.channels) + np.arange(len(branches)))], int)
+        stated = ErrorModel.stated(site)
+        impedance = stated.impedance_error
+        impedance[branches] = [complex(*branch.impedance_error) for branch in learned]
+        factor = factor.reshape(-1, 2, size)[rows].reshape(-1, size)
+        least = stated.standing_factor.diagonal().reshape(-1, 2).copy()
+        least[site.channels.is_voltage] = np.minimum(least[site.channels.is_voltage], _PT_DRIFT)
+        lacking = least.ravel() ** 2 - (factor[: least.size] ** 2).sum(axis=1)
+        drift = np.eye(len(factor), least.size) * np.sqrt(np.maximum(lacking, 0))
         return ErrorModel(
             magnitude_sigma=np.maximum([c.magnitude_scatter for c in own], LEAST_SIGMA),
             angle_sigma_rad=np.maximum([c.angle_scatter_rad for c in own], LEAST_SIGMA),
             gain=np.array([c.ratio * np.exp(1j * c.angle_rad) for c in own]),
             impedance_error=impedance,
             learned_branches=np.array(branches, int),
-            standing_factor=factor.reshape(-1, 2, size)[rows].reshape(-1, size),
+            standing_factor=np.hstack([factor, drift]),
             wander_rad=np.array([known[name].wander_rad for name in site.pmu_names]),
         )
 
 
+def calibration_of(
+    site: Site, errors: ErrorModel, first_ns: int, last_ns: int, frames: int
+) -> Calibration:
+    """Return the record of an error model that was learned from these frames."""
+    columns = (
+        np.abs(errors.gain),
+        np.angle(errors.gain),
+        errors.magnitude_sigma,
+        errors.angle_sigma_rad,
+    )
+    covariance = errors.standing_factor @ errors.standing_factor.T
+    factor = np.linalg.cholesky(covariance + np.diag(1e-10 * covariance.diagonal() + 1e-20))
+    impedances = errors.impedance_error[errors.learned_branches].tolist()
+    return Calibration(
+        site=site.path.name,
+        feeder=site.spec.feeder,
+        start=iso_time(first_ns),
+        end=iso_time(last_ns),
+        frames=frames,
+        warnings=(),
+        pmus=tuple(
+            CalibratedPmu(name=pmu.name, bus=pmu.bus, element=pmu.element, wander_rad=wander)
+            for pmu, wander in zip(site.spec.pmu, errors.wander_rad.tolist(), strict=True)
+        ),
+        channels=tuple(
+            CalibratedChannel(
+                name=n, ratio=r, angle_rad=a, magnitude_scatter=m, angle_scatter_rad=s
+            )
+            for n, r, a, m, s in zip(site.channel_names, *columns, strict=True)
+        ),
+        branches=tuple(
+            CalibratedBranch(
+                name=site.network.branches[index].name, impedance_error=(e.real, e.imag)
+            )
+            for index, e in zip(errors.learned_branches, impedances, strict=True)
+        ),
+        uncertainty=tuple(
+            tuple(float(f"{value:.6g}") for value in row[: index + 1])
+            for index, row in enumerate(factor.tolist())
+        ),
+    )
+
+
 def _placing(pmu: object) -> tuple[str, ...]:
     return tuple(str(getattr(pmu, key)).lower() for key in ("bus", "element"))
+
+
+def write_calibration(calibration: Calibration, path: Path) -> None:
+    path.write_text(calibration.model_dump_json(indent=1) + "\n", encoding="utf-8")
 
 
 def load_calibration(path: str | PathLike[str]) -> Calibration:

@@ -1,5 +1,7 @@
 """An episode while it is being followed, and the event that it becomes."""
 
+import hashlib
+import math
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -7,22 +9,21 @@ import numpy as np
 
 from truephase.arrays import NS, Floats, microseconds
 
-Kind = Literal["spoofed", "fault"]
-
-LEAST_FRAMES = 3
-"""Anything shorter is a spike, not an episode."""
+Kind = Literal["spoofed", "fault", "feeder"]
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
 ONGOING = "; still on at the last frame"
 _KEPT_POINTS = 512
+_KEPT_CAUSES = 64
 _RAMP_SIGMAS = 5.0
 
 
 @dataclass(frozen=True)
 class Event:
-    """One episode of one PMU: a row of `events.csv`."""
+    """One episode of one PMU or of the feeder: a row of `events.csv`."""
 
     pmu: str
+    """Empty for the kind `feeder`."""
     kind: Kind
     start_ns: int
     end_ns: int
@@ -32,6 +33,13 @@ class Event:
     """The slope of a ramp's rise; 0 for a step and for a fault."""
     detail: str
     ongoing: bool
+    id: str = ""
+    """It never changes, though a ramp's start may as more of it is seen."""
+
+
+def event_id(pmu: str, kind: str, found_ns: int) -> str:
+    """It begins with letters, so that no spreadsheet takes it for a number."""
+    return f"{kind[:2]}-{hashlib.sha256(f'{pmu} {found_ns}'.encode()).hexdigest()[:12]}"
 
 
 @dataclass
@@ -45,16 +53,35 @@ class Episode:
     earliest_ns: int
     found_ns: int
     """A ramp's onset is put between these two."""
-    baseline_rad: float = 0.0
-    """The offset before the onset, which is the standing error."""
     frames: int = 0
-    together_frames: int = 0
+    unlocked_frames: int = 0
+    together: bool = False
+    companions: list[str] = field(default_factory=list)
+    by_own_jump: bool = False
+    in_doubt: bool = False
     peak_rad: float = 0.0
     peak_merit: float = -1e9
     causes: dict[str, int] = field(default_factory=dict)
     points: list[list[float]] = field(default_factory=list)
     """[seconds from the start, unwrapped offset, weight], merged in pairs as they pile up."""
     spacing_s: float = 0.0
+
+    @staticmethod
+    def at(pmu: str, kind: Kind, now_ns: int) -> "Episode":
+        return Episode(pmu, kind, now_ns, now_ns, now_ns, now_ns)
+
+    def extend(self, last_ns: int, frames: int, unlocked: bool = False) -> None:
+        self.end_ns = last_ns
+        self.frames += frames
+        self.unlocked_frames += frames * unlocked
+
+    def note_cause(self, cause: str) -> None:
+        if cause in self.causes or len(self.causes) < _KEPT_CAUSES:
+            self.causes[cause] = self.causes.get(cause, 0) + 1
+
+    def slope_rad_per_s(self) -> float:
+        """Return the slope of a ramp, or 0."""
+        return _ramp(np.reshape(self.points, (-1, 3)))[0]
 
     def add_point(self, time_ns: int, offset_rad: float, variance: float) -> None:
         seconds, weight = (time_ns - self.start_ns) / NS, 1 / max(variance, 1e-14)
@@ -77,28 +104,29 @@ class Episode:
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:
         start_ns, drift, peak = self.start_ns, 0.0, self.peak_rad
         us_per_rad = microseconds(1.0, frequency_hz)
-        if self.kind == "fault":
+        if self.kind != "spoofed":
             parts = sorted(self.causes, key=lambda cause: -self.causes[cause])[:1]
         else:
             points = np.reshape(self.points, (-1, 3))
-            drift, onset_s = _ramp(points - [0, self.baseline_rad, 0])
+            drift, onset_s = _ramp(points)
             start_ns += round(onset_s * 1e6) * 1000
             start_ns = max(self.earliest_ns, min(start_ns, self.found_ns))
-            if drift and abs(top := points[np.abs(points[:, 1]).argmax(), 1]) <= np.pi:
-                peak = float(top)  # The running level lags behind a ramp.
+            if drift:  # The running level lags behind a ramp.
+                peak = float(points[np.abs(points[:, 1]).argmax(), 1])
             shape = f"ramp of {drift * us_per_rad:.3g} us/s, to" if drift else "step of"
             parts = [f"{shape} {peak * us_per_rad:.1f} us"]
-            if 2 * self.together_frames > self.frames:
+            if self.together:
                 parts.append(TOGETHER)
         return Event(
             self.pmu,
             self.kind,
             start_ns,
             self.end_ns,
-            peak,
+            float(np.clip(peak, -math.pi, math.pi)),
             drift,
             "; ".join(parts) + ONGOING * ongoing,
             ongoing,
+            event_id(self.pmu, self.kind, self.found_ns),
         )
 
 

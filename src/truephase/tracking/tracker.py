@@ -1,21 +1,28 @@
 """Turn assessments into final verdicts, corrections and events."""
 
-from dataclasses import dataclass
-from typing import Any
+from copy import deepcopy
+from dataclasses import dataclass, field
 
 import numpy as np
 from pydantic import TypeAdapter
 
-from truephase.arrays import Bools, Floats, Ints, unit, wrap
-from truephase.clocks.assessment import Assessment, Verdict
-from truephase.estimation.reference import sigmas_for
+from truephase.arrays import Floats, Ints, unit, wrap
+from truephase.clocks.assessment import GRAVITY, Assessment, Verdict
+from truephase.clocks.method import Settings
 from truephase.measurements.site import Site
-from truephase.tracking.accumulation import Accumulator, Series
+from truephase.tracking.assumptions import LEAST_FRAMES, event_sigmas
+from truephase.tracking.baseline import Baseline
+from truephase.tracking.clocks import Clocks
 from truephase.tracking.corrections import Corrections
-from truephase.tracking.episodes import LEAST_FRAMES, Episode, Event
-from truephase.tracking.runs import Runs
-
-_FAULT_BRIDGE_ROWS = 5
+from truephase.tracking.decisions import Decisions
+from truephase.tracking.episodes import Episode, Event
+from truephase.tracking.following import Follower
+from truephase.tracking.health import Condition, Health
+from truephase.tracking.memory import Memory
+from truephase.tracking.rows import Rows
+from truephase.tracking.runs import follow_runs
+from truephase.tracking.signature import Signature
+from truephase.tracking.stored import RECORDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,152 +40,239 @@ class Offsets:
         return len(self.time_ns)
 
 
+@dataclass(frozen=True, eq=False)
+class Tracked:
+    """The windows that one call decided."""
+
+    offsets: Offsets
+    corrections: Corrections
+    events: list[Event]
+    """Those that ended."""
+    assessment: Assessment
+    """Their pieces, as the method saw them,"""
+    decisions: Decisions
+    """and as they were judged."""
+    clock_rad: Floats
+    """For each window, the angle to take off its state, which is on one PMU's clock."""
+
+
 @dataclass
-class _Track:
-    """All that is remembered of one PMU."""
+class OpenEpisodes:
+    """What must outlive a restart, however sudden."""
 
-    accumulator: Accumulator
-    spoofing: Runs
-    faults: Runs
-    held_rad: float = 0.0
+    channels: tuple[str, ...]
+    followers: dict[str, Follower] = field(default_factory=dict)
+    runs: dict[str, Episode] = field(default_factory=dict)
+    health: Health | None = None
 
-    @property
-    def episodes(self) -> list[tuple[Episode, bool]]:
-        """Each open episode, and whether the last row was part of it."""
-        pairs = [(self.accumulator.episode, self.accumulator.quiet_rows)]
-        pairs += [(runs.episode, runs.gap_rows) for runs in (self.spoofing, self.faults)]
-        return [(episode, not lapse) for episode, lapse in pairs if episode is not None]
+    def as_json(self) -> bytes:
+        return _EPISODES.dump_json((self,))
+
+
+@dataclass
+class _Learned:
+    channels: tuple[str, ...]
+    memory: Memory
+
+
+_EPISODES = TypeAdapter(tuple[OpenEpisodes], config=RECORDS)
+_LEARNED = TypeAdapter(tuple[_Learned], config=RECORDS)
+
+
+def frame_variance(site: Site, angle_sigma_rad: Floats) -> Floats:
+    """Return the variance of each PMU's voltage angle against a reference's, in one frame."""
+    voltages = site.channels.membership * site.channels.is_voltage[:, None]
+    own = angle_sigma_rad**2 @ voltages / np.maximum(voltages.sum(axis=0), 1) ** 2
+    trusted = site.channels.trusted
+    return np.asarray(own + (own[trusted].mean() if trusted.any() else own.mean()))
 
 
 class Tracker:
-    """Remembers each PMU's episodes from block to block."""
+    """Remembers the feeder and each PMU's episodes from block to block."""
 
-    def __init__(self, site: Site, false_alarm_rate: float, *, remembers: bool) -> None:
+    def __init__(
+        self,
+        site: Site,
+        settings: Settings,
+        angle_sigma_rad: Floats,
+        baseline: Baseline | None,
+        *,
+        remembers: bool,
+    ) -> None:
         """Without `remembers`, each row's verdict and correction are its own."""
-        self.site, self.remembers = site, remembers
-        limit = sigmas_for(false_alarm_rate * 1e-4)
-        self._tracks = {
-            name: _Track(
-                Accumulator(name, limit),
-                Runs(name, "spoofed", 0),
-                Runs(name, "fault", _FAULT_BRIDGE_ROWS),
-            )
-            for name in site.pmu_names
-        }
-
-    def feed(self, assessment: Assessment) -> tuple[Offsets, Corrections, list[Event]]:
-        """Return the block's windows, its corrections, and the events that ended in it."""
-        verdict = assessment.verdict.copy()
-        applied = np.zeros(verdict.shape)
-        together = _together(assessment, self.site.channels.trusted)
-        ended: list[Episode] = []
-        marked_pmus = verdict.max(axis=0) >= Verdict.SPOOFED
-        for column, track in enumerate(self._tracks.values()):
-            if not (self.remembers or marked_pmus[column] or track.episodes):
-                continue
-            own = verdict[:, column]
-            seen = np.flatnonzero(own != Verdict.UNKNOWN)
-            track.faults.feed(assessment, column, seen, own[seen] == Verdict.FAULT, together, ended)
-            rows = np.flatnonzero((own == Verdict.CLEAN) | (own == Verdict.SPOOFED))
-            offset = assessment.offset_rad[rows, column]
-            if self.remembers:
-                inside = track.accumulator.feed(_series(assessment, rows, column, together), ended)
-                own[rows[inside]] = Verdict.SPOOFED
-                # Without a judgement, the offset of an open episode stays applied.
-                blind = np.flatnonzero((own == Verdict.UNKNOWN) | assessment.misfit)
-                known = np.append(track.held_rad, offset * inside)
-                applied[blind, column] = known[np.searchsorted(rows, blind)]
-                track.held_rad = float(known[-1])
-            else:
-                marked = own[rows] == Verdict.SPOOFED
-                track.spoofing.feed(assessment, column, rows, marked, together, ended)
-        spoofed = verdict == Verdict.SPOOFED
-        applied[spoofed] = assessment.offset_rad[spoofed]
-        turned = applied.any(axis=1)
-        corrections = Corrections(
-            assessment.first_ns[turned],
-            assessment.last_ns[turned],
-            applied[turned],
-            (assessment.drift_rad_per_s * spoofed)[turned],
+        self.site, self.remembers, channels = site, remembers, site.channels
+        self._least_frames = 1 if settings.window_s else LEAST_FRAMES
+        signature = Signature(channels)
+        memory = Memory(
+            deepcopy(baseline) or Baseline.blank(signature), Rows.none(*signature.turning.shape)
         )
-        return _by_window(assessment, verdict), corrections, self._events(ended, ongoing=False)
+        memory.since_start = round(memory.baseline.rows)
+        stated = np.maximum(angle_sigma_rad, site.spec.accuracy.pmu_angle / 3)
+        self.clocks = Clocks(
+            signature,
+            site.pmu_names,
+            channels.trusted,
+            frame_variance(site, stated),
+            event_sigmas(settings.false_alarm_rate),
+            memory,
+        )
+        self.health = Health.blank(channels)
+        self._runs: dict[str, Episode] = {}
+        self._waiting: tuple[Assessment, Floats, Decisions] | None = None
+        self._ended: list[Episode] = []
+
+    def feed(self, assessment: Assessment | None, *, last: bool = False) -> Tracked | None:
+        """Return the windows that can now be decided, if any.
+
+        A change that may be a spike waits for up to four more rows, unless this is the `last`.
+        """
+        pmus, ended = len(self.site.pmu_names), self._ended
+        if assessment is None:
+            if self._waiting is None:
+                return None
+            assessment = self._waiting[0][:0]
+        condition = self.health.feed(self.site.channels, assessment, ended)
+        if self.remembers:
+            faulty = condition.faulty
+            decisions = self.clocks.feed(self._rows(assessment, condition), ended, last=last)
+        else:
+            faulty = np.not_equal(assessment.causes, np.array(None))
+            follow_runs(self.site.pmu_names, assessment, self._runs, ended)
+            decisions = _as_assessed(assessment)
+        if self._waiting is not None:
+            assessment = Assessment.joined(self._waiting[0], assessment)
+            faulty = np.concatenate([self._waiting[1], faulty])
+            decisions = Decisions.joined([self._waiting[2], decisions], pmus)
+        count, self._waiting = len(decisions), None
+        if count < len(assessment):
+            count = int(np.flatnonzero(assessment.opens_window[: count + 1])[-1])
+            self._waiting = assessment[count:], faulty[count:], decisions[count:]
+        if not count:
+            return None
+        self._ended = []
+        return self._tracked(assessment[:count], faulty[:count], decisions[:count], ended)
+
+    def _rows(self, assessment: Assessment, condition: Condition) -> Rows:
+        windows, signature = assessment.windows, self.clocks.signature
+        calm = ~condition.disturbed
+        values = signature.of(windows.phasors, condition.usable & calm[:, None])
+        shape = assessment.rotation_rad.shape
+        return Rows(
+            first_ns=windows.first_ns,
+            last_ns=windows.last_ns,
+            frames=windows.frames,
+            values=values,
+            rotation_rad=np.where(
+                condition.model_lost | condition.disturbed[:, None], np.nan, assessment.rotation_rad
+            ),
+            slow_variance=assessment.slow_variance,
+            standing_variance=assessment.standing_variance,
+            drift_rad_per_s=windows.drift_rad_per_s.astype(float),
+            jump_rad=assessment.jump_rad,
+            unlocked=assessment.unlocked,
+            calm=calm,
+            measured=signature.has_angle(np.isfinite(values)),
+            gap_variance=np.zeros(shape),
+            suspended=np.zeros(shape, bool),
+            opens_run=np.zeros(len(windows), bool),
+        )
+
+    def _tracked(
+        self, assessment: Assessment, faulty: Floats, decisions: Decisions, ended: list[Episode]
+    ) -> Tracked:
+        windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
+        verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
+        turned = decisions.applied_rad.any(axis=1)
+        corrections = Corrections(
+            windows.first_ns[turned],
+            windows.last_ns[turned],
+            wrap(decisions.applied_rad[turned]),
+            decisions.drift_rad_per_s[turned],
+        )
+        offsets = _by_window(assessment, wrap(decisions.offset_rad), decisions.sigma_rad, verdict)
+        opening = np.flatnonzero(assessment.opens_window)
+        clock_rad = decisions.applied_rad[opening, assessment.clock[opening]]
+        events = self._events(ended, ongoing=False)
+        return Tracked(offsets, corrections, events, assessment, decisions, clock_rad)
 
     def open_events(self, *, final: bool = False) -> list[Event]:
         """Return the episodes that have not ended. If `final`, those in a lull are over."""
-        return [
+        pairs = [(episode, 0) for episode in self._runs.values()]
+        pairs += [(own.episode, own.lull_rows) for own in self.clocks.followers.values()]
+        pairs += [(own.episode, own.absent_rows) for own in self.health.findings]
+        return self._events(self._ended, ongoing=False) * final + [
             event
-            for track in self._tracks.values()
-            for episode, active in track.episodes
-            for event in self._events([episode], ongoing=active or not final)
+            for episode, lapse in pairs
+            for event in self._events([episode], ongoing=not (lapse and final))
         ]
 
     @property
     def held_rad(self) -> Floats:
         """Each PMU's last offset in an open episode, or 0."""
-        return np.array([track.held_rad for track in self._tracks.values()])
+        return wrap(self.clocks.held_rad)
 
-    def save(self) -> bytes:
-        """Return the open episodes as JSON. The evidence on clean clocks is left to build again."""
-        bulky: Any = {"__all__": {"accumulator": {"history", "history_ns"}}}
-        return _STORED.dump_json(self._tracks, exclude=bulky)
+    def save_episodes(self) -> bytes:
+        """Return the open episodes as JSON. It is small enough to store with every window."""
+        names = self.site.channel_names
+        followers = {own.episode.pmu: own for own in self.clocks.followers.values()}
+        return OpenEpisodes(names, followers, self._runs, self.health).as_json()
 
-    def restore(self, saved: bytes | str) -> None:
-        """Carry on from `save`, for the PMUs that are still on the site."""
-        for name, track in _STORED.validate_json(saved).items():
-            if name in self._tracks:
-                track.accumulator.limit = self._tracks[name].accumulator.limit
-                self._tracks[name] = track
+    def save_learning(self) -> bytes:
+        """Return all that has been learned, as JSON."""
+        memory = deepcopy(self.clocks.memory)
+        memory.rows = memory.rows[: memory.judged]
+        return _LEARNED.dump_json((_Learned(self.site.channel_names, memory),))
+
+    def restore(self, episodes: bytes | str, learning: bytes | str | None) -> bool:
+        """Carry on from what was saved. Return whether the learning suits the site as it is now."""
+        saved = _EPISODES.validate_json(episodes)[0]
+        names, channels = self.site.pmu_names, self.site.channel_names
+        self.clocks.followers = {
+            names.index(n): own for n, own in saved.followers.items() if n in names
+        }
+        self._runs = {n: own for n, own in saved.runs.items() if n in names}
+        if saved.health is not None and saved.channels == channels:
+            self.health = saved.health
+        if (
+            learning is None
+            or (learned := _LEARNED.validate_json(learning)[0]).channels != channels
+        ):
+            return False
+        self.clocks.remember(learned.memory)
+        return True
 
     def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
         return [
-            episode.event(self.site.network.frequency_hz, ongoing=ongoing)
+            episode.event(self.site.frequency_hz, ongoing=ongoing)
             for episode in episodes
-            if episode.frames >= LEAST_FRAMES
+            if episode.frames >= (self._least_frames if episode.kind == "spoofed" else LEAST_FRAMES)
         ]
 
 
-_STORED = TypeAdapter(dict[str, _Track], config={"defer_build": True})
-
-
-def _series(assessment: Assessment, rows: Ints, column: int, together: Bools) -> Series:
-    return Series(
-        assessment.first_ns[rows],
-        assessment.last_ns[rows],
-        assessment.frames[rows],
-        assessment.offset_rad[rows, column],
-        np.maximum(assessment.random_sigma_rad[rows, column] ** 2, 1e-14),
-        assessment.lasting_limit_rad[rows, column],
-        together[rows],
+def _as_assessed(assessment: Assessment) -> Decisions:
+    spoofed = assessment.verdict == Verdict.SPOOFED
+    return Decisions(
+        assessment.offset_rad,
+        assessment.sigma_rad,
+        assessment.verdict,
+        np.where(spoofed, assessment.offset_rad, 0),
+        assessment.drift_rad_per_s * spoofed,
     )
 
 
-def _together(assessment: Assessment, trusted: Bools) -> Bools:
-    """Mark the rows in which two or more PMUs, all that can be judged, share one offset."""
-    spoofed = assessment.verdict == Verdict.SPOOFED
-    if np.count_nonzero(spoofed.any(axis=0)) < 2:
-        return np.zeros(len(assessment), bool)
-    judged = (spoofed | (assessment.verdict == Verdict.CLEAN)) & ~trusted
-    together = (spoofed.sum(axis=1) >= 2) & (2 * spoofed.sum(axis=1) > judged.sum(axis=1))
-    offset = np.where(judged, assessment.offset_rad, 0)[together]
-    judged, sigma = judged[together], assessment.sigma_rad[together]
-    common = np.angle((unit(offset) * judged).sum(axis=1, keepdims=True))
-    together[together] = (~judged | (np.abs(wrap(offset - common)) < 3 * sigma)).all(axis=1)
-    return np.asarray(together)
-
-
-def _by_window(assessment: Assessment, verdict: Ints) -> Offsets:
+def _by_window(assessment: Assessment, offset: Floats, sigma: Floats, verdict: Ints) -> Offsets:
     """Join the pieces of each window: offsets by their mean over the frames."""
-    offset, sigma = assessment.offset_rad, assessment.sigma_rad
+    windows = assessment.windows
     if assessment.opens_window.all():
-        return Offsets(assessment.first_ns, offset, sigma, verdict)
+        return Offsets(windows.first_ns, offset, sigma, verdict)
     starts = np.flatnonzero(assessment.opens_window)
     window = np.cumsum(assessment.opens_window) - 1
-    weight = assessment.frames[:, None] * np.isfinite(offset)
+    weight = windows.frames[:, None] * np.isfinite(offset)
     offset, sigma = np.nan_to_num(offset), np.nan_to_num(sigma)
     total = np.add.reduceat(weight, starts).astype(float)
     total[total == 0] = np.nan
     centre = np.angle(np.add.reduceat(weight * unit(offset), starts))
     mean = centre + np.add.reduceat(weight * wrap(offset - centre[window]), starts) / total
     sigma = np.add.reduceat(weight * sigma, starts) / total
-    verdict = np.maximum.reduceat(verdict, starts)
-    return Offsets(assessment.first_ns[starts], wrap(mean), sigma, verdict)
+    verdict = GRAVITY[np.maximum.reduceat(GRAVITY[verdict], starts)]
+    return Offsets(windows.first_ns[starts], wrap(mean), sigma, verdict)

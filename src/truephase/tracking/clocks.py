@@ -1,0 +1,257 @@
+"""Judge the clocks row by row against what has been learned, and learn from the rows in turn.
+
+Between two lessons the weights stand still, so all the rows up to the next lesson are tested at
+once. The first row at which something happens ends that batch. Lessons fall at rows that the data
+alone decides, so the result does not depend on how the rows arrive.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats
+from truephase.clocks.assessment import Verdict
+from truephase.tracking import anchoring, lessons
+from truephase.tracking.assumptions import LEAST_FRAMES
+from truephase.tracking.decisions import Decisions, decide
+from truephase.tracking.episodes import Episode
+from truephase.tracking.evidence import Evidence, Yardstick, weigh
+from truephase.tracking.following import Course, Follower
+from truephase.tracking.memory import Memory
+from truephase.tracking.noise import SPANS
+from truephase.tracking.opening import LOOK_AHEAD, find_onset, moved_with_the_rest, open_episodes
+from truephase.tracking.rows import Rows
+from truephase.tracking.signature import Signature
+
+_LESSON_ROWS = (4, 64)  # From the first lessons to the usual; one costs as much as 60 rows' tests.
+_LESSON_NS = 180 * NS  # Sparse rows get a lesson this often, if there are 16 of them.
+_WARM_UP_SAMPLES, _WARM_UP_VARIANCE = 6, 0.01**2
+"""With no model, nothing is known of the noise at first but that it is within the standard's 1%."""
+_GAP_SPACINGS, _LEAST_GAP_S = 10, 30.0  # Across a longer gap, no step can be told from drift.
+_MISSING_MARGIN = 4.0  # The scatter holds only the quicker half, in sigma, of what a channel says.
+
+
+@dataclass(eq=False)
+class Clocks:
+    signature: Signature
+    pmu_names: tuple[str, ...]
+    trusted: Bools
+    frame_variance: Floats
+    """Of each PMU's offset in one frame, as the site file states it."""
+    limit: float
+    """In sigmas."""
+    memory: Memory
+    known_clean: bool = False
+    """Whether the user vouches for the clocks, so that any level may be learned."""
+    followers: dict[int, Follower] = field(default_factory=dict)
+    """The open episodes, by PMU."""
+    _stick: Yardstick | None = None
+
+    def feed(self, new: Rows, ended: list[Episode], *, last: bool) -> Decisions:
+        """Return the decisions on the next rows. Without `last`, a few may wait for later ones."""
+        memory, parts, room = self.memory, list[Decisions](), _LESSON_ROWS[1] + LOOK_AHEAD
+        if len(new) and not memory.clear_since_ns:
+            memory.clear_since_ns = [int(new.first_ns[0])] * len(self.pmu_names)
+        while len(new) or memory.judged < len(memory.rows):
+            wanted = max(room - (len(memory.rows) - memory.judged), 0)
+            memory.rows, new = memory.rows.followed_by(new[:wanted]), new[wanted:]
+            if not self._advance(parts, ended, last=last and not len(new)):
+                break
+        return Decisions.joined(parts, len(self.pmu_names))
+
+    @property
+    def stick(self) -> Yardstick:
+        """What the tests go by at present."""
+        if self._stick is None:
+            baseline, noise = self.memory.baseline, self.memory.baseline.noise
+            stated, wander = self.frame_variance / max(baseline.frames, 1), np.array(np.inf)
+            slow = self.memory.rows.slow_variance[: self.memory.judged + 1][-_LESSON_ROWS[1] :]
+            if baseline.has_model and len(slow):
+                wander = 2 * slow.max(axis=0)  # The anchor's share and the row's.
+            stated = np.where(self.unlearned, np.maximum(stated, _WARM_UP_VARIANCE), stated)
+            likeliest = noise.likeliest(stated)
+            variance = baseline.long_run_variance(likeliest * noise.activity)
+            self._stick = Yardstick(
+                self.signature,
+                baseline,
+                baseline.regression(self.signature, variance, trusting=False),
+                self.trusted,
+                self.limit,
+                noise.bound(stated, wander, self.limit, baseline.spacing_s),
+                likeliest,
+                variance,
+            )
+        return self._stick
+
+    @property
+    def unlearned(self) -> Bools:
+        """The PMUs of which too little is known to call them clean."""
+        baseline = self.memory.baseline
+        return np.asarray((baseline.noise.samples[0] < _WARM_UP_SAMPLES) & (not baseline.has_model))
+
+    @property
+    def wrong(self) -> Bools:
+        """The PMUs that are in an episode."""
+        return np.isin(np.arange(self.trusted.size), list(self.followers))
+
+    @property
+    def held_rad(self) -> Floats:
+        """Each PMU's last offset in an open episode, or 0."""
+        held = np.zeros(self.trusted.size)
+        held[list(self.followers)] = [own.held_rad for own in self.followers.values()]
+        return held
+
+    def remember(self, memory: Memory) -> None:
+        self.memory, self._stick = memory, None
+
+    def learn_the_rest(self) -> None:
+        """Learn all that has been judged, since no more rows will come."""
+        memory = self.memory
+        if memory.judged > memory.studied and not memory.is_unsettled:
+            self._learn(memory.rows, weigh(self.stick, memory.rows, memory.studied))
+        while memory.baseline.waiting:
+            lessons.learn_lesson(self.stick, memory.baseline.waiting.pop(0))
+        self._stick = None
+
+    def _advance(self, parts: list[Decisions], ended: list[Episode], *, last: bool) -> bool:
+        """Judge rows up to the first at which something happens; return False to wait for more."""
+        memory = self.memory
+        self._adopt()
+        rows, start = self._prepared(), memory.judged
+        evidence, lesson = weigh(self.stick, rows, memory.studied), self._next_lesson(rows)
+        if memory.is_unsettled:
+            anchoring.look_within_break(self.stick, rows, evidence)
+        stop = min(start + anchoring.rows_until_fresh(memory), lesson)
+        tested = slice(start - memory.studied, stop - memory.studied)
+        failed = (evidence.score[:, tested] > self.limit**2).any(axis=0)
+        breaks = anchoring.find_breaks(memory, evidence)[tested]
+        alarms = (failed & ~rows.suspended[start:stop]).any(axis=1) | breaks
+        alarm = start + int(np.append(alarms, True).argmax())
+        if alarm > start:
+            parts.append(self._decide(rows, evidence, slice(start, alarm), ended))
+        if memory.judged == lesson and memory.is_unsettled:
+            steady = np.full(self.trusted.size, np.nan)
+            steady[list(self.followers)] = [own.steady_rad for own in self.followers.values()]
+            anchoring.settle_break(self.stick, memory, rows, evidence, steady, self.wrong)
+            self._stick = None
+        elif memory.judged == lesson:
+            self._learn(rows, evidence)
+        elif alarm == start and breaks[0]:
+            lessons.study(self.stick, rows, evidence, slice(memory.studied, start), self._courses())
+            anchoring.begin_break(self.stick, memory, rows, evidence)
+            self._stick = None
+        elif alarm == start:
+            return self._open(rows, evidence, parts, ended, last=last)
+        return True
+
+    def _adopt(self) -> None:
+        memory = self.memory
+        if anchoring.adopt(self.stick, memory, self.held_rad, self.wrong):
+            self._stick, row = None, memory.rows[memory.judged :]
+            if not self.known_clean:
+                variance = lessons.model_variance(row.slow_variance[0], row.standing_variance[0])
+                variance += self.frame_variance / row.frames[0]
+                lessons.check_model(self.stick, variance, np.isfinite(row.rotation_rad[0]))
+
+    def _prepared(self) -> Rows:
+        """Return the rows, with the missing values of those still to be judged filled in."""
+        memory, baseline = self.memory, self.memory.baseline
+        rows, first = memory.rows, max(memory.judged, 1)
+        if baseline.rows:
+            gap_ns = max(_GAP_SPACINGS * baseline.spacing_s, _LEAST_GAP_S) * NS
+            gaps = np.abs(rows.first_ns[first:] - rows.last_ns[first - 1 : -1]) > gap_ns
+        else:
+            gaps = np.zeros(len(rows) - first, bool)
+        new = rows[memory.judged :]
+        new = replace(
+            new,
+            suspended=new.suspended | self.wrong,
+            calm=new.calm & (not memory.is_unsettled),
+            opens_run=new.opens_run
+            | np.append([False] * (first - memory.judged), gaps).astype(bool),
+        )
+        if np.isnan(new.values).any():
+            away = self.signature.deviation(new.values, baseline.anchor)
+            away, added = self.stick.regression.filled(away, np.isnan(baseline.anchor))
+            new.values = baseline.anchor + away
+            new.gap_variance = _MISSING_MARGIN * added / max(baseline.rows, 1) * new.measured
+        return rows[: memory.judged].followed_by(new)
+
+    def _next_lesson(self, rows: Rows) -> int:
+        """Return the row before which the next lesson falls, which may be beyond these."""
+        memory = self.memory
+        if memory.is_unsettled:
+            return memory.studied + anchoring.BREAK_ROWS
+        count = np.arange(1, len(rows) - memory.studied + 1)
+        elapsed_ns = rows.last_ns[memory.studied :] - rows.first_ns[memory.studied]
+        due = count >= np.clip(memory.since_start // 2, *_LESSON_ROWS)
+        due |= (count >= SPANS[2]) & (elapsed_ns >= _LESSON_NS)
+        return max(memory.studied + int(np.append(due, True).argmax()) + 1, memory.judged)
+
+    def _decide(
+        self, rows: Rows, evidence: Evidence, span: slice, ended: list[Episode]
+    ) -> Decisions:
+        decided = decide(self.stick, rows, evidence, span, self.followers, self.unlearned)
+        for pmu in [pmu for pmu, own in self.followers.items() if own.is_over]:
+            ended.append(self.followers.pop(pmu).episode)
+            self.memory.clear_since_ns[pmu] = ended[-1].end_ns + 1
+        memory = self.memory
+        memory.judged += len(decided)
+        memory.rows = rows[: memory.judged].followed_by(memory.rows[memory.judged :])
+        return decided
+
+    def _open(
+        self,
+        rows: Rows,
+        evidence: Evidence,
+        parts: list[Decisions],
+        ended: list[Episode],
+        *,
+        last: bool,
+    ) -> bool:
+        """Look into the alarm at the next row; return False if that needs rows still to come."""
+        memory, baseline, row = self.memory, self.memory.baseline, self.memory.judged
+        onset = find_onset(self.stick, rows, evidence, row)
+        if onset.lasts is None and not last:
+            return False
+        young = not baseline.anchor_rows and 0 < rows.frames[:row].sum() < LEAST_FRAMES
+        if young and not baseline.anchor_doubt.any():  # The anchor itself may have been the spike.
+            baseline.anchor[:] = baseline.anchor_rotation_rad[:] = np.nan
+            baseline.origin_ns = 0
+        elif onset.lasts:
+            opened = open_episodes(self.stick, rows, evidence, onset, row, self.pmu_names)
+            for pmu, follower in opened.items():
+                follower.episode.earliest_ns = memory.clear_since_ns[pmu]
+                memory.rows.suspended[onset.rows[pmu] : row, pmu] = True
+                for lesson in baseline.waiting:
+                    lesson.weight[pmu] *= lesson.last_ns < follower.episode.start_ns
+            self.followers |= opened
+            if moved_with_the_rest(self.stick, evidence, onset, row, self.wrong):
+                for follower in self.followers.values():
+                    follower.episode.together = not follower.episode.by_own_jump
+        elif onset.moved.any():
+            memory.rows.suspended[row] |= onset.moved
+            if onset.lasts is None:
+                rows = self._prepared()
+                evidence = weigh(self.stick, rows, memory.studied)
+                parts.append(self._decide(rows, evidence, slice(row, row + 1), ended))
+                parts[-1].verdict[:, onset.moved] = Verdict.UNKNOWN
+        elif memory.rows.opens_run[row] or onset.is_level:
+            memory.rows.suspended[row] |= onset.failed
+        else:  # A step back to the learned level, from an offset too small to have been flagged.
+            memory.rows.opens_run[row] = True
+        return True
+
+    def _courses(self) -> dict[int, Course]:
+        return {pmu: follower.steered() for pmu, follower in self.followers.items()}
+
+    def _learn(self, rows: Rows, evidence: Evidence) -> None:
+        memory, span = self.memory, slice(self.memory.studied, self.memory.judged)
+        lessons.study(self.stick, rows, evidence, span, self._courses())
+        memory.since_start += span.stop - span.start
+        anchoring.end_probation(self.stick, memory, self.wrong)
+        self._stick = None
+        sound = ~self.wrong & self.signature.has_angle(np.isfinite(memory.baseline.anchor))
+        now_ns = int(rows.last_ns[span.stop - 1])
+        lessons.learn_levels(self.stick, now_ns, sound, limited=not self.known_clean)
+        memory.keep_last(int(SPANS.max()))

@@ -1,0 +1,259 @@
+"""Episodes of a PMU's channels and of the feeder, apart from any clock.
+
+Wiring does not flap. A finding opens an episode once it has lasted, and then stays until the
+channel changes again. On a feeder unlike its model, loads can mimic anything that a current does,
+so a finding on currents alone needs a sudden start too, unless it was there from the first.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Complexes, Floats, squared
+from truephase.clocks.assessment import Assessment
+from truephase.measurements.channels import Channels
+from truephase.tracking.assumptions import LEAST_FRAMES
+from truephase.tracking.episodes import Episode
+from truephase.tracking.stored import Stored
+
+MISFIT = "the feeder changed suddenly, and no state of the model's switches fits it"
+SAG = "a short circuit or another disturbance: voltages left their usual range at several PMUs"
+OUTAGE = "an outage: voltages were lost at several PMUs"
+SWITCHED = "unreported switching: the data fits "
+
+_SAG = 0.1  # IEEE 1159: a sag or a swell is a change of 10% or more,
+_INTERRUPTION = 0.1  # and an interruption leaves under 10%.
+_SUDDEN = 0.02  # Over three steps of a regulator's tap.
+_SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed CT gives.
+_NEW_LEVEL_ROWS = 32  # After this many, a changed voltage is the new level.
+_SEARCH_ROWS = 300  # A cause may be found this long after it began, when searches are scarce.
+_LASTING_NS = 3 * NS // 10  # Protection clears a short circuit, or an island, sooner.
+_CLOSING_ROWS = 5
+_FEEDER_CLOSING_NS = 10 * NS  # Reclosers wait a few seconds, and that is one event.
+_STAYS_NS = 3600 * NS
+
+
+@dataclass
+class Finding:
+    episode: Episode
+    channels: list[int] = field(default_factory=list)
+    absent_rows: int = 0
+    may_end: bool = False
+
+    @property
+    def has_lasted(self) -> bool:
+        episode = self.episode
+        long_enough = episode.kind == "feeder" or episode.end_ns - episode.start_ns >= _LASTING_NS
+        return episode.frames >= LEAST_FRAMES and long_enough
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """What each row's data is good for."""
+
+    usable: Bools
+    """Rows by channels."""
+    faulty: Bools
+    """Rows by PMUs."""
+    model_lost: Bools
+    """Rows by PMUs: the fit lacks a finding that stands, so its rotation cannot be used."""
+    disturbed: Bools
+
+
+@dataclass(eq=False)
+class Health:
+    """Plain values only, so that it can be stored and carried on after a restart."""
+
+    last: Stored
+    """The last row's phasors."""
+    level: Stored
+    """Each channel's last steady magnitude."""
+    changed_row: Stored
+    """When each channel last changed suddenly, or was first seen."""
+    count: int = 0
+    odd_rows: int = 0
+    fitted: bool = False
+    faults: dict[str, Finding] = field(default_factory=dict)
+    feeder: Finding | None = None
+
+    @staticmethod
+    def blank(channels: Channels) -> "Health":
+        count = len(channels)
+        return Health(np.zeros(count, complex), np.zeros(count), np.zeros(count, np.int64))
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Those that have lasted."""
+        every = [*self.faults.values(), *filter(None, [self.feeder])]
+        return [own for own in every if own.has_lasted]
+
+    def feed(self, channels: Channels, assessment: Assessment, ended: list[Episode]) -> Condition:
+        windows, voltage = assessment.windows, channels.is_voltage
+        phasors = np.where(windows.counts > 0, windows.phasors, 0)
+        size, sudden = np.abs(phasors), self._sudden(channels, phasors)
+        shape = assessment.causes.shape
+        condition = Condition(
+            (size > 0) & ~assessment.suspect,
+            np.zeros(shape, bool),
+            np.zeros(shape, bool),
+            np.zeros(shape[0], bool),
+        )
+        found = np.not_equal(assessment.causes, np.array(None))
+        busy = found.any(axis=1) | assessment.misfit | sudden[:, voltage].any(axis=1)
+        busy |= np.not_equal(assessment.switching, np.array(None))
+        due, row = np.append(np.flatnonzero(busy), len(size)), 0
+        while row < len(size):
+            stop = row if self.faults or self.feeder or self.odd_rows else due[due >= row][0]
+            if stop > row:
+                self._pass_over(size[row:stop], sudden[row:stop])
+                self.fitted, row = True, stop
+                continue
+            self.changed_row[sudden[row]] = self.count
+            self._judge(channels, assessment, row, size[row], sudden[row], condition, ended)
+            self.count, row = self.count + 1, row + 1
+        return condition
+
+    def _sudden(self, channels: Channels, phasors: Complexes) -> Bools:
+        """Mark the channels that have jumped since they were last seen, or were never seen."""
+        table = np.vstack([self.last, phasors])
+        seen_at = np.maximum.accumulate(np.arange(len(table))[:, None] * (table != 0), axis=0)
+        filled = np.take_along_axis(table, seen_at, axis=0)
+        before, self.last = filled[:-1], filled[-1].copy()
+        product = phasors * np.conj(before)
+        turn = (product / np.maximum(np.abs(product), 1e-30))[:, channels.is_voltage]
+        # A channel that was lost a moment ago missed the grid's turn: only its size can be told.
+        fresh = table[:-1] != 0
+        common = np.exp(1j * np.angle((turn * fresh[:, channels.is_voltage]).sum(axis=1)))
+        change = np.where(
+            fresh,
+            squared(phasors - before * common[:, None]),
+            (np.abs(phasors) - np.abs(before)) ** 2,
+        )
+        share = np.where(channels.is_voltage, _SUDDEN, _SUDDEN_CURRENT)
+        scale = np.maximum(squared(phasors), squared(before))
+        return np.asarray((phasors != 0) & (change > share**2 * scale))
+
+    def _pass_over(self, size: Floats, sudden: Bools) -> None:
+        """Take rows in which nothing is wrong."""
+        number = np.arange(len(size))[:, None]
+        last = (number * (size > 0)).max(axis=0)
+        latest = size[last, np.arange(size.shape[1])]
+        self.level = np.where(latest > 0, latest, self.level)
+        changed = self.count + (number * sudden).max(axis=0)
+        self.changed_row = np.where(sudden.any(axis=0), changed, self.changed_row)
+        self.count += len(size)
+
+    def _judge(
+        self,
+        channels: Channels,
+        assessment: Assessment,
+        row: int,
+        size: Floats,
+        sudden: Bools,
+        condition: Condition,
+        ended: list[Episode],
+    ) -> None:
+        seen = channels.is_voltage & (size > 0)
+        self.level = np.where(self.level > 0, self.level, size)
+        ratio = np.where(seen, size / np.maximum(self.level, 1e-30), 1)
+        troubled = assessment.misfit[row] or any(assessment.causes[row])
+        # Losing load raises a long feeder's voltages by a tenth, and the model then fits.
+        odd = (ratio < 1 - _SAG) | (ratio > 1 + _SAG * (1 if troubled else 2))
+        fresh = odd & ~self._known_channels(len(channels))
+        moved = (np.abs(ratio - 1) > _SUDDEN) & ~self._known_channels(len(channels))
+        disturbed = bool(fresh.any() and np.unique(channels.pmu[moved]).size > 1)
+        self.odd_rows = self.odd_rows + 1 if fresh.any() else 0
+        settled = self.odd_rows >= _NEW_LEVEL_ROWS and ratio[fresh].min() > 3 * _INTERRUPTION
+        renewed = (~odd & ~sudden & (not disturbed)) | (fresh & settled)
+        self.level = np.where(renewed & (size > 0), size, self.level)
+        # A voltage far from its level that nothing explains may be an island's, whose angle drifts.
+        astray = (fresh & ~assessment.suspect[row]) @ channels.membership > 0
+        condition.usable[row] &= ~odd & ~astray[channels.pmu]
+        condition.model_lost[row] = astray
+        condition.disturbed[row] = disturbed
+
+        cause = None
+        if disturbed:
+            lost = np.unique(channels.pmu[ratio < _INTERRUPTION]).size > 1
+            cause = OUTAGE if lost else SAG
+        elif assessment.misfit[row] and (
+            self.feeder or (self.fitted and sudden.any() and not self.faults)
+        ):
+            cause = MISFIT
+        if assessment.switching[row]:
+            cause = SWITCHED + assessment.switching[row]
+        self.fitted = not assessment.misfit[row]
+        self._note_feeder(assessment, row, cause, ended)
+        if not disturbed:
+            for pmu, name in enumerate(channels.pmu_names):
+                if assessment.causes[row, pmu] or name in self.faults:
+                    self._note_fault(channels, assessment, row, pmu, sudden, condition, ended)
+
+    def _known_channels(self, count: int) -> Bools:
+        known = np.zeros(count, bool)
+        for finding in self.faults.values():
+            known[finding.channels] |= finding.has_lasted
+        return known
+
+    def _note_feeder(
+        self, assessment: Assessment, row: int, cause: str | None, ended: list[Episode]
+    ) -> None:
+        now_ns = int(assessment.windows.first_ns[row])
+        if (own := self.feeder) is not None:
+            own.absent_rows = 0 if cause else own.absent_rows + 1
+            waited_ns = now_ns - own.episode.end_ns
+            over = own.absent_rows >= _CLOSING_ROWS and waited_ns > _FEEDER_CLOSING_NS
+            if (
+                over
+                or (waited_ns > _STAYS_NS and cause not in (*own.episode.causes,))
+                or (waited_ns > _STAYS_NS and cause in (SAG, OUTAGE))
+            ):
+                ended.append(own.episode)
+                self.feeder = None
+        if cause:
+            self.feeder = self.feeder or Finding(Episode.at("", "feeder", now_ns))
+            _extend(self.feeder, assessment, row, cause)
+
+    def _note_fault(
+        self,
+        channels: Channels,
+        assessment: Assessment,
+        row: int,
+        pmu: int,
+        sudden: Bools,
+        condition: Condition,
+        ended: list[Episode],
+    ) -> None:
+        name, cause = channels.pmu_names[pmu], assessment.causes[row, pmu]
+        own, now_ns = self.faults.get(name), int(assessment.windows.first_ns[row])
+        if cause:
+            suspect = np.flatnonzero(assessment.suspect[row] & (channels.pmu == pmu))
+            absent = assessment.windows.phasors[row, suspect] == 0  # Dead, or frozen and left out.
+            recent = self.count - self.changed_row[suspect] <= _SEARCH_ROWS
+            if own is None and not (channels.is_voltage[suspect] | recent | absent).any():
+                return
+            if own is None or (not own.has_lasted and now_ns - own.episode.end_ns > _STAYS_NS):
+                own = self.faults[name] = Finding(Episode.at(name, "fault", now_ns))
+            own.channels, own.absent_rows, own.may_end = suspect.tolist(), 0, bool(absent.all())
+            _extend(own, assessment, row, cause)
+            condition.faulty[row, pmu] = own.has_lasted
+            return
+        assert own is not None
+        if not assessment.windows.counts[row, own.channels].any():
+            return
+        own.may_end |= bool(sudden[own.channels].any()) or now_ns - own.episode.end_ns > _STAYS_NS
+        if not (own.may_end or not own.has_lasted):
+            condition.usable[row, own.channels] = False
+            condition.faulty[row, pmu] = True
+            condition.model_lost[row, pmu] |= channels.is_voltage[own.channels].any()
+            return
+        own.absent_rows += 1
+        if own.absent_rows >= _CLOSING_ROWS or not own.has_lasted:
+            del self.faults[name]
+            ended += [own.episode] * own.has_lasted
+
+
+def _extend(finding: Finding, assessment: Assessment, row: int, cause: str) -> None:
+    windows = assessment.windows
+    finding.episode.extend(int(windows.last_ns[row]), int(windows.frames[row]))
+    finding.episode.note_cause(cause)

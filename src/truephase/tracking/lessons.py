@@ -1,0 +1,238 @@
+"""Learn from rows that have been judged: the weights, the noise and, later, the level."""
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.tracking.assumptions import ANCHOR_DELAY_S, drift_variance
+from truephase.tracking.baseline import Lesson
+from truephase.tracking.evidence import Evidence, Yardstick
+from truephase.tracking.following import Course
+from truephase.tracking.noise import LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
+from truephase.tracking.reference import against, believed_pmus, blame
+from truephase.tracking.rows import Rows
+
+_MODEL_MARGIN = 4.0
+"""On flawed feeders the fit's slow errors reach twice the sigma that it states."""
+_RARE_LEVERAGE = 12.0  # Times the usual. More is a rare step, which should stay rare.
+_LATER_MARGIN = 4.0
+"""A first level is one draw of the model's error. Over days it is drawn again at every load and
+sun, and the worst of those draws is about twice as large."""
+
+
+def cleaned(stick: Yardstick, away: Floats, kept_rad: Floats) -> Floats:
+    """Return deviations with each PMU turned so that its unexplained offset is `kept_rad`."""
+    rotation = away @ stick.regression.gain.T
+    return np.asarray(away - (rotation - kept_rad) @ stick.signature.turning.T)
+
+
+def model_variance(slow_variance: Floats, standing_variance: Floats) -> Floats:
+    """Return how far from zero the model may put a clean clock, from the fit's own variances."""
+    return np.asarray(_MODEL_MARGIN * slow_variance + standing_variance)
+
+
+def weighted_mean(values: Floats, weight: Floats) -> Floats:
+    """Return the mean of each column, or 0 where it has no weight."""
+    total = weight.sum(axis=0)
+    return np.asarray((np.nan_to_num(values) * weight).sum(axis=0) / np.maximum(total, 1e-30))
+
+
+def _wrong_clock(
+    course: Course, time_s: Floats, offset_rad: Floats, reach_rad: Floats
+) -> tuple[Floats, bool]:
+    """Return what a wrong clock's offsets were without their noise, and whether that is known.
+
+    It is if the clock has kept to its `course`. Otherwise the course is set afresh, and the clock
+    is taken to have run in a straight line, or failing that just as it was measured.
+    """
+    course.offset_rad += course.drift_rad_per_s * (time_s[0] - course.time_s)
+    course.time_s, time_s = float(time_s[0]), time_s - time_s[0]
+    line = course.offset_rad + course.drift_rad_per_s * time_s
+    if (np.abs(wrap(offset_rad - line)) < reach_rad).all():
+        return line, True
+    offset_rad, centred = np.unwrap(offset_rad), time_s - time_s.mean()
+    course.offset_rad = float(np.median(offset_rad - course.drift_rad_per_s * time_s))
+    line = offset_rad.mean() + centred * (centred @ offset_rad) / max(centred @ centred, 1e-18)
+    return line if (np.abs(offset_rad - line) < reach_rad).all() else offset_rad, False
+
+
+def study(
+    stick: Yardstick, rows: Rows, evidence: Evidence, span: slice, courses: dict[int, Course]
+) -> None:
+    """Learn the weights and the steps' noise from these rows, and put their level in the queue."""
+    baseline, signature = stick.baseline, stick.signature
+    chosen = span.start + np.flatnonzero(rows.calm[span] & evidence.members[span].any(axis=1))
+    if not chosen.size:
+        return
+    own = rows[chosen]
+    whole = max(baseline.frames, own.frames.max())
+    baseline.frames = float(np.median(own.frames) if chosen.size > 3 else whole)
+    if (steps := np.diff(own.first_ns)[~own.opens_run[1:]]).size:
+        baseline.spacing_s = max(float(np.quantile(steps, 0.6)) / NS, 1e-3)
+
+    kept, guessed = _unexplained(stick, own, evidence, chosen, courses)
+    away = cleaned(stick, evidence.away[chosen], kept)
+    share = np.minimum(own.frames / baseline.frames, 1)[:, None]
+    mean = weighted_mean(away, share)
+    recent = baseline.waiting[-1].values if baseline.waiting else baseline.anchor
+    about = np.nan_to_num(signature.deviation(recent[None], baseline.anchor))
+    # Where a level could only be guessed, the weights take that guess for a fact.
+    moved = float((((mean - about) @ stick.regression.whitening) ** 2).sum())
+    baseline.anchor_guessed += guessed * stick.long_run_variance * moved
+    baseline.add_scatter(signature, (away - about) * np.sqrt(share))
+    squares, counts = _learn_errors(stick, evidence, chosen)
+
+    modelled = evidence.modelled_rad[chosen]
+    in_model = np.isfinite(modelled) * evidence.weight[chosen]
+    centre = np.nan_to_num(baseline.anchor_rotation_rad)
+    rotation = centre + weighted_mean(wrap(modelled - centre), in_model)
+    baseline.waiting.append(
+        Lesson(
+            int(own.first_ns[0]),
+            int(own.last_ns[-1]),
+            chosen.size,
+            baseline.anchor + mean,
+            (evidence.weight[chosen] * own.measured).sum(axis=0),
+            np.where(in_model.any(axis=0), rotation, np.nan),
+            weighted_mean(model_variance(own.slow_variance, own.standing_variance), in_model),
+            squares,
+            counts,
+        )
+    )
+
+
+def _unexplained(
+    stick: Yardstick, own: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Course]
+) -> tuple[Floats, Bools]:
+    """Return what the regression leaves of each angle that is not a clock's doing, and the PMUs
+    for which that is only guessed.
+
+    A wrong clock still shows how its angle moves with the feeder, once its course is taken off.
+    """
+    offset, weight = evidence.offset_rad[chosen], evidence.weight[chosen] * own.measured
+    kept = np.where(weight > 0, offset, weighted_mean(offset, weight))
+    guessed: Bools = weight.sum(axis=0) == 0
+    for pmu, course in courses.items():
+        seen = np.flatnonzero(own.measured[:, pmu] & np.isfinite(offset[:, pmu]))
+        if guessed[pmu] and seen.size:
+            cells = ROW, chosen[seen] - evidence.first, pmu
+            reach = stick.limit * np.sqrt(evidence.variance[cells])
+            time_s = own.middle_ns[seen] / NS
+            clock, known = _wrong_clock(course, time_s, evidence.value_rad[cells], reach)
+            left = wrap(offset[seen, pmu] - clock)
+            kept[:, pmu], guessed[pmu] = left.mean(), not known
+            kept[seen, pmu] = left
+    return kept, guessed
+
+
+def _learn_errors(stick: Yardstick, evidence: Evidence, chosen: Ints) -> tuple[Floats, Floats]:
+    """Learn how large the tests' values are; return the level tests' squares and their count."""
+    baseline, tested = stick.baseline, chosen - evidence.first
+    value, variance = evidence.value_rad[:, tested], evidence.variance[:, tested]
+    # A row counts for less where the regression had not learned it, or its mean was a short one.
+    ordinary = np.minimum(evidence.usual_variance[:, tested] / variance, 1)
+    counts = np.isfinite(value) * (evidence.weight[chosen] > 0) * ordinary**2
+    squares = np.minimum(np.nan_to_num(value) ** 2, stick.limit**2 * variance) * counts
+    squares, counts = squares.sum(axis=1), counts.sum(axis=1)
+    baseline.noise.learn(STEPS, squares[STEPS], counts[STEPS], baseline.spacing_s)
+    usual = baseline.usual_leverage
+    leverage = np.minimum(evidence.leverage[:, tested], _RARE_LEVERAGE * usual[:, None]).mean(
+        axis=1
+    )
+    usual = np.where(np.isfinite(usual), usual, leverage)
+    # Leverage falls as 1 over the rows learned, so its memory must be short beside those.
+    gain = min(chosen.size / min(baseline.rows / 3, SPANS.max()), 1)
+    baseline.usual_leverage = usual + gain * (leverage - usual)
+    clean = evidence.weight[chosen] * ordinary[ROW]
+    compared = (evidence.errors[:, tested] * clean).sum(axis=(1, 2))
+    baseline.errors += [*compared, clean.mean(axis=1).sum()]
+    return squares[LEVELS], counts[LEVELS]
+
+
+def learn_levels(stick: Yardstick, now_ns: int, sound: Bools, *, limited: bool) -> None:
+    """Learn the lessons that have waited long enough; a young anchor cannot wait as long.
+
+    With `limited`, give back the level of any `sound` PMU that has drifted past the limit.
+    """
+    baseline, white = stick.baseline, stick.likeliest[0] / WHITE_SHARE[0]
+    while baseline.waiting:
+        waited_rows = sum(own.rows for own in baseline.waiting[1:])
+        lesson = baseline.waiting[0]
+        ripe = now_ns - lesson.last_ns >= ANCHOR_DELAY_S * NS and waited_rows >= SPANS[2]
+        if not (
+            ripe or waited_rows >= baseline.anchor_rows + lesson.rows or not baseline.anchor_rows
+        ):
+            break
+        learn_lesson(stick, baseline.waiting.pop(0))
+        if limited:
+            check_origin(stick, now_ns, sound)
+            variance = lesson.model_variance + baseline.anchor_noise * white
+            variance *= _LATER_MARGIN if baseline.settled else 1
+            check_model(stick, variance, sound & np.isfinite(lesson.rotation_rad))
+    carry_levels(stick, sound)
+
+
+def carry_levels(stick: Yardstick, sound: Bools) -> None:
+    """Carry each level that is not being learned to the anchor, by the latest weights.
+
+    The anchor follows the operating point. Had a level followed it step by step, it would keep
+    the errors of all the earlier weights.
+    """
+    baseline, signature = stick.baseline, stick.signature
+    away = np.nan_to_num(signature.deviation(baseline.anchor[None], baseline.last_learned))
+    members = believed_pmus(sound, stick.trusted)
+    if members.any():
+        turn = against(away @ stick.regression.gain.T, members[None]).diagonal()
+        baseline.anchor -= signature.turning @ turn
+        leverage = ((away @ stick.regression.whitening) ** 2).sum(axis=1)
+        baseline.anchor_unlearned = stick.long_run_variance * leverage + baseline.anchor_guessed
+
+
+def learn_lesson(stick: Yardstick, lesson: Lesson) -> None:
+    baseline, signature = stick.baseline, stick.signature
+    away = np.nan_to_num(signature.deviation(lesson.values[None], baseline.anchor))[0]
+    members = believed_pmus(lesson.weight > 0, stick.trusted)
+    if members.any():
+        offset = against(stick.regression.gain @ away, members)
+        white = stick.likeliest[0] / WHITE_SHARE[0]
+        baseline.learn_level(signature, lesson, cleaned(stick, away, offset), offset, white)
+        apart = signature.angles_apart(baseline.anchor, members)
+        baseline.angle_rad = np.maximum(baseline.angle_rad, apart)
+
+
+def learned_drift(stick: Yardstick, sound: Bools) -> tuple[Floats, Floats]:
+    """Return how far each level has moved from the origin, and the variance that allows."""
+    baseline = stick.baseline
+    away = np.nan_to_num(stick.signature.deviation(baseline.anchor[None], baseline.origin))[0]
+    rotation = stick.regression.gain @ away + baseline.origin_drift_rad
+    leverage = float(((away @ stick.regression.whitening) ** 2).sum())
+    variance = baseline.origin_variance + stick.long_run_variance * leverage
+    return np.nan_to_num(against(rotation, believed_pmus(sound, stick.trusted))), variance
+
+
+def check_origin(stick: Yardstick, now_ns: int, sound: Bools) -> None:
+    """A slow attack is learned as drift only as far as a feeder can drift."""
+    drift, variance = learned_drift(stick, sound)
+    age_s = np.array(abs(now_ns - stick.baseline.origin_ns) / NS)
+    variance = variance + drift_variance(age_s, stick.baseline.angle_rad) + stick.bound[-1]
+    _give_back(stick, drift, variance, sound)
+
+
+def check_model(stick: Yardstick, variance: Floats, sound: Bools) -> None:
+    """Nor further than the model allows, which holds from the first frame."""
+    standing = stick.baseline.anchor_rotation_rad
+    sound = sound & np.isfinite(standing)
+    if sound.sum() > 1:
+        members = believed_pmus(sound, stick.trusted)
+        variance = variance + variance[members].mean() * (not stick.trusted[members].any())
+        _give_back(stick, np.nan_to_num(against(standing, members)), variance, sound)
+
+
+def _give_back(stick: Yardstick, drift_rad: Floats, variance: Floats, sound: Bools) -> None:
+    limit_rad = stick.limit * np.sqrt(variance + 1e-12)
+    if (sound & (np.abs(drift_rad) > limit_rad)).any():
+        found, baseline = blame(drift_rad, limit_rad, sound, stick.trusted), stick.baseline
+        turn = np.where(found.moved, against(drift_rad, found.believed), 0)
+        baseline.unlearn(stick.signature, found.moved, turn)
+        # Half the sigma, so that the level test is sure to see what this one did.
+        baseline.anchor_doubt = np.where(found.moved, variance / 4, baseline.anchor_doubt)
+        baseline.origin_variance = np.where(found.moved, variance, baseline.origin_variance)

@@ -1,0 +1,154 @@
+"""From a failed test to an episode: whose clock moved, since when, and whether it lasts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.tracking.assumptions import LEAST_FRAMES
+from truephase.tracking.episodes import Episode
+from truephase.tracking.evidence import Evidence, Yardstick
+from truephase.tracking.following import Course, Follower
+from truephase.tracking.noise import ROW, SPANS
+from truephase.tracking.reference import against, blame
+from truephase.tracking.rows import Rows
+
+LOOK_AHEAD = 4
+"""The most rows that a decision waits for: two to bear it out, and two that may be lost."""
+
+_LEAST_MEMORY = 8
+_GROSS = 3.0  # A change of this many times the limit needs three frames, but not three rows.
+
+
+@dataclass(frozen=True, eq=False)
+class Onset:
+    test: int
+    failed: Bools
+    moved: Bools
+    rows: Ints
+    """Where each PMU's change most likely began."""
+    level_rad: Floats
+    limit_rad: Floats
+    offset_rad: Floats
+    """All rows by PMUs, against the clocks that are believed."""
+    by_own_jump: bool
+    in_doubt: bool
+    lasts: bool | None
+    """None if that cannot be told yet."""
+
+    @property
+    def is_level(self) -> bool:
+        return self.test >= ROW
+
+    def companions(self, pmu: int) -> list[int]:
+        """Return the other PMUs that moved by the same angle."""
+        same = np.abs(wrap(self.level_rad - self.level_rad[pmu])) < self.limit_rad
+        return [other for other in np.flatnonzero(same & self.moved).tolist() if other != pmu]
+
+
+def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> Onset:
+    """Look into the alarm at `row`."""
+    own = row - evidence.first
+    score = evidence.score[:, own] * ~rows.suspended[row]
+    test = int(score.max(axis=1).argmax())
+    level_test = test + ROW * (test < ROW)
+    change, level = evidence.value_rad[test, own], evidence.value_rad[level_test, own]
+    limit_rad = stick.limit * np.sqrt(evidence.variance[test, own])
+    among = np.isfinite(change) & ~rows.suspended[row]
+    before = np.nan_to_num(level - change)
+    run = int(np.flatnonzero(np.append(True, rows.opens_run[1 : row + 1]))[-1])
+    earliest = max(run, row + 1 - 2 * int(SPANS[test])) if test < ROW else run
+    starts = _likeliest_starts(evidence.plainest_rad - before, evidence.weight, earliest, row)
+
+    began = int(starts[score[test].argmax()])
+    jumps = np.abs(rows.jump_rad[max(began - 64, 0) : began])
+    seen = np.isfinite(jumps).any(axis=1).sum() > 2
+    found = blame(
+        np.nan_to_num(change),
+        limit_rad,
+        among,
+        stick.trusted & ~rows.unlocked[row],
+        rows.jump_rad[began] if seen else None,
+        float(np.nanmedian(jumps)) if seen else 0.0,
+        rows.unlocked[row],
+    )
+    change, level, before = (against(v, found.believed) for v in (change, level, before))
+    moved = found.moved & (np.abs(level) > np.abs(change) / 2)
+    believed = found.believed & np.isfinite(evidence.plainest_rad)
+    offset = against(evidence.plainest_rad, believed)
+    starts = _likeliest_starts(offset - before, evidence.weight, earliest, row)
+    lasts: bool | None = bool(moved.any())
+    if lasts and SPANS[test] < SPANS[2]:
+        later = against(evidence.value_rad[ROW, own:], believed[row:]) - before
+        reach = np.minimum(np.abs(change) / 2, limit_rad[among].max())
+        gross = score[test].max() > (_GROSS * stick.limit) ** 2
+        worst = int(np.argmax(np.where(moved, np.abs(change) / limit_rad, 0)))
+        lasts = _lasts(np.abs(wrap(later[:, worst])) / reach[worst], rows.frames[row:], gross)
+    return Onset(
+        test,
+        (score > stick.limit**2).any(axis=0),
+        moved,
+        starts,
+        level,
+        limit_rad,
+        offset,
+        found.by_own_jump,
+        found.in_doubt,
+        lasts,
+    )
+
+
+def open_episodes(
+    stick: Yardstick, rows: Rows, evidence: Evidence, onset: Onset, row: int, names: tuple[str, ...]
+) -> dict[int, Follower]:
+    """Return a follower for each PMU that moved, which has yet to take `row`."""
+    followers, now_ns, span = {}, int(rows.first_ns[row]), int(SPANS[onset.test])
+    for pmu in np.flatnonzero(onset.moved).tolist():
+        first, level = int(onset.rows[pmu]), float(onset.level_rad[pmu])
+        episode = Episode.at(names[pmu], "spoofed", now_ns)
+        episode.start_ns = int(rows.first_ns[first])
+        episode.in_doubt, episode.by_own_jump = onset.in_doubt, onset.by_own_jump
+        episode.companions = [names[other] for other in onset.companions(pmu)]
+        for earlier in first + np.flatnonzero(evidence.weight[first:row, pmu]):
+            offset, variance = float(onset.offset_rad[earlier, pmu]), float(stick.bound[ROW, pmu])
+            episode.add_point(int(rows.middle_ns[earlier]), offset, variance)
+        episode.note_level(level, math.pi)
+        follower = Follower(
+            episode, level, max(2 * span, _LEAST_MEMORY), min(row - first, span - 1)
+        )
+        follower.course = Course(now_ns / NS, level)
+        followers[pmu] = follower
+    return followers
+
+
+def moved_with_the_rest(
+    stick: Yardstick, evidence: Evidence, onset: Onset, row: int, wrong: Bools
+) -> bool:
+    """Tell whether all but the trusted clocks are off by one angle: it may be those that are."""
+    offset, variance = onset.offset_rad[row], evidence.variance[ROW, row - evidence.first]
+    judged = np.isfinite(offset) & ~stick.trusted
+    if not stick.trusted.any() or judged.sum() < 2 or (wrong != judged).any():
+        return False
+    apart = wrap(offset - offset[judged.argmax()])
+    return bool((apart**2 < stick.limit**2 * variance)[judged].all())
+
+
+def _likeliest_starts(offset_rad: Floats, weight: Floats, earliest: int, row: int) -> Ints:
+    """Return for each PMU the row from which a step away from zero best explains its offsets."""
+    weight = weight[earliest : row + 1][::-1]
+    total = np.cumsum(np.nan_to_num(wrap(offset_rad[earliest : row + 1]))[::-1] * weight, axis=0)
+    return np.asarray(row - (total**2 / np.maximum(np.cumsum(weight, axis=0), 1e-9)).argmax(axis=0))
+
+
+def _lasts(away: Floats, frames: Ints, gross: bool) -> bool | None:
+    """Tell whether enough rows in turn have `away` over 1; None if they have not all come."""
+    count = total = 0
+    for value, own in zip(away[: LOOK_AHEAD + 1].tolist(), frames.tolist(), strict=False):
+        if value < 1 and count:
+            return False
+        if not np.isnan(value):
+            count, total = count + 1, total + own
+        if total >= LEAST_FRAMES and (gross or count >= LEAST_FRAMES):
+            return True
+    return False if len(away) > LOOK_AHEAD else None

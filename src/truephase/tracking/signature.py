@@ -1,0 +1,77 @@
+"""A window's phasors as real variables, in which a clock moves the voltage angles and no more.
+
+The variables are each voltage's angle, each voltage's log magnitude, and the real and imaginary
+parts of each current over its own phase's voltage. Currents stay rectangular, since the angle of
+a small one is noise.
+"""
+
+import numpy as np
+
+from truephase.arrays import Bools, Complexes, Floats, wrap
+from truephase.measurements.channels import Channels
+from truephase.tracking.assumptions import CURRENT_WEIGHT_RAD, MAGNITUDE_WEIGHT
+
+_LEAST_SIEMENS = 1e-9
+
+
+class Signature:
+    def __init__(self, channels: Channels) -> None:
+        place = {name: index for index, name in enumerate(channels.names)}
+        own_voltage = np.array(
+            [place.get(f"{name[:-2]}V{name[-1]}", -1) for name in channels.names]
+        )
+        self._volts = np.flatnonzero(channels.is_voltage)
+        self._amps = np.flatnonzero(~channels.is_voltage & (own_voltage >= 0))
+        self._over = own_voltage[self._amps]
+        self.channel = np.concatenate([self._volts, self._volts, self._amps, self._amps])
+        """Each variable's channel."""
+        self.pmu = channels.pmu[self.channel]
+        self.angles = slice(0, self._volts.size)
+        self.currents = slice(2 * self._volts.size, None)
+        self.turning: Floats = np.zeros((self.channel.size, len(channels.pmu_names)))
+        """Variables by PMUs: how each clock moves them."""
+        self.turning[self.angles] = channels.membership[self._volts]
+        self._firsts = np.flatnonzero(np.diff(self.pmu[self.angles], prepend=-1))
+        self._owner = np.cumsum(np.diff(self.pmu[self.angles], prepend=-1) != 0) - 1
+
+    def __len__(self) -> int:
+        return int(self.channel.size)
+
+    def of(self, phasors: Complexes, usable: Bools) -> Floats:
+        """Return rows by variables; NaN where a channel is not `usable`."""
+        phasors = np.where(usable & (phasors != 0), phasors, np.nan).astype(complex)
+        volts = phasors[:, self._volts]
+        with np.errstate(invalid="ignore"):
+            siemens = phasors[:, self._amps] / phasors[:, self._over]
+        return np.hstack([np.angle(volts), np.log(np.abs(volts)), siemens.real, siemens.imag])
+
+    def deviation(self, values: Floats, anchor: Floats) -> Floats:
+        """Return `values` less `anchor`, with each PMU's angles on one turn of the circle."""
+        away: Floats = values - anchor
+        angles = wrap(away[:, self.angles])
+        lead = np.fmax.reduceat(angles, self._firsts, axis=1)[:, self._owner]
+        away[:, self.angles] = lead + wrap(angles - lead)
+        return away
+
+    def has_angle(self, known: Bools) -> Bools:
+        """Return rows by PMUs, from rows by variables."""
+        return np.asarray(known[..., self.angles] @ self.turning[self.angles] > 0)
+
+    def angles_apart(self, values: Floats, reference: Bools) -> Floats:
+        """Return each PMU's angle from the `reference`, less whole steps of 30 degrees."""
+        steps = np.nan_to_num(np.exp(12j * values[self.angles])) @ self.turning[self.angles]
+        apart = np.abs(np.angle(steps * np.conj(steps[reference].sum()))) / 12
+        return np.asarray(np.where(reference, apart.mean(), apart))
+
+    def usual_siemens(self, size: Floats) -> Floats:
+        """Return each PMU's largest current over voltage, from the variables' sizes."""
+        largest = np.full(self.turning.shape[1], _LEAST_SIEMENS)
+        parts = np.nan_to_num(size[self.currents]).reshape(2, -1)
+        np.maximum.at(largest, self.pmu[self.currents][: parts.shape[1]], np.hypot(*parts))
+        return np.asarray(largest)
+
+    def prior_weights(self, siemens: Floats) -> Floats:
+        """Return the prior standard deviation of an angle's dependence on each variable."""
+        weights = np.full(len(self), MAGNITUDE_WEIGHT)
+        weights[self.currents] = CURRENT_WEIGHT_RAD / siemens[self.pmu[self.currents]]
+        return np.asarray(weights)
