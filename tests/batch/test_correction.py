@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
-from support import column_of, rows_of
+from support import changed, column_of, rows_of
 
 import truephase
 from truephase import Settings
@@ -152,20 +152,19 @@ def test_meters_from_another_day_earn_a_warning(case, case_site, tmp_path):
     assert "do not cover the recording" in result.warnings[0]
 
 
-def test_check_predicts_what_is_detected(case_site):
-    found = truephase.check_site(case_site)
-    assert [own.trusted for own in found] == [True] + [False] * 5
-    exact = truephase.load_site(
-        case_site.spec.model_dump()
-        | {"accuracy": {"instrument_angle": 0, "instrument_ratio": 0, "impedance": 0}}
+@pytest.mark.parametrize("share, found", [(1.0, True), (0.25, False)])
+def test_check_predicts_what_is_detected(case_site, share, found):
+    case_site = changed(case_site, accuracy={"load_variation": 0.01})  # The loads stand still.
+    limits = truephase.check_site(case_site, rate_hz=10)
+    assert [own.trusted for own in limits] == [True] + [False] * 5
+    own = limits[1]
+    assert own.sigma_us < own.lasting_us < own.window_us and own.lasting_us < own.from_start_us
+    attack = {"pmu": "P816", "offset_s": 1e-6 * share * own.window_us, "start_s": 1400}
+    scenario = truephase.make_scenario(seconds=1404, rate=10, attacks=[attack])
+    recorded = record(case_site, scenario)
+    engine = truephase.Engine(case_site, meters=recorded.meters)
+    offsets = engine.feed(recorded.run.frames, last=True).offsets
+    assert (offsets.verdict[1400, 1] == truephase.Verdict.SPOOFED) == found
+    assert case_site.microseconds(offsets.offset_rad[1000:1400, 1].std()) == pytest.approx(
+        own.sigma_us, rel=0.25
     )
-    size_rad = truephase.check_site(exact)[1].window_us / exact.microseconds(1)
-    scenario = truephase.make_scenario(
-        seconds=400, attacks=[{"pmu": "P816", "offset_rad": size_rad}]
-    )
-    recorded = record(exact, scenario)
-    offsets = (
-        truephase.Engine(exact, meters=recorded.meters).feed(recorded.run.frames, last=True).offsets
-    )
-    assert 0.97 < (np.abs(offsets.offset_rad[:, 1]) > 3.89 * offsets.sigma_rad[:, 1]).mean() < 1
-    assert found[1].window_us > 2 * exact.microseconds(size_rad)

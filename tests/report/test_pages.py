@@ -74,7 +74,7 @@ def test_the_report_is_one_file_that_fits_a_phone(page, case, odd_site, tmp_path
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "report.html").as_uri())
-    assert_whole(page, f"1 of 6 clocks was spoofed: {NAME}.")
+    assert_whole(page, f"1 of 6 clocks was wrong, by spoofing or failure: {NAME}.")
     assert requests == [(tmp_path / "report.html").as_uri()]
 
 
@@ -90,7 +90,7 @@ def test_the_dashboard_follows_the_stream_and_says_when_the_monitor_is_gone(
         device.accept(config)
         device.send(*data)
         page.wait_for_selector("header.spoofed")
-        assert_whole(page, f"1 of 6 clocks is spoofed: {NAME}.")
+        assert_whole(page, f"1 of 6 clocks is wrong, by spoofing or failure: {NAME}.")
     page.wait_for_selector("#offline", state="visible")
 
 

@@ -13,7 +13,7 @@ from truephase.formats.recordings.recording import FilePaths, Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike, load_site
-from truephase.tracking.calibration import Calibration
+from truephase.tracking.calibration import Calibration, write_calibration
 from truephase.tracking.learning import learn
 
 _MOST_CELLS = 4_000_000
@@ -27,13 +27,15 @@ def calibrate(
     out: FilePath,
     meters: FilePath | None = None,
     status: FilePath | None = None,
+    window_s: float = 1.0,
 ) -> Calibration:
-    """Learn each channel's standing error and scatter, and write them to the JSON file `out`.
+    """Learn the instruments' errors and the feeder's baseline, and write them to the file `out`.
 
+    It is a head start for `correct` and `monitor`, which go on learning. Give their `window_s`.
     Look at the result's `warnings`: an attack present throughout `recording` becomes the norm.
 
     Raises:
-        InputError: a file cannot be used, or the recording is too short or plainly faulty.
+        InputError: a file cannot be used, or the recording is too short.
     """
     site = load_site(site)
     job = Job.of(site.path, recording, meters, status)
@@ -41,10 +43,17 @@ def calibrate(
     with staged_file(Path(out), job.files) as stage, threadpool_limits(1, "blas"):
         frames = _sample(inputs.recording)
         try:
-            calibration = learn(site, frames, inputs.meters, inputs.status)
+            calibration = learn(
+                site,
+                frames,
+                inputs.meters,
+                inputs.status,
+                every_block=inputs.recording.frames(),
+                window_s=window_s or 1.0,
+            )
         except InputError as error:
             raise InputError(f"{inputs.recording.name}: {error}") from error
-        stage.write_text(calibration.model_dump_json(indent=1) + "\n", encoding="utf-8")
+        write_calibration(calibration, stage)
     return calibration
 
 

@@ -1,5 +1,6 @@
 """Correct a recording: the main job."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
@@ -9,11 +10,10 @@ from truephase.batch.job import Inputs, Job
 from truephase.batch.passes import Pass
 from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
 from truephase.clocks.method import Settings
-from truephase.formats import results
+from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.recordings.recording import FilePaths
 from truephase.formats.staging import staged_folder
-from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.site import SiteLike, load_site
 
 SPLIT_S = 3600.0
@@ -37,6 +37,7 @@ def correct(
     cluster: Runner | None = None,
     split_s: float = SPLIT_S,
     progress: Progress | None = None,
+    save_calibration: FilePath | None = None,
 ) -> Result:
     """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
 
@@ -51,31 +52,37 @@ def correct(
         cluster: a `Cluster`, to run as spans of `split_s` seconds on Dask, with the same results.
             A rerun then resumes, and a file that cannot be read is left out with a warning.
         progress: called now and then with the share done.
+        save_calibration: a JSON file for what the run has learned, as a head start for the next.
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
     """
     site = load_site(site)
     job = Job.of(site.path, recording, meters, status, calibration, settings)
+    if save_calibration is not None:
+        if not job.settings.window_s or job.settings.method != "joint":
+            raise InputError(
+                "--save-calibration: nothing is learned with --window 0 or with the paper's "
+                "methods. Leave the option out."
+            )
+        job = replace(job, save_calibration=Path(save_calibration))
     if cluster is None:
         return _in_one_pass(Inputs(job, site), Path(out), progress)
     return cluster.run_job(job, Path(out), split_s, progress)
 
 
 def _in_one_pass(inputs: Inputs, out: Path, progress: Progress | None) -> Result:
-    recording = inputs.recording
+    recording, engine = inputs.recording, inputs.engine()
     # The matrices are small; a second BLAS thread costs more than it gives.
     with staged_folder(out, RESULT_FILES, inputs.job.files) as stage, threadpool_limits(1, "blas"):
-        run = Pass(inputs)
-        with TableWriter(stage / "offsets.csv", results.OFFSETS) as offsets:
-            collector = Collector(inputs, stage, offsets)
-            for block in run.blocks(stage / "voltages.parquet"):
-                collector.add(block.offsets, block.corrections, block.events)
+        run = Pass(inputs, engine.fitter)
+        with Collector(inputs, engine, stage) as collector:
+            for assessment in run.assessments(stage / "voltages.parquet"):
+                collector.add(assessment)
                 if progress:
-                    done = block.offsets.time_ns[-1] - recording.first_ns
+                    done = assessment.windows.first_ns[-1] - recording.first_ns
                     progress(0.8 * float(done) / max(recording.last_ns - recording.first_ns, 1))
-        fitted = getattr(run.engine.method, "configurations", None)
-        result = collector.finish(run.engine.open_events(final=True), run.tally(), fitted, out)
+        result = collector.finish(run.tally(), out)
     if progress:
         progress(1.0)
     return result

@@ -1,4 +1,4 @@
-"""The demonstration: simultaneous attacks on a moving IEEE 34 feeder."""
+"""The demonstration: simultaneous attacks on an IEEE 34 feeder that differs from its model."""
 
 import json
 import os
@@ -17,7 +17,7 @@ from truephase.measurements.site import Site, load_site
 from truephase.paper.published import site_text
 from truephase.simulation.clocks import true_offsets
 from truephase.simulation.files import SimulatedFiles, simulate
-from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, Scenario, make_scenario
+from truephase.simulation.scenario import FIELD_CONDITIONS, FLAWS, Attack, Scenario, make_scenario
 
 _SITE = "# Written by truephase demo.\n" + site_text("ieee34", exact=False)
 ATTACKS = (
@@ -25,7 +25,8 @@ ATTACKS = (
     Attack(pmu="P854", start_s=45, ramp_us_per_s=0.8),
     Attack(pmu="P858", start_s=90, offset_rad=-0.01),
 )
-SCENARIO = make_scenario(seconds=180, baseline_s=180, seed=1, attacks=ATTACKS, **FIELD_CONDITIONS)
+CONDITIONS = FIELD_CONDITIONS | FLAWS
+SCENARIO = make_scenario(seconds=180, baseline_s=180, seed=1, attacks=ATTACKS, **CONDITIONS)
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ class Job:
     status: Path | None
     calibration: Path | None
     settings: Settings
+    save_calibration: Path | None = None
     left_out: tuple[str, ...] = ()
     """Why some of the files that were named are not in `recording`."""
 
@@ -63,7 +64,7 @@ class Job:
         """Return this job for a worker, whose working directory may be another."""
         optional = {
             key: path.absolute()
-            for key in ("meters", "status", "calibration")
+            for key in ("meters", "status", "calibration", "save_calibration")
             if (path := getattr(self, key))
         }
         recording = tuple(path.absolute() for path in self.recording)
@@ -107,6 +108,10 @@ class Inputs:
         model = np.round(self.site.network.voltages, 3).tobytes()
         return hashlib.sha256(described.encode() + model).hexdigest()[:24]
 
+    @property
+    def wants_voltages(self) -> bool:
+        return self.site.has_model and self.job.settings.voltages_every_s is not None
+
     def engine(self) -> Engine:
         return Engine(
             self.site,
@@ -122,6 +127,11 @@ class Inputs:
         found += self.meter_notes.warnings + self.recording.notes.warnings
         if self.calibration is not None:
             found += [f"From the calibration: {text}" for text in self.calibration.warnings]
+            if self.calibration.baseline and not self.calibration.suits_baseline(self.site):
+                found.append(
+                    "The calibration's baseline was learned on other channels or another "
+                    "reference, so it is learned afresh. Calibrate again for a head start."
+                )
         if self.job.meters is None:
             found.append("No meter file: the model's loads stand in, with wide uncertainty.")
         elif len(times := self.meters.time_ns):

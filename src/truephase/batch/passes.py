@@ -1,6 +1,6 @@
-"""One pass of the engine over a recording, or over a span of it.
+"""One pass of the fit over a recording, or over a span of it.
 
-The frames go to the engine in blocks on a fixed grid of time, and the estimator starts afresh at
+The frames go to the fit in blocks on a fixed grid of time, and the estimator starts afresh at
 each *stretch*. A span of whole stretches therefore gives the very numbers that a full pass does.
 """
 
@@ -15,17 +15,17 @@ import numpy as np
 from truephase.arrays import NS, Ints
 from truephase.batch.job import Inputs
 from truephase.batch.results import Tally
-from truephase.engine import Block
+from truephase.clocks.assessment import Assessment, States
+from truephase.clocks.fitting import Fitter
 from truephase.formats import results
 from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.frames import Frames
 from truephase.measurements.screening import FRAMES_BEFORE
 from truephase.measurements.windows import GRID_SLACK_NS
-from truephase.report.profile import Specimen, worst_specimen
 
 _STRETCH_S = 600
-_STRETCH_FRAMES = 600
+_STRETCH_FRAMES = 1800  # Starting afresh costs as much as fitting a few hundred windows.
 _STATE_CELLS = 1 << 19
 _BLOCK_CELLS = 1 << 18
 
@@ -41,49 +41,48 @@ def stretch_ns(inputs: Inputs) -> int:
 
 
 class Pass:
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs, self.engine = inputs, inputs.engine()
-        self._specimen: Specimen | None = None
+    def __init__(self, inputs: Inputs, fitter: Fitter) -> None:
+        self.inputs, self.fitter = inputs, fitter
         self._stretch_ns = stretch_ns(inputs)
         self._block_ns = self._block_length()
 
-    def blocks(self, voltages: Path, span: Span = ALWAYS) -> Iterator[Block]:
-        """Yield the engine's blocks, writing their states to the file `voltages`."""
-        nodes = self.inputs.site.network.node_names
+    def assessments(self, voltages: Path, span: Span = ALWAYS) -> Iterator[Assessment]:
+        """Yield each block's assessment, writing its states to the file `voltages`."""
         with ExitStack() as stack:
-            if self.engine.settings.voltages_every_s is not None:
+            if self.inputs.wants_voltages:
                 writer = stack.enter_context(TableWriter(voltages, results.VOLTAGES))
-            for block in self._judged(span):
-                if len(block.states):
-                    writer.write(results.voltage_columns(block.states, nodes))
-                self._specimen = worst_specimen(block._assessment, block._windows, self._specimen)
-                yield block
+            for assessment, states in self._fitted(span):
+                if len(states):
+                    writer.write(
+                        results.voltage_columns(states, self.inputs.site.network.node_names)
+                    )
+                yield assessment
 
     def tally(self) -> Tally:
-        suspects = Counter(self.engine.method.suspect_meters)
-        return Tally(self.engine.quality, self.inputs.recording.notes, suspects, self._specimen)
+        suspects = Counter(self.fitter.method.suspect_meters)
+        return Tally(self.fitter.quality, self.inputs.recording.notes, suspects)
 
-    def _judged(self, span: Span) -> Iterator[Block]:
+    def _fitted(self, span: Span) -> Iterator[tuple[Assessment, States]]:
         """Feed each block with the next one's first frame, which closes its last window."""
         margin = (
             0 if span == ALWAYS else round((FRAMES_BEFORE + 0.5) * self.inputs.recording.period_ns)
         )
         wider = (max(span[0] - margin, ALWAYS[0]), min(span[1] + margin, ALWAYS[1]))
         blocks = self._on_grid(self.inputs.recording.frames(wider))
-        engine, fed, stretch = self.engine, 0, None
+        fitter, fed, stretch = self.fitter, 0, None
         frames = next(blocks, None)
         while frames is not None and frames.time_ns[0] < span[1]:
             following = next(blocks, None)
             if frames.time_ns[0] < span[0]:
-                engine._look_back(frames)
+                fitter.look_back(frames)
             else:
                 if stretch != (stretch := (frames.time_ns[0] + GRID_SLACK_NS) // self._stretch_ns):
-                    engine.method.forget()
+                    fitter.method.forget()
                 closing = (
-                    [following[:1]] if following is not None and engine.settings.window_s else []
+                    [following[:1]] if following is not None and fitter.settings.window_s else []
                 )
-                if block := engine.feed(Frames.joined([frames[fed:], *closing]), last=not closing):
-                    yield block
+                if fitted := fitter.feed(Frames.joined([frames[fed:], *closing]), last=not closing):
+                    yield fitted
                 fed = len(closing)
             frames = following
 
@@ -107,11 +106,11 @@ class Pass:
 
     def _block_length(self) -> int:
         """Choose blocks in which neither the frames nor the states take much memory."""
-        settings, site = self.engine.settings, self.inputs.site
+        settings, site = self.fitter.settings, self.inputs.site
         period_ns = self.inputs.recording.period_ns or NS
         length = period_ns * _BLOCK_CELLS / len(site.channels)
-        if settings.voltages_every_s is not None:
-            state_ns = max(settings.window_s * NS, settings.voltages_every_s * NS, period_ns)
+        if self.inputs.wants_voltages:
+            state_ns = max(settings.window_s * NS, (settings.voltages_every_s or 0) * NS, period_ns)
             length = min(length, state_ns * _STATE_CELLS / len(site.network.node_names))
         window_ns = _window_ns(self.inputs)
         return (

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from truephase.arrays import NS
+from truephase.arrays import NS, Floats
+from truephase.clocks.assessment import Assessment
 from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
@@ -18,13 +19,17 @@ from truephase.grid.opendss import load_feeder
 from truephase.grid.solving import BUNDLED
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.placement import suggest_pmus
-from truephase.measurements.site import SiteLike, load_site
+from truephase.measurements.site import Site, SiteLike, load_site
 from truephase.measurements.spec import MAX_PMUS, Accuracy
 from truephase.measurements.windows import Windows
 from truephase.text import toml_string
-from truephase.tracking.calibration import load_calibration
+from truephase.tracking.calibration import Calibration, load_calibration
+from truephase.tracking.lessons import model_variance
+from truephase.tracking.limits import MISS_RATE, Limits, limits_of
+from truephase.tracking.noise import Noise
+from truephase.tracking.reference import believed_pmus
+from truephase.tracking.tracker import Tracker, frame_variance
 
-_MISS_RATE = 0.01
 _ACCURACY_NOTES = {
     "pmu_magnitude": "fraction, random from frame to frame",
     "pmu_angle": "rad, likewise",
@@ -87,9 +92,13 @@ class Sensitivity:
     sigma_us: float
     """Of one window's offset."""
     window_us: float
-    """The smallest offset that one window flags 99 times in 100."""
+    """The smallest step that its first window shows 99 times in 100."""
     lasting_us: float
     """The smallest steady offset that becomes an event in the end, as often as not."""
+    drift_us: float
+    """The most that a very slow attack can reach in a day before it is found."""
+    from_start_us: float
+    """The smallest offset that is found though it was there from the first frame."""
 
 
 def check_site(
@@ -102,16 +111,78 @@ def check_site(
 ) -> list[Sensitivity]:
     """Validate a site, and return the smallest detectable offset of each PMU.
 
-    `metered` says whether every load has a meter, or none.
+    The limits are the tracker's own: with what `calibration` has learned, or else once the noise
+    that the site states has been learned. `metered` says whether every load has a meter, or none.
     """
     site, settings = load_site(site), settings or Settings()
     if not 0 < rate_hz <= 1e4:
         raise InputError(f"--rate: {rate_hz} is out of range. Give frames a second, above 0.")
-    errors = (
-        ErrorModel.stated(site)
-        if calibration is None
-        else load_calibration(calibration).error_model(site, calibration)
-    )
+    loaded = None if calibration is None else load_calibration(calibration)
+    errors = loaded.error_model(site, calibration) if loaded else ErrorModel.stated(site)
+    frames = max(round(rate_hz * settings.window_s), 1)
+    fitted = _at_the_model(site, errors, settings, frames, metered) if site.has_model else None
+    if not settings.window_s and fitted is not None:
+        sigma = fitted.sigma_rad[0]
+        flagged = sigmas_for(settings.false_alarm_rate) * sigma
+        sure = flagged + sigmas_for(2 * MISS_RATE) * sigma
+        limits, from_start = Limits(sigma, sure, flagged, flagged), flagged
+    else:
+        spacing_s = max(settings.window_s, 1 / rate_hz)
+        limits, from_start = _tracked(site, errors, settings, loaded, fitted, frames, spacing_s)
+    channels = site.channels
+    return [
+        Sensitivity(
+            name,
+            tuple(channels.labels[c] for c in np.flatnonzero(channels.pmu == index)),
+            bool(channels.trusted[index]),
+            *(
+                0.0 if channels.trusted[index] else float(site.microseconds(own[index]))
+                for own in (*vars(limits).values(), from_start)
+            ),
+        )
+        for index, name in enumerate(site.pmu_names)
+    ]
+
+
+def _tracked(
+    site: Site,
+    errors: ErrorModel,
+    settings: Settings,
+    calibration: Calibration | None,
+    fitted: Assessment | None,
+    frames: int,
+    spacing_s: float,
+) -> tuple[Limits, Floats]:
+    """Return the tracker's limits, and the least offset that it finds from the first frame."""
+    baseline = calibration.baseline_for(site, settings.window_s) if calibration else None
+    clocks = Tracker(site, settings, errors.angle_sigma_rad, baseline, remembers=True).clocks
+    noise = frame_variance(site, errors.angle_sigma_rad) / frames
+    if baseline is None:
+        wander = 0 * noise
+        if fitted is not None:  # The currents carry the clock too.
+            wander = fitted.slow_variance[0]
+            left = fitted.sigma_rad[0] ** 2 - wander - fitted.standing_variance[0]
+            noise = np.where(left > 0, np.minimum(left, noise), noise)
+        own = clocks.memory.baseline
+        own.frames, own.spacing_s, own.noise = frames, spacing_s, Noise.settled(noise, wander)
+        own.anchor_noise[:], clocks.frame_variance = 0, noise * frames
+        if fitted is not None:
+            modelled = clocks.signature.of(fitted.windows.phasors, fitted.windows.counts > 0)[0]
+            reference = believed_pmus(np.ones(noise.size, bool), site.channels.trusted)
+            own.angle_rad = clocks.signature.angles_apart(modelled, reference)
+    limits = limits_of(clocks.stick)
+    if baseline is not None:
+        return limits, limits.lasting_rad
+    if fitted is None:
+        return limits, np.full(noise.size, np.nan)
+    variance = model_variance(fitted.slow_variance[0], fitted.standing_variance[0])
+    return limits, np.maximum(clocks.limit * np.sqrt(variance), limits.lasting_rad)
+
+
+def _at_the_model(
+    site: Site, errors: ErrorModel, settings: Settings, frames: int, metered: bool
+) -> Assessment:
+    """Assess one window of the feeder exactly as it is modelled."""
     network, channels = site.network, site.channels
     joint = Joint(site, errors, settings)
     if metered:
@@ -124,7 +195,7 @@ def check_site(
             MeterReadings(zeros + end_ns, np.arange(powers.size), powers, zeros),
             StatusChanges.none(),
         )
-    frames, start = max(round(rate_hz * settings.window_s), 1), np.zeros(1, int)
+    start = np.zeros(1, int)
     modelled = joint.configurations.modelled_phasors() * errors.gain
     counts = np.full((1, len(channels)), frames, np.float32)
     window = Windows(
@@ -136,18 +207,4 @@ def check_site(
         np.zeros((1, len(site.pmu_names))),
         np.zeros(1),
     )
-    found = joint.assess(window, np.zeros(1, bool))[0]
-    sigma = site.microseconds(found.sigma_rad[0])
-    margin = sigmas_for(settings.false_alarm_rate) + sigmas_for(2 * _MISS_RATE)
-    lasting = np.hypot(found.lasting_limit_rad[0], 6 * found.random_sigma_rad[0] / 32)
-    return [
-        Sensitivity(
-            name,
-            tuple(channels.labels[c] for c in np.flatnonzero(channels.pmu == index)),
-            bool(channels.trusted[index]),
-            float(sigma[index]),
-            float(margin * sigma[index]),
-            float(site.microseconds(lasting[index]) + 0 * sigma[index]),
-        )
-        for index, name in enumerate(site.pmu_names)
-    ]
+    return joint.assess(window, np.zeros(1, bool))[0]

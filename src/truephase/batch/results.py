@@ -10,25 +10,31 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from truephase._version import __version__
-from truephase.arrays import iso_time
+from truephase.arrays import Floats, Ints, iso_time
 from truephase.batch.job import Inputs
-from truephase.clocks.assessment import Verdict
-from truephase.engine import Quality
+from truephase.clocks.assessment import Assessment, Verdict
+from truephase.clocks.fitting import Quality
+from truephase.diagnosis.model import Sample
+from truephase.engine import Engine
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
-from truephase.estimation.instruments import ErrorModel
 from truephase.formats import results
 from truephase.formats.recordings.rewriting import corrected_name, write_corrected
 from truephase.formats.recordings.stream import Notes
+from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import Content, Pages
-from truephase.report.profile import Specimen, estimate_profile
+from truephase.report.profile import Specimen, estimate_profile, worst_specimen
+from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
 from truephase.tracking.episodes import TOGETHER, Event
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.learning import calibration_from_run
+from truephase.tracking.tracker import Tracked
 
 RESULT_FILES = (
     "offsets.csv", "corrected.csv", "corrected.parquet", "voltages.parquet", "events.csv",
@@ -50,6 +56,8 @@ class Result:
     events: tuple[Event, ...]
     warnings: tuple[str, ...]
     frequency_hz: float
+    model_findings: tuple[str, ...] = ()
+    """Where the feeder's model seems wrong."""
 
 
 @dataclass
@@ -59,79 +67,115 @@ class Tally:
     quality: Quality
     notes: Notes
     suspect_meters: Counter[str] = field(default_factory=Counter)
-    specimen: Specimen | None = None
 
     def add(self, other: "Tally") -> None:
         self.quality.add(other.quality)
         self.notes.add(other.notes)
         self.suspect_meters += other.suspect_meters
-        if other.specimen and (
-            not self.specimen or other.specimen.severity > self.specimen.severity
-        ):
-            self.specimen = other.specimen
 
 
 class Collector:
-    """Takes the tracker's output block by block, writing offsets.csv as it goes."""
+    """Puts assessments through the tracker in order, writing offsets.csv as it goes."""
 
-    def __init__(self, inputs: Inputs, stage: Path, offsets: TableWriter) -> None:
-        self.inputs, self.site, self.stage, self._offsets = inputs, inputs.site, stage, offsets
+    def __init__(self, inputs: Inputs, engine: Engine, stage: Path) -> None:
+        self.inputs, self.site, self.engine, self.stage = inputs, inputs.site, engine, stage
         self.digest = Digest(len(self.site.pmu_names))
         self.events: list[Event] = []
         self._corrections: list[Corrections] = []
+        self._state_turns: list[tuple[Ints, Floats]] = []
+        self._sample = Sample()
+        self._specimen: Specimen | None = None
+        self._offsets = TableWriter(stage / "offsets.csv", results.OFFSETS)
 
-    def add(self, offsets: Offsets, corrections: Corrections, events: list[Event]) -> None:
-        self._offsets.write(
-            results.offset_columns(offsets, self.site.pmu_names, self.site.network.frequency_hz)
-        )
+    def __enter__(self) -> "Collector":
+        self._offsets.__enter__()
+        return self
+
+    def __exit__(self, *problem: Any) -> None:
+        try:
+            if problem[0] is None:
+                self._take(self.engine.tracker.feed(None, last=True))
+        finally:
+            self._offsets.__exit__(*problem)
+
+    def add(self, assessment: Assessment) -> None:
+        self._take(self.engine.tracker.feed(assessment))
+
+    def _take(self, tracked: Tracked | None) -> None:
+        if tracked is None:
+            return
+        site, offsets = self.site, tracked.offsets
+        self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
         self.digest.add(offsets)
-        self.events += events
-        if len(corrections.first_ns) or not self._corrections:
-            self._corrections.append(corrections)
+        self.events += tracked.events
+        if len(tracked.corrections.first_ns) or not self._corrections:
+            self._corrections.append(tracked.corrections)
+        if (turned := tracked.clock_rad != 0).any():
+            self._state_turns.append((offsets.time_ns[turned], tracked.clock_rad[turned]))
+        if site.has_model:
+            self._sample.add(tracked.assessment.windows, tracked.assessment.is_ordinary)
+            self._specimen = worst_specimen(tracked, self._specimen)
 
-    def finish(
-        self,
-        open_events: list[Event],
-        tally: Tally,
-        configurations: Configurations | None,
-        out: Path,
-    ) -> Result:
-        """Write the other files. `configurations` spares fitting the profile's window afresh."""
-        site, recording = self.site, self.inputs.recording
-        events = sorted(self.events + open_events, key=lambda e: (e.start_ns, e.pmu, e.kind))
+    def finish(self, tally: Tally, out: Path) -> Result:
+        """Write the other files."""
+        inputs, site, recording = self.inputs, self.site, self.inputs.recording
+        events = self.events + self.engine.open_events(final=True)
+        events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
         outcomes = run_outcomes(site, self.digest, events)
         warnings = self._warnings(tally, events)
+        findings = self._sample.findings(site, inputs.meters, inputs.status)
         summary = self._summary(tally, outcomes, events, warnings)
+        summary["model_findings"] = findings
         write_corrected(
             recording, Corrections.joined(self._corrections), self.stage / corrected_name(recording)
         )
+        if self._state_turns and inputs.wants_voltages:
+            turns = map(np.concatenate, zip(*self._state_turns, strict=True))
+            results.turn_voltages(self.stage / "voltages.parquet", *turns)
         with TableWriter(self.stage / "events.csv", results.EVENTS) as writer:
-            writer.write(results.event_columns(events, site.network.frequency_hz))
+            writer.write(results.event_columns(events, site.frequency_hz))
         profile = None
-        if tally.specimen is not None:
-            profile = estimate_profile(configurations or self._configurations(), tally.specimen)
+        if self._specimen is not None:
+            profile = estimate_profile(self._configurations(), self._specimen)
         content = Content(
-            outcomes, self.digest, events, tally.quality, profile, _facts(summary), warnings
+            outcomes,
+            self.digest,
+            events,
+            tally.quality,
+            profile,
+            _facts(summary),
+            warnings,
+            findings,
         )
         (self.stage / "report.html").write_text(Pages(site).render(content), encoding="utf-8")
         (self.stage / "summary.json").write_text(
             json.dumps(summary, indent=2) + "\n", encoding="utf-8"
         )
+        self._save_calibration(tally)
         return Result(
             out,
             summary["verdict"],
             tuple(outcomes),
             tuple(events),
             tuple(warnings),
-            site.network.frequency_hz,
+            site.frequency_hz,
+            tuple(findings),
         )
 
     def _configurations(self) -> Configurations:
-        calibration = self.inputs.calibration
-        errors = calibration.error_model(self.site) if calibration else ErrorModel.stated(self.site)
-        configurations = Configurations(self.site, errors)
+        configurations = Configurations(self.site, self.engine.errors)
         configurations.use(self.inputs.meters, self.inputs.status)
         return configurations
+
+    def _save_calibration(self, tally: Tally) -> None:
+        """It may replace the calibration that the run began from, but no other input."""
+        job, recording, engine = self.inputs.job, self.inputs.recording, self.engine
+        if job.save_calibration is not None:
+            span = recording.first_ns, recording.last_ns, tally.quality.frames
+            calibration = calibration_from_run(self.site, engine.errors, engine.tracker, *span)
+            others = [path for path in job.files if path != job.calibration]
+            with staged_file(job.save_calibration, others) as stage:
+                write_calibration(calibration, stage)
 
     def _warnings(self, tally: Tally, events: list[Event]) -> list[str]:
         warnings, quality = self.inputs.warnings(), tally.quality
@@ -140,7 +184,7 @@ class Collector:
         if quality.misfit_frames:
             warnings.append(
                 f"{quality.misfit_frames:,} of {quality.frames:,} frames do not fit the feeder "
-                "model, so their clocks were not judged and their voltages are empty. Check "
+                "model, so their voltages are less sure, or empty. Check "
                 "switch states, each PMU's bus and element, and the stated accuracies."
             )
         if tally.suspect_meters:
@@ -167,7 +211,7 @@ class Collector:
         libraries = ("numpy", "scipy", "pyarrow", "opendssdirect.py")
         return {
             "format": SUMMARY_FORMAT,
-            "verdict": headline(outcomes),
+            "verdict": headline(outcomes, events),
             "fingerprint": inputs.fingerprint,
             "versions": {"truephase": __version__, "python": platform.python_version()}
             | {name: version(name) for name in libraries},

@@ -25,6 +25,11 @@ def warn(warnings: Iterable[str]) -> None:
         print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
+def notes(title: str, lines: Sequence[str]) -> None:
+    if lines:
+        say("\n  - ".join([f"{title}:", *lines]))
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     """Print a table; a heading that starts with '>' sets its column to the right."""
     from rich import box
@@ -78,4 +83,5 @@ def show_result(result: "Result") -> None:
         ),
     )
     warn(result.warnings)
+    notes("The model seems wrong", result.model_findings)
     say(f"{result.headline}\nResults are in {result.out}; open report.html there.")

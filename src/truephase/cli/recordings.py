@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
-from truephase.cli.printing import progress_bar, say, show_result, table, warn
+from truephase.cli.printing import notes, progress_bar, say, show_result, table, warn
 
 app = typer.Typer()
 
@@ -32,6 +32,9 @@ def correct(
     split: options.Split = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    save_calibration: Annotated[
+        Path | None, Option(metavar="FILE.json", help="Save what the run learns, for the next.")
+    ] = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -55,6 +58,7 @@ def correct(
             cluster=truephase.Cluster(workers=workers, scheduler=scheduler) if on_dask else None,
             split_s=3600.0 if split is None else split,
             progress=progress,
+            save_calibration=save_calibration,
         )
     show_result(result)
 
@@ -66,9 +70,12 @@ def calibrate(
     out: Annotated[Path, Option(metavar="FILE.json", help="The calibration to write.")],
     meters: options.Meters = None,
     status: options.Status = None,
+    window: options.Window = 1.0,
 ) -> None:
-    """Learn each channel's standing error and scatter from a clean recording."""
-    calibration = truephase.calibrate(site, recording, out=out, meters=meters, status=status)
+    """Learn the instruments and the feeder from a clean recording, as a head start."""
+    calibration = truephase.calibrate(
+        site, recording, out=out, meters=meters, status=status, window_s=window
+    )
     table(
         ["channel", ">ratio error (%)", ">angle error (deg)", ">scatter (%)", ">scatter (deg)"],
         (
@@ -83,6 +90,8 @@ def calibrate(
         ),
     )
     warn(calibration.warnings)
+    notes("Not learned, and left for the runs to learn", calibration.not_learned)
+    notes("The model seems wrong", calibration.model_findings)
     say(f"Calibrated on {calibration.frames:,} frames; written to {out}.")
 
 

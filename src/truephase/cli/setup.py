@@ -53,15 +53,32 @@ def check(
         f"{network.frequency_hz:g} Hz."
     )
     table(
-        ["PMU", "channels", ">sigma (us)", ">detectable in one window (us)", ">if it lasts (us)"],
+        [
+            "PMU",
+            "channels",
+            ">sigma (us)",
+            ">step in one window (us)",
+            ">if it lasts (us)",
+            ">slow, in a day (us)",
+            ">from the first frame (us)",
+        ],
         (
             (
                 s.pmu,
                 " ".join(s.channels),
                 *(
-                    ["trusted", "", ""]
+                    ["trusted", "", "", "", ""]
                     if s.trusted
-                    else [number(v, 1) for v in (s.sigma_us, s.window_us, s.lasting_us)]
+                    else [
+                        number(v, 1)
+                        for v in (
+                            s.sigma_us,
+                            s.window_us,
+                            s.lasting_us,
+                            s.drift_us,
+                            s.from_start_us,
+                        )
+                    ]
                 ),
             )
             for s in found
@@ -69,5 +86,6 @@ def check(
     )
     say(
         f"The standard allows {loaded.microseconds(0.01):.1f} us."
-        + " A calibration lowers these figures." * (calibration is None)
+        + " These follow from the stated accuracies; a calibration gives the real ones."
+        * (calibration is None)
     )

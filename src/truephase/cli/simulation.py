@@ -99,7 +99,7 @@ def demo(
         say("Simulating IEEE 34. The attacks begin 10, 20 and 45 seconds into the stream.")
         run_until_stopped(live_demo(out, http=http, seconds=seconds, on_ready=announce))
         return
-    say("Simulating three minutes of a moving IEEE 34 feeder, with three attacks at once...")
+    say("Simulating three attacks at once, on an IEEE 34 feeder that differs from its model...")
     with progress_bar("Correcting") as progress:
         shown = truephase.demo(out, progress=progress)
     result = shown.result

@@ -99,10 +99,8 @@ def _judge_span(job: Job, run: str, folder: Path, span: Span) -> None:
     inputs, target = _inputs(job, run), _part_path(folder, span)
     folder.mkdir(parents=True, exist_ok=True)
     scratch = folder / uuid.uuid4().hex
-    before, judged = inputs.recording.notes, Pass(inputs)
-    assessments = [
-        block._assessment for block in judged.blocks(scratch.with_suffix(".parquet"), span)
-    ]
+    before, judged = inputs.recording.notes, Pass(inputs, inputs.engine().fitter)
+    assessments = list(judged.assessments(scratch.with_suffix(".parquet"), span))
     tally = judged.tally()
     tally.notes = Notes(
         tally.notes.dropped_rows - before.dropped_rows, tally.notes.flags - before.flags
@@ -116,16 +114,15 @@ def _judge_span(job: Job, run: str, folder: Path, span: Span) -> None:
 def _join(job: Job, folder: Path, spans: list[Span], out: Path) -> Result:
     inputs = Inputs(job)
     engine = inputs.engine()
-    total = Tally(engine.quality, inputs.recording.notes)
+    total = Tally(engine.fitter.quality, inputs.recording.notes)
     with staged_folder(out, RESULT_FILES, job.files) as stage:
-        with TableWriter(stage / "offsets.csv", results.OFFSETS) as offsets:
-            collector = Collector(inputs, stage, offsets)
+        with Collector(inputs, engine, stage) as collector:
             for span in spans:
                 assessments, tally = pickle.loads(_part_path(folder, span).read_bytes())
                 total.add(tally)
                 for assessment in assessments:
-                    collector.add(*engine.tracker.feed(assessment))
-        if job.settings.voltages_every_s is not None:
+                    collector.add(assessment)
+        if inputs.wants_voltages:
             with TableWriter(stage / "voltages.parquet", results.VOLTAGES) as writer:
                 for span in spans:
                     with pq.ParquetFile(_part_path(folder, span).with_suffix(".parquet")) as part:
@@ -133,7 +130,7 @@ def _join(job: Job, folder: Path, spans: list[Span], out: Path) -> Result:
                             writer.write(
                                 [own.combine_chunks() for own in part.read_row_group(group).columns]
                             )
-        return collector.finish(engine.open_events(final=True), total, None, out)
+        return collector.finish(total, out)
 
 
 class Archive:

@@ -1,13 +1,15 @@
 """The columns of offsets.csv, events.csv and voltages.parquet."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from truephase.arrays import Floats, Ints, microseconds
+from truephase.arrays import Floats, Ints, microseconds, wrap
 from truephase.clocks.assessment import States, Verdict
-from truephase.formats.tables.writing import number_array, time_array
+from truephase.formats.tables.writing import TableWriter, number_array, time_array
 from truephase.tracking.episodes import Event
 from truephase.tracking.tracker import Offsets
 
@@ -21,6 +23,7 @@ OFFSETS = pa.schema(
 EVENTS = pa.schema(
     {"pmu": pa.string(), "kind": pa.string(), "start": _TIME, "end": _TIME}
     | {"peak_offset_rad": pa.float64(), "detail": pa.string(), "drift_us_per_s": pa.float64()}
+    | {"id": pa.string()}
 )
 VOLTAGES = pa.schema(
     {"time": _TIME, "node": pa.string()}
@@ -62,13 +65,14 @@ def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array
     us_per_rad = microseconds(1.0, frequency_hz)
     rows = [
         (
-            e.pmu,
+            e.pmu or None,
             e.kind,
             e.start_ns,
             e.end_ns,
             round(e.peak_offset_rad, 9),
             e.detail,
             round(e.drift_rad_per_s * us_per_rad, 6),
+            e.id,
         )
         for e in events
     ]
@@ -87,3 +91,17 @@ def voltage_columns(states: States, nodes: Sequence[str]) -> list[pa.Array]:
         pa.concat_arrays([pa.array(nodes, pa.string())] * len(states)),
         *(pa.array(own.ravel(), pa.float32()) for own in values),
     ]
+
+
+def turn_voltages(path: Path, time_ns: Ints, angle_rad: Floats) -> None:
+    """Take angles off the states of these times, which were on a clock found to be wrong."""
+    before = path.replace(path.with_suffix(".unturned"))
+    with pq.ParquetFile(before) as source, TableWriter(path, VOLTAGES) as writer:
+        for batch in source.iter_batches(1 << 18):
+            columns, times = batch.columns, batch["time"].cast(pa.int64()).to_numpy()
+            place = np.minimum(np.searchsorted(time_ns, times), time_ns.size - 1)
+            degrees = batch["ang"].to_numpy(zero_copy_only=False)
+            turned = np.degrees(wrap(np.radians(degrees) - angle_rad[place]))
+            columns[3] = pa.array(np.where(time_ns[place] == times, turned, degrees), pa.float32())
+            writer.write(columns)
+    before.unlink()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import Floats, Ints
-from truephase.clocks.assessment import Verdict
+from truephase.clocks.assessment import GRAVITY, Verdict
 from truephase.tracking.tracker import Offsets
 
 _MOST_BUCKETS = 600
@@ -24,10 +24,11 @@ class Trace:
 
     def merged(self, width_ns: int) -> "Trace":
         starts = np.flatnonzero(np.diff(self.first_ns // width_ns, prepend=-1))
-        rules = (np.minimum, np.maximum, np.fmin, np.fmax, np.fmax, np.maximum)
-        return Trace(
-            *(rule.reduceat(v, starts) for rule, v in zip(rules, vars(self).values(), strict=True))
+        rules = (np.minimum, np.maximum, np.fmin, np.fmax, np.fmax)
+        merged = (
+            rule.reduceat(v, starts) for rule, v in zip(rules, vars(self).values(), strict=False)
         )
+        return Trace(*[*merged, GRAVITY[np.maximum.reduceat(GRAVITY[self.verdict], starts)]])
 
 
 @dataclass(eq=False)

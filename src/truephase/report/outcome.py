@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.clocks.assessment import Verdict
-from truephase.diagnosis.search import MISFIT
 from truephase.errors import listed
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
@@ -79,34 +78,32 @@ def present_outcomes(
     return outcomes
 
 
-def headline(outcomes: Sequence[Outcome], *, live: bool = False) -> str:
+def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool = False) -> str:
     """Say in a sentence or two what an operator must know."""
 
-    def named(verdict: Verdict, misfit: bool = False) -> list[str]:
-        return [
-            o.pmu
-            for o in outcomes
-            if o.verdict == verdict and o.detail.startswith(MISFIT) == misfit
-        ]
+    def named(verdict: Verdict) -> list[str]:
+        return [outcome.pmu for outcome in outcomes if outcome.verdict == verdict]
 
-    spoofed, faulty, unknown = (named(v) for v in (Verdict.SPOOFED, Verdict.FAULT, Verdict.UNKNOWN))
+    spoofed, unknown = named(Verdict.SPOOFED), named(Verdict.UNKNOWN)
     if len(unknown) >= len(outcomes) - len(named(Verdict.TRUSTED)) and unknown:
         return "No clock can be judged: there is no usable data, or no reference."
+    events = [event for event in events if event.ongoing or not live]
     one, many = ("is", "are") if live else ("was", "were")
     parts = []
-    if spoofed:
+    if spoofed:  # The data shows that a clock is wrong, and seldom why.
         parts.append(
             f"{len(spoofed)} of {len(outcomes)} clocks {one if len(spoofed) == 1 else many} "
-            f"spoofed: {listed(spoofed)}."
+            f"wrong, by spoofing or failure: {listed(spoofed)}."
         )
     else:
         parts.append("No clock is spoofed." if live else "No spoofing was found.")
     if any(TOGETHER in outcome.detail for outcome in outcomes):
         parts.append("They moved together, so the trusted clock may be the spoofed one.")
-    if named(Verdict.FAULT, misfit=True):
-        parts.append("Some of the data does not fit the feeder model, and was not judged.")
+    faulty = {event.pmu for event in events if event.kind == "fault"}.union(named(Verdict.FAULT))
     if faulty:
-        parts.append(f"Faulty: {listed(faulty)}.")
+        parts.append(f"Faulty: {listed([o.pmu for o in outcomes if o.pmu in faulty])}.")
+    if count := sum(event.kind == "feeder" for event in events):
+        parts.append(f"The feeder {one} switched or disturbed{f' {count} times' * (count > 1)}.")
     if unknown:
         parts.append(f"Not judged: {listed(unknown)}.")
     return " ".join(parts)

@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from truephase._version import __version__
 from truephase.arrays import iso_time
 from truephase.clocks.assessment import Verdict
-from truephase.engine import Quality
+from truephase.clocks.fitting import Quality
 from truephase.measurements.site import Site
 from truephase.report.charts import STANDARD_LIMIT_RAD, offset_charts
 from truephase.report.diagram import Diagram, draw_feeder
@@ -32,6 +32,7 @@ class Content:
     facts: Mapping[str, str]
     """Inputs, settings and counts, by label."""
     warnings: Sequence[str]
+    model_findings: Sequence[str] = ()
 
 
 def number(value: float, decimals: int, sign: str = "") -> str:
@@ -82,7 +83,7 @@ class Pages:
             version=__version__,
             site=site,
             content=content,
-            headline=headline(content.outcomes, live=live),
+            headline=headline(content.outcomes, content.events, live=live),
             worst=max(
                 content.outcomes, key=lambda o: (o.verdict == Verdict.SPOOFED, o.verdict)
             ).verdict,

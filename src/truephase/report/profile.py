@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Complexes, Floats
-from truephase.clocks.assessment import Assessment, Verdict
+from truephase.arrays import Complexes, Floats, wrap
+from truephase.clocks.assessment import Verdict
 from truephase.estimation.configurations import Configurations
+from truephase.estimation.fit import Assumptions
 from truephase.estimation.state import uncorrected_voltages
 from truephase.grid.powerflow import factorise
 from truephase.grid.topology import bus_tree
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 from truephase.report.charts import Chart, Tick, round_ticks, segments
+from truephase.tracking.tracker import Tracked
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +32,21 @@ class Profile:
     uncorrected: Complexes
 
 
-def worst_specimen(
-    assessment: Assessment, windows: Windows, rival: Specimen | None
-) -> Specimen | None:
-    """Return the most spoofed window that has a reference and no fault, `rival` included."""
-    verdict = assessment.verdict
-    sound = (verdict == Verdict.TRUSTED).any(axis=1) & ~(verdict == Verdict.FAULT).any(axis=1)
-    severity = np.where(verdict == Verdict.SPOOFED, np.abs(assessment.offset_rad), 0).sum(axis=1)
+def worst_specimen(tracked: Tracked, rival: Specimen | None) -> Specimen | None:
+    """Return the ordinary window whose clocks were furthest off, `rival` included."""
+    assessment, judged = tracked.assessment, tracked.decisions.verdict != Verdict.UNKNOWN
+    sound = assessment.is_ordinary & (judged.sum(axis=1) > 1)
+    severity = np.abs(wrap(tracked.decisions.applied_rad)).sum(axis=1)
     row = int(np.argmax(np.where(sound, severity, -1)))
     if not sound[row] or (rival is not None and severity[row] <= rival.severity):
         return rival
-    return Specimen(windows[np.array([row])], float(severity[row]))
+    return Specimen(assessment.windows[np.array([row])], float(severity[row]))
 
 
 def estimate_profile(configurations: Configurations, specimen: Specimen) -> Profile:
-    [(estimator, _, [fit])] = configurations.fit(specimen.window)
+    [(rows, reported)] = configurations.runs(specimen.window)
+    estimator = configurations.estimator(reported.switches)
+    [fit] = estimator.fit(specimen.window, rows, Assumptions(reported.equipment))
     point, order = fit.weights.prior.point, configurations.node_order(estimator.site.network)
     clock = int((configurations.site.channels.trusted & fit.weights.present).argmax())
     corrected = point.voltages + point.respond(fit.inputs()[None])[0]
