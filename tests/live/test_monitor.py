@@ -350,8 +350,8 @@ def test_retention_and_the_schema_version(case_site, case_frames, tmp_path):
         store.forget_before(time.time() + 60)
         assert store.offset_count() == 0
     with closing(sqlite3.connect(tmp_path / DATABASE)) as database:
-        database.execute("PRAGMA user_version = 2")
-    with pytest.raises(truephase.InputError, match="schema version 2"):
+        database.execute("PRAGMA user_version = 3")
+    with pytest.raises(truephase.InputError, match="schema version 3"):
         truephase.export(tmp_path)
 
 
@@ -362,8 +362,12 @@ def test_a_database_of_schema_1_still_opens_with_its_episodes(case_site, tmp_pat
     assert len(rows_of(tmp_path / "offsets.csv")) == 12
     assert [row["pmu"] for row in rows_of(tmp_path / "events.csv")] == ["P820", "P854", "P858"]
     engine = truephase.Engine(case_site)
-    with closing(Store(tmp_path)) as store:
-        engine.tracker.restore(store.meta("tracker"))
+    before = rows_of(tmp_path / "events.csv"), rows_of(tmp_path / "offsets.csv")
+    with closing(Store(tmp_path, writes=True)) as store:
+        engine.tracker.restore(store.meta("episodes"), store.meta("learning"))
+    truephase.export(tmp_path)
+    assert (rows_of(tmp_path / "events.csv"), rows_of(tmp_path / "offsets.csv")) == before
+    assert {event.id for event in engine.open_events()} == {row["id"] for row in before[0]}
     peaks = {event.pmu: event.peak_offset_rad for event in engine.open_events()}
     assert peaks.keys() == {"P820", "P854", "P858"}
     assert peaks["P820"] == pytest.approx(0.9, abs=0.002)

@@ -109,7 +109,7 @@ class Alarms:
 def event_record(site: Site, event: Event) -> dict[str, Any]:
     """Return an event as the API and the webhook give it."""
     return {
-        "pmu": event.pmu,
+        "pmu": event.pmu or None,
         "kind": event.kind,
         "start": iso_time(event.start_ns),
         "end": iso_time(event.end_ns),
@@ -118,4 +118,5 @@ def event_record(site: Site, event: Event) -> dict[str, Any]:
         "peak_offset_us": site.microseconds(event.peak_offset_rad),
         "drift_us_per_s": site.microseconds(event.drift_rad_per_s),
         "detail": event.detail.removesuffix(ONGOING),
+        "id": event.id,
     }

@@ -1,9 +1,10 @@
 """Judge the monitor's frames, and keep its database, alarms and dashboard up to date."""
 
+import hashlib
 import logging
 import time
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -35,6 +36,7 @@ _IDLE_S = 1.5
 _SHOWN_EVENTS = 200
 _SHOWN_WINDOWS = 3600
 _PROFILE_EVERY_S = 5.0
+_SAVE_LEARNING_S = 300.0  # It is a few hundred kB, and a level is learned no sooner.
 _EXPORTED_ROWS = 2_000_000
 
 
@@ -48,8 +50,8 @@ class Analyst:
         self.meters = Watched(job.meters, partial(read_meters, site), MeterReadings.none())
         self.status = Watched(job.status, partial(read_status, site), StatusChanges.none())
         self.engine = self._new_engine()
-        if saved := store.meta("tracker"):
-            self.engine.tracker.restore(str(saved))
+        self._restore()
+        self._learning_saved_at = 0.0
         self._committed_ns = int(store.meta("judged_until_ns") or 0)
         self._rehearsal: Engine | None = None
         self._fed_ns = 0
@@ -62,7 +64,7 @@ class Analyst:
         digest = Digest(len(site.pmu_names))
         digest.add(store.recent_offsets(site.pmu_names, _SHOWN_WINDOWS))
         self.board = Board(
-            site, brief.out, digest, self.engine.quality, store.events(_SHOWN_EVENTS), 5.0
+            site, brief.out, digest, self.engine.fitter.quality, store.events(_SHOWN_EVENTS), 5.0
         )
         self._commit(None)
         store.write_events(brief.out / "events.csv")
@@ -77,6 +79,23 @@ class Analyst:
             settings=settings,
         )
 
+    def _restore(self) -> None:
+        """Carry on with the open episodes, and with what was learned under this calibration."""
+        if episodes := self.store.meta("episodes"):
+            same = self.store.meta("learned_under") == self._learned_under
+            learning = self.store.meta("learning") if same else None
+            if not self.engine.tracker.restore(str(episodes), str(learning) if learning else None):
+                log.info(
+                    "The site or its calibration has changed, so the feeder is learned afresh."
+                )
+
+    @cached_property
+    def _learned_under(self) -> str:
+        """Changes with whatever would make the learned baseline wrong."""
+        calibration = self.calibration and self.calibration.model_dump_json()
+        described = repr((self.site.spec.pmu, self.brief.job.settings.window_s, calibration))
+        return hashlib.sha256(described.encode()).hexdigest()
+
     def take(self, frames: Frames) -> Guidance | None:
         """Judge frames. Times that the database has already are judged only to guide the repair."""
         self._check_units(frames)
@@ -85,8 +104,8 @@ class Analyst:
         steps = np.diff(frames.time_ns, prepend=self._fed_ns)
         self._period_s = float(np.median(steps)) / NS if self._fed_ns else 0.0
         self._fed_ns, self._frames_at, guidance = int(frames.time_ns[-1]), time.monotonic(), None
-        if not self._previewed and (block := self.engine._preview(frames)):
-            self._previewed = Verdict.TRUSTED in block.offsets.verdict[-1]
+        if not self._previewed and (block := self.engine.preview(frames)):
+            self._previewed = bool((block.offsets.verdict[-1] >= Verdict.CLEAN).any())
             guidance = Guidance.of(block, self.engine.tracker.held_rad)
         if self._rehearsal is not None:
             old = frames.time_ns <= self._committed_ns
@@ -119,7 +138,7 @@ class Analyst:
         with self.board.lock:
             self.board.digest, self.board.quality = (
                 Digest(len(self.site.pmu_names)),
-                self.engine.quality,
+                self.engine.fitter.quality,
             )
 
     def _check_units(self, frames: Frames) -> None:
@@ -139,27 +158,34 @@ class Analyst:
             self.site.pmu_names,
             block.offsets if block else None,
             events,
-            tracker=self.engine.tracker.save().decode(),
+            episodes=self.engine.tracker.save_episodes().decode(),
             judged_until_ns=self._committed_ns,
-            frequency_hz=self.site.network.frequency_hz,
+            frequency_hz=self.site.frequency_hz,
         )
-        if self.alarms.update(events):
+        if changed := self.alarms.update(events):
             self.store.write_events(self.brief.out / "events.csv")
+        if changed or time.monotonic() - self._learning_saved_at > _SAVE_LEARNING_S:
+            self._save_learning()
+
+    def _save_learning(self) -> None:
+        learning, self._learning_saved_at = self.engine.tracker.save_learning(), time.monotonic()
+        self.store.set_meta(learning=learning.decode(), learned_under=self._learned_under)
 
     def _record(self, block: Block | None) -> Guidance | None:
         if block is None:
             return None
+        self._previewed = True
         self._committed_ns, now, board = (
-            int(block._assessment.last_ns[-1]),
+            int(block.tracked.assessment.windows.last_ns[-1]),
             time.monotonic(),
             self.board,
         )
         self._commit(block)
         events, profile = self.store.events(_SHOWN_EVENTS), board.profile
         watched = profile is None or (board.viewed_at is not None and now - board.viewed_at < 60)
-        fitted: Configurations | None = getattr(self.engine.method, "configurations", None)
+        fitted: Configurations | None = getattr(self.engine.fitter.method, "configurations", None)
         if self.brief.http and fitted and watched and now - self._profiled_at > _PROFILE_EVERY_S:
-            specimen = worst_specimen(block._assessment, block._windows, None)
+            specimen = worst_specimen(block.tracked, None)
             profile, self._profiled_at = (
                 (estimate_profile(fitted, specimen) if specimen else None),
                 now,
@@ -198,6 +224,7 @@ class Analyst:
 
     def finish(self) -> None:
         self._record(self.engine.flush())
+        self._save_learning()
         self.store.write_events(self.brief.out / "events.csv")
         if self.store.offset_count() <= _EXPORTED_ROWS:
             self.store.write_offsets(self.brief.out / "offsets.csv")

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from truephase.engine import Quality
+from truephase.clocks.fitting import Quality
 from truephase.live.messages import RelayStatus
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest

@@ -6,11 +6,11 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from truephase.batch.demo import check_demo_folder, prepare_demo
+from truephase.batch.demo import CONDITIONS, check_demo_folder, prepare_demo
 from truephase.formats.files import FilePath
 from truephase.live.monitor import Endpoints, monitor
 from truephase.live.replay import replay
-from truephase.simulation.scenario import FIELD_CONDITIONS, Attack, make_scenario
+from truephase.simulation.scenario import Attack, make_scenario
 
 _ATTACKS = (
     Attack(pmu="P820", start_s=10.4, end_s=70.7, offset_rad=0.9),
@@ -26,7 +26,7 @@ async def live_demo(
     out, start = Path(out), datetime.now(UTC).replace(microsecond=0) + timedelta(seconds=5)
     check_demo_folder(out)
     scenario = make_scenario(
-        seconds=seconds, baseline_s=180, seed=1, start=start, attacks=_ATTACKS, **FIELD_CONDITIONS
+        seconds=seconds, baseline_s=180, seed=1, start=start, attacks=_ATTACKS, **CONDITIONS
     )
     files, site, calibration = await asyncio.to_thread(prepare_demo, out, scenario)
     source: asyncio.Future[str] = asyncio.get_running_loop().create_future()

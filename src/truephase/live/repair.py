@@ -36,14 +36,16 @@ class Guidance:
     @staticmethod
     def of(block: Block, held_rad: Floats) -> "Guidance":
         """`held_rad` is each PMU's offset in an open episode."""
-        assessment = block._assessment
-        time_ns = int(assessment.first_ns[-1] + assessment.last_ns[-1]) // 2
-        verdict = assessment.verdict[-1].copy()
-        applied = block.corrections.at(np.array([time_ns]))[0]
-        applied = np.where(verdict == Verdict.UNKNOWN, held_rad, applied)
-        drift = assessment.drift_rad_per_s[-1] * (applied != 0) * (verdict != Verdict.UNKNOWN)
+        windows, decisions = block.tracked.assessment.windows, block.tracked.decisions
+        verdict = decisions.verdict[-1].astype(int)
+        applied = np.where(verdict == Verdict.UNKNOWN, held_rad, wrap(decisions.applied_rad[-1]))
         return Guidance(
-            time_ns, block._windows.phasors[-1], verdict, assessment.offset_rad[-1], applied, drift
+            int(windows.first_ns[-1] + windows.last_ns[-1]) // 2,
+            windows.phasors[-1],
+            verdict,
+            wrap(decisions.offset_rad[-1]),
+            applied,
+            decisions.drift_rad_per_s[-1],
         )
 
 

@@ -16,22 +16,24 @@ from truephase.formats import results
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
+from truephase.live.migration import read_as_upgraded, upgrade_from_1
 from truephase.tracking.episodes import Event
 from truephase.tracking.tracker import Offsets
 
 DATABASE = "monitor.sqlite"
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE meta (key TEXT PRIMARY KEY, value);
 CREATE TABLE offsets (
     time_ns INTEGER NOT NULL, pmu TEXT NOT NULL, offset_rad REAL, sigma_rad REAL,
-    verdict TEXT NOT NULL, stored_s INTEGER NOT NULL
+    verdict TEXT NOT NULL, stored_s INTEGER NOT NULL, total_offset_us REAL
 );
 CREATE INDEX offsets_by_time ON offsets (time_ns);
 CREATE TABLE events (
     pmu TEXT NOT NULL, kind TEXT NOT NULL, start_ns INTEGER NOT NULL, end_ns INTEGER NOT NULL,
-    peak_offset_rad REAL, drift_rad_per_s REAL, detail TEXT NOT NULL, ongoing INTEGER NOT NULL
+    peak_offset_rad REAL, drift_rad_per_s REAL, detail TEXT NOT NULL, ongoing INTEGER NOT NULL,
+    id TEXT
 );
 CREATE INDEX events_ongoing ON events (ongoing);
 PRAGMA user_version = {SCHEMA_VERSION};
@@ -53,6 +55,9 @@ class Store:
             [version] = self._db.execute("PRAGMA user_version").fetchone()
             if writes and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
                 self._db.executescript("PRAGMA journal_mode = WAL;" + _SCHEMA)
+                version = SCHEMA_VERSION
+            if version == 1:
+                (upgrade_from_1 if writes else read_as_upgraded)(self._db)
                 version = SCHEMA_VERSION
         except sqlite3.Error as error:
             raise InputError(
@@ -84,7 +89,7 @@ class Store:
         with self._db:
             if offsets is not None:
                 self._db.executemany(
-                    "INSERT INTO offsets VALUES (?, ?, ?, ?, ?, ?)",
+                    "INSERT INTO offsets VALUES (?, ?, ?, ?, ?, ?, NULL)",
                     (
                         (time_ns, pmu, offset, sigma, names[verdict], now)
                         for time_ns, *columns in zip(
@@ -95,8 +100,12 @@ class Store:
                 )
             self._db.execute("DELETE FROM events WHERE ongoing = 1")
             self._db.executemany(
-                "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?)", map(astuple, events)
+                "INSERT INTO events VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", map(astuple, events)
             )
+            self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", meta.items())
+
+    def set_meta(self, **meta: str | int | float) -> None:
+        with self._db:
             self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", meta.items())
 
     def forget_before(self, stored_s: float) -> None:
@@ -113,7 +122,7 @@ class Store:
         rows = self._db.execute(
             "SELECT * FROM events ORDER BY ongoing DESC, start_ns DESC LIMIT ?", (most,)
         )
-        events = [replace(Event(*row), ongoing=bool(row[-1])) for row in rows]
+        events = [replace(Event(*row), ongoing=bool(row[-2])) for row in rows]
         return sorted(events, key=lambda event: (event.start_ns, event.pmu, event.kind))
 
     def offset_rows(

@@ -49,7 +49,7 @@ class OffsetRecord(BaseModel):
 
 
 class EventRecord(BaseModel):
-    pmu: str
+    pmu: str | None
     kind: str
     start: str
     end: str
@@ -58,6 +58,7 @@ class EventRecord(BaseModel):
     peak_offset_us: float
     drift_us_per_s: float
     detail: str
+    id: str
 
 
 class Status(BaseModel):
@@ -120,7 +121,7 @@ def make_app(board: Board, token: str | None) -> FastAPI:
             for o in content.outcomes
         ]
         return Status(
-            verdict=headline(content.outcomes, live=True),
+            verdict=headline(content.outcomes, content.events, live=True),
             pmus=pmus,
             streams=relay,
             warnings=list(content.warnings),

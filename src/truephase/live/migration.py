@@ -1,0 +1,70 @@
+"""Bring a monitor's database from an earlier schema to today's."""
+
+import json
+import sqlite3
+from dataclasses import fields
+from typing import Any
+
+from truephase.tracking.episodes import Episode, event_id
+from truephase.tracking.following import Follower
+from truephase.tracking.tracker import OpenEpisodes
+
+
+def upgrade_from_1(database: sqlite3.Connection) -> None:
+    """Add the events' IDs and the whole offsets, and recast the open episodes; all or nothing."""
+    database.create_function("event_id", 3, event_id, deterministic=True)
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        database.execute("ALTER TABLE offsets ADD COLUMN total_offset_us REAL")
+        database.execute("ALTER TABLE events ADD COLUMN id TEXT")
+        database.execute("UPDATE events SET id = event_id(pmu, kind, start_ns)")
+        saved = database.execute("SELECT value FROM meta WHERE key = 'tracker'").fetchone()
+        episodes = _open_episodes(json.loads(saved[0]) if saved else {})
+        # What is not carried on, such as a fault, is over; if it lasts it will be found again.
+        database.execute("UPDATE events SET ongoing = 0")
+        for episode in [
+            *(own.episode for own in episodes.followers.values()),
+            *episodes.runs.values(),
+        ]:
+            row = database.execute(
+                "SELECT rowid, start_ns FROM events "
+                "WHERE pmu = ? AND kind = 'spoofed' AND end_ns = ?",
+                (episode.pmu, episode.end_ns),
+            ).fetchone()
+            if row:
+                episode.found_ns = row[1]  # So that its ID stays.
+                database.execute("UPDATE events SET ongoing = 1 WHERE rowid = ?", row[:1])
+        database.execute("DELETE FROM meta WHERE key = 'tracker'")
+        database.execute("INSERT INTO meta VALUES ('episodes', ?)", (episodes.as_json().decode(),))
+        database.execute("PRAGMA user_version = 2")
+
+
+def read_as_upgraded(database: sqlite3.Connection) -> None:
+    """Show schema 1 as today's without changing it, since an earlier monitor may be writing."""
+    database.create_function("event_id", 3, event_id, deterministic=True)
+    database.executescript(
+        """
+        CREATE TEMP VIEW events AS SELECT *, event_id(pmu, kind, start_ns) AS id FROM main.events;
+        CREATE TEMP VIEW offsets AS SELECT rowid, *, NULL AS total_offset_us FROM main.offsets;
+        """
+    )
+
+
+def _open_episodes(tracks: dict[str, Any]) -> OpenEpisodes:
+    found, known = OpenEpisodes(()), {field.name for field in fields(Episode)}
+
+    def recast(old: dict[str, Any]) -> Episode:
+        return Episode(**{key: value for key, value in old.items() if key in known})
+
+    for name, track in tracks.items():
+        if (old := track["accumulator"])["episode"]:
+            found.followers[name] = Follower(
+                recast(old["episode"]),
+                old["level_rad"],
+                old["memory"],
+                old["averaged"],
+                track["held_rad"],
+            )
+        if track["spoofing"]["episode"]:
+            found.runs[name] = recast(track["spoofing"]["episode"])
+    return found
