@@ -21,6 +21,9 @@ from truephase.measurements.windows import Windows
 
 _MOST_WIDENING = 5.0
 """Beyond this, the feeder is not the modelled one with larger errors: it is faulted or switched."""
+_FLAW_DOF = 6
+"""What chi-square has over chance is seldom spread evenly. A wrong line or load puts it into about
+the six numbers of one three-phase phasor, so the voltages there may be that much further out."""
 
 
 class Joint:
@@ -119,6 +122,9 @@ class Joint:
         clock = part.rotation_rad[:, referred.clock] + change[:, referred.clock]
         for rows, volts in voltages(part, change, clock):
             states.volts[places[rows]] = volts[:, order]
-        states.widening[places] = part.widening
+        dof = fit.weights.dof
+        excess = np.maximum(part.chi_square - dof - 2 * np.sqrt(2 * dof), 0)
+        widening = np.minimum(np.sqrt(1 + excess / _FLAW_DOF), _MOST_WIDENING)
+        states.widening[places] = np.maximum(widening, part.widening)
         if self._alone and self.trusted.any() and not referred.members.any():
             states.clock_sigma_rad[places] = np.pi / np.sqrt(3)  # Any angle is as likely.

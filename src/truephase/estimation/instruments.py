@@ -35,6 +35,9 @@ class ErrorModel:
     channel, then real and imaginary part of each learned branch's impedance error."""
     wander_rad: Floats
     """Each PMU's slow angle error that nothing else explains."""
+    unlike_model: bool = False
+    """Whether the feeder is known to differ from its model by more than the site file says. The
+    stated prior may then still pass the tests at times, but only by bending the state."""
 
     @property
     def scatter(self) -> Floats:

@@ -114,13 +114,14 @@ class NodalEstimator:
 def _tightest(solver: Solver, windows: Windows, rows: Ints, assumed: Assumptions) -> list[Fit]:
     """Try known settings as exact, then as only likely (reports come late), then loosely."""
     fits = []
-    priors = [assumed, replace(assumed, loose=True)]
+    loose = replace(assumed, loose=True)
+    priors = [loose] if solver.errors.unlike_model else [assumed, loose]
     if assumed.equipment.known:
-        priors.insert(0, replace(assumed, equipment=replace(assumed.equipment, held=True)))
+        priors.insert(0, replace(priors[0], equipment=replace(assumed.equipment, held=True)))
     for own in priors:
         objecting = [rows[:0]]
         for fit in solver.fit(windows, rows, own) if rows.size else ():
-            good = fit.fits | own.loose
+            good = fit.fits | (own is loose)
             if own.equipment.held:
                 good = good & (fit.chi_square <= fit.weights.chi_square_limit(_RELEASE_RATE))
             fits.append(fit[good])

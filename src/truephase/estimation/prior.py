@@ -175,7 +175,7 @@ class Prior:
         # A learned branch's standing error is in the error model. What is left of it here is
         # that its current, and so its effect, is not quite that of the linearisation.
         learned = np.zeros(branches.size, bool)
-        learned[paired(errors.learned_branches)] = True
+        learned[paired(errors.learned_branches)] = not loose  # Heat undoes what was learned.
         learned = learned[branches > 0]
         self.reach[first_branch:][learned] *= _LOAD_CHANGE
         slow, standing = self.reach[:first_branch], self.reach[first_branch:]

@@ -17,7 +17,7 @@ NEAR = 0.3
 
 _UNKNOWN_RATIO = 0.3
 # Under the loose prior, a PT may be a class worse than stated, and a CT at light load several.
-_LOOSE_VOLTAGE, _LOOSE_CURRENT = 0.001, 0.01
+_LOOSE_VOLTAGE, _LOOSE_CURRENT = 0.002, 0.01
 _MAX_TURNS = 8
 _COARSE_SIGMA = 3e-4
 

@@ -83,6 +83,7 @@ class Calibration(_Record):
     uncertainty: tuple[tuple[float, ...], ...]
     """The rows of a lower-triangular factor of the covariance of what is left: each channel's
     ratio and angle, then each branch's two impedance errors."""
+    unlike_model: bool = False
     not_learned: tuple[str, ...] = ()
     model_findings: tuple[str, ...] = ()
     baseline: LearnedBaseline | None = None
@@ -160,6 +161,7 @@ class Calibration(_Record):
             learned_branches=np.array(branches, int),
             standing_factor=np.hstack([factor, drift]),
             wander_rad=np.array([known[name].wander_rad for name in site.pmu_names]),
+            unlike_model=self.unlike_model,
         )
 
 
@@ -183,6 +185,7 @@ def calibration_of(
         end=iso_time(last_ns),
         frames=frames,
         warnings=(),
+        unlike_model=errors.unlike_model,
         pmus=tuple(
             CalibratedPmu(name=pmu.name, bus=pmu.bus, element=pmu.element, wander_rad=wander)
             for pmu, wander in zip(site.spec.pmu, errors.wander_rad.tolist(), strict=True)

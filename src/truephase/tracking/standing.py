@@ -5,6 +5,7 @@ Gaussian posterior, starting from the site's stated accuracies. An error too lar
 its prior widened, so that it is learned all the same, and earns a warning.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -37,12 +38,14 @@ from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 
 _WINDOWS = 60
-_MOST_CT_ERROR = 0.1
+_LEAST_CT_ERROR, _MOST_CT_ERROR = 0.03, 0.1
+"""A wrong load mimics less than the first, and the diagnosis takes more than the second."""
 _MOST_IMPEDANCE_ERROR = 2.5  # A length in metres that was taken for feet is 2.3 out.
 _ROUNDS = 3  # The errors act almost linearly, so the third round changes little.
 _LEARNED_BRANCHES = 80
 _LOADS_FORGET_NS = 900 * NS
 _TOO_LARGE_SIGMAS = 4.0
+_UNLIKE_ODDS = 2 * math.log(20)  # What it takes to overrule the site file.
 _FIRST_GUESS_SIGMA = 0.03
 _JUMP_SIGMAS, _LEAST_JUMP_RAD = 6.0, 0.002
 
@@ -90,6 +93,7 @@ class _Learner:
         standing, wide = np.zeros(self.stated_sigma.size), self.stated_sigma.copy()
         wide[: 2 * len(self.channels)] += _FIRST_GUESS_SIGMA
         factor, rows = np.diag(wide), np.ones(len(windows), bool)
+        stated = np.diag(self.stated_sigma**2)
         for round_number in range(_ROUNDS):
             if round_number == 1:  # Now the standing errors are known well enough to see a jump.
                 rows = self._steady_rows(windows, self._model(standing, factor))
@@ -100,7 +104,12 @@ class _Learner:
                     "No window fits the feeder's model. Run 'truephase correct' to see why."
                 ]
             pull = pull + information @ standing
-            prior, too_large = self._widened_prior(information, pull, loose)
+            prior, too_large = self._widened_prior(information, pull)
+            odds = _likelihood(prior, information, pull) - _likelihood(stated, information, pull)
+            if loose or odds > _UNLIKE_ODDS:
+                self.errors = replace(self.errors, unlike_model=True)
+            else:
+                prior, too_large = stated, []
             root = np.linalg.cholesky(prior)
             posterior = root @ np.linalg.solve(
                 np.eye(len(prior)) + root.T @ information @ root, root.T
@@ -159,30 +168,30 @@ class _Learner:
                 loose += len(fit) * fit.weights.prior.loose
         return information, pull, bool(2 * loose > steady.sum())
 
-    def _widened_prior(
-        self, information: Floats, pull: Floats, loose: bool
-    ) -> tuple[Floats, list[str]]:
+    def _widened_prior(self, information: Floats, pull: Floats) -> tuple[Floats, list[str]]:
+        """Widen the impedances' prior, and then that of each error which is still too large."""
         sigma, warnings = self.stated_sigma.copy(), []
-        sigma[2 * len(self.channels) :] *= LOOSE_IMPEDANCES if loose else 1
+        sigma[2 * len(self.channels) :] *= LOOSE_IMPEDANCES
         prior = np.diag(sigma**2)
         names, directions = zip(*self._directions(), strict=True)
         table, count = np.array(directions), 2 * len(self.channels)
         on_voltage = table[:, :count] @ np.repeat(self.channels.is_voltage, 2) > 0
         of_branch = table[:, count:].any(axis=1)
         most = np.select([on_voltage, of_branch], [np.inf, _MOST_IMPEDANCE_ERROR], _MOST_CT_ERROR)
+        least = _LEAST_CT_ERROR * ~(on_voltage | of_branch)
         for _ in range(len(table)):
             damping = np.linalg.inv(np.eye(len(prior)) + information @ prior)
             precision = np.maximum((table @ damping @ information * table).sum(axis=1), 1e-6)
             size = table @ damping @ pull / precision
             # What would have to be absurdly far out stands in for a load that is not as modelled.
-            evidence = size**2 * precision * (np.abs(size) < most)
+            evidence = size**2 * precision * (np.abs(size) < most) * (np.abs(size) > least)
             # Of directions that explain the same, the one listed first is the likeliest.
             worst = int((evidence >= 0.999 * evidence.max()).argmax())
             if evidence[worst] < _TOO_LARGE_SIGMAS**2:
                 break
             prior = prior + (3 * size[worst]) ** 2 * np.outer(table[worst], table[worst])
             what, is_angle = names[worst]
-            if table[worst, :count].any():  # A wrong impedance is among the model's findings.
+            if not of_branch[worst]:  # A wrong impedance is among the model's findings.
                 warnings.append(self._too_large(what, is_angle, float(size[worst])))
         return prior, warnings
 
@@ -230,6 +239,12 @@ class _Learner:
                 expected = np.median(assessment.sigma_rad[rows, column]) ** 2
                 wander[column] = np.sqrt(max(found - expected, 0))
         return wander
+
+
+def _likelihood(prior: Floats, information: Floats, pull: Floats) -> float:
+    """Return twice the log likelihood of a prior covariance, less a constant."""
+    damping = np.eye(len(prior)) + information @ prior
+    return float(pull @ prior @ np.linalg.solve(damping, pull) - np.linalg.slogdet(damping)[1])
 
 
 def _influential_branches(site: Site) -> Ints:
