@@ -6,13 +6,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from truephase.arrays import NS
-from truephase.batch.job import Inputs, Job
+from truephase.batch.job import Inputs, Job, site_and_recording, site_for
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.recordings.recording import FilePaths, Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
-from truephase.measurements.site import SiteLike, load_site
+from truephase.measurements.site import SiteLike
 from truephase.tracking.calibration import Calibration, write_calibration
 from truephase.tracking.learning import learn
 
@@ -21,8 +21,8 @@ _STRETCH_NS = 30 * NS
 
 
 def calibrate(
-    site: SiteLike,
-    recording: FilePaths,
+    site: SiteLike | FilePaths | None,
+    recording: FilePaths | None = None,
     *,
     out: FilePath,
     meters: FilePath | None = None,
@@ -37,9 +37,10 @@ def calibrate(
     Raises:
         InputError: a file cannot be used, or the recording is too short.
     """
-    site = load_site(site)
-    job = Job.of(site.path, recording, meters, status)
-    inputs = Inputs(job, site)
+    site, recording = site_and_recording(site, recording)
+    site, streams = site_for(site, recording)
+    job = Job.of(site, recording, meters, status)
+    inputs = Inputs(job, site, streams)
     with staged_file(Path(out), job.files) as stage, threadpool_limits(1, "blas"):
         frames = _sample(inputs.recording)
         try:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
-from truephase.batch.job import Inputs, Job
+from truephase.batch.job import Inputs, Job, site_and_recording, site_for
 from truephase.batch.passes import Pass
 from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
 from truephase.clocks.method import Settings
@@ -14,7 +14,7 @@ from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.recordings.recording import FilePaths
 from truephase.formats.staging import staged_folder
-from truephase.measurements.site import SiteLike, load_site
+from truephase.measurements.site import SiteLike
 
 SPLIT_S = 3600.0
 
@@ -26,8 +26,8 @@ class Runner(Protocol):
 
 
 def correct(
-    site: SiteLike,
-    recording: FilePaths,
+    site: SiteLike | FilePaths | None,
+    recording: FilePaths | None = None,
     *,
     out: FilePath,
     meters: FilePath | None = None,
@@ -38,11 +38,13 @@ def correct(
     split_s: float = SPLIT_S,
     progress: Progress | None = None,
     save_calibration: FilePath | None = None,
+    frequency_hz: float | None = None,
 ) -> Result:
     """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
 
     Args:
-        site: a site file, or a loaded `Site`.
+        site: a site file, or a loaded `Site`. Without one, the recording's stations are judged
+            against each other: `correct("pmu.csv", out="results")`.
         recording: one or more files of phasors, in any supported format.
         out: the folder for the results. A run that fails leaves it as it was.
         meters: smart-meter readings. Without them the model's loads stand in.
@@ -53,12 +55,14 @@ def correct(
             A rerun then resumes, and a file that cannot be read is left out with a warning.
         progress: called now and then with the share done.
         save_calibration: a JSON file for what the run has learned, as a head start for the next.
+        frequency_hz: the nominal frequency, in place of the site's or the recording's.
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
     """
-    site = load_site(site)
-    job = Job.of(site.path, recording, meters, status, calibration, settings)
+    site, recording = site_and_recording(site, recording)
+    site, streams = site_for(site, recording, frequency_hz)
+    job = Job.of(site, recording, meters, status, calibration, settings)
     if save_calibration is not None:
         if not job.settings.window_s or job.settings.method != "joint":
             raise InputError(
@@ -67,7 +71,7 @@ def correct(
             )
         job = replace(job, save_calibration=Path(save_calibration))
     if cluster is None:
-        return _in_one_pass(Inputs(job, site), Path(out), progress)
+        return _in_one_pass(Inputs(job, site, streams), Path(out), progress)
     return cluster.run_job(job, Path(out), split_s, progress)
 
 

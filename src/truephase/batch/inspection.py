@@ -1,6 +1,5 @@
 """Say what a recording holds, and draft its mapping for a site file."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from truephase.arrays import NS
 from truephase.batch.conversion import Signals
 from truephase.formats.recordings.recording import FilePaths, open_streams
-from truephase.formats.recordings.spellings import label_of
+from truephase.formats.recordings.spellings import label_of, split_signal
 from truephase.measurements.site import SiteLike, load_site
 from truephase.measurements.spec import LABELS, RecordingSpec
 from truephase.text import toml_string
@@ -85,7 +84,7 @@ def inspect(recording: FilePaths, *, site: SiteLike | None = None) -> Inspection
     stations = {c.signal: c.station for stream in streams for c in stream.columns}
     channels = []
     for index, signal in enumerate(signals.names):
-        station, name = _split(signal, stations.get(signal))
+        station, name = split_signal(signal, stations.get(signal))
         mean = total[index] / present[index] if present[index] else np.nan
         channels.append(
             InspectedChannel(
@@ -105,14 +104,3 @@ def inspect(recording: FilePaths, *, site: SiteLike | None = None) -> Inspection
         counts=dict(notes.flags) | {f"dropped: {why}": n for why, n in notes.dropped_rows.items()},
         warnings=tuple(notes.warnings),
     )
-
-
-def _split(signal: str, station: str | None) -> tuple[str, str]:
-    """Split a signal's name where a known channel name begins, or else at its last separator."""
-    if station:
-        return station, signal[len(station) + 1 :]
-    gaps = list(re.finditer(r"[\W_]+", signal))
-    if label_of(signal) or not gaps:
-        return "", signal
-    gap = next((own for own in gaps if label_of(signal[own.end() :])), gaps[-1])
-    return signal[: gap.start()], signal[gap.end() :]

@@ -1,9 +1,12 @@
 """What to correct: file names and settings, and those files once read."""
 
 import hashlib
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -11,19 +14,93 @@ from truephase._version import __version__
 from truephase.arrays import NS, iso_time
 from truephase.clocks.method import Settings
 from truephase.engine import Engine
+from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.meters.readings import read_meters_noting
 from truephase.formats.meters.status import read_status_noting
-from truephase.formats.recordings.recording import FilePaths, Recording, as_paths
-from truephase.formats.recordings.stream import Notes
+from truephase.formats.recordings.inference import nominal_frequency_hz, site_content
+from truephase.formats.recordings.plausibility import LooksLikeRadians
+from truephase.formats.recordings.recording import FilePaths, Recording, as_paths, open_streams
+from truephase.formats.recordings.stream import Notes, Stream
 from truephase.measurements.frames import MeterReadings, StatusChanges
-from truephase.measurements.site import Site, load_site
+from truephase.measurements.site import Site, SiteLike, checked_site, is_site_file, load_site
+from truephase.measurements.spec import RecordingSpec, SiteSpec
 from truephase.tracking.calibration import Calibration, load_calibration
 
 
 @dataclass(frozen=True)
+class Sketch:
+    """A site that no file holds as it is, in a form that can be sent to a worker."""
+
+    path: Path
+    spec: SiteSpec
+    is_file: bool
+
+    @staticmethod
+    def of(site: Site) -> "Sketch":
+        return Sketch(site.path, site.spec, site.is_file)
+
+    def absolute(self) -> "Sketch":
+        return replace(self, path=self.path.absolute())
+
+    def loaded(self) -> Site:
+        return replace(checked_site(self.path, self.spec.model_dump()), is_file=self.is_file)
+
+
+def site_and_recording(
+    first: SiteLike | FilePaths | None, second: FilePaths | None
+) -> tuple[SiteLike | None, FilePaths]:
+    """Sort out arguments that are a site and a recording, or files whose first may be a site."""
+    if second is not None:
+        return cast("SiteLike | None", first), second
+    files = [] if first is None or isinstance(first, Site) else as_paths(first)
+    site = files.pop(0) if files and is_site_file(files[0]) else None
+    if not files:
+        raise InputError("No recording was given. Name at least one file.")
+    return site, files
+
+
+def site_for(
+    site: SiteLike | None, recording: FilePaths, frequency_hz: float | None = None
+) -> tuple[Site, list[Stream]]:
+    """Return the site to judge a recording by, and the recording's streams if it opened them.
+
+    Without a site, the recording's own stations make one. Without a model or a stated frequency,
+    the recording's nominal frequency is taken, if it shows one.
+    """
+    if frequency_hz is not None and not 10 <= frequency_hz <= 1000:
+        raise InputError(f"--frequency: {frequency_hz} is out of range. Give 50 or 60.")
+    paths, streams = as_paths(recording), list[Stream]()
+    if site is None:
+        streams = open_streams(paths, RecordingSpec())
+        site = replace(checked_site(paths[0], site_content(streams, paths[0])), is_file=False)
+        site = _with_angle_unit(site, paths, streams)
+    site = load_site(site)
+    if frequency_hz is None and not site.has_model and site.spec.frequency_hz is None:
+        with suppress(InputError):  # Whoever reads the files next says what is wrong with them.
+            streams = streams or open_streams(paths, site.spec.recording)
+            frequency_hz = nominal_frequency_hz(streams)
+    if frequency_hz is not None:
+        site = replace(site, spec=site.spec.model_copy(update={"frequency_hz": frequency_hz}))
+    return site, streams
+
+
+def _with_angle_unit(site: Site, paths: list[Path], streams: list[Stream]) -> Site:
+    with ExitStack() as stack:
+        recording = Recording(site, paths, streams)
+        for stream in streams:
+            stack.enter_context(stream.uncounted())
+        try:
+            next(recording.frames())
+        except LooksLikeRadians:
+            radians = {"recording": RecordingSpec(angle_unit="rad")}
+            return replace(site, spec=site.spec.model_copy(update=radians))
+    return site
+
+
+@dataclass(frozen=True)
 class Job:
-    site: Path
+    site: Path | Sketch
     recording: tuple[Path, ...]
     meters: Path | None
     status: Path | None
@@ -35,7 +112,7 @@ class Job:
 
     @staticmethod
     def of(
-        site: FilePath,
+        site: FilePath | Site,
         recording: FilePaths,
         meters: FilePath | None,
         status: FilePath | None,
@@ -47,7 +124,7 @@ class Job:
 
         files = tuple(as_paths(recording))
         return Job(
-            Path(site),
+            Sketch.of(site) if isinstance(site, Site) else Path(site),
             files,
             optional(meters),
             optional(status),
@@ -56,8 +133,16 @@ class Job:
         )
 
     @property
+    def site_file(self) -> Path | None:
+        site = self.site
+        return site if isinstance(site, Path) else site.path if site.is_file else None
+
+    def load_site(self) -> Site:
+        return load_site(self.site) if isinstance(self.site, Path) else self.site.loaded()
+
+    @property
     def files(self) -> list[Path]:
-        named = (self.site, *self.recording, self.meters, self.status, self.calibration)
+        named = (self.site_file, *self.recording, self.meters, self.status, self.calibration)
         return [path for path in named if path is not None]
 
     def absolute(self) -> "Job":
@@ -74,22 +159,23 @@ class Job:
 class Inputs:
     """A job's files, read and checked."""
 
-    def __init__(self, job: Job, site: Site | None = None) -> None:
-        self.job, self.site = job, site or load_site(job.site)
+    def __init__(self, job: Job, site: Site | None = None, streams: Sequence[Stream] = ()) -> None:
+        """`site` and `streams` are the job's own, if they are at hand."""
+        self.job, self.site, self._streams = job, site or job.load_site(), list(streams)
         self.meter_notes, self.status_notes = Notes(), Notes()
         self.meters, self.status = MeterReadings.none(), StatusChanges.none()
         self.calibration: Calibration | None = None
         if job.calibration is not None:
             self.calibration = load_calibration(job.calibration)
             self.calibration.error_model(self.site, job.calibration)
-        if job.meters is not None:
+        if job.meters is not None and self.site.has_model:
             self.meters = read_meters_noting(self.site, job.meters, self.meter_notes)
-        if job.status is not None:
+        if job.status is not None and self.site.has_model:
             self.status = read_status_noting(self.site, job.status, self.status_notes)
 
     @cached_property
     def recording(self) -> Recording:
-        return Recording(self.site, self.job.recording)
+        return Recording(self.site, self.job.recording, self._streams)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -105,7 +191,7 @@ class Inputs:
                 [p.name for p in self.job.files],
             )
         )
-        model = np.round(self.site.network.voltages, 3).tobytes()
+        model = np.round(self.site.model.voltages, 3).tobytes() if self.site.model else b""
         return hashlib.sha256(described.encode() + model).hexdigest()[:24]
 
     @property
@@ -132,7 +218,11 @@ class Inputs:
                     "The calibration's baseline was learned on other channels or another "
                     "reference, so it is learned afresh. Calibrate again for a head start."
                 )
-        if self.job.meters is None:
+        found += frequency_warnings(self.site, self.recording.streams)
+        if not self.site.has_model:
+            if self.job.meters or self.job.status:
+                found.append("Meters and switch states were not used: they need a 'feeder'.")
+        elif self.job.meters is None:
             found.append("No meter file: the model's loads stand in, with wide uncertainty.")
         elif len(times := self.meters.time_ns):
             slack = round(max(2 * self.site.spec.meters.interval_s, 900) * NS)
@@ -145,3 +235,19 @@ class Inputs:
                     "not cover the recording, so they count for less. Check their time zone."
                 )
         return found
+
+
+def frequency_warnings(site: Site, streams: Sequence[Stream]) -> list[str]:
+    """Offsets in microseconds are only as right as the nominal frequency."""
+    if not site.has_model and site.spec.frequency_hz is None:
+        return [
+            "The nominal frequency is not known, so 60 Hz was taken. If it is 50 Hz, give "
+            "--frequency 50: the angles stand, but the microseconds do not."
+        ]
+    declared = nominal_frequency_hz(streams)
+    if declared and abs(declared - site.frequency_hz) > 1:
+        return [
+            f"The recording is of {declared:g} Hz, but {site.frequency_hz:g} Hz was taken, so the "
+            f"microseconds are wrong. Set 'frequency_hz = {declared:g}' in the site file."
+        ]
+    return []

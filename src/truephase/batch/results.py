@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from truephase._version import __version__
-from truephase.arrays import Floats, Ints, iso_time
+from truephase.arrays import NS, Floats, Ints, iso_time
 from truephase.batch.job import Inputs
 from truephase.clocks.assessment import Assessment, Verdict
 from truephase.clocks.fitting import Quality
@@ -30,10 +30,12 @@ from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import Content, Pages
 from truephase.report.profile import Specimen, estimate_profile, worst_specimen
+from truephase.report.reach import Reach
 from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
 from truephase.tracking.episodes import TOGETHER, Event
 from truephase.tracking.learning import calibration_from_run
+from truephase.tracking.limits import limits_of
 from truephase.tracking.tracker import Tracked
 
 RESULT_FILES = (
@@ -58,6 +60,8 @@ class Result:
     frequency_hz: float
     model_findings: tuple[str, ...] = ()
     """Where the feeder's model seems wrong."""
+    reach: tuple[str, ...] = ()
+    """How long the run took to learn, and what it could then detect."""
 
 
 @dataclass
@@ -84,6 +88,7 @@ class Collector:
         self._corrections: list[Corrections] = []
         self._state_turns: list[tuple[Ints, Floats]] = []
         self._sample = Sample()
+        self._judged_ns: int | None = None
         self._specimen: Specimen | None = None
         self._offsets = TableWriter(stage / "offsets.csv", results.OFFSETS)
 
@@ -108,6 +113,8 @@ class Collector:
         self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
         self.digest.add(offsets)
         self.events += tracked.events
+        if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
+            self._judged_ns = int(offsets.time_ns[judged.any(axis=1)][0])
         if len(tracked.corrections.first_ns) or not self._corrections:
             self._corrections.append(tracked.corrections)
         if (turned := tracked.clock_rad != 0).any():
@@ -126,6 +133,9 @@ class Collector:
         findings = self._sample.findings(site, inputs.meters, inputs.status)
         summary = self._summary(tally, outcomes, events, warnings)
         summary["model_findings"] = findings
+        reach = self._reach()
+        summary["learning"] = reach and reach.record(site)
+        seen = reach.sentences(site) if reach else []
         write_corrected(
             recording, Corrections.joined(self._corrections), self.stage / corrected_name(recording)
         )
@@ -146,6 +156,7 @@ class Collector:
             _facts(summary),
             warnings,
             findings,
+            seen,
         )
         (self.stage / "report.html").write_text(Pages(site).render(content), encoding="utf-8")
         (self.stage / "summary.json").write_text(
@@ -160,7 +171,19 @@ class Collector:
             tuple(warnings),
             site.frequency_hz,
             tuple(findings),
+            tuple(seen),
         )
+
+    def _reach(self) -> Reach | None:
+        if not self.engine.tracker.remembers:
+            return None
+        clocks, first_ns = self.engine.tracker.clocks, self.inputs.recording.first_ns
+        limits = limits_of(clocks.stick)
+        if self._judged_ns is None:
+            return Reach(limits, None, None)
+        enough = 2 * np.median(limits.lasting_rad)
+        settled_ns = next((t for t, least in clocks.progress if least <= enough), self._judged_ns)
+        return Reach(limits, (self._judged_ns - first_ns) / NS, (settled_ns - first_ns) / NS)
 
     def _configurations(self) -> Configurations:
         configurations = Configurations(self.site, self.engine.errors)
@@ -216,7 +239,7 @@ class Collector:
             "versions": {"truephase": __version__, "python": platform.python_version()}
             | {name: version(name) for name in libraries},
             "inputs": {
-                "site": str(job.site),
+                "site": job.site_file and str(job.site_file),
                 "feeder": site.spec.feeder,
                 "recording": list(map(str, job.recording)),
             }
@@ -234,7 +257,7 @@ class Collector:
             "counts": {
                 "frames": quality.frames,
                 "windows": self.digest.windows,
-                "nodes": len(site.network.node_names),
+                "nodes": len(site.network.node_names) if site.has_model else 0,
                 "meter_readings": len(inputs.meters),
                 "events": len(events),
                 "misfit_frames": quality.misfit_frames,

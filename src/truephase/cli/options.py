@@ -59,3 +59,14 @@ VoltagesEvery = Annotated[
     ),
 ]
 Voltages = Annotated[bool, Option("--voltages/--no-voltages", help="Write voltages.parquet.")]
+SiteAndRecordings = Annotated[
+    list[Path],
+    Argument(
+        metavar="[SITE] RECORDING...",
+        help="A site file, if there is one; then phasor tables, captures or COMTRADE records.",
+    ),
+]
+Frequency = Annotated[
+    float | None,
+    Option("--frequency", metavar="HZ", help="The nominal frequency, if nothing else gives it."),
+]

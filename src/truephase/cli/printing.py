@@ -84,4 +84,5 @@ def show_result(result: "Result") -> None:
     )
     warn(result.warnings)
     notes("The model seems wrong", result.model_findings)
+    notes("What this run could see", result.reach)
     say(f"{result.headline}\nResults are in {result.out}; open report.html there.")

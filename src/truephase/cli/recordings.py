@@ -16,8 +16,7 @@ app = typer.Typer()
 
 @app.command()
 def correct(
-    site: options.SiteFile,
-    recording: options.Recordings,
+    files: options.SiteAndRecordings,
     out: options.OutFolder,
     meters: options.Meters = None,
     status: options.Status = None,
@@ -35,6 +34,7 @@ def correct(
     save_calibration: Annotated[
         Path | None, Option(metavar="FILE.json", help="Save what the run learns, for the next.")
     ] = None,
+    frequency: options.Frequency = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -48,8 +48,7 @@ def correct(
     on_dask = (split, workers, scheduler) != (None, None, None)
     with progress_bar("Correcting") as progress:
         result = truephase.correct(
-            site,
-            recording,
+            files,
             out=out,
             meters=meters,
             status=status,
@@ -59,23 +58,21 @@ def correct(
             split_s=3600.0 if split is None else split,
             progress=progress,
             save_calibration=save_calibration,
+            frequency_hz=frequency,
         )
     show_result(result)
 
 
 @app.command()
 def calibrate(
-    site: options.SiteFile,
-    recording: options.Recordings,
+    files: options.SiteAndRecordings,
     out: Annotated[Path, Option(metavar="FILE.json", help="The calibration to write.")],
     meters: options.Meters = None,
     status: options.Status = None,
     window: options.Window = 1.0,
 ) -> None:
     """Learn the instruments and the feeder from a clean recording, as a head start."""
-    calibration = truephase.calibrate(
-        site, recording, out=out, meters=meters, status=status, window_s=window
-    )
+    calibration = truephase.calibrate(files, out=out, meters=meters, status=status, window_s=window)
     table(
         ["channel", ">ratio error (%)", ">angle error (deg)", ">scatter (%)", ">scatter (deg)"],
         (

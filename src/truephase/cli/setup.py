@@ -46,12 +46,13 @@ def check(
     found = truephase.check_site(
         loaded, rate_hz=rate, metered=metered, calibration=calibration, settings=settings
     )
-    network = loaded.network
-    say(
-        f"{site} is valid: {len(network.node_names):,} nodes ({(~network.live).sum()} dead), "
-        f"{len(network.devices):,} loads and generators, {len(network.regulators)} regulators, "
-        f"{network.frequency_hz:g} Hz."
-    )
+    feeder = "no feeder model"
+    if network := loaded.model:
+        feeder = (
+            f"{len(network.node_names):,} nodes ({(~network.live).sum()} dead), "
+            f"{len(network.devices):,} loads and generators, {len(network.regulators)} regulators"
+        )
+    say(f"{site} is valid: {feeder}, {loaded.frequency_hz:g} Hz.")
     table(
         [
             "PMU",

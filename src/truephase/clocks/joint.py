@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from truephase.arrays import Bools, Ints, equal_rows
+from truephase.arrays import Bools, Floats, Ints, equal_rows, unit, wrap
 from truephase.clocks.assessment import Assessment, States, Verdict
 from truephase.clocks.method import Settings
 from truephase.diagnosis.review import Explained, Reviewer
@@ -96,9 +96,11 @@ class Joint:
         assessment.standing_variance[rows] = np.maximum(total - random - slow, 0)
         drift = assessment.drift_rad_per_s[rows]
         assessment.drift_rad_per_s[rows] = drift - drift[:, [referred.clock]]
-        if not referred.members.any():
-            return
         sigma = np.sqrt(widening * total)
+        if not self.trusted.any() and usable.sum() > 2:
+            offset, sigma = _against_the_median(offset, sigma, usable)
+        elif not referred.members.any():
+            return
         verdict = Verdict.CLEAN + (np.abs(offset) > self._limit * sigma).astype(np.int8)
         verdict[:, referred.members] = Verdict.TRUSTED
         verdict[:, ~usable] = Verdict.UNKNOWN
@@ -128,3 +130,10 @@ class Joint:
         states.widening[places] = np.maximum(widening, part.widening)
         if self._alone and self.trusted.any() and not referred.members.any():
             states.clock_sigma_rad[places] = np.pi / np.sqrt(3)  # Any angle is as likely.
+
+
+def _against_the_median(offset: Floats, sigma: Floats, usable: Bools) -> tuple[Floats, Floats]:
+    """With no trusted clock, believe the majority. The sigmas were against one of the clocks."""
+    centre = np.angle(unit(offset[:, usable]).sum(axis=1, keepdims=True))
+    centre += np.median(wrap(offset[:, usable] - centre), axis=1, keepdims=True)
+    return wrap(offset - centre), np.maximum(sigma, np.median(sigma[:, usable], axis=1)[:, None])

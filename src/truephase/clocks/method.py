@@ -6,6 +6,7 @@ from typing import Protocol
 
 from truephase.arrays import Bools
 from truephase.clocks.assessment import Assessment, States
+from truephase.clocks.plain import Plain
 from truephase.errors import InputError, suggestion
 from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import MeterReadings, StatusChanges
@@ -56,14 +57,15 @@ class Settings:
 
 
 class Method(Protocol):
-    """Estimates offsets and the state in a block of windows."""
+    """Estimates offsets and the state in a block of windows.
+
+    It is made from a `Site`, an `ErrorModel` and `Settings`.
+    """
 
     accumulates: bool
     """Whether its sigmas are honest enough for evidence to be added up over windows."""
     suspect_meters: dict[str, int]
     """In how many windows each meter's reading has been set aside."""
-
-    def __init__(self, site: Site, errors: ErrorModel, settings: Settings) -> None: ...
 
     def use(self, readings: MeterReadings, status: StatusChanges) -> None:
         """Take new meter readings and status changes in place of the old."""
@@ -76,6 +78,18 @@ class Method(Protocol):
 
 
 def make_method(site: Site, errors: ErrorModel, settings: Settings) -> Method:
+    if not site.has_model:
+        if not settings.window_s or settings.method != "joint":
+            raise InputError(
+                f"{site.path}: --window 0 and --method compare each window with the feeder's "
+                "model, and there is none. Leave them out, or give a site file with a 'feeder'."
+            )
+        return Plain(site)
+    if settings.method != "joint" and not site.channels.trusted.any():
+        raise InputError(
+            f"{site.path}: the method {settings.method!r} needs a reference. Set 'trusted = true' "
+            "on one PMU, or use the method 'joint'."
+        )
     module, _, name = METHODS[settings.method].partition(":")
     method: Method = getattr(import_module(module), name)(site, errors, settings)
     return method

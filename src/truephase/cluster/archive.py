@@ -31,7 +31,6 @@ from truephase.formats.recordings.recording import open_streams
 from truephase.formats.recordings.stream import ALWAYS, Notes, Span
 from truephase.formats.staging import PARTIAL, staged_folder
 from truephase.formats.tables.writing import TableWriter
-from truephase.measurements.site import load_site
 from truephase.measurements.windows import GRID_SLACK_NS
 
 _PARTS = ".truephase-parts"
@@ -49,7 +48,7 @@ def _inputs(job: Job, run: str) -> Inputs:
 
 def _read_through(job: Job, files: tuple[Path, ...]) -> dict[Path, str]:
     """Return what is wrong with each file that cannot be read."""
-    site, problems = load_site(job.site), {}
+    site, problems = job.load_site(), {}
     for path in files:
         try:
             for stream in open_streams(path, site.spec.recording):

@@ -152,7 +152,7 @@ def _exports(site: Site, meters: MeterReadings) -> Iterator[str]:
 def _impedances(site: Site, fits: list[Fit]) -> Iterator[str]:
     """Scale the lines between each PMU and the next one up, and see if the data calls for that."""
     network = site.network
-    tree, at_bus = bus_tree(network), {pmu.bus.lower(): pmu.name for pmu in site.spec.pmu}
+    tree, at_bus = bus_tree(network), {pmu.bus_key: pmu.name for pmu in site.spec.pmu}
     for bus, name in at_bus.items():
         path: list[int] = []
         while bus in tree.parent and (not path or bus not in at_bus):

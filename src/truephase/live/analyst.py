@@ -23,7 +23,6 @@ from truephase.live.repair import Guidance
 from truephase.live.store import Store
 from truephase.live.watching import Watched
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
-from truephase.measurements.site import load_site
 from truephase.report.digest import Digest
 from truephase.report.profile import estimate_profile, worst_specimen
 from truephase.tracking.calibration import load_calibration
@@ -43,7 +42,7 @@ _EXPORTED_ROWS = 2_000_000
 class Analyst:
     def __init__(self, brief: Brief, store: Store) -> None:
         self.brief, self.store, job = brief, store, brief.job
-        site = self.site = load_site(job.site)
+        site = self.site = job.load_site()
         self.calibration = None if job.calibration is None else load_calibration(job.calibration)
         if self.calibration is not None:
             self.calibration.error_model(site, job.calibration)

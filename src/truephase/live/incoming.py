@@ -8,7 +8,7 @@ import numpy as np
 
 from truephase.arrays import Complexes, Floats, Ints
 from truephase.formats.c37.config import Config
-from truephase.formats.c37.data import DataBlock, DataCodec, Stat
+from truephase.formats.c37.data import DataBlock, DataCodec, Stat, is_unlocked, is_unusable
 from truephase.formats.c37.framing import HEAD, payload_of
 from truephase.formats.recordings.binding import Binder
 from truephase.formats.recordings.captures import config_columns, usable_values
@@ -46,7 +46,9 @@ class Incoming:
         first = self._layers[0] if self._layers else {}
         origin = {int(channels.pmu[c]): int(self.codec.phasor_station[p]) for c, p in first.items()}
         self._takes = [(np.array(list(own)), np.array(list(own.values()))) for own in self._layers]
-        self._needs_lock = {stations[s].label for p, s in origin.items() if pmus[p].trusted}
+        self._trusted = np.isin(
+            self.codec.phasor_station, [s for p, s in origin.items() if pmus[p].trusted]
+        )
         self._scale = channels.primary_scale
         self.unseen = [name for pmu, name in enumerate(site.pmu_names) if pmu not in origin]
         self.period_ns = round(min(codec.config.period_s for codec in codecs.values()) * 1e9)
@@ -75,11 +77,15 @@ class Incoming:
             quality.append(max(frame[10] for frame in frames.values()))
         block = self.codec.decode(b"".join(parts))
         time_ns = np.array([time for time, _ in instants])
-        judged = self._phasors(usable_values(self.codec, block, self._needs_lock))
+        values, unlocked = usable_values(self.codec, block), is_unlocked(block.stat)
+        values[np.repeat(unlocked[:, self.codec.phasor_station] & self._trusted, 2, axis=1)] = (
+            np.nan
+        )
+        judged = self._phasors(values)
         stat = np.where(self._is_seen, block.stat[:, self._station], np.uint16(Stat.ABSENT))
         # What is flagged as bad is not judged, but is passed on as it came, with its flag.
         sent = judged
-        if (stat & int(Stat.ERROR | Stat.BY_ARRIVAL | Stat.SYNC_LOST)).any():
+        if (is_unusable(stat) | is_unlocked(stat)).any():
             raw = np.stack([block.magnitude, np.degrees(block.angle_rad)], axis=2).reshape(
                 len(block), -1
             )
@@ -98,7 +104,7 @@ class Incoming:
             analogs=block.analogs[:, self._analogs],
             digitals=block.digitals[:, self._digitals],
         )
-        return Frames(time_ns, judged), published
+        return Frames(time_ns, judged, is_unlocked(stat)), published
 
     def _phasors(self, values: Floats) -> Complexes:
         every = to_phasors(values, np.zeros(values.shape[1] // 2, bool))

@@ -38,7 +38,7 @@ class Outgoing:
             own = self.carried[channels.pmu[self.carried] == pmu]
             phasors = tuple(Phasor(channels.labels[c], not channels.is_voltage[c]) for c in own)
             station = Station(
-                name, pmu + 1, phasors, nominal_hz=50 if site.network.frequency_hz < 55 else 60
+                name, pmu + 1, phasors, nominal_hz=50 if site.frequency_hz < 55 else 60
             )
             if origin := (origins or {}).get(pmu):
                 station = replace(

@@ -83,7 +83,7 @@ def _encoded(source: Recording, outgoing: Outgoing) -> Iterator[tuple[Ints, byte
     channels = site.channels
     size = max(_ENCODED_CELLS // len(channels), 2)
     for frames in source.frames():
-        frequency = site.network.frequency_hz + _frequency_offsets(
+        frequency = site.frequency_hz + _frequency_offsets(
             frames, channels.membership * channels.is_voltage[:, None]
         )
         for start in range(0, len(frames), size):

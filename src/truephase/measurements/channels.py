@@ -58,6 +58,11 @@ class Channels:
         """Channels by PMUs, ones and zeros."""
         return np.eye(len(self.pmu_names), dtype=np.float32)[self.pmu]
 
+    def largest_of_pmu(self, values: Floats) -> Floats:
+        """Replace each of rows by channels with the largest of its PMU's."""
+        firsts = np.flatnonzero(np.diff(self.pmu, prepend=-1))
+        return np.asarray(np.fmax.reduceat(values, firsts, axis=-1)[..., self.pmu])
+
     def of(self, pmu: int, *, voltage: bool) -> Ints:
         """Return one PMU's voltage or current channels."""
         return np.flatnonzero((self.pmu == pmu) & (self.is_voltage == voltage))
@@ -72,7 +77,7 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
     node_rows = sparse.lil_array((most, len(network.node_names)))
     conductor_rows = sparse.lil_array((most, network.conductor_node.size))
     for index, pmu in enumerate(pmus):
-        nodes = [network.node_index.get(f"{pmu.bus.lower()}.{phase}") for phase in (1, 2, 3)]
+        nodes = [network.node_index.get(f"{pmu.bus_key}.{phase}") for phase in (1, 2, 3)]
         for position, label in enumerate(LABELS):
             node, row = nodes[position % 3], len(labels)
             if node is None:
@@ -117,7 +122,34 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
         modelled=modelled,
         base_volts=base,
         typical=typical,
-        primary_scale=np.where(
-            is_voltage, [pmus[p].voltage_scale for p in owners], [pmus[p].ct_ratio for p in owners]
-        ),
+        primary_scale=_primary_scale(pmus, owners, labels),
     )
+
+
+def unplaced_channels(pmus: Sequence[PmuSpec]) -> Channels:
+    """Without a model, give each PMU the channels that it maps, or else all six.
+
+    Their sizes are unknown, so they are taken as small: per-unit values then count as live too.
+    """
+    pairs = [(k, label) for k, pmu in enumerate(pmus) for label in LABELS]
+    owners, labels = zip(
+        *((k, label) for k, label in pairs if label in (pmus[k].channels or LABELS)), strict=True
+    )
+    nowhere, ones = sparse.csr_array((len(labels), 0)), np.ones(len(labels))
+    return Channels(
+        pmu_names=tuple(pmu.name for pmu in pmus),
+        trusted=np.array([pmu.trusted for pmu in pmus]),
+        pmu=np.array(owners),
+        labels=labels,
+        node_rows=nowhere,
+        conductor_rows=nowhere,
+        modelled=np.exp([-2j * np.pi / 3 * LABELS.index(label) for label in labels]),
+        base_volts=ones,
+        typical=ones,
+        primary_scale=_primary_scale(pmus, owners, labels),
+    )
+
+
+def _primary_scale(pmus: Sequence[PmuSpec], owners: Sequence[int], labels: Sequence[str]) -> Floats:
+    pairs = zip(owners, labels, strict=True)
+    return np.array([pmus[k].voltage_scale if n[0] == "V" else pmus[k].ct_ratio for k, n in pairs])

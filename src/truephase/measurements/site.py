@@ -1,8 +1,9 @@
 """A site: a feeder, its PMUs and their accuracies."""
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -16,7 +17,7 @@ from truephase.errors import FeederError, SiteError, suggestion
 from truephase.grid.network import Network
 from truephase.grid.opendss import load_feeder
 from truephase.grid.solving import BUNDLED
-from truephase.measurements.channels import Channels, place_channels
+from truephase.measurements.channels import Channels, place_channels, unplaced_channels
 from truephase.measurements.spec import (
     LABELS,
     MAX_PMUS,
@@ -29,6 +30,7 @@ from truephase.measurements.spec import (
 from truephase.text import decode
 
 MAX_SITE_BYTES = 64 << 20
+DEFAULT_FREQUENCY_HZ = 60.0
 _SECTIONS: dict[str, type[BaseModel]] = {
     "accuracy": Accuracy,
     "meters": MeterSpec,
@@ -39,23 +41,39 @@ _SECTIONS: dict[str, type[BaseModel]] = {
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A checked site file with its feeder loaded. Make one with `load_site`."""
+    """A checked site file with its feeder, if it has one, loaded. Make one with `load_site`."""
 
     path: Path
     spec: SiteSpec
-    network: Network
+    model: Network | None
+    is_file: bool = True
+    """False if it was made from a mapping or a recording, when `path` only names it."""
 
     @cached_property
     def channels(self) -> Channels:
-        return place_channels(self.network, self.spec.pmu)
+        pmus = self.spec.pmu
+        return unplaced_channels(pmus) if self.model is None else place_channels(self.model, pmus)
 
     @property
     def has_model(self) -> bool:
-        return True
+        return self.model is not None
+
+    @property
+    def network(self) -> Network:
+        """The feeder's model.
+
+        Raises:
+            SiteError: the site has none.
+        """
+        if self.model is None:
+            raise SiteError(self.path, ["feeder: missing, and this needs a model. Add this key."])
+        return self.model
 
     @property
     def frequency_hz(self) -> float:
-        return self.network.frequency_hz
+        """The nominal frequency: as stated, or else the model's, or else 60 Hz."""
+        modelled = self.model.frequency_hz if self.model else DEFAULT_FREQUENCY_HZ
+        return self.spec.frequency_hz or modelled
 
     @property
     def pmu_names(self) -> tuple[str, ...]:
@@ -68,11 +86,11 @@ class Site:
 
     def microseconds(self, angle_rad: Any) -> Any:
         """Return the clock offset that turns this feeder's phasors by `angle_rad`."""
-        return microseconds(angle_rad, self.network.frequency_hz)
+        return microseconds(angle_rad, self.frequency_hz)
 
     def switched(self, switches: Mapping[str, bool]) -> "Site":
         """Return this site with branches closed (True) or opened (False)."""
-        return Site(self.path, self.spec, load_feeder(self.network.script, switches=switches))
+        return replace(self, model=load_feeder(self.network.script, switches=switches))
 
 
 SiteLike = Site | str | PathLike[str]
@@ -87,7 +105,25 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     if isinstance(site, Site):
         return site
     path = Path("site.toml") if isinstance(site, Mapping) else Path(site)
-    content = dict(site) if isinstance(site, Mapping) else read_toml(path)
+    if isinstance(site, Mapping):
+        return replace(checked_site(path, dict(site)), is_file=False)
+    return checked_site(path, read_toml(path))
+
+
+def is_site_file(path: Path) -> bool:
+    """Tell a site file, even a faulty one, from a recording."""
+    if path.suffix.lower() == ".toml":
+        return True
+    try:
+        with path.open("rb") as file:
+            head = file.read(1 << 16).replace(b"\0", b"")
+    except OSError:
+        return False
+    return re.search(rb"(?m)^\W*(\[\[\s*pmu\s*]]|feeder\s*=)", head) is not None
+
+
+def checked_site(path: Path, content: dict[str, Any]) -> Site:
+    """Make a site of what the file `path` holds, or would."""
     problems: list[str] = []
     spec = None
     try:
@@ -104,7 +140,7 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
             network = load_feeder(feeder if bundled else path.parent / feeder.replace("\\", "/"))
         except FeederError as error:
             problems.append(f"feeder: {error}")
-    problems += _pmu_problems(content.get("pmu"), network)
+    problems += _pmu_problems(content.get("pmu"), network, has_feeder=bool(feeder))
     if spec is not None and network is not None:
         problems += [
             f"meters.names: the feeder has no load or generator {element!r}."
@@ -112,7 +148,7 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
             for element in spec.meters.names.values()
             if element.lower() not in network.device_index
         ]
-    if problems or spec is None or network is None:
+    if problems or spec is None:
         raise SiteError(path, problems)
     return Site(path, spec, network)
 
@@ -152,19 +188,27 @@ def _pmu_place(index: int, entry: object) -> str:
     return f"pmu {index + 1}" + (f" ({name})" if name else "")
 
 
-def _pmu_problems(entries: object, network: Network | None) -> Iterator[str]:
+def _pmu_problems(entries: object, network: Network | None, *, has_feeder: bool) -> Iterator[str]:
     if not isinstance(entries, list | tuple) or not 0 < len(entries) <= MAX_PMUS:
         return
     tables = [(k, entry) for k, entry in enumerate(entries) if isinstance(entry, dict)]
-    if not any(entry.get("trusted") for _, entry in tables):
-        yield "pmu: none is trusted. Set 'trusted = true' on the PMU whose clock is the reference."
     seen = set()
     for index, entry in tables:
         place, name = _pmu_place(index, entry), str(entry.get("name", index)).strip().lower()
         if name in seen:
             yield f"{place}: another PMU has this name. Give each its own."
         seen.add(name)
-        if network is not None and "bus" in entry:
+        mapped = entry.get("channels")
+        if (
+            not has_feeder
+            and isinstance(mapped, dict)
+            and mapped
+            and not mapped.keys() & LABELS[:3]
+        ):
+            yield f"{place}, channels: no voltage, which is needed without a feeder. Add VA."
+        if network is not None and entry.get("bus") is None:
+            yield f"{place}, bus: missing. Add this key, or remove 'feeder'."
+        elif network is not None:
             yield from (f"{place}, {text}" for text in _placement_problems(entry, network))
 
 

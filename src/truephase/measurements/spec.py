@@ -75,7 +75,7 @@ class RecordingSpec(TableSpec):
 
 class PmuSpec(Section):
     name: Name
-    bus: Name
+    bus: Name | None = None
     element: Name | None = None
     trusted: bool = False
     station: Name | None = None
@@ -88,6 +88,11 @@ class PmuSpec(Section):
     ct_ratio: Ratio = 1.0
 
     @property
+    def bus_key(self) -> str:
+        """The bus as the network spells it."""
+        return (self.bus or "").lower()
+
+    @property
     def voltage_scale(self) -> float:
         """Primary volts for each reported volt."""
         return self.pt_ratio / math.sqrt(3 if self.voltage == "line-to-line-magnitude" else 1)
@@ -95,7 +100,8 @@ class PmuSpec(Section):
 
 class SiteSpec(Section):
     format: Literal[1] = 1
-    feeder: Annotated[str, Field(min_length=1)]
+    feeder: Annotated[str, Field(min_length=1)] | None = None
+    frequency_hz: Annotated[float, Field(ge=10, le=1000)] | None = None
     accuracy: Accuracy = Accuracy()
     meters: MeterSpec = MeterSpec()
     recording: RecordingSpec = RecordingSpec()

@@ -106,7 +106,8 @@ class _Turns:
 
         seen = self.total(self.valid.astype(np.float32))
         size = self.total(np.abs(self.phasors)) / np.maximum(seen, 1)
-        healthy = channels.is_voltage & (size > _HEALTHY_PU * channels.typical)
+        usual = np.maximum(channels.typical, channels.largest_of_pmu(size * channels.is_voltage))
+        healthy = channels.is_voltage & (size > _HEALTHY_PU * usual)
         vote = np.where(healthy, 1, _WEAK_VOTE) / np.maximum(size, channels.typical)
         # Each PMU's strongest channel gives the window's shape; the shape gives each frame's turn.
         lead = self._best_channel(vote * size * seen)

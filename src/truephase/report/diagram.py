@@ -45,7 +45,7 @@ def draw_feeder(site: Site) -> Diagram:
         return x, y
 
     aspect = float(np.clip(size[0] / size[1], 0.9, 2.4)) if geographic else 2.0
-    pmus = [place(pmu.bus.lower()) for pmu in site.spec.pmu]
+    pmus = [place(pmu.bus_key) for pmu in site.spec.pmu]
     return Diagram(trunk, laterals, place(tree.order[0]), pmus, aspect, geographic)
 
 
@@ -77,7 +77,7 @@ def _shown(site: Site, tree: BusTree) -> list[str]:
     }
     if len(tree.order) < 300 or len(primary) < 0.1 * len(tree.order):
         return list(tree.order)
-    kept = primary | {pmu.bus.lower() for pmu in site.spec.pmu}
+    kept = primary | {pmu.bus_key for pmu in site.spec.pmu}
     for bus in reversed(tree.order[1:]):
         if bus in kept:
             kept.add(tree.parent[bus])

@@ -33,6 +33,8 @@ class Content:
     """Inputs, settings and counts, by label."""
     warnings: Sequence[str]
     model_findings: Sequence[str] = ()
+    reach: Sequence[str] = ()
+    """What the run could detect."""
 
 
 def number(value: float, decimals: int, sign: str = "") -> str:
@@ -61,8 +63,8 @@ class Pages:
         }
 
     @cached_property
-    def _diagram(self) -> Diagram:
-        return draw_feeder(self.site)
+    def _diagram(self) -> Diagram | None:
+        return draw_feeder(self.site) if self.site.has_model else None
 
     @cached_property
     def _profiles(self) -> ProfileCharts:

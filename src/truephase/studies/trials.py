@@ -88,7 +88,7 @@ def draw_trials(
     )
     if site.spec.meters.interval_s:
         meters = site.spec.meters.model_copy(update={"interval_s": 0.0})
-        site = Site(site.path, site.spec.model_copy(update={"meters": meters}), site.network)
+        site = replace(site, spec=site.spec.model_copy(update={"meters": meters}))
     return Trials(site, frames, readings, wrap(shifts), voltages)
 
 

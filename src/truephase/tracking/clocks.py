@@ -17,6 +17,7 @@ from truephase.tracking.decisions import Decisions, decide
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Evidence, Yardstick, weigh
 from truephase.tracking.following import Course, Follower
+from truephase.tracking.limits import limits_of
 from truephase.tracking.memory import Memory
 from truephase.tracking.noise import SPANS
 from truephase.tracking.opening import LOOK_AHEAD, find_onset, moved_with_the_rest, open_episodes
@@ -45,6 +46,8 @@ class Clocks:
     """Whether the user vouches for the clocks, so that any level may be learned."""
     followers: dict[int, Follower] = field(default_factory=dict)
     """The open episodes, by PMU."""
+    progress: list[tuple[int, float]] = field(default_factory=list)
+    """When the least lasting step that can be found last fell by a fifth, and to what."""
     _stick: Yardstick | None = None
 
     def feed(self, new: Rows, ended: list[Episode], *, last: bool) -> Decisions:
@@ -157,7 +160,7 @@ class Clocks:
         """Return the rows, with the missing values of those still to be judged filled in."""
         memory, baseline = self.memory, self.memory.baseline
         rows, first = memory.rows, max(memory.judged, 1)
-        if baseline.rows:
+        if baseline.rows and not self.unlearned.all():  # Short clips have little else to teach.
             gap_ns = max(_GAP_SPACINGS * baseline.spacing_s, _LEAST_GAP_S) * NS
             gaps = np.abs(rows.first_ns[first:] - rows.last_ns[first - 1 : -1]) > gap_ns
         else:
@@ -255,3 +258,7 @@ class Clocks:
         now_ns = int(rows.last_ns[span.stop - 1])
         lessons.learn_levels(self.stick, now_ns, sound, limited=not self.known_clean)
         memory.keep_last(int(SPANS.max()))
+        if not self.unlearned[sound].any():
+            least = float(np.median(limits_of(self.stick).lasting_rad))
+            if not self.progress or least < 0.8 * self.progress[-1][1]:
+                self.progress.append((now_ns, least))

@@ -176,7 +176,7 @@ class _Learner:
         names, directions = zip(*self._directions(), strict=True)
         table, count = np.array(directions), 2 * len(self.channels)
         on_voltage = table[:, :count] @ np.repeat(self.channels.is_voltage, 2) > 0
-        of_branch = table[:, count:].any(axis=1)
+        of_branch = np.asarray(table[:, count:].any(axis=1))
         most = np.select([on_voltage, of_branch], [np.inf, _MOST_IMPEDANCE_ERROR], _MOST_CT_ERROR)
         least = _LEAST_CT_ERROR * ~(on_voltage | of_branch)
         for _ in range(len(table)):

@@ -27,6 +27,21 @@ class Stat(IntFlag):
     UNLOCKED = 0x0030
 
 
+_POOR_PMU_TIME = 4  # STAT's time quality from this code up: the error may be over 10 us.
+_POOR_MESSAGE_TIME = 6  # Likewise FRACSEC's.
+
+
+def is_unusable(stat: Ints) -> Bools:
+    """Mark the STAT words of data that is flagged as bad, or stamped with its time of arrival."""
+    return np.asarray(stat & int(Stat.ERROR | Stat.BY_ARRIVAL) != 0)
+
+
+def is_unlocked(stat: Ints) -> Bools:
+    """Mark the STAT words in which a PMU admits a bad clock, in any of the three ways."""
+    poor = (stat & int(Stat.TIME_QUALITY)) >> 6 >= _POOR_PMU_TIME
+    return np.asarray(poor | (stat & int(Stat.SYNC_LOST | Stat.UNLOCKED) != 0))
+
+
 @dataclass(frozen=True, eq=False)
 class DataBlock:
     """Rows are frames. Columns are stations, or all their channels of one kind in order."""
@@ -52,7 +67,15 @@ class DataBlock:
     @property
     def unusable(self) -> Bools:
         """Frames by stations: flagged as bad, or stamped with their time of arrival."""
-        return np.asarray(self.stat & int(Stat.ERROR | Stat.BY_ARRIVAL) != 0)
+        return is_unusable(self.stat)
+
+    def whole_stat(self, *, one_clock: bool) -> Ints:
+        """Return STAT, with a poor message time quality put into bit 13 if that has `one_clock`.
+
+        A concentrator's is the worst of its PMUs', so it says nothing of any one.
+        """
+        poor = (self.time_quality & 15 >= _POOR_MESSAGE_TIME) & one_clock
+        return np.asarray(self.stat | poor[:, None] * np.uint16(Stat.SYNC_LOST))
 
 
 class _Fields:

@@ -1,12 +1,13 @@
 """Match a file's columns to a site's channels, with their scales to primary values."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from truephase.errors import InputError
-from truephase.formats.recordings.spellings import label_of
+from truephase.formats.recordings.spellings import is_positive_sequence, label_of, split_signal
 from truephase.formats.recordings.stream import Column, Part
 from truephase.formats.tables.names import squeezed, words
 from truephase.measurements.site import Site
@@ -66,6 +67,8 @@ class Binder:
                 bounds[index] = self._bound(
                     int(channels.pmu[channel]), channels.labels[channel], column.part, column
                 )
+        if not self.site.has_model:
+            self._take_positive_sequences(columns, bounds)
         seen: dict[tuple[int, bool], Column] = {}
         for column, bound in zip(columns, bounds, strict=True):
             if bound is not None and bound.channel is not None:
@@ -77,6 +80,30 @@ class Binder:
                         "'channels' in the site file."
                     )
         return bounds
+
+    def _take_positive_sequences(
+        self, columns: Sequence[Column], bounds: list[Bound | None]
+    ) -> None:
+        """Without a model, a positive sequence stands in where a PMU has no phases."""
+        kind = self.site.channels.is_voltage
+        phased = {(b.pmu, kind[b.channel]) for b in bounds if b and b.channel is not None}
+        for index, (column, bound) in enumerate(zip(columns, bounds, strict=True)):
+            name = split_signal(column.signal, column.station)[1]
+            if bound and bound.channel is None and is_positive_sequence(name):
+                is_voltage = not re.match(r"i|.*current|.*i$", squeezed(name))
+                if (bound.pmu, is_voltage) not in phased:
+                    label: Label = "VA" if is_voltage else "IA"
+                    bounds[index] = self._bound(bound.pmu, label, bound.part, column)
+
+    def owner(self, column: Column, bounds: Sequence[Bound | None]) -> int | None:
+        """Return the PMU of a column that is no phasor, among `bounds` of the same table."""
+        parts = words(column.signal)
+        for start in range(len(parts)):
+            prefixes = {"".join(parts[start:stop]) for stop in range(start + 1, len(parts))}
+            if (pmu := next((k for s, k in self._stations if s in prefixes), None)) is not None:
+                return pmu
+        pmus = {bound.pmu for bound in bounds if bound is not None}
+        return pmus.pop() if len(pmus) == 1 and len(parts) <= 2 and not column.station else None
 
     def _named_by(self, path: Path) -> int | None:
         for text in (path.name, path.parent.name):
@@ -124,7 +151,7 @@ class Binder:
         for index, rest in owners:
             pmu = self.site.spec.pmu[index]
             pair = _LINE_PAIRS.get(rest) if pmu.voltage == "line-to-line" else None
-            if (known := pair or label_of(rest)) and known not in pmu.channels:
+            if (known := pair or column.label or label_of(rest)) and known not in pmu.channels:
                 return self._bound(index, known, column.part, column)
         return self._other_phasor(column, column.part)
 

@@ -40,12 +40,10 @@ def config_columns(config: Config) -> list[Column]:
     return columns
 
 
-def usable_values(codec: DataCodec, block: DataBlock, needs_lock: set[str]) -> Floats:
+def usable_values(codec: DataCodec, block: DataBlock) -> Floats:
     """Return frames by `config_columns`, with NaN where STAT says not to use the data."""
-    locked = np.array([s.label in needs_lock for s in codec.config.stations])
-    lost = block.unusable | locked & (block.stat & int(Stat.SYNC_LOST) != 0)
     values = np.stack([block.magnitude, np.degrees(block.angle_rad)], axis=2)
-    values[lost[:, codec.phasor_station] | (np.abs(block.magnitude) > 1e15)] = np.nan
+    values[block.unusable[:, codec.phasor_station] | (np.abs(block.magnitude) > 1e15)] = np.nan
     return values.reshape(len(block), -1)
 
 
@@ -53,7 +51,14 @@ class FrameStream(Stream):
     """The data frames of one sender under one configuration, kept in a temporary file."""
 
     def __init__(self, file: InputFile, codec: DataCodec) -> None:
-        super().__init__(file, config_columns(codec.config))
+        stations = [station.label for station in codec.config.stations]
+        columns = config_columns(codec.config)
+        if columns:
+            columns += [
+                Column(f"{s}.STAT", f"{s}.STAT", None, None, s, None, "stat") for s in stations
+            ]
+        super().__init__(file, columns)
+        self.nominal_hz = float(codec.config.stations[0].nominal_hz) if stations else None
         self.codec, self._path = codec, file.scratch.new_path()
         self._unsaved: list[bytes] = []
 
@@ -90,7 +95,14 @@ class FrameStream(Stream):
             self.notes.flags["frames near a leap second"] += int(
                 np.count_nonzero(block.time_quality & 0x30)
             )
-            yield start, block.time_ns, usable_values(self.codec, block, self.needs_lock)[:, chosen]
+            stat = block.whole_stat(one_clock=block.stat.shape[1] == 1)
+            # What is unusable is lost already, and another sender may have the same PMU's data.
+            stat = np.where(block.unusable, np.nan, stat)
+            yield (
+                start,
+                block.time_ns,
+                np.hstack([usable_values(self.codec, block), stat])[:, chosen],
+            )
 
 
 def capture_streams(file: InputFile) -> list[Stream]:

@@ -69,6 +69,7 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
         raise file.error("it holds waveforms or RMS values, but no phasor angles. Export phasors.")
     stream = MemoryStream(file, columns, time_ns, values)
     stream.notes.dropped_rows["samples missing from the end"] += promised - count
+    stream.nominal_hz = config.frequency if config.frequency in (50, 60) else None
     return [stream]
 
 

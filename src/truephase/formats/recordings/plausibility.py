@@ -26,6 +26,10 @@ _VOLTAGE_MISTAKES = (
 )
 
 
+class LooksLikeRadians(InputError):
+    """Angles that were read as degrees are all within a turn in radians, and fit as such."""
+
+
 def check_units(site: Site, phasors: Complexes, source: object) -> bool:
     """Raise if most PMUs' values are far from the feeder's; return False if there were none.
 
@@ -37,6 +41,9 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
     seen = np.isfinite(size).any(axis=0)
     if not seen.any():
         return False
+    if not site.has_model:
+        _check_angles(site, np.angle(phasors), seen & channels.is_voltage, source)
+        return True
     usual = np.full(len(channels), np.nan)
     usual[seen] = np.nanmedian(size[:, seen], axis=0)
     modelled = np.abs(channels.modelled)
@@ -92,12 +99,12 @@ def _check_angles(site: Site, angles: Floats, loaded: Bools, source: object) -> 
         return float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else 0.0
 
     as_read = miss(angles)
-    if (
-        as_read > 0.5
-        and np.nanmax(np.abs(angles)) < np.radians(7)
-        and miss(np.degrees(angles)) < as_read / 2
+    steps = np.abs(np.degrees(np.diff(angles[:, own], axis=0)))
+    wraps = not first.size and (np.abs(steps - 2 * np.pi) < 0.3).any()
+    if np.nanmax(np.abs(angles)) < np.radians(7) and (
+        wraps or (as_read > 0.5 and miss(np.degrees(angles)) < as_read / 2)
     ):
-        raise InputError(
+        raise LooksLikeRadians(
             f"{source}: the angles look like radians, not degrees. In the site file's [recording], "
             'set angle_unit = "rad".'
         )

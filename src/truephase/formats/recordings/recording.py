@@ -12,7 +12,9 @@ from truephase.formats.files import FilePath, Format, open_input
 from truephase.formats.recordings.alignment import Tap, aligned
 from truephase.formats.recordings.binding import Binder, Bound
 from truephase.formats.recordings.comtrade import comtrade_streams
+from truephase.formats.recordings.flags import flagged
 from truephase.formats.recordings.plausibility import check_units
+from truephase.formats.recordings.stamps import stamp_warnings
 from truephase.formats.recordings.stream import ALWAYS, Notes, Span, Stream
 from truephase.formats.recordings.tabular import table_streams
 from truephase.measurements.frames import Frames
@@ -75,15 +77,28 @@ def to_phasors(values: Floats, rectangular: Bools) -> Complexes:
 class Recording:
     """Reads in blocks, so memory does not grow with the length of a recording that is in order."""
 
-    def __init__(self, site: Site, files: FilePaths) -> None:
+    def __init__(self, site: Site, files: FilePaths, streams: list[Stream] | None = None) -> None:
+        """`streams` are those of the `files`, if they are open already."""
         self.site, self.paths, self._notes = site, as_paths(files), Notes()
-        self.streams = open_streams(self.paths, site.spec.recording)
+        self.streams = streams or open_streams(self.paths, site.spec.recording)
         self.name = str(self.paths[0]) + (" and the other files" * (len(self.paths) > 1))
         binder = Binder(site)
         self.bounds = [binder.bind(stream.columns, stream.file.path) for stream in self.streams]
         """For each stream, what each of its columns is to the site."""
+        self.owners = [
+            {
+                k: pmu
+                for k, c in enumerate(s.columns)
+                if c.role and not bounds[k]
+                if (pmu := binder.owner(c, bounds)) is not None
+            }
+            for s, bounds in zip(self.streams, self.bounds, strict=True)
+        ]
+        """For each stream, the PMU of each status or frequency column."""
         self._rectangular = np.zeros(len(site.channels), bool)
-        self._taps = [tap for tap in map(self._tap, self.streams, self.bounds) if tap.chosen]
+        self.has_stat = False
+        taps = map(self._tap, self.streams, self.bounds, self.owners)
+        self._taps = [tap for tap in taps if tap.chosen]
         self._check_coverage()
         outlines = [tap.stream.outline for tap in self._taps if tap.stream.outline.rows]
         if not outlines:
@@ -91,6 +106,7 @@ class Recording:
         self.first_ns = min(outline.first_ns for outline in outlines)
         self.last_ns = max(outline.last_ns for outline in outlines)
         self.period_ns = min((o.period_ns for o in outlines if o.period_ns), default=0)
+        self._notes.warnings += stamp_warnings(site, self._taps)
 
     @property
     def notes(self) -> Notes:
@@ -104,16 +120,21 @@ class Recording:
             InputError: the values are in units other than the site file says.
         """
         checked = False
-        width = 2 * len(self.site.channels)
+        count = 2 * len(self.site.channels)
+        width = count + len(self.site.pmu_names) * self.has_stat
         for times, values in aligned(self._taps, width, self._notes.dropped_rows, span):
-            phasors = to_phasors(values, self._rectangular)
+            phasors = to_phasors(values[:, :count], self._rectangular)
             # Later on, a feeder that is dead or faulted must not be taken for a wrong unit.
             checked = (
                 checked or span[0] > self.first_ns or check_units(self.site, phasors, self.name)
             )
-            yield Frames(times, phasors)
+            frames = Frames(times, phasors)
+            if self.has_stat:
+                stat = np.nan_to_num(values[:, count:]).astype(np.int64)
+                frames = flagged(frames, stat, self.site.channels, self._notes.flags)
+            yield frames
 
-    def _tap(self, stream: Stream, bounds: list[Bound | None]) -> Tap:
+    def _tap(self, stream: Stream, bounds: list[Bound | None], owners: dict[int, int]) -> Tap:
         found = []
         for index, bound in enumerate(bounds):
             if bound is not None and bound.channel is not None:
@@ -121,10 +142,10 @@ class Recording:
                     (2 * bound.channel + (bound.part in ("ang", "im")), index, bound.scale)
                 )
                 self._rectangular[bound.channel] |= bound.part in ("re", "im")
-                if self.site.channels.trusted[bound.pmu] and (
-                    station := stream.columns[index].station
-                ):
-                    stream.needs_lock.add(station)
+        stats = {pmu: k for k, pmu in owners.items() if stream.columns[k].role == "stat"}
+        if found and stats:
+            found += [(2 * len(self.site.channels) + pmu, k, 1.0) for pmu, k in stats.items()]
+            self.has_stat = True
         found.sort()
         return Tap(stream, [f[1] for f in found], [f[0] for f in found], [f[2] for f in found])
 
@@ -132,11 +153,11 @@ class Recording:
         channels = self.site.channels
         parts: list[set[str]] = [set() for _ in channels.names]
         unused: dict[str, None] = {}
-        for stream, bounds in zip(self.streams, self.bounds, strict=True):
-            for column, bound in zip(stream.columns, bounds, strict=True):
+        for stream, bounds, owners in zip(self.streams, self.bounds, self.owners, strict=True):
+            for index, (column, bound) in enumerate(zip(stream.columns, bounds, strict=True)):
                 if bound is not None and bound.channel is not None:
                     parts[bound.channel].add(bound.part)
-                else:
+                elif column.role != "stat" or not (index in owners or column.station):
                     unused[column.name] = None
         advice = "Run 'truephase inspect' on the file, and paste its mapping into the site file."
         for name, own in zip(channels.names, parts, strict=True):
@@ -148,13 +169,16 @@ class Recording:
         self.carried: Bools = np.array([bool(own) for own in parts])
         """The site's channels that the recording has."""
         present = self.carried @ channels.membership > 0
-        if not (present & channels.trusted).any():
-            name = channels.names[channels.of(int(channels.trusted.argmax()), voltage=True)[0]]
+        needed = channels.trusted if channels.trusted.any() else np.ones_like(present)
+        if not (present & needed).any():
+            name = channels.names[channels.of(int(needed.argmax()), voltage=True)[0]]
+            whom = "the trusted PMU" if channels.trusted.any() else "any PMU"
             raise InputError(
-                f"{self.name}: no columns for the trusted PMU, such as '{name}.mag'."
+                f"{self.name}: no columns for {whom}, such as '{name}.mag'."
                 f"{suggestion(name + '.mag', unused)} {advice}"
             )
-        if absent := [n for n, own in zip(channels.names, parts, strict=True) if not own]:
+        lacking = ~self.carried & (self.site.has_model | ~present[channels.pmu])
+        if absent := [channels.names[channel] for channel in np.flatnonzero(lacking)]:
             self._notes.warnings.append(
                 f"The recording has no columns for {listed(absent)}. {advice}"
             )

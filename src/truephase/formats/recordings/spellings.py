@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from typing import Literal
 
 from truephase.formats.recordings.stream import Column, Part
 from truephase.formats.tables.names import squeezed
@@ -27,6 +28,12 @@ _NAME = re.compile(
     rf"(?i)(?P<signal>.*?)(?:^|{_GAP}+|(?=mag|ang))(?:{_PART})[)\]]?(?:{_GAP}+(?P<unit>{_UNIT}))?"
 )
 _UNIT_ONLY = re.compile(rf"(?i)(.*?)(?:^|{_GAP}+)(deg|degrees|rad|radians|kv|ka)")
+_ROLES: dict[Literal["stat", "frequency"], re.Pattern[str]] = {
+    "stat": re.compile(rf"(?i)(^|{_GAP})(stat|status)({_GAP}?(word|flags?))?$|:S$|-SF$"),
+    "frequency": re.compile(rf"(?i)(^|{_GAP})(f|fq|freq|frequency)({_GAP}+hz\W?)?$"),
+}
+_KIND, _POSITIVE = "(v|u|i|voltage|current)", "(1|p|ps|pos|positive)(seq|sequence)?"
+_SEQUENCE = re.compile(f"{_KIND}({_POSITIVE})?([lwy]?pm)?|{_POSITIVE}{_KIND}")
 
 
 def unit_named(text: str) -> str | None:
@@ -46,9 +53,29 @@ def parse_column(name: str, unit: str | None = None, station: str | None = None)
         rest, unit = match[1], unit_named(match[2])
     if part is None and unit is not None:
         part = "ang" if unit in ("deg", "rad") else "mag"
+    role = None if part else next((r for r, own in _ROLES.items() if own.search(rest)), None)
     if station:
         name, rest = f"{station}.{name}", f"{station}.{rest}".rstrip(".")
-    return Column(name, rest, part, unit, station)
+    return Column(name, rest, part, unit, station, role=role)
+
+
+def split_signal(signal: str, station: str | None) -> tuple[str, str]:
+    """Split a signal's name where a known channel name begins, or else at its last separator."""
+    if station:
+        return station, signal[len(station) + 1 :]
+    gaps = list(re.finditer(r"[\W_]+(?=.)", signal))
+
+    def is_known(name: str) -> bool:
+        return bool(label_of(name) or _SEQUENCE.fullmatch(squeezed(name)))
+
+    if is_known(signal) or not gaps:
+        return "", signal
+    gap = next((own for own in gaps if is_known(signal[own.end() :])), gaps[-1])
+    return signal[: gap.start()], signal[gap.end() :]
+
+
+def is_positive_sequence(channel: str) -> bool:
+    return bool(_SEQUENCE.fullmatch(squeezed(channel)))
 
 
 def label_of(channel: str) -> Label | None:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -12,6 +13,7 @@ import numpy as np
 from truephase.arrays import Bools, Floats, Ints, iso_time
 from truephase.formats.files import InputFile
 from truephase.formats.tables.dates import NO_TIME
+from truephase.measurements.spec import Label
 
 Part = Literal["mag", "ang", "re", "im"]
 Span = tuple[int, int]
@@ -24,7 +26,7 @@ MAX_UNSORTED_CELLS = 1 << 29
 
 @dataclass(frozen=True)
 class Column:
-    """One real part of one phasor."""
+    """One real part of one phasor, or another number that a PMU sends."""
 
     name: str
     """As in the file."""
@@ -36,6 +38,10 @@ class Column:
     """V, kV, A, kA, deg or rad, where the file says."""
     station: str | None = None
     """Where the format keeps it apart; `signal` then begins with it."""
+    label: Label | None = None
+    """Where the format says which phase it is."""
+    role: Literal["stat", "frequency"] | None = None
+    """For what is no phasor: C37.118's STAT word, or the frequency in hertz."""
 
 
 @dataclass
@@ -70,8 +76,20 @@ class Stream(ABC):
 
     def __init__(self, file: InputFile, columns: list[Column]) -> None:
         self.file, self.columns, self.notes = file, columns, Notes()
-        self.needs_lock: set[str] = set()
-        """Stations whose values count as lost while they report no synchronisation."""
+        self.nominal_hz: float | None = None
+        """Where the format declares it."""
+
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """Look at rows that will be read again, without counting their faults twice."""
+        counters = self.notes.dropped_rows, self.notes.flags
+        before = [counter.copy() for counter in counters]
+        try:
+            yield
+        finally:
+            for counter, counts in zip(counters, before, strict=True):
+                counter.clear()
+                counter.update(counts)
 
     @abstractmethod
     def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:

@@ -1,0 +1,133 @@
+"""Work out a site, without a model, from a recording's own stations and channels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from truephase.errors import InputError, listed
+from truephase.formats.recordings.spellings import is_positive_sequence, label_of, split_signal
+from truephase.formats.recordings.stream import Column, Stream
+from truephase.formats.tables.names import words
+from truephase.measurements.spec import LABELS, MAX_PMUS
+
+_SEQUENCE_SHARE = 0.3  # A negative or zero sequence is far below this share of the phases.
+_DATED = re.compile(r"[\W_]+(\d{4}-\d\d-\d\d|\d{6,}).*")
+_VOLTAGE = re.compile(r"(v|u|kv)(\d.*|[abc]{0,2}|p|pos)|volt.*")
+_CURRENT = re.compile(r"i(\d.*|[abc]?|p|pos)|curr.*|amps?")
+
+
+@dataclass(frozen=True)
+class _Phasor:
+    name: str
+    unit: str | None
+    label: str | None
+    size: float
+
+    @property
+    def is_current(self) -> bool:
+        if self.label or self.unit:
+            return (self.label or self.unit or "").startswith(("I", "A", "kA"))
+        return any(map(_CURRENT.fullmatch, words(self.name)))
+
+    @property
+    def is_voltage(self) -> bool:
+        named = self.label or self.unit or any(map(_VOLTAGE.fullmatch, words(self.name)))
+        return bool(named) and not self.is_current
+
+
+def station_of(column: Column, path: Path | None) -> tuple[str, str]:
+    """Return a column's station and channel. A bare channel's station is its file's name."""
+    station, name = split_signal(column.signal, column.station)
+    if not station and path is not None:
+        station = _DATED.sub("", path.name.partition(".")[0]) or path.stem
+    return station, name
+
+
+def usual_sizes(stream: Stream) -> list[float]:
+    """Return the median size of each column in the stream's first block."""
+    chosen = [k for k, column in enumerate(stream.columns) if column.part]
+    sizes = np.full(len(stream.columns), np.nan)
+    with stream.uncounted():
+        _, _, values = next(stream.read(chosen, None), (0, 0, np.zeros((0, len(chosen)))))
+    seen = np.isfinite(values).any(axis=0)
+    sizes[np.array(chosen, int)[seen]] = np.nanmedian(np.abs(values[:, seen]), axis=0)
+    return [float(size) for size in sizes]
+
+
+def pmus_of(
+    columns: Sequence[tuple[Column, Path | None, float]], source: object
+) -> list[dict[str, Any]]:
+    """Return `[[pmu]]` tables for the stations that have a voltage.
+
+    Each column comes with its file and its usual size, or NaN.
+
+    Raises:
+        InputError: there are not two such stations.
+    """
+    stations: dict[str, dict[str, _Phasor]] = {}
+    for column, path, size in columns:
+        if column.part in ("mag", "re"):
+            station, name = station_of(column, path)
+            size = size if column.part == "mag" else np.nan
+            phasor = _Phasor(name, column.unit, column.label or label_of(name), size)
+            stations.setdefault(station, {}).setdefault(name, phasor)
+    pmus = [
+        {"name": station, "channels": channels}
+        for station, phasors in stations.items()
+        if (channels := _channels(list(phasors.values()))).keys() & LABELS[:3]
+    ]
+    if not 2 <= len(pmus) <= MAX_PMUS:
+        found = listed([str(pmu["name"]) for pmu in pmus]) if pmus else "none"
+        raise InputError(
+            f"{source}: a clock is judged against other PMUs', so 2 to {MAX_PMUS} stations with a "
+            f"voltage phasor are needed; found: {found}. Add the other PMUs' data, or run "
+            "'truephase inspect' and put its mapping in a site file."
+        )
+    return pmus
+
+
+def _channels(phasors: list[_Phasor]) -> dict[str, str]:
+    """Take the phases where they are named, or else whatever turns with the clock."""
+    voltages = [own for own in phasors if own.is_voltage]
+    voltages = voltages or [own for own in phasors if not own.is_current][:1]
+    currents = [own for own in phasors if own.is_current]
+    return _assigned(voltages, LABELS[:3]) | _assigned(currents, LABELS[3:])
+
+
+def _assigned(phasors: list[_Phasor], labels: Sequence[str]) -> dict[str, str]:
+    if named := {own.label: own.name for own in reversed(phasors) if own.label}:
+        return {label: named[label] for label in labels if label in named}
+    largest = np.nanmax([0, *(own.size for own in phasors)])
+    large = [own for own in phasors if not own.size < _SEQUENCE_SHARE * largest]
+    if np.isnan([own.size for own in large]).any():  # Only the names can tell.
+        large = [own for own in large if is_positive_sequence(own.name)][:1] or large[:1]
+    return dict(zip(labels, (own.name for own in large), strict=False))
+
+
+def nominal_frequency_hz(streams: Sequence[Stream]) -> float | None:
+    """Return what the recording declares, or the nominal that its frequency columns are near."""
+    for stream in streams:
+        if stream.nominal_hz:
+            return stream.nominal_hz
+    for stream in streams:
+        if chosen := [k for k, c in enumerate(stream.columns) if c.role == "frequency"][:1]:
+            with stream.uncounted():
+                _, _, values = next(stream.read(chosen, None), (0, 0, np.zeros((0, 1))))
+            for nominal in (50.0, 60.0):
+                if 2 * (np.abs(values - nominal) < 2).sum() > values.size:
+                    return nominal
+    return None
+
+
+def site_content(streams: Sequence[Stream], source: object) -> dict[str, Any]:
+    """Return a site file's content for a recording that has none."""
+    columns = [
+        (column, stream.file.path, size)
+        for stream in streams
+        for column, size in zip(stream.columns, usual_sizes(stream), strict=True)
+    ]
+    return {"pmu": pmus_of(columns, source)}

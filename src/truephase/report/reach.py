@@ -1,0 +1,56 @@
+"""Say what a run could detect, and what it could not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.measurements.site import Site
+from truephase.tracking.limits import Limits
+
+MODEL_ADDS = (
+    "Without a feeder model, a clock that was wrong from the first frame is taken as right. A "
+    "model would show that, name wiring faults and switching, and give every node's voltage."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    limits: Limits
+    """At the end of the run."""
+    first_verdict_s: float | None
+    """From the first frame; None if that never came."""
+    settled_s: float | None
+    """Until the limits were within twice their last values."""
+
+    def sentences(self, site: Site) -> list[str]:
+        if self.first_verdict_s is None:
+            return ["The recording was too short to learn from. Give at least 20 windows."]
+        own = ~site.channels.trusted | site.channels.trusted.all()
+
+        def span(angle_rad: np.ndarray) -> str:
+            us = site.microseconds(angle_rad[own])
+            return " to ".join(dict.fromkeys(f"{v:,.1f}" for v in (us.min(), us.max()))) + " us"
+
+        limits = self.limits
+        return [
+            f"Verdicts began after {self.first_verdict_s:,.0f} s, and learning took "
+            f"{self.settled_s:,.0f} s.",
+            f"By the end, a step of {span(limits.window_rad)} showed in one window, and one of "
+            f"{span(limits.lasting_rad)} if it lasted. A very slow drift could reach "
+            f"{span(limits.drift_rad)} in a day unseen.",
+            *[MODEL_ADDS] * (not site.has_model),
+        ]
+
+    def record(self, site: Site) -> dict[str, object]:
+        """Return it for summary.json."""
+        names = ("sigma_us", "window_us", "lasting_us", "drift_us")
+        table = site.microseconds(np.array(list(vars(self.limits).values()))).round(3).T.tolist()
+        return {
+            "first_verdict_s": self.first_verdict_s,
+            "settled_s": self.settled_s,
+            "limits": {
+                pmu: dict(zip(names, row, strict=True))
+                for pmu, row in zip(site.pmu_names, table, strict=True)
+            },
+            "notes": self.sentences(site),
+        }
