@@ -15,6 +15,8 @@ Sparse: TypeAlias = Any
 
 NS = 1_000_000_000
 """Nanoseconds in a second. Times are int64 nanoseconds since 1970 in UTC."""
+STANDARD_LIMIT_RAD = 0.01
+"""The angle that alone makes the 1% total vector error which IEEE C37.118.1 allows."""
 _CACHED_NUMBERS = 1 << 15
 
 

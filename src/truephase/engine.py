@@ -15,6 +15,7 @@ from truephase.measurements.site import Site
 from truephase.tracking.calibration import Calibration
 from truephase.tracking.corrections import Corrections
 from truephase.tracking.episodes import Event
+from truephase.tracking.retiming import Retiming
 from truephase.tracking.tracker import Offsets, Tracked, Tracker
 
 
@@ -106,7 +107,19 @@ class Engine:
         return self.tracker.open_events(final=final)
 
 
-def corrected(site: Site, frames: Frames, corrections: Corrections) -> Frames:
-    """Return `frames` with the spoofed PMUs' angles turned back."""
+def corrected(
+    site: Site, frames: Frames, corrections: Corrections, *, around: Frames | None = None
+) -> Frames:
+    """Return `frames` with the spoofed PMUs' angles turned back.
+
+    Values measured half a cycle or more from their stamps go back to their true instants. They are
+    taken from `frames`, or from the longer run `around` them; NaN marks where there are none.
+    """
     turn = unit(-corrections.at(frames.time_ns))[:, site.channels.pmu]
-    return Frames(frames.time_ns, frames.phasors * turn.astype(frames.phasors.dtype))
+    phasors, source = frames.phasors * turn.astype(frames.phasors.dtype), around or frames
+    for pmu in {shift.pmu for shift in corrections.shifts} if len(frames) else ():
+        shifts = [shift for shift in corrections.shifts if shift.pmu == pmu]
+        retiming = Retiming.of(shifts, frames.time_ns, source.time_ns, site.frequency_hz)
+        for channel in np.flatnonzero(site.channels.pmu == pmu) if retiming.replaced.any() else ():
+            phasors[retiming.replaced, channel] = retiming.phasors(source.phasors[:, channel])
+    return Frames(frames.time_ns, phasors, frames.unlocked)

@@ -22,7 +22,7 @@ from truephase.engine import Engine
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
 from truephase.formats import results
-from truephase.formats.recordings.rewriting import corrected_name, write_corrected
+from truephase.formats.recordings.repairing import corrected_name, left_alone, write_corrected
 from truephase.formats.recordings.stream import Notes
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
@@ -33,7 +33,7 @@ from truephase.report.profile import Specimen, estimate_profile, worst_specimen
 from truephase.report.reach import Reach
 from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
-from truephase.tracking.episodes import TOGETHER, Event
+from truephase.tracking.episodes import IN_DOUBT, TOGETHER, Event
 from truephase.tracking.learning import calibration_from_run
 from truephase.tracking.limits import limits_of
 from truephase.tracking.tracker import Tracked
@@ -115,7 +115,7 @@ class Collector:
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
             self._judged_ns = int(offsets.time_ns[judged.any(axis=1)][0])
-        if len(tracked.corrections.first_ns) or not self._corrections:
+        if len(tracked.corrections.first_ns) or tracked.corrections.shifts or not self._corrections:
             self._corrections.append(tracked.corrections)
         if (turned := tracked.clock_rad != 0).any():
             self._state_turns.append((offsets.time_ns[turned], tracked.clock_rad[turned]))
@@ -129,16 +129,20 @@ class Collector:
         events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
         outcomes = run_outcomes(site, self.digest, events)
-        warnings = self._warnings(tally, events)
+        corrections = Corrections.joined(self._corrections)
+        warnings = self._warnings(tally, events) + left_alone(recording, corrections)
+        if shifted := sorted({site.pmu_names[shift.pmu] for shift in corrections.shifts}):
+            warnings.append(
+                f"Values of {listed(shifted)} were put back at their true instants. Where that "
+                "leaves an instant with none, the repaired recording is empty."
+            )
         findings = self._sample.findings(site, inputs.meters, inputs.status)
         summary = self._summary(tally, outcomes, events, warnings)
         summary["model_findings"] = findings
         reach = self._reach()
         summary["learning"] = reach and reach.record(site)
         seen = reach.sentences(site) if reach else []
-        write_corrected(
-            recording, Corrections.joined(self._corrections), self.stage / corrected_name(recording)
-        )
+        write_corrected(recording, corrections, self.stage / corrected_name(recording))
         if self._state_turns and inputs.wants_voltages:
             turns = map(np.concatenate, zip(*self._state_turns, strict=True))
             results.turn_voltages(self.stage / "voltages.parquet", *turns)
@@ -202,8 +206,9 @@ class Collector:
 
     def _warnings(self, tally: Tally, events: list[Event]) -> list[str]:
         warnings, quality = self.inputs.warnings(), tally.quality
-        if any(TOGETHER in event.detail for event in events):
-            warnings.append(f"At times {TOGETHER}.")
+        for doubt in (TOGETHER, IN_DOUBT):
+            if any(doubt in event.detail for event in events):
+                warnings.append(f"At times {doubt}.")
         if quality.misfit_frames:
             warnings.append(
                 f"{quality.misfit_frames:,} of {quality.frames:,} frames do not fit the feeder "

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from truephase.arrays import Bools, Complexes, Floats, Ints
+from truephase.measurements.phases import Phases
 from truephase.measurements.windows import Windows
 
 Sigmas = Callable[[], tuple[Floats, Floats]]
@@ -64,12 +66,14 @@ class Assessment:
     """The largest jump of each PMU's own angles within the row or at its start."""
     unlocked: Bools
     """Whether the PMU admitted that its clock had lost its lock."""
+    phases: Phases
+    """Of the frames of all the rows that were assessed together; a slice keeps them whole."""
 
     def __len__(self) -> int:
         return len(self.windows)
 
     def __getitem__(self, rows: slice | Ints) -> "Assessment":
-        return Assessment(*(values[rows] for values in vars(self).values()))
+        return replace(self, **{k: own[rows] for k, own in vars(self).items() if k != "phases"})
 
     @property
     def is_ordinary(self) -> Bools:
@@ -79,8 +83,12 @@ class Assessment:
 
     @staticmethod
     def joined(first: "Assessment", second: "Assessment") -> "Assessment":
-        pairs = list(zip(vars(first).values(), vars(second).values(), strict=True))
-        return Assessment(Windows.joined(pairs[0]), *map(np.concatenate, pairs[1:]))
+        arrays: dict[str, Any] = {
+            name: np.concatenate([own, getattr(second, name)])
+            for name, own in vars(first).items()
+            if isinstance(own, np.ndarray)
+        }
+        return replace(second, windows=Windows.joined([first.windows, second.windows]), **arrays)
 
     @staticmethod
     def blank(windows: Windows) -> "Assessment":
@@ -103,6 +111,7 @@ class Assessment:
             misfit=np.zeros(len(windows), bool),
             jump_rad=np.full(shape, np.nan),
             unlocked=np.zeros(shape, bool),
+            phases=Phases.none(shape[1]),
         )
 
     def mark_fault(self, rows: Ints, pmu: int, cause: str, channels: Sequence[int]) -> None:

@@ -3,7 +3,7 @@
 Started afresh at the same frame it gives the same numbers, so spans of time can be fitted apart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class Fitter:
         self._mark_frozen(assessment, grouped.frozen)
         count, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
         self.quality.add(Quality(grouped.lost, grouped.spikes, count, misfit))
-        return assessment, states
+        return replace(assessment, phases=grouped.phases), states
 
     def _mark_frozen(self, assessment: Assessment, frozen: Bools) -> None:
         channels, stuck = self.site.channels, np.flatnonzero(frozen.any(axis=1))

@@ -18,7 +18,7 @@ _TIME, _NAME = pa.timestamp("ns", "UTC"), pa.dictionary(pa.int32(), pa.string())
 OFFSETS = pa.schema(
     {"time": _TIME, "pmu": _NAME}
     | dict.fromkeys(("offset_rad", "sigma_rad", "offset_us"), pa.float64())
-    | {"verdict": _NAME}
+    | {"verdict": _NAME, "total_offset_us": pa.float64()}
 )
 EVENTS = pa.schema(
     {"pmu": pa.string(), "kind": pa.string(), "start": _TIME, "end": _TIME}
@@ -42,6 +42,7 @@ def offset_columns(offsets: Offsets, pmus: Sequence[str], frequency_hz: float) -
         offsets.sigma_rad.ravel(),
         _names(np.tile(np.arange(len(pmus)), len(offsets)), pmus),
         _names(offsets.verdict.ravel(), [str(verdict) for verdict in Verdict]),
+        microseconds(offsets.total_rad.ravel(), frequency_hz),
         frequency_hz,
     )
 
@@ -52,13 +53,14 @@ def offset_rows(
     sigma_rad: Floats,
     pmu: pa.Array,
     verdict: pa.Array,
+    total_us: Floats,
     frequency_hz: float,
 ) -> list[pa.Array]:
     # Rounding must not carry an offset past pi.
     rounded = np.where(np.abs(offset_rad) < 3.14159265, offset_rad.round(9), offset_rad)
     offset_us = microseconds(offset_rad, frequency_hz).round(6)
     numbers = map(number_array, (rounded, sigma_rad.round(9), offset_us))
-    return [time_array(time_ns), pmu, *numbers, verdict]
+    return [time_array(time_ns), pmu, *numbers, verdict, number_array(total_us.round(6))]
 
 
 def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from truephase.arrays import microseconds
 from truephase.clocks.assessment import Verdict
 from truephase.errors import InputError
 from truephase.formats import results
@@ -88,14 +89,15 @@ class Store:
         now, names = int(time.time()), [str(verdict) for verdict in Verdict]
         with self._db:
             if offsets is not None:
+                us = microseconds(1.0, float(meta.get("frequency_hz", 60)))
                 self._db.executemany(
-                    "INSERT INTO offsets VALUES (?, ?, ?, ?, ?, ?, NULL)",
+                    "INSERT INTO offsets VALUES (?, ?, ?, ?, ?, ?, ?)",
                     (
-                        (time_ns, pmu, offset, sigma, names[verdict], now)
+                        (time_ns, pmu, offset, sigma, names[verdict], now, total * us)
                         for time_ns, *columns in zip(
                             *(v.tolist() for v in vars(offsets).values()), strict=True
                         )
-                        for pmu, offset, sigma, verdict in zip(pmus, *columns, strict=True)
+                        for pmu, offset, sigma, verdict, total in zip(pmus, *columns, strict=True)
                     ),
                 )
             self._db.execute("DELETE FROM events WHERE ongoing = 1")
@@ -136,7 +138,8 @@ class Store:
         """Return rows of the offsets table in time order, or with `latest`, in reverse."""
         order = "DESC" if latest else "ASC"
         return self._db.execute(
-            "SELECT time_ns, pmu, offset_rad, sigma_rad, verdict FROM offsets WHERE time_ns >= ? "
+            "SELECT time_ns, pmu, offset_rad, sigma_rad, verdict, total_offset_us FROM offsets "
+            "WHERE time_ns >= ? "
             f"AND time_ns < ? AND (? IS NULL OR pmu = ?) ORDER BY time_ns {order}, rowid {order} "
             "LIMIT ?",
             (*span, pmu, pmu, most),
@@ -171,12 +174,12 @@ class Store:
         frequency_hz, rows = float(self.meta("frequency_hz") or 60), self.offset_rows()
         with staged_file(path, [self.path]) as stage, TableWriter(stage, results.OFFSETS) as writer:
             while batch := rows.fetchmany(65536):
-                time_ns, pmu, offset, sigma, verdict = zip(*batch, strict=True)
+                time_ns, pmu, offset, sigma, verdict, total = zip(*batch, strict=True)
                 pmus, verdicts = (pa.array(own).dictionary_encode() for own in (pmu, verdict))
-                offsets, sigmas = np.array([offset, sigma], float)
+                offsets, sigmas, totals = np.array([offset, sigma, total], float)
                 writer.write(
                     results.offset_rows(
-                        np.array(time_ns), offsets, sigmas, pmus, verdicts, frequency_hz
+                        np.array(time_ns), offsets, sigmas, pmus, verdicts, totals, frequency_hz
                     )
                 )
 

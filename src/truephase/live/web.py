@@ -46,6 +46,7 @@ class OffsetRecord(BaseModel):
     sigma_rad: float | None
     offset_us: float | None
     verdict: str
+    total_offset_us: float | None = None
 
 
 class EventRecord(BaseModel):
@@ -87,7 +88,12 @@ def make_app(board: Board, token: str | None) -> FastAPI:
         return response
 
     def record(
-        time_ns: int | None, pmu: str, offset: float | None, sigma: float | None, verdict: str
+        time_ns: int | None,
+        pmu: str,
+        offset: float | None,
+        sigma: float | None,
+        verdict: str,
+        total_us: float | None = None,
     ) -> OffsetRecord:
         offset, sigma = (v if v is not None and math.isfinite(v) else None for v in (offset, sigma))
         return OffsetRecord(
@@ -97,6 +103,7 @@ def make_app(board: Board, token: str | None) -> FastAPI:
             sigma_rad=sigma,
             offset_us=None if offset is None else site.microseconds(offset),
             verdict=verdict,
+            total_offset_us=total_us if total_us is not None and math.isfinite(total_us) else None,
         )
 
     @app.get("/", response_class=HTMLResponse)

@@ -7,6 +7,7 @@ import numpy as np
 from truephase.arrays import Bools, Floats, Ints
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
+from truephase.measurements.phases import Phases
 from truephase.measurements.screening import FRAMES_BEFORE, own_jumps, sag_edges, screen
 from truephase.measurements.windows import Windows, summarise, window_starts
 
@@ -26,6 +27,7 @@ class Grouped:
     """Rows by PMUs: the largest jump of the PMU's own angles; NaN where it is not known."""
     unlocked: Bools
     """Rows by PMUs: whether it admitted lost lock in any frame."""
+    phases: Phases
 
 
 class Grouper:
@@ -96,10 +98,12 @@ class Grouper:
         missing = np.count_nonzero(lost, axis=0) if lost.any() else np.zeros_like(spikes)
         shape = windows.drift_rad_per_s.shape
         jump, unlocked = np.full(shape, np.nan), np.zeros(shape, bool)
+        phases = Phases.none(shape[1])
         if self.window_s:
+            phases = Phases.of(frames, self.channels)
             jumps = own_jumps(context.time_ns, context.phasors, self.channels)[start:stop]
             low, high = np.fmin.reduceat(jumps, starts), np.fmax.reduceat(jumps, starts)
             jump = np.where(high > -low, high, low)
         if frames.unlocked is not None:
             unlocked = np.logical_or.reduceat(frames.unlocked, starts)
-        return Grouped(windows, opens, stuck, missing, spikes, jump, unlocked)
+        return Grouped(windows, opens, stuck, missing, spikes, jump, unlocked, phases)

@@ -9,13 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, iso_time
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, iso_time
 from truephase.clocks.assessment import Verdict
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest, Trace
 
-STANDARD_LIMIT_RAD = 0.01
-"""The angle that alone makes 1% total vector error."""
 _LINEAR_US = 8.0
 _STEPS_S = (
     0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800,

@@ -8,11 +8,11 @@ from functools import cached_property
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from truephase._version import __version__
-from truephase.arrays import iso_time
+from truephase.arrays import STANDARD_LIMIT_RAD, iso_time
 from truephase.clocks.assessment import Verdict
 from truephase.clocks.fitting import Quality
 from truephase.measurements.site import Site
-from truephase.report.charts import STANDARD_LIMIT_RAD, offset_charts
+from truephase.report.charts import offset_charts
 from truephase.report.diagram import Diagram, draw_feeder
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, headline

@@ -9,14 +9,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats
+from truephase.arrays import NS, Bools, Floats, wrap
 from truephase.clocks.assessment import Verdict
+from truephase.measurements.phases import Phases
 from truephase.tracking import anchoring, lessons
 from truephase.tracking.assumptions import LEAST_FRAMES
+from truephase.tracking.corrections import Shift
+from truephase.tracking.counting import KEPT_S, CycleCounter, Grid
 from truephase.tracking.decisions import Decisions, decide
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Evidence, Yardstick, weigh
-from truephase.tracking.following import Course, Follower
+from truephase.tracking.following import Bearing, Follower
 from truephase.tracking.limits import limits_of
 from truephase.tracking.memory import Memory
 from truephase.tracking.noise import SPANS
@@ -29,6 +32,7 @@ _LESSON_NS = 180 * NS  # Sparse rows get a lesson this often, if there are 16 of
 _WARM_UP_SAMPLES, _WARM_UP_VARIANCE = 6, 0.01**2
 """With no model, nothing is known of the noise at first but that it is within the standard's 1%."""
 _GAP_SPACINGS, _LEAST_GAP_S = 10, 30.0  # Across a longer gap, no step can be told from drift.
+_ELSEWHEN_ROWS = 0.25  # A PMU that is further off in time shows another operating point.
 _MISSING_MARGIN = 4.0  # The scatter holds only the quicker half, in sigma, of what a channel says.
 
 
@@ -42,17 +46,23 @@ class Clocks:
     limit: float
     """In sigmas."""
     memory: Memory
+    frequency_hz: float
+    phases: Phases
     known_clean: bool = False
     """Whether the user vouches for the clocks, so that any level may be learned."""
     followers: dict[int, Follower] = field(default_factory=dict)
     """The open episodes, by PMU."""
     progress: list[tuple[int, float]] = field(default_factory=list)
     """When the least lasting step that can be found last fell by a fifth, and to what."""
+    shifts: list[Shift] = field(default_factory=list)
+    """Rows whose values belong to other times, until the caller takes them."""
+    _counters: dict[int, CycleCounter] = field(default_factory=dict)
     _stick: Yardstick | None = None
 
-    def feed(self, new: Rows, ended: list[Episode], *, last: bool) -> Decisions:
+    def feed(self, new: Rows, phases: Phases, ended: list[Episode], *, last: bool) -> Decisions:
         """Return the decisions on the next rows. Without `last`, a few may wait for later ones."""
         memory, parts, room = self.memory, list[Decisions](), _LESSON_ROWS[1] + LOOK_AHEAD
+        self.phases = self.phases.followed_by(phases)
         if len(new) and not memory.clear_since_ns:
             memory.clear_since_ns = [int(new.first_ns[0])] * len(self.pmu_names)
         while len(new) or memory.judged < len(memory.rows):
@@ -60,6 +70,9 @@ class Clocks:
             memory.rows, new = memory.rows.followed_by(new[:wanted]), new[wanted:]
             if not self._advance(parts, ended, last=last and not len(new)):
                 break
+        if memory.judged:
+            kept_ns = int(memory.rows.last_ns[memory.judged - 1]) - round(KEPT_S * NS)
+            self.phases = self.phases.between(kept_ns, 2**62)
         return Decisions.joined(parts, len(self.pmu_names))
 
     @property
@@ -133,14 +146,15 @@ class Clocks:
         if alarm > start:
             parts.append(self._decide(rows, evidence, slice(start, alarm), ended))
         if memory.judged == lesson and memory.is_unsettled:
-            steady = np.full(self.trusted.size, np.nan)
-            steady[list(self.followers)] = [own.steady_rad for own in self.followers.values()]
+            steady = self._expected_rad()
             anchoring.settle_break(self.stick, memory, rows, evidence, steady, self.wrong)
             self._stick = None
         elif memory.judged == lesson:
             self._learn(rows, evidence)
         elif alarm == start and breaks[0]:
-            lessons.study(self.stick, rows, evidence, slice(memory.studied, start), self._courses())
+            lessons.study(
+                self.stick, rows, evidence, slice(memory.studied, start), self._bearings()
+            )
             anchoring.begin_break(self.stick, memory, rows, evidence)
             self._stick = None
         elif alarm == start:
@@ -173,6 +187,8 @@ class Clocks:
             opens_run=new.opens_run
             | np.append([False] * (first - memory.judged), gaps).astype(bool),
         )
+        if elsewhen := self._elsewhen():
+            new.values = np.where(self.signature.operating_point_of(elsewhen), np.nan, new.values)
         if np.isnan(new.values).any():
             away = self.signature.deviation(new.values, baseline.anchor)
             away, added = self.stick.regression.filled(away, np.isnan(baseline.anchor))
@@ -194,7 +210,19 @@ class Clocks:
     def _decide(
         self, rows: Rows, evidence: Evidence, span: slice, ended: list[Episode]
     ) -> Decisions:
-        decided = decide(self.stick, rows, evidence, span, self.followers, self.unlearned)
+        self._counters = {pmu: self._counter(pmu) for pmu in self.followers}
+        grid = self._grid()
+        decided, shifts = decide(
+            self.stick,
+            rows,
+            evidence,
+            span,
+            self._counters,
+            self.unlearned,
+            grid,
+            self.memory.rows.values[span],
+        )
+        self.shifts += shifts
         for pmu in [pmu for pmu, own in self.followers.items() if own.is_over]:
             ended.append(self.followers.pop(pmu).episode)
             self.memory.clear_since_ns[pmu] = ended[-1].end_ns + 1
@@ -202,6 +230,14 @@ class Clocks:
         memory.judged += len(decided)
         memory.rows = rows[: memory.judged].followed_by(memory.rows[memory.judged :])
         return decided
+
+    def _counter(self, pmu: int) -> CycleCounter:
+        counter, follower = self._counters.get(pmu), self.followers[pmu]
+        if counter is not None and counter.follower is follower:
+            return counter
+        jumps = np.abs(self.memory.rows.jump_rad[: self.memory.judged + 1])
+        usual = np.nanmedian(jumps) if np.isfinite(jumps).any() else 0.0
+        return CycleCounter(pmu, follower, float(usual))
 
     def _open(
         self,
@@ -245,12 +281,42 @@ class Clocks:
             memory.rows.opens_run[row] = True
         return True
 
-    def _courses(self) -> dict[int, Course]:
-        return {pmu: follower.steered() for pmu, follower in self.followers.items()}
+    def _grid(self) -> Grid:
+        since_ns, unlocked = (
+            self.memory.clear_since_ns,
+            self.memory.rows.unlocked[self.memory.judged - 1],
+        )
+        sound = np.flatnonzero(~self.wrong & ~unlocked).tolist()
+        return Grid(self.phases, self.frequency_hz, {pmu: since_ns[pmu] for pmu in sound})
+
+    def _elsewhen(self) -> list[int]:
+        """The PMUs that are so far off in time that they show another operating point."""
+        far_rad = _ELSEWHEN_ROWS * self.memory.baseline.spacing_s * 2 * np.pi * self.frequency_hz
+        return [pmu for pmu, own in self.followers.items() if abs(own.shift_rad) > far_rad]
+
+    def _bearings(self) -> dict[int, Bearing]:
+        """Return what each wrong clock is expected to add to the rows not yet studied."""
+        rows, bearings = self.memory.rows[self.memory.studied : self.memory.judged], {}
+        for pmu, follower in self.followers.items():
+            grid_rad = np.full(len(rows), np.nan if follower.shift_rad else 0.0)
+            if follower.shift_rad and len(rows) and pmu not in self._elsewhen():
+                grid_rad = self._counter(pmu).grid_part(self._grid(), rows.first_ns, rows.last_ns)
+            bearings[pmu] = Bearing(follower.steered(), grid_rad)
+        return bearings
+
+    def _expected_rad(self) -> Floats:
+        """Return each wrong clock's offset in the last rows if that can be foretold, or NaN."""
+        expected = np.full(self.trusted.size, np.nan)
+        for pmu, (_, grid_rad) in self._bearings().items():
+            line, known = self.followers[pmu].line, grid_rad[np.isfinite(grid_rad)]
+            expected[pmu] = self.followers[pmu].steady_rad
+            if self.followers[pmu].shift_rad and line and not line.drift_rad_per_s and known.size:
+                expected[pmu] = wrap(line.offset_rad + known[-3:].mean())
+        return expected
 
     def _learn(self, rows: Rows, evidence: Evidence) -> None:
         memory, span = self.memory, slice(self.memory.studied, self.memory.judged)
-        lessons.study(self.stick, rows, evidence, span, self._courses())
+        lessons.study(self.stick, rows, evidence, span, self._bearings())
         memory.since_start += span.stop - span.start
         anchoring.end_probation(self.stick, memory, self.wrong)
         self._stick = None

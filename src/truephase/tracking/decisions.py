@@ -1,15 +1,20 @@
 """Verdicts and corrections for rows in which no episode opens."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from truephase.arrays import Bools, Floats
 from truephase.clocks.assessment import Verdict
+from truephase.tracking.corrections import Shift
+from truephase.tracking.counting import CycleCounter, Grid
 from truephase.tracking.evidence import Evidence, Yardstick
-from truephase.tracking.following import Follower, Sample
+from truephase.tracking.following import Sample
 from truephase.tracking.noise import ROW, WHITE_SHARE
 from truephase.tracking.rows import Rows
+
+_USELESS_SIGMA_RAD = 0.05  # Five times the standard's limit: calling that clean would mislead.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +28,8 @@ class Decisions:
     applied_rad: Floats
     """The angle to take off; zero outside an episode."""
     drift_rad_per_s: Floats
+    total_rad: Floats
+    """The offset with its whole cycles; NaN while they are in doubt."""
 
     def __len__(self) -> int:
         return len(self.offset_rad)
@@ -42,37 +49,57 @@ def decide(
     rows: Rows,
     evidence: Evidence,
     span: slice,
-    followers: dict[int, Follower],
+    counters: dict[int, CycleCounter],
     unlearned: Bools,
-) -> Decisions:
+    grid: Grid,
+    values: Floats,
+) -> tuple[Decisions, list[Shift]]:
     """Judge the rows of `span`, or those up to one that ends an episode.
 
-    Nothing can be said yet of the PMUs that are `unlearned`, unless they are in an episode.
+    `counters` hold the open episodes. Nothing can be said yet of the other PMUs that are
+    `unlearned`. `values` are the span's variables as they came. Also returns the rows whose values
+    belong to other times.
     """
     tested = slice(span.start - evidence.first, span.stop - evidence.first)
     offset, sigma = evidence.value_rad[ROW, tested].copy(), evidence.sigma_rad[tested].copy()
     members = evidence.members[span]
     offset[np.isfinite(offset).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
-    verdict = np.where(np.isnan(offset) | unlearned, Verdict.UNKNOWN, Verdict.CLEAN)
+    unjudged = np.isnan(offset) | unlearned | (sigma > _USELESS_SIGMA_RAD)
+    verdict = np.where(unjudged, Verdict.UNKNOWN, Verdict.CLEAN)
     reference = members & stick.trusted
     verdict[reference], offset[reference], sigma[reference] = Verdict.TRUSTED, 0, 0
     sigma[np.isnan(offset)] = np.nan
     drift = rows.drift_rad_per_s[span]
     drift = drift - ((drift * members).sum(axis=1) / np.maximum(members.sum(axis=1), 1))[:, None]
     applied, count = np.zeros(offset.shape), len(offset)
-    samples = {pmu: _samples(stick, rows, evidence, span, pmu, drift) for pmu in followers}
-    for row in range(count if followers else 0):
-        for pmu, follower in followers.items():
-            if np.isnan(offset[row, pmu]):
-                applied[row, pmu], drift[row, pmu] = follower.hold(samples[pmu][row]), 0
-            elif follower.take(samples[pmu][row], stick.limit):
-                offset[row, pmu] = applied[row, pmu] = follower.applied_rad
-                verdict[row, pmu] = Verdict.SPOOFED
-            elif follower.is_over:
-                count = row + 1
+    total, shifts = np.where(verdict == Verdict.UNKNOWN, np.nan, offset), []
+    samples = {pmu: _samples(stick, rows, evidence, span, pmu, drift) for pmu in counters}
+    loading = {pmu: stick.signature.loading(values, pmu) for pmu in counters}
+    for row in range(count if counters else 0):
+        for pmu, counter in counters.items():
+            follower, sample, cell = counter.follower, samples[pmu][row], (row, pmu)
+            if judged := not math.isnan(offset[cell]):
+                counter.take(sample, loading[pmu][row], grid, stick.limit)
+            if shifted := follower.is_shifted(sample):
+                shifts.append(counter.shift(sample, math.tau * grid.frequency_hz))
+            if not judged:
+                applied[cell], drift[cell] = follower.hold(sample), 0
+                continue
+            if shifted:
+                follower.take_shifted(sample)
+            elif not follower.take(sample, stick.limit):
+                count = row + 1 if follower.is_over else count
+                if follower.may_go_on and follower.line is None:
+                    total[cell] = np.nan
+                if follower.is_in_doubt:
+                    verdict[cell] = Verdict.UNKNOWN
+                continue
+            verdict[cell], applied[cell] = Verdict.SPOOFED, follower.applied_rad
+            total[cell] = whole = follower.total_rad(sample)
+            offset[cell] = follower.applied_rad if math.isnan(whole) else whole
         if count == row + 1:
             break
-    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0))[:count]
+    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0), total)[:count], shifts
 
 
 def _samples(
@@ -93,5 +120,6 @@ def _samples(
         np.where(follows_on, evidence.unlearned[0, tested, pmu], variance),
         drift[:, pmu],
         own.unlocked[:, pmu],
+        own.jump_rad[:, pmu],
     )
     return list(map(Sample._make, zip(*(column.tolist() for column in columns), strict=True)))

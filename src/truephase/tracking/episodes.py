@@ -7,15 +7,18 @@ from typing import Literal
 
 import numpy as np
 
-from truephase.arrays import NS, Floats, microseconds
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, microseconds
+from truephase.errors import listed
+from truephase.tracking.shapes import Shape, ramp_of, shape_of
 
 Kind = Literal["spoofed", "fault", "feeder"]
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
+IN_DOUBT = "as many clocks stayed as moved, so it may be the others that are wrong"
 ONGOING = "; still on at the last frame"
 _KEPT_POINTS = 512
 _KEPT_CAUSES = 64
-_RAMP_SIGMAS = 5.0
+_WHOLE_SECOND_S = 1e-3
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,10 @@ class Episode:
     points: list[list[float]] = field(default_factory=list)
     """[seconds from the start, unwrapped offset, weight], merged in pairs as they pile up."""
     spacing_s: float = 0.0
+    shape: Shape | None = None
+    """A sawtooth, if one was seen before merging blurred it."""
+    shifted: bool = False
+    """Whether the PMU's values came from another time, so that they could not fit the others'."""
 
     @staticmethod
     def at(pmu: str, kind: Kind, now_ns: int) -> "Episode":
@@ -81,18 +88,23 @@ class Episode:
 
     def slope_rad_per_s(self) -> float:
         """Return the slope of a ramp, or 0."""
-        return _ramp(np.reshape(self.points, (-1, 3)))[0]
+        ramp = ramp_of(np.reshape(self.points, (-1, 3)))
+        return ramp.drift_rad_per_s if ramp else 0.0
 
     def add_point(self, time_ns: int, offset_rad: float, variance: float) -> None:
+        """An offset within half a cycle is taken to be on the last point's turn of the circle."""
         seconds, weight = (time_ns - self.start_ns) / NS, 1 / max(variance, 1e-14)
         if self.points:
             last = self.points[-1]
-            offset_rad += 2 * np.pi * round((last[1] - offset_rad) / (2 * np.pi))
+            if abs(offset_rad) <= math.pi and abs(last[1]) < 3 * math.pi:
+                offset_rad += math.tau * round((last[1] - offset_rad) / math.tau)
             if seconds - last[0] < self.spacing_s:
                 self.points[-1] = _merged(last, [seconds, offset_rad, weight])
                 return
         self.points.append([seconds, offset_rad, weight])
         if len(self.points) >= _KEPT_POINTS:
+            if not self.spacing_s and (seen := shape_of(np.array(self.points))).kind == "sawtooth":
+                self.shape = seen
             self.points = list(map(_merged, self.points[::2], self.points[1::2]))
             self.spacing_s = seconds / _KEPT_POINTS
 
@@ -101,28 +113,60 @@ class Episode:
         if (merit := abs(level_rad) - 3 * sigma_rad) > self.peak_merit:
             self.peak_rad, self.peak_merit = level_rad, merit
 
+    def recount(self, since_ns: int, until_ns: int, first_rad: float, last_rad: float) -> None:
+        """Replace what was seen since a time, which had the grid's wander in it, with a line."""
+        start_s, stop_s = ((own - self.start_ns) / NS for own in (since_ns, until_ns))
+        weight = min((point[2] for point in self.points), default=1e6)
+        self.points = [point for point in self.points if point[0] < start_s]
+        if len(self.points) < 4:  # Too few to have been another error.
+            self.points, self.peak_merit, self.shape = [], -1e9, None
+        ends = np.linspace([start_s, first_rad, weight], [stop_s, last_rad, weight], 8)
+        self.points += ends.tolist()
+
+    def _described(self, frequency_hz: float) -> tuple[Shape, float, list[str]]:
+        """Return the shape, the peak in rad with its cycles, and what there is to say."""
+        points, peak = np.reshape(self.points, (-1, 3)), self.peak_rad
+        shape, us_per_rad = self.shape or shape_of(points), microseconds(1.0, frequency_hz)
+        if shape.kind in ("ramp", "sawtooth"):  # The running level lags behind these.
+            peak = max(peak, float(points[np.abs(points[:, 1]).argmax(), 1]), key=abs)
+        size, slope = _duration(peak * us_per_rad), f"{shape.drift_rad_per_s * us_per_rad:.3g} us/s"
+        seconds = peak * us_per_rad / 1e6
+        whole = round(seconds) and abs(seconds - round(seconds)) < _WHOLE_SECOND_S
+        text = {
+            "step": f"step of {size}" + ": whole seconds, as from a leap second" * bool(whole),
+            "ramp": f"ramp of {slope}, to {size}",
+            "sawtooth": f"sawtooth of {slope} that resets every {shape.time_s:.3g} s, to {size}",
+            "glitch": f"glitch of {size} that dies away, to a third in {shape.time_s:.3g} s",
+            "irregular": f"irregular offset of up to {size}, perhaps with whole cycles besides",
+        }[shape.kind]
+        parts = [
+            text,
+            f"{'past' if abs(peak) > STANDARD_LIMIT_RAD else 'within'} the standard's limit",
+        ]
+        if self.unlocked_frames:
+            parts.append("the PMU admitted lost lock")
+        if self.companions:
+            parts.append(f"moved with {listed(self.companions)}")
+        if self.together or self.in_doubt:
+            parts.append(TOGETHER if self.together else IN_DOUBT)
+        return shape, peak, parts
+
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:
-        start_ns, drift, peak = self.start_ns, 0.0, self.peak_rad
-        us_per_rad = microseconds(1.0, frequency_hz)
+        start_ns, drift, peak = self.start_ns, 0.0, 0.0
         if self.kind != "spoofed":
             parts = sorted(self.causes, key=lambda cause: -self.causes[cause])[:1]
         else:
-            points = np.reshape(self.points, (-1, 3))
-            drift, onset_s = _ramp(points)
-            start_ns += round(onset_s * 1e6) * 1000
+            shape, peak, parts = self._described(frequency_hz)
+            if shape.kind == "ramp":
+                drift, start_ns = shape.drift_rad_per_s, start_ns + round(shape.time_s * 1e6) * 1000
+                peak = min(max(peak, -math.pi), math.pi)
             start_ns = max(self.earliest_ns, min(start_ns, self.found_ns))
-            if drift:  # The running level lags behind a ramp.
-                peak = float(points[np.abs(points[:, 1]).argmax(), 1])
-            shape = f"ramp of {drift * us_per_rad:.3g} us/s, to" if drift else "step of"
-            parts = [f"{shape} {peak * us_per_rad:.1f} us"]
-            if self.together:
-                parts.append(TOGETHER)
         return Event(
             self.pmu,
             self.kind,
             start_ns,
             self.end_ns,
-            float(np.clip(peak, -math.pi, math.pi)),
+            math.remainder(peak, math.tau),
             drift,
             "; ".join(parts) + ONGOING * ongoing,
             ongoing,
@@ -130,28 +174,12 @@ class Episode:
         )
 
 
+def _duration(us: float) -> str:
+    if abs(us) < 1e4:
+        return f"{us:.1f} us"
+    return f"{us / 1e3:.3f} ms" if abs(us) < 999e3 else f"{us / 1e6:.6f} s"
+
+
 def _merged(first: list[float], second: list[float]) -> list[float]:
     weight = first[2] + second[2]
     return [*((first[k] * first[2] + second[k] * second[2]) / weight for k in (0, 1)), weight]
-
-
-def _ramp(points: Floats) -> tuple[float, float]:
-    """Fit the rise with a line; return its slope and when it left zero, or zeros for a step."""
-    if len(points) < 4:
-        return 0.0, 0.0
-    size = np.abs(points[:, 1])
-    top = float((size - 2 / np.sqrt(points[:, 2])).max())
-    time, offset, weight = points[: int((size >= 0.95 * top).argmax()) + 1].T
-    if len(time) < 4:
-        return 0.0, 0.0
-    middle, level = np.average(time, weights=weight), np.average(offset, weights=weight)
-    lever = weight @ (time - middle) ** 2
-    slope = weight @ ((time - middle) * offset) / lever
-    left = weight @ (offset - level - slope * (time - middle)) ** 2
-    explained = slope**2 * lever
-    # Two steps in a row are no ramp: a line leaves much of them unexplained.
-    straight = left < 3 * len(time) + explained / 50
-    rises = abs(slope) * (time[-1] - time[0]) > 0.3 * top and slope * level > 0
-    if explained > _RAMP_SIGMAS**2 and straight and rises:
-        return float(slope), float(middle - level / slope)
-    return 0.0, 0.0

@@ -4,10 +4,15 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from truephase.arrays import Floats
 from truephase.tracking.assumptions import LEAST_FRAMES, LEAST_SIGMA_RAD
+from truephase.tracking.cycles import Line
 from truephase.tracking.episodes import Episode
 
 _STEADY_ROWS = 3
+_RETURN_SIGMA_RAD = (
+    3e-4  # What the baseline may be off by, after a time with nothing to learn from.
+)
 _LULL_AFTER_STEP = 3  # As for an episode's start: fewer may be spikes.
 _LULL_OTHERWISE = 32
 """Rows for which a ramp, a sawtooth or a glitch that rings may stay near zero and yet go on."""
@@ -30,6 +35,12 @@ class Sample(NamedTuple):
     """Likewise, of the change since the rows before."""
     drift_rad_per_s: float
     unlocked: bool
+    jump_rad: float
+    """Of the PMU's own angles."""
+
+    @property
+    def middle_ns(self) -> int:
+        return (self.first_ns + self.last_ns) // 2
 
 
 @dataclass
@@ -39,6 +50,14 @@ class Course:
     time_s: float = 0.0
     offset_rad: float = math.nan
     drift_rad_per_s: float = 0.0
+
+
+class Bearing(NamedTuple):
+    """What a wrong clock is expected to add to some rows."""
+
+    course: Course
+    grid_rad: Floats
+    """What the grid's wander adds besides, if the clock is far off; NaN where it is not known."""
 
 
 @dataclass
@@ -62,6 +81,10 @@ class Follower:
     was_steady: bool = True
     lull_rows: int = 0
     course: Course = field(default_factory=Course)
+    line: Line | None = None
+    """The clock's whole error, while its cycles are counted."""
+    shift_rad: float = 0.0
+    """The last that was over half a cycle, until it is known to be less."""
 
     @property
     def is_steady(self) -> bool:
@@ -69,7 +92,17 @@ class Follower:
 
     @property
     def is_over(self) -> bool:
-        return self.lull_rows >= (_LULL_AFTER_STEP if self.was_steady else _LULL_OTHERWISE)
+        return self.lull_rows >= (_LULL_OTHERWISE if self.may_go_on else _LULL_AFTER_STEP)
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether an offset near zero may be only passing through it."""
+        return not self.was_steady
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a lull may be no more than the grid's wander hiding whole cycles."""
+        return self.may_go_on and self.episode.shifted and self.line is None
 
     @property
     def held_rad(self) -> float:
@@ -79,12 +112,54 @@ class Follower:
     @property
     def steady_rad(self) -> float:
         """The offset if it stands still, or else NaN."""
+        if self.episode.shifted and self.may_go_on:
+            return math.nan
         return 0.0 if self.lull_rows else self.level_rad if self.is_steady else math.nan
 
     def steered(self) -> Course:
         """Return the course, with the slope that the episode now shows."""
-        self.course.drift_rad_per_s = 0.0 if self.lull_rows else self.episode.slope_rad_per_s()
+        if self.shift_rad and self.line is not None:
+            self.course.drift_rad_per_s = self.line.drift_rad_per_s
+        else:
+            self.course.drift_rad_per_s = 0.0 if self.lull_rows else self.episode.slope_rad_per_s()
         return self.course
+
+    def is_shifted(self, sample: Sample) -> bool:
+        """Tell whether the clock is known to be off by over half a cycle."""
+        return self.line is not None and abs(self.line.at(sample.middle_ns)) > math.pi
+
+    def total_rad(self, sample: Sample) -> float:
+        """Return the last row's offset with its whole cycles, or NaN while they are in doubt."""
+        if self.line is None:
+            return math.nan
+        total = self.line.at(sample.middle_ns)
+        near = math.remainder(self.applied_rad - total, math.tau)
+        return total if self.is_shifted(sample) else total + near
+
+    def gain_count(self, line: Line, since_ns: int, sample: Sample) -> None:
+        self.line, self.shift_rad = line, 0.0
+        if self.is_shifted(sample):
+            self.episode.recount(
+                since_ns, sample.first_ns, *map(line.at, (since_ns, sample.first_ns))
+            )
+
+    def lose_count(self, sample: Sample, limit: float) -> None:
+        """The PMU's angle has jumped: with the feeder, or with its clock, perhaps back to right."""
+        if self.is_shifted(sample):
+            near = sample.offset_rad**2 < limit**2 * (sample.noise + _RETURN_SIGMA_RAD**2)
+            self.level_rad, self.stepped_back = sample.offset_rad, True
+            self.was_steady = near and sample.offset_rad**2 < self.applied_rad**2 / 4
+        self.line = None
+
+    def take_shifted(self, sample: Sample) -> None:
+        """Take a row whose offset is mostly the grid's wander: its angle says nothing new."""
+        total = self.total_rad(sample)
+        self.level_rad = self.applied_rad = sample.offset_rad
+        self.averaged, self.lull_rows, self.was_steady = 0.0, 0, False
+        self.episode.shifted, self.shift_rad = True, total
+        self.episode.extend(sample.last_ns, sample.frames, sample.unlocked)
+        self.episode.add_point(sample.middle_ns, total, sample.variance)
+        self.episode.note_level(total, 0.0)
 
     def hold(self, sample: Sample) -> float:
         """Take a row that could not be judged; return the angle to take off it."""
@@ -103,7 +178,7 @@ class Follower:
             self.stepped_back = sample.offset_rad**2 < min(
                 self.level_rad**2 / 4, limit**2 * sample.variance
             )
-            if not self.lull_rows:
+            if not self.lull_rows or self.episode.shifted:
                 self.was_steady = self.stepped_back and self.is_steady
             self.averaged, worth = 0.0, 1.0
         elif not self.averaged:
@@ -125,8 +200,7 @@ class Follower:
             self.was_steady = False
         self.lull_rows, self.stepped_back = 0, False
         self.episode.extend(sample.last_ns, sample.frames, sample.unlocked)
-        middle_ns = (sample.first_ns + sample.last_ns) // 2
-        self.episode.add_point(middle_ns, self.applied_rad, noise + sample.unlearned)
+        self.episode.add_point(sample.middle_ns, self.applied_rad, noise + sample.unlearned)
         lone = self.averaged * sample.frames < LEAST_FRAMES  # It may be a spike; others go first.
         sigma_rad = math.sqrt(noise / self.averaged + sample.unlearned)
         self.episode.note_level(self.level_rad, sigma_rad + math.pi * lone)

@@ -6,7 +6,7 @@ from truephase.arrays import NS, Bools, Floats, Ints, wrap
 from truephase.tracking.assumptions import ANCHOR_DELAY_S, drift_variance
 from truephase.tracking.baseline import Lesson
 from truephase.tracking.evidence import Evidence, Yardstick
-from truephase.tracking.following import Course
+from truephase.tracking.following import Bearing, Course
 from truephase.tracking.noise import LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
 from truephase.tracking.reference import against, believed_pmus, blame
 from truephase.tracking.rows import Rows
@@ -56,7 +56,7 @@ def _wrong_clock(
 
 
 def study(
-    stick: Yardstick, rows: Rows, evidence: Evidence, span: slice, courses: dict[int, Course]
+    stick: Yardstick, rows: Rows, evidence: Evidence, span: slice, courses: dict[int, Bearing]
 ) -> None:
     """Learn the weights and the steps' noise from these rows, and put their level in the queue."""
     baseline, signature = stick.baseline, stick.signature
@@ -101,7 +101,7 @@ def study(
 
 
 def _unexplained(
-    stick: Yardstick, own: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Course]
+    stick: Yardstick, own: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Bearing]
 ) -> tuple[Floats, Bools]:
     """Return what the regression leaves of each angle that is not a clock's doing, and the PMUs
     for which that is only guessed.
@@ -111,14 +111,17 @@ def _unexplained(
     offset, weight = evidence.offset_rad[chosen], evidence.weight[chosen] * own.measured
     kept = np.where(weight > 0, offset, weighted_mean(offset, weight))
     guessed: Bools = weight.sum(axis=0) == 0
-    for pmu, course in courses.items():
-        seen = np.flatnonzero(own.measured[:, pmu] & np.isfinite(offset[:, pmu]))
+    for pmu, (course, grid_rad) in courses.items():
+        grid_rad = grid_rad[chosen - evidence.first]
+        seen = np.flatnonzero(own.measured[:, pmu] & np.isfinite(offset[:, pmu] + grid_rad))
         if guessed[pmu] and seen.size:
             cells = ROW, chosen[seen] - evidence.first, pmu
             reach = stick.limit * np.sqrt(evidence.variance[cells])
             time_s = own.middle_ns[seen] / NS
-            clock, known = _wrong_clock(course, time_s, evidence.value_rad[cells], reach)
-            left = wrap(offset[seen, pmu] - clock)
+            clock, known = _wrong_clock(
+                course, time_s, evidence.value_rad[cells] - grid_rad[seen], reach
+            )
+            left = wrap(offset[seen, pmu] - clock - grid_rad[seen])
             kept[:, pmu], guessed[pmu] = left.mean(), not known
             kept[seen, pmu] = left
     return kept, guessed

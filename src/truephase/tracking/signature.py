@@ -57,6 +57,17 @@ class Signature:
         """Return rows by PMUs, from rows by variables."""
         return np.asarray(known[..., self.angles] @ self.turning[self.angles] > 0)
 
+    def operating_point_of(self, pmus: list[int]) -> Bools:
+        """Mark all of these PMUs' variables but the angles."""
+        return np.asarray(np.isin(self.pmu, pmus) & ~self.turning.any(axis=1))
+
+    def loading(self, values: Floats, pmu: int) -> Floats:
+        """Return rows by three: one PMU's summed log voltages, conductances and susceptances."""
+        count, amps = self._volts.size, self._amps.size
+        kind = np.repeat([-1, 0, 1, 2], [count, count, amps, amps])
+        own = self.pmu == pmu
+        return np.asarray(np.nan_to_num(values[:, own]) @ (kind[own, None] == np.arange(3)))
+
     def angles_apart(self, values: Floats, reference: Bools) -> Floats:
         """Return each PMU's angle from the `reference`, less whole steps of 30 degrees."""
         steps = np.nan_to_num(np.exp(12j * values[self.angles])) @ self.turning[self.angles]

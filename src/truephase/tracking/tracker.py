@@ -1,28 +1,33 @@
 """Turn assessments into final verdicts, corrections and events."""
 
+from collections import deque
 from copy import deepcopy
 from dataclasses import dataclass, field
 
 import numpy as np
 from pydantic import TypeAdapter
 
-from truephase.arrays import Floats, Ints, unit, wrap
+from truephase.arrays import NS, Floats, Ints, unit, wrap
 from truephase.clocks.assessment import GRAVITY, Assessment, Verdict
 from truephase.clocks.method import Settings
+from truephase.measurements.phases import Phases
 from truephase.measurements.site import Site
 from truephase.tracking.assumptions import LEAST_FRAMES, event_sigmas
 from truephase.tracking.baseline import Baseline
 from truephase.tracking.clocks import Clocks
-from truephase.tracking.corrections import Corrections
+from truephase.tracking.corrections import Corrections, merged_shifts
+from truephase.tracking.cycles import REACH_S
 from truephase.tracking.decisions import Decisions
 from truephase.tracking.episodes import Episode, Event
 from truephase.tracking.following import Follower
-from truephase.tracking.health import Condition, Health
+from truephase.tracking.health import OUTAGE, SAG, Condition, Health
 from truephase.tracking.memory import Memory
 from truephase.tracking.rows import Rows
 from truephase.tracking.runs import follow_runs
 from truephase.tracking.signature import Signature
 from truephase.tracking.stored import RECORDS
+
+_ECHO_NS = round(REACH_S * NS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,12 @@ class Offsets:
     sigma_rad: Floats
     verdict: Ints
     """Values of `Verdict`."""
+    total_rad: Floats = field(default_factory=lambda: np.zeros(0))
+    """The offset with its whole cycles; NaN while they are in doubt."""
+
+    def __post_init__(self) -> None:
+        if self.total_rad.shape != self.offset_rad.shape:
+            object.__setattr__(self, "total_rad", np.full(self.offset_rad.shape, np.nan))
 
     def __len__(self) -> int:
         return len(self.time_ns)
@@ -115,11 +126,14 @@ class Tracker:
             frame_variance(site, stated),
             event_sigmas(settings.false_alarm_rate),
             memory,
+            site.frequency_hz,
+            Phases.none(len(site.pmu_names)),
         )
         self.health = Health.blank(channels)
         self._runs: dict[str, Episode] = {}
         self._waiting: tuple[Assessment, Floats, Decisions] | None = None
         self._ended: list[Episode] = []
+        self._shifted: deque[Episode] = deque(maxlen=len(site.pmu_names))
 
     def feed(self, assessment: Assessment | None, *, last: bool = False) -> Tracked | None:
         """Return the windows that can now be decided, if any.
@@ -134,7 +148,8 @@ class Tracker:
         condition = self.health.feed(self.site.channels, assessment, ended)
         if self.remembers:
             faulty = condition.faulty
-            decisions = self.clocks.feed(self._rows(assessment, condition), ended, last=last)
+            rows = self._rows(assessment, condition)
+            decisions = self.clocks.feed(rows, assessment.phases, ended, last=last)
         else:
             faulty = np.not_equal(assessment.causes, np.array(None))
             follow_runs(self.site.pmu_names, assessment, self._runs, ended)
@@ -188,8 +203,10 @@ class Tracker:
             windows.last_ns[turned],
             wrap(decisions.applied_rad[turned]),
             decisions.drift_rad_per_s[turned],
+            merged_shifts(self.clocks.shifts),
         )
-        offsets = _by_window(assessment, wrap(decisions.offset_rad), decisions.sigma_rad, verdict)
+        self.clocks.shifts = []
+        offsets = _by_window(assessment, decisions, verdict)
         opening = np.flatnonzero(assessment.opens_window)
         clock_rad = decisions.applied_rad[opening, assessment.clock[opening]]
         events = self._events(ended, ongoing=False)
@@ -241,10 +258,23 @@ class Tracker:
         self.clocks.remember(learned.memory)
         return True
 
+    def _is_an_echo(self, episode: Episode) -> bool:
+        """Tell whether a finding is only the doing of a PMU whose values came from another time."""
+        if episode.kind == "spoofed" or episode.causes.keys() & {SAG, OUTAGE}:
+            return False
+        return any(
+            own.shifted
+            and own.start_ns - NS <= episode.start_ns <= episode.end_ns <= own.end_ns + _ECHO_NS
+            and (episode.pmu in (own.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
+            for own in (*self._shifted, *(f.episode for f in self.clocks.followers.values()))
+        )
+
     def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
+        self._shifted += [own for own in episodes if own.shifted and not ongoing]
         return [
             episode.event(self.site.frequency_hz, ongoing=ongoing)
             for episode in episodes
+            if not self._is_an_echo(episode)
             if episode.frames >= (self._least_frames if episode.kind == "spoofed" else LEAST_FRAMES)
         ]
 
@@ -257,14 +287,15 @@ def _as_assessed(assessment: Assessment) -> Decisions:
         assessment.verdict,
         np.where(spoofed, assessment.offset_rad, 0),
         assessment.drift_rad_per_s * spoofed,
+        np.where(spoofed, np.nan, assessment.offset_rad),
     )
 
 
-def _by_window(assessment: Assessment, offset: Floats, sigma: Floats, verdict: Ints) -> Offsets:
+def _by_window(assessment: Assessment, decisions: Decisions, verdict: Ints) -> Offsets:
     """Join the pieces of each window: offsets by their mean over the frames."""
-    windows = assessment.windows
+    windows, offset, sigma = assessment.windows, wrap(decisions.offset_rad), decisions.sigma_rad
     if assessment.opens_window.all():
-        return Offsets(windows.first_ns, offset, sigma, verdict)
+        return Offsets(windows.first_ns, offset, sigma, verdict, decisions.total_rad)
     starts = np.flatnonzero(assessment.opens_window)
     window = np.cumsum(assessment.opens_window) - 1
     weight = windows.frames[:, None] * np.isfinite(offset)
@@ -275,4 +306,5 @@ def _by_window(assessment: Assessment, offset: Floats, sigma: Floats, verdict: I
     mean = centre + np.add.reduceat(weight * wrap(offset - centre[window]), starts) / total
     sigma = np.add.reduceat(weight * sigma, starts) / total
     verdict = GRAVITY[np.maximum.reduceat(GRAVITY[verdict], starts)]
-    return Offsets(windows.first_ns[starts], wrap(mean), sigma, verdict)
+    whole = np.add.reduceat(np.where(weight > 0, weight * decisions.total_rad, 0), starts) / total
+    return Offsets(windows.first_ns[starts], wrap(mean), sigma, verdict, whole)

@@ -1,0 +1,162 @@
+"""Count the whole cycles in a clock's error, from the wander of the grid's own phase.
+
+A PMU whose clock is late by d reports the phasor of time t + d. Its angle is then off by
+
+    2 pi f0 d + phi(t + d) - phi(t)
+
+where phi is the grid's phase against nominal, which any sound PMU shows. The first term hides
+whole cycles. The rest does not, since the frequency never stands still: only at the true d does
+the PMU's angle keep step with another's. The angle itself leaves candidates a cycle apart, and one
+is accepted when a likelihood ratio test rejects all the others.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from truephase.arrays import Floats, unit, wrap
+from truephase.measurements.phases import MeanPhase
+
+REACH_S = 70.0
+"""How far either way a shift is looked for: a minute, and room for GPS time's leap seconds."""
+LEAST_ROWS = 14
+
+_COARSE_S = 0.25  # The grid's phase is smooth over this.
+_NEAR_CYCLES = 24  # Over a coarse step either way.
+_WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
+_MEMORIES = (0.0, 0.4, 0.7, 0.9, 1.0)  # Correlations of one row's noise with the last's.
+_OUTLIER_SIGMAS = 4.0
+_LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
+_FITTED_ROWS = 64
+_SLOPE_SIGMAS = 12.0  # Loads make neighbouring rows alike, so these are worth about four.
+
+
+@dataclass
+class Line:
+    """A clock's whole error, as an angle at nominal frequency that is not wrapped."""
+
+    time_ns: int
+    offset_rad: float
+    drift_rad_per_s: float
+
+    def at(self, time_ns: int) -> float:
+        return self.offset_rad + self.drift_rad_per_s * (time_ns - self.time_ns) / 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Rows of one PMU in which its clock has not jumped. Times are from `origin_ns`."""
+
+    origin_ns: int
+    first_s: Floats
+    last_s: Floats
+    offset_rad: Floats
+    """As the tracker measured it."""
+    variance: Floats
+    own_rad: Floats
+    """The PMU's mean angle."""
+    loading: Floats
+    """Rows by a few of the PMU's own variables. They show what loads did to its angle."""
+    speed: float
+    """2 pi f0."""
+
+    @property
+    def middle_s(self) -> Floats:
+        return np.asarray((self.first_s + self.last_s) / 2)
+
+    def seen_by(self, other: MeanPhase, shift_s: Floats | float) -> Floats:
+        """Return the other PMU's angle at the rows' true times."""
+        return other.over(self.first_s + shift_s, self.last_s + shift_s)
+
+    def shift_s(self, line: Line) -> Floats:
+        angle = line.at(self.origin_ns) + line.drift_rad_per_s * self.middle_s
+        return np.asarray(angle / self.speed)
+
+    def clock_rad(self, other: MeanPhase, line: Line) -> Floats:
+        """Return the offsets less the grid's part, if the clock kept to `line`; NaN if unknown."""
+        shift_s = self.shift_s(line)
+        grid = self.seen_by(other, shift_s) - self.seen_by(other, 0.0)
+        return np.asarray(
+            self.speed * shift_s + wrap(self.offset_rad - grid - self.speed * shift_s)
+        )
+
+
+def rough_line(run: Run, other: MeanPhase) -> Line | None:
+    """Return the shift, to a coarse step, at which the two angles advance most alike."""
+    shifts_s = np.arange(-REACH_S, REACH_S + _COARSE_S, _COARSE_S)
+    advance = np.diff(run.own_rad - run.seen_by(other, shifts_s[:, None]), axis=1)
+    known = np.isfinite(advance)
+    count, advance = known.sum(axis=1), np.nan_to_num(advance)
+    usual = np.angle((unit(advance) * known).sum(axis=1))
+    spread = (np.abs(wrap(advance - usual[:, None])) * known).sum(axis=1) / np.maximum(count, 1)
+    best = int(np.where(count >= LEAST_ROWS, spread, np.inf).argmin())
+    if count[best] < LEAST_ROWS:
+        return None
+    drift = usual[best] / float(np.median(np.diff(run.middle_s)))
+    middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())
+    return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift))
+
+
+def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
+    """Return the line through the latest offsets, with the count of cycles nearest to `near`."""
+    clock = run.clock_rad(other, near)
+    rows = np.flatnonzero(np.isfinite(clock))[-_FITTED_ROWS:]
+    if rows.size < 3:
+        return None
+    time_s, base = run.middle_s[rows], run.speed * run.shift_s(near)[rows]
+    clock = base + np.unwrap(clock[rows] - base)
+    weight = 1 / run.variance[rows]
+    middle_s, level = (float(np.average(own, weights=weight)) for own in (time_s, clock))
+    centred = time_s - middle_s
+    lever = float(weight @ centred**2)
+    slope = float(weight @ (centred * clock)) / lever
+    left = weight @ (clock - level - slope * centred) ** 2 / rows.size
+    slope *= bool(slope**2 * lever > _SLOPE_SIGMAS**2 * max(left, 0.25))
+    return Line(run.origin_ns + round(1e9 * middle_s), level, slope)
+
+
+def counted_line(run: Run, other: MeanPhase, near: Line) -> tuple[Line | None, float]:
+    """Return the line with its cycles counted, or None if in doubt; and the noise left, in rad."""
+    if (line := fitted_line(run, other, near)) is None:
+        return None, np.inf
+    grid_speed = np.nanmedian(wrap(np.diff(run.seen_by(other, 0.0))) / np.diff(run.middle_s))
+    cycles = np.arange(-_NEAR_CYCLES, _NEAR_CYCLES + 1)
+    steps_s = 2 * np.pi * cycles / (run.speed + grid_speed)
+    apart = run.own_rad - run.seen_by(other, run.shift_s(line) + steps_s[:, None])
+    rows = np.isfinite(apart).all(axis=0)
+    if rows.sum() < LEAST_ROWS:
+        return None, np.inf
+    nuisance = np.column_stack([np.ones(rows.sum()), run.middle_s[rows], run.loading[rows]])
+    apart = np.unwrap(apart[:, rows], axis=1)
+    tests = [_test(apart, nuisance, memory) for memory in _MEMORIES]
+    likeliest = int(np.argmin([noise for _, _, noise in tests]))
+    # A short run understates how long its noise lasts, so the next longer memory must agree.
+    best, is_sure, noise = tests[likeliest]
+    if not is_sure or tests[min(likeliest + 1, len(tests) - 1)][:2] != (best, True):
+        return None, noise
+    if abs(cycles[best]) == _NEAR_CYCLES:
+        return None, noise
+    line.offset_rad += run.speed * float(steps_s[best])
+    return fitted_line(run, other, line), noise
+
+
+def _test(apart: Floats, nuisance: Floats, memory: float) -> tuple[int, bool, float]:
+    """Return the best of the candidates `apart`, whether the others are rejected, and its noise."""
+    apart, nuisance = apart[:, 1:] - memory * apart[:, :-1], nuisance[1:] - memory * nuisance[:-1]
+    left = _unexplained(apart, nuisance)
+    own = np.abs(left[(left**2).sum(axis=1).argmin()])
+    every = float(np.sqrt((own**2).mean()))
+    # A load that steps between the two PMUs says nothing of the count.
+    usual = own < _OUTLIER_SIGMAS * 1.4826 * np.median(own) + _LEAST_SIGMA_RAD
+    squares = (_unexplained(apart[:, usual], nuisance[usual]) ** 2).sum(axis=1)
+    best, second = np.argsort(squares)[:2].tolist()
+    dof = max(int(usual.sum()) - nuisance.shape[1] - 1, 1)
+    variance = squares[best] / dof + _LEAST_SIGMA_RAD**2
+    limit = special.stdtrit(dof, _WRONG_COUNT) ** 2
+    return best, bool(squares[second] - squares[best] > limit * variance), every
+
+
+def _unexplained(values: Floats, nuisance: Floats) -> Floats:
+    scaled = nuisance / np.maximum(np.abs(nuisance).max(axis=0), 1e-30)
+    return np.asarray(values - (scaled @ np.linalg.lstsq(scaled, values.T, rcond=1e-9)[0]).T)
