@@ -30,11 +30,7 @@ def one_step(seed: int) -> tuple[float, float, bool, float, int]:
     clean = truephase.make_scenario(**FLAWS | settings, attacks=[attack | {"offset_s": 1e-12}])
     frames, true = recorded.run.frames, record(site, clean).run.frames
     if seed // 4 % 2:  # Half of them with no model, and no trusted PMU.
-        pmus = [
-            {"name": name, "channels": {c[-2:]: c for c in site.channel_names if c[:-3] == name}}
-            for name in site.pmu_names
-        ]
-        site = truephase.load_site({"pmu": pmus})
+        site = days.without_model(site)
     settings = truephase.Settings(voltages_every_s=None)
     engine = truephase.Engine(site, meters=recorded.meters, settings=settings)
     block = engine.feed(frames, last=True)
@@ -45,7 +41,7 @@ def one_step(seed: int) -> tuple[float, float, bool, float, int]:
     wrong = bool((during & ~right & np.isfinite(total_s)).any())
     repaired = truephase.corrected(site, frames, block.corrections).phasors
     own = (site.channels.pmu == pmu) & site.channels.is_voltage
-    error = np.abs(repaired / true.phasors - 1)[:, own]
+    error = np.abs(repaired - true.phasors)[:, own] / np.abs(true.phasors[:, own])
     events = block.events + engine.open_events(final=True)
     wait_s = seconds[right].min(initial=np.inf) - start_s
     return late_s, wait_s, wrong, float(np.nanmax(error)), len(events)

@@ -22,6 +22,15 @@ def site_of(feeder: str) -> truephase.Site | None:
     return common.placed_site(script, 6, HOURLY) if script else None
 
 
+def without_model(site: truephase.Site) -> truephase.Site:
+    """The same channels, with no feeder and no trusted PMU."""
+    pmus = [
+        {"name": name, "channels": {c[-2:]: c for c in site.channel_names if c[:-3] == name}}
+        for name in site.pmu_names
+    ]
+    return truephase.load_site({"pmu": pmus})
+
+
 def attacked_pmus(site: truephase.Site, seed: int) -> list[int]:
     """The PMUs of the step, the ramp and the long attack; each seed takes others."""
     return [1 + (seed + k) % (len(site.pmu_names) - 1) for k in range(3)]

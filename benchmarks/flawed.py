@@ -78,9 +78,10 @@ def one_day(job) -> dict[str, dict]:
     site = days.site_of(feeder)
     scenario = days.day(site, seed, attacks=attacks, **changes)
     recorded = record(site, scenario)
+    ways = {"calibrated": site, "uncalibrated": site, "no model": days.without_model(site)}
     return {
         name: judged(own, recorded, scenario.start_ns, calibrated=name == "calibrated")
-        for name, own in (("calibrated", site), ("uncalibrated", site))
+        for name, own in ways.items()
     }
 
 

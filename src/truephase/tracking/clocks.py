@@ -298,7 +298,8 @@ class Clocks:
         """Return what each wrong clock is expected to add to the rows not yet studied."""
         rows, bearings = self.memory.rows[self.memory.studied : self.memory.judged], {}
         for pmu, follower in self.followers.items():
-            grid_rad = np.full(len(rows), np.nan if follower.shift_rad else 0.0)
+            hidden = follower.shift_rad or self._counter(pmu).is_counting
+            grid_rad = np.full(len(rows), np.nan if hidden else 0.0)
             if follower.shift_rad and len(rows) and pmu not in self._elsewhen():
                 grid_rad = self._counter(pmu).grid_part(self._grid(), rows.first_ns, rows.last_ns)
             bearings[pmu] = Bearing(follower.steered(), grid_rad)

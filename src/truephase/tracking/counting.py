@@ -18,6 +18,7 @@ KEPT_S = 2 * cycles.REACH_S + 130
 
 _KEPT_ROWS = 200
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
+_USUAL_WAIT_ROWS = 48
 _MOST_OTHERS = 6
 _JUMP_RATIO = 8.0  # Over the PMU's usual largest jump in a row.
 _LEAST_CHANGE_RAD = STANDARD_LIMIT_RAD  # A smaller change of course is simply followed.
@@ -81,6 +82,11 @@ class CycleCounter:
             line.at(first_ns) / speed,
             line.drift_rad_per_s / speed,
         )
+
+    @property
+    def is_counting(self) -> bool:
+        """Whether a count may yet come soon. Until it does, the offsets may hold grid wander."""
+        return self.follower.line is None and self._count < _USUAL_WAIT_ROWS
 
     def grid_part(self, grid: Grid, first_ns: Ints, last_ns: Ints) -> Floats:
         """Return what the grid's wander adds to these rows' offsets; NaN where it is not known."""

@@ -139,6 +139,7 @@ class Follower:
     def gain_count(self, line: Line, since_ns: int, sample: Sample) -> None:
         self.line, self.shift_rad = line, 0.0
         if self.is_shifted(sample):
+            self.course = Course(line.time_ns / 1e9, line.offset_rad, line.drift_rad_per_s)
             self.episode.recount(
                 since_ns, sample.first_ns, *map(line.at, (since_ns, sample.first_ns))
             )
