@@ -69,6 +69,19 @@ def changed(site, **sections):
     return truephase.load_site(content)
 
 
+def untrusting(site):
+    return changed(site, pmu=[pmu | {"trusted": False} for pmu in site.spec.model_dump()["pmu"]])
+
+
+def without_model(site):
+    """The same channels, with no feeder and no trusted PMU."""
+    pmus = [
+        {"name": name, "channels": {c[-2:]: c for c in site.channel_names if c[:-3] == name}}
+        for name in site.pmu_names
+    ]
+    return truephase.load_site({"pmu": pmus})
+
+
 @dataclass
 class Run:
     """A scenario simulated and judged in memory."""

@@ -37,7 +37,15 @@ def test_the_result_files_are_as_the_interface_fixes_them(case, case_site, tmp_p
     )
     assert set(contents(tmp_path)) == FILES and shares == sorted(shares) and shares[-1] == 1
     offsets = rows_of(tmp_path / "offsets.csv")
-    assert list(offsets[0]) == ["time", "pmu", "offset_rad", "sigma_rad", "offset_us", "verdict"]
+    assert list(offsets[0]) == [
+        "time",
+        "pmu",
+        "offset_rad",
+        "sigma_rad",
+        "offset_us",
+        "verdict",
+        "total_offset_us",
+    ]
     assert (len(offsets), offsets[6]["time"]) == (48, "2026-03-14T12:00:01.000000Z")
     assert [row["verdict"] for row in offsets[-6:]] == [
         "trusted",

@@ -31,7 +31,7 @@ def test_help_imports_no_numerical_library():
         ("correct site.toml pmu.cvs", "pmu.cvs: no such file. Did you mean 'pmu.csv'"),
         ("correct site.toml pmu.csv --method jiont", "Did you mean 'joint'"),
         ("correct site.toml pmu.csv --window -1", "--window"),
-        ("correct pmu.csv site.toml", "not valid TOML"),
+        ("correct pmu.csv site.toml", "must be the first argument"),
         ("correct site.toml pmu.csv --calibration meters.csv", "not a calibration"),
         ("simulate site.toml --attack P820", "not an attack"),
     ],

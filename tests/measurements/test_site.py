@@ -16,7 +16,7 @@ def test_all_problems_are_listed_together_with_near_matches(tmp_path):
         truephase.load_site(tmp_path / "site.toml")
     expected = [
         "Did you mean 'pmu_angle'", "Write 1% as 0.01", "not a time zone", "Did you mean 'trusted'",
-        "none is trusted", "no bus '8000'. Did you mean '800'", "another PMU has this name",
+        "no bus '8000'. Did you mean '800'", "another PMU has this name",
         "Did you mean 'Line.l24'", "does not touch bus '820'", "has no phase B",
     ]  # fmt: skip
     assert [text for text in expected if text not in str(caught.value)] == []

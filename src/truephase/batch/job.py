@@ -55,6 +55,8 @@ def site_and_recording(
         return cast("SiteLike | None", first), second
     files = [] if first is None or isinstance(first, Site) else as_paths(first)
     site = files.pop(0) if files and is_site_file(files[0]) else None
+    if site is None and (misplaced := [path for path in files if path.suffix.lower() == ".toml"]):
+        raise InputError(f"{misplaced[0]}: a site file must be the first argument. Put it there.")
     if not files:
         raise InputError("No recording was given. Name at least one file.")
     return site, files

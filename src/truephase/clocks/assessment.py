@@ -58,6 +58,8 @@ class Assessment:
     """What seems wrong with each PMU's channels, as text, or None."""
     suspect: Bools
     """Rows by channels: those that the causes are about."""
+    vague: Bools
+    """Whether a change of load could mimic the cause."""
     switching: NDArray[np.object_]
     """Rows only: the unreported switch states that fit, as text, or None."""
     misfit: Bools
@@ -107,6 +109,7 @@ class Assessment:
             standing_variance=np.zeros(shape),
             causes=np.empty(shape, object),
             suspect=np.zeros(windows.phasors.shape, bool),
+            vague=np.zeros(shape, bool),
             switching=np.empty(len(windows), object),
             misfit=np.zeros(len(windows), bool),
             jump_rad=np.full(shape, np.nan),

@@ -19,6 +19,7 @@ KEPT_S = 2 * cycles.REACH_S + 130
 _KEPT_ROWS = 200
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
 _USUAL_WAIT_ROWS = 48
+_CHECKED_ROWS = 24  # Few, so that a change of whole cycles with no jump soon shows.
 _MOST_OTHERS = 6
 _JUMP_RATIO = 8.0  # Over the PMU's usual largest jump in a row.
 _LEAST_CHANGE_RAD = STANDARD_LIMIT_RAD  # A smaller change of course is simply followed.
@@ -43,6 +44,7 @@ class CycleCounter:
         self._rows: deque[tuple[Sample, Floats]] = deque(maxlen=_KEPT_ROWS)
         self._count, self._due = 0, cycles.LEAST_ROWS + 2
         self._other: int | None = None
+        self._needed = 0  # The rows that the count took.
         self._shifted_until_ns = 0
 
     def take(self, sample: Sample, loading: Floats, grid: Grid, limit: float) -> None:
@@ -121,7 +123,9 @@ class CycleCounter:
 
         first = phase_of(others[0])
         if (line := follower.line) is not None:
-            counted = cycles.counted_line(run, first, line)[0]
+            counted = cycles.counted_line(run.last(max(self._needed, _CHECKED_ROWS)), first, line)[
+                0
+            ]
             away = run.clock_rad(first, line) - run.speed * run.shift_s(line)
             away = (np.abs(away) - limit * np.sqrt(run.variance))[np.isfinite(away)]
             strayed = away.size > 3 and away[-3:].min() > _LEAST_CHANGE_RAD
@@ -133,6 +137,7 @@ class CycleCounter:
             found = {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}
             self._other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self._other][0]) is not None:
+                self._needed = len(run.first_s)
                 follower.gain_count(line, self._rows[0][0].first_ns, last)
 
     def _run(self, phases: Phases, frequency_hz: float) -> Run | None:

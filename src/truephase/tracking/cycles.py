@@ -10,7 +10,8 @@ the PMU's angle keep step with another's. The angle itself leaves candidates a c
 is accepted when a likelihood ratio test rejects all the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -64,6 +65,10 @@ class Run:
     @property
     def middle_s(self) -> Floats:
         return np.asarray((self.first_s + self.last_s) / 2)
+
+    def last(self, count: int) -> "Run":
+        rows = {k: own[-count:] for k, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return replace(self, **cast("dict[str, Any]", rows))
 
     def seen_by(self, other: MeanPhase, shift_s: Floats | float) -> Floats:
         """Return the other PMU's angle at the rows' true times."""

@@ -70,6 +70,8 @@ class Episode:
     spacing_s: float = 0.0
     shape: Shape | None = None
     """A sawtooth, if one was seen before merging blurred it."""
+    drifts: tuple[int, float, float] = (0, 0.0, 0.0)
+    """The count of rows, and sums of the drift within each and of its sign."""
     shifted: bool = False
     """Whether the PMU's values came from another time, so that they could not fit the others'."""
 
@@ -85,6 +87,10 @@ class Episode:
     def note_cause(self, cause: str) -> None:
         if cause in self.causes or len(self.causes) < _KEPT_CAUSES:
             self.causes[cause] = self.causes.get(cause, 0) + 1
+
+    def note_drift(self, drift_rad_per_s: float) -> None:
+        rows, total, signs = self.drifts
+        self.drifts = rows + 1, total + drift_rad_per_s, signs + float(np.sign(drift_rad_per_s))
 
     def slope_rad_per_s(self) -> float:
         """Return the slope of a ramp, or 0."""
@@ -127,16 +133,22 @@ class Episode:
         """Return the shape, the peak in rad with its cycles, and what there is to say."""
         points, peak = np.reshape(self.points, (-1, 3)), self.peak_rad
         shape, us_per_rad = self.shape or shape_of(points), microseconds(1.0, frequency_hz)
-        if shape.kind in ("ramp", "sawtooth"):  # The running level lags behind these.
+        rows, total, signs = self.drifts
+        if shape.kind in ("step", "irregular") and rows > 3 and abs(signs) > 0.6 * rows and total:
+            # It climbs within each window and gets nowhere, so it resets as often.
+            slope, level = total / abs(signs), float(np.median(points[:, 1]))
+            if (period_s := abs(2 * level / slope)) < 3 * np.ptp(points[:, 0]) / rows:
+                shape, peak = Shape("sawtooth", slope, round(period_s, 1)), 2 * level
+        if shape.kind != "step":  # The running level lags behind these.
             peak = max(peak, float(points[np.abs(points[:, 1]).argmax(), 1]), key=abs)
-        size, slope = _duration(peak * us_per_rad), f"{shape.drift_rad_per_s * us_per_rad:.3g} us/s"
+        size, rate = _duration(peak * us_per_rad), f"{shape.drift_rad_per_s * us_per_rad:.3g} us/s"
         seconds = peak * us_per_rad / 1e6
         whole = round(seconds) and abs(seconds - round(seconds)) < _WHOLE_SECOND_S
         text = {
             "step": f"step of {size}" + ": whole seconds, as from a leap second" * bool(whole),
-            "ramp": f"ramp of {slope}, to {size}",
-            "sawtooth": f"sawtooth of {slope} that resets every {shape.time_s:.3g} s, to {size}",
-            "glitch": f"glitch of {size} that dies away, to a third in {shape.time_s:.3g} s",
+            "ramp": f"ramp of {rate}, to {size}",
+            "sawtooth": f"sawtooth of {rate} that resets every {shape.time_s:.3g} s, to {size}",
+            "glitch": f"glitch of {size} that dies away, to half in {shape.time_s:.3g} s",
             "irregular": f"irregular offset of up to {size}, perhaps with whole cycles besides",
         }[shape.kind]
         parts = [

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 from truephase.arrays import Floats
@@ -10,6 +11,7 @@ from truephase.tracking.cycles import Line
 from truephase.tracking.episodes import Episode
 
 _STEADY_ROWS = 3
+_TREND_ROWS, _HELD_ROWS = 3, 16  # The second is about how long a new state takes to learn.
 _RETURN_SIGMA_RAD = (
     3e-4  # What the baseline may be off by, after a time with nothing to learn from.
 )
@@ -80,7 +82,9 @@ class Follower:
     stepped_back: bool = False
     was_steady: bool = True
     lull_rows: int = 0
+    has_resumed: bool = False
     course: Course = field(default_factory=Course)
+    recent_rad: list[float] = field(default_factory=list)
     line: Line | None = None
     """The clock's whole error, while its cycles are counted."""
     shift_rad: float = 0.0
@@ -168,13 +172,20 @@ class Follower:
             self.episode.extend(sample.last_ns, 0)
         return self.held_rad
 
+    def _lag_rad(self) -> float:
+        """Return how far a held offset would fall behind a clock that has been moving steadily."""
+        steps = [math.remainder(b - a, math.tau) for a, b in pairwise(self.recent_rad)]
+        one_way = len(steps) == _TREND_ROWS and min(steps) * max(steps) > 0
+        return _HELD_ROWS * min(map(abs, steps)) if one_way else 0.0
+
     def take(self, sample: Sample, limit: float) -> bool:
         """Return whether the row is part of the episode; `limit` is in sigmas."""
         change = math.remainder(sample.offset_rad - self.level_rad, math.tau)
         noise = sample.noise + LEAST_SIGMA_RAD**2
         spread = noise * (1 + 1 / max(self.averaged, 1)) + sample.step_unlearned
         # Where the feeder is in a new state, the offset is better held than measured.
-        worth = min(1.0, 4 * noise / max(sample.unlearned, 1e-30))
+        worth = min(1.0, (4 * noise + self._lag_rad() ** 2) / max(sample.unlearned, 1e-30))
+        self.recent_rad = [*self.recent_rad[-_TREND_ROWS:], sample.offset_rad]
         if stepped := change**2 > limit**2 * spread:
             self.stepped_back = sample.offset_rad**2 < min(
                 self.level_rad**2 / 4, limit**2 * sample.variance
@@ -188,6 +199,8 @@ class Follower:
         self.averaged = min(self.averaged + worth, self.memory)
         self.level_rad += worth * change / self.averaged
         variance = sample.variance - sample.noise * (1 - 1 / max(self.averaged, 1))
+        if self.has_resumed:  # It has come back from zero before, so less evidence will do.
+            variance = min(variance, noise + (sample.unlearned + _RETURN_SIGMA_RAD**2) / 4)
         if self.stepped_back:
             back = math.remainder(self.level_rad, math.tau) ** 2 < limit**2 * variance
         else:
@@ -197,10 +210,12 @@ class Follower:
         if back and self.episode.frames:
             self.lull_rows += 1
             return False
+        self.has_resumed |= self.lull_rows > 0 and stepped
         if self.lull_rows and not stepped:
             self.was_steady = False
         self.lull_rows, self.stepped_back = 0, False
         self.episode.extend(sample.last_ns, sample.frames, sample.unlocked)
+        self.episode.note_drift(sample.drift_rad_per_s)
         self.episode.add_point(sample.middle_ns, self.applied_rad, noise + sample.unlearned)
         lone = self.averaged * sample.frames < LEAST_FRAMES  # It may be a spike; others go first.
         sigma_rad = math.sqrt(noise / self.averaged + sample.unlearned)

@@ -229,7 +229,9 @@ class Health:
         if cause:
             suspect = np.flatnonzero(assessment.suspect[row] & (channels.pmu == pmu))
             absent = assessment.windows.phasors[row, suspect] == 0  # Dead, or frozen and left out.
-            recent = self.count - self.changed_row[suspect] <= _SEARCH_ROWS
+            waited = 1 if assessment.vague[row, pmu] else _SEARCH_ROWS
+            recent = self.count - self.changed_row[suspect] <= waited
+            absent &= not assessment.vague[row, pmu]  # Then it is only a lost frame.
             if own is None and not (channels.is_voltage[suspect] | recent | absent).any():
                 return
             if own is None or (not own.has_lasted and now_ns - own.episode.end_ns > _STAYS_NS):

@@ -18,7 +18,7 @@ class Shape:
     kind: Literal["step", "ramp", "sawtooth", "glitch", "irregular"]
     drift_rad_per_s: float = 0.0
     time_s: float = 0.0
-    """When a ramp left zero; a sawtooth's period; how long a glitch took to fall to a third."""
+    """When a ramp left zero; a sawtooth's period; how long a glitch took to fall to half."""
 
 
 def shape_of(points: Floats) -> Shape:
@@ -78,11 +78,12 @@ def _glitch(points: Floats) -> Shape | None:
     """A jump that dies away bit by bit, as a receiver steers its oscillator back."""
     time, size = points[:, 0], np.abs(points[:, 1])
     top, still = int(size.argmax()), np.maximum.accumulate(size[::-1])[::-1]
-    low = np.flatnonzero(still < size[top] / 3)
+    low = np.flatnonzero(still < size[top] / 2)
     clear = size[top] * np.sqrt(points[top, 2]) > 3 * _SIGMAS
-    if not clear or low.size < 2 or 3 * top > low[0] or size[: top + 1].min() < size[top] / 2:
+    if not clear or not low.size or 3 * top > low[0] or size[: top + 1].min() < size[top] / 2:
         return None
-    gradual = np.abs(np.diff(points[top : low[0] + 1, 1])).max() < 0.6 * size[top]
+    between = size[top : low[0] + 1] / size[top]
+    gradual = np.unique(np.floor(6 * between[between < 1])).size > 2
     return Shape("glitch", 0.0, float(time[low[0]] - time[top])) if gradual else None
 
 

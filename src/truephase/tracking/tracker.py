@@ -307,4 +307,8 @@ def _by_window(assessment: Assessment, decisions: Decisions, verdict: Ints) -> O
     sigma = np.add.reduceat(weight * sigma, starts) / total
     verdict = GRAVITY[np.maximum.reduceat(GRAVITY[verdict], starts)]
     whole = np.add.reduceat(np.where(weight > 0, weight * decisions.total_rad, 0), starts) / total
+    spread = np.fmax.reduceat(decisions.total_rad, starts) - np.fmin.reduceat(
+        decisions.total_rad, starts
+    )
+    whole[spread > np.pi] = np.nan  # No one count holds for the whole window.
     return Offsets(windows.first_ns[starts], wrap(mean), sigma, verdict, whole)

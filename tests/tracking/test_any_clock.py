@@ -1,0 +1,155 @@
+"""No model, no trusted PMU, any size of shift, and the shapes of failing clocks."""
+
+import re
+
+import numpy as np
+import pytest
+from support import paper_site, run, untrusting, without_model
+
+import truephase
+from truephase import Settings, Verdict
+from truephase.simulation.scenario import FLAWS
+
+SITE = paper_site(exact=False)
+BARE = without_model(SITE)
+WAYS = {"model": SITE, "no trust": untrusting(SITE), "no model": BARE}
+SHORT = FLAWS | {"moving": False, "rate": 10, "solve_every_s": 10, "seconds": 150}
+
+
+def accused(found):
+    return sorted(event.pmu for event in found.events)
+
+
+@pytest.mark.parametrize("way", ["no trust", "no model"])
+def test_four_of_six_that_step_together_are_the_ones_accused(way):
+    four = ["P800", "P816", "P836", "P858"]
+    attacks = [{"pmu": pmu, "offset_s": 150e-6, "start_s": 100.35} for pmu in four]
+    found = run(SITE, judged_as=WAYS[way], attacks=attacks, **SHORT)
+    assert accused(found) == four
+    assert "moved with P816, P836, P858" in found.episodes("spoofed")["P800"].detail
+    assert np.abs(found.frame_error_rad).max() < 0.005
+    assert Verdict.TRUSTED not in found.block.offsets.verdict
+
+
+@pytest.mark.parametrize("way", ["no trust", "no model"])
+@pytest.mark.parametrize("pmu", ["P800", "P854"])
+def test_one_ramping_clock_is_the_only_one_accused(way, pmu):
+    attack = {"pmu": pmu, "ramp_us_per_s": 2, "start_s": 90}
+    found = run(SITE, judged_as=WAYS[way], attacks=[attack], **SHORT)
+    assert accused(found) == [pmu] and found.events[0].detail.startswith("ramp")
+    assert SITE.microseconds(found.events[0].drift_rad_per_s) == pytest.approx(2, rel=0.05)
+
+
+def test_a_trusted_clock_that_jumps_is_accused_and_the_state_stays_on_true_time():
+    attack = {"pmu": "P800", "offset_s": 200e-6, "start_s": 40, "end_s": 90}
+    found = run(SITE, attacks=[attack], **SHORT)
+    assert accused(found) == ["P800"] and found.verdicts("P800", 40, 90) == {"spoofed"}
+    assert found.verdicts("P800", 95) == {"trusted"} and found.verdicts("P836") == {"clean"}
+    measured = found.recorded.run.frames.phasors[[200, 600], 0]
+    apart = np.angle(found.block.states.volts[[20, 60], 0] * np.conj(measured))
+    assert apart[0] - apart[1] == pytest.approx(0.0754, abs=0.003)
+
+
+def test_two_pmus_that_drift_apart_are_said_to_be_in_doubt():
+    two = truephase.load_site({"feeder": "ieee34", "pmu": SITE.spec.model_dump()["pmu"][:2]})
+    attack = {"pmu": "P816", "ramp_us_per_s": 1, "start_s": 90}
+    found = run(two, judged_as=without_model(two), attacks=[attack], **SHORT)
+    assert len(found.events) == 1 and "may be the others" in found.events[0].detail
+
+
+def test_each_frame_alone_goes_by_the_majority_if_none_is_trusted():
+    attack = {"pmu": "P800", "offset_rad": 3.0}
+    settings = Settings(window_s=0)
+    found = run(SITE, judged_as=WAYS["no trust"], attacks=[attack], seconds=2, settings=settings)
+    assert accused(found) == ["P800"] and np.abs(found.frame_error_rad).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("late_s", "way", "said"),
+    [
+        (0.012, "model", "step of 12.00"),
+        (0.0583, "no model", "step of 58."),
+        (-1.0, "model", "whole seconds"),
+        (7.3456, "no model", "step of 7.345"),
+        (-58.0, "no trust", "whole seconds"),
+    ],
+)
+def test_whole_cycles_are_counted_and_values_go_back_to_their_instants(late_s, way, said):
+    attack = {"pmu": "P836", "offset_s": late_s, "start_s": 80.25, "end_s": 140.25}
+    longer = SHORT | {"seconds": 190}
+    found = run(SITE, judged_as=WAYS[way], attacks=[attack], **longer)
+    [event] = found.events
+    assert event.pmu == "P836" and said in event.detail and not event.ongoing
+    assert found.since_start(event.end_ns) == pytest.approx(140.2, abs=0.01)
+    total_s = SITE.microseconds(found.block.offsets.total_rad[:, 3]) / 1e6
+    during = total_s[81:140]
+    assert np.isnan(during[:10]).all() and np.isfinite(during[-10:]).all()
+    assert np.nanmax(np.abs(during - late_s)) < 2e-5 and np.nanmax(np.abs(total_s[141:])) < 2e-5
+
+    true = run(SITE, attacks=[attack | {"offset_s": 1e-12}], **longer).recorded.run.frames
+    repaired = truephase.corrected(SITE, found.recorded.run.frames, found.block.corrections)
+    column = SITE.channel_names.index("P836.VA")
+    error = np.abs(repaired.phasors[:, column] - true.phasors[:, column]) / 14400
+    gap = np.flatnonzero(np.isnan(error)) / 10
+    assert np.nanmax(error) < 0.01 and gap.size == pytest.approx(10 * abs(late_s), abs=1)
+    assert gap[0] == pytest.approx(80.3) if late_s > 0 else gap[-1] == pytest.approx(140.2)
+
+
+def test_exactly_three_cycles_are_found_and_so_is_their_end():
+    attack = {"pmu": "P836", "offset_s": 0.05, "start_s": 300, "end_s": 400}
+    found = run(SITE, attacks=[attack], **SHORT | {"seconds": 520})
+    [event] = found.events
+    assert (
+        re.match(r"step of (49.99|50.00)", event.detail)
+        and 399 < found.since_start(event.end_ns) < 450
+    )
+
+
+def test_at_a_steady_frequency_the_count_stays_in_doubt():
+    attack = {"pmu": "P836", "offset_s": 0.02, "start_s": 40}
+    steady = SHORT | {"frequency_wander_hz": 0, "frequency_offset_hz": 0}
+    found = run(SITE, attacks=[attack], **steady)
+    assert accused(found) == ["P836"] and np.isnan(found.block.offsets.total_rad[40:, 3]).all()
+
+
+def test_a_ramp_is_followed_through_whole_cycles():
+    attack = {"pmu": "P858", "ramp_us_per_s": -900, "start_s": 60}
+    found = run(SITE, judged_as=BARE, attacks=[attack], **SHORT)
+    assert accused(found) == ["P858"]
+    last_us = SITE.microseconds(found.block.offsets.total_rad[-1, 5])
+    assert last_us == pytest.approx(-900 * 89.45, abs=20)
+
+
+@pytest.mark.parametrize(("period_s", "slope"), [(1, 60), (17, 4)])
+def test_a_sawtooth_is_one_event_and_is_repaired_within_its_period(period_s, slope):
+    attack = {"pmu": "P854", "ramp_us_per_s": slope, "sawtooth_s": period_s, "start_s": 60}
+    found = run(SITE, attacks=[attack], **SHORT | {"rate": 30})
+    [event] = found.events
+    assert event.detail.startswith("sawtooth") and f"every {period_s} s" in event.detail
+    assert np.abs(found.frame_error_rad[2400:]).max() < 0.004
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_glitches_among_jitter_and_spikes_at_a_frame_every_ten_seconds(seed):
+    glitch = {"offset_rad": np.radians(5), "decay_s": 70, "ring_s": 200}
+    times = {"P800": 5000, "P836": 9000, "P858": 12000}
+    attacks = [glitch | {"pmu": pmu, "start_s": at} for pmu, at in times.items()]
+    sparse = {"rate": 0.1, "seconds": 4 * 3600, "solve_every_s": 60, "seed": seed}
+    sparse |= {"clock_jitter_rad": np.radians(0.1), "spikes": 0.001}
+    found = run(SITE, judged_as=BARE, attacks=attacks, **SHORT | sparse)
+    assert accused(found) == list(times)
+    for event in found.events:
+        assert found.since_start(event.start_ns) == pytest.approx(times[event.pmu], abs=10)
+        assert event.detail.startswith("glitch")
+
+
+def test_a_pmu_that_admits_lost_lock_is_no_reference_and_the_event_says_so():
+    attack = {"pmu": "P854", "ramp_us_per_s": 3, "start_s": 90}
+    frames = run(SITE, attacks=[attack], **SHORT).recorded.run.frames
+    unlocked = np.zeros((len(frames), 6), bool)
+    unlocked[850:, 4] = True
+    engine = truephase.Engine(BARE)
+    engine.feed(truephase.Frames(frames.time_ns, frames.phasors, unlocked), last=True)
+    [event] = engine.open_events()
+    assert event.pmu == "P854" and "admitted lost lock" in event.detail
+    assert "past the standard's limit" in event.detail
