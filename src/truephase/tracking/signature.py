@@ -50,7 +50,9 @@ class Signature:
         away: Floats = values - anchor
         angles = wrap(away[:, self.angles])
         lead = np.fmax.reduceat(angles, self._firsts, axis=1)[:, self._owner]
-        away[:, self.angles] = lead + wrap(angles - lead)
+        # An angle that has never been seen turns with its PMU's others, and says no more.
+        unseen = np.isnan(anchor[..., self.angles])
+        away[:, self.angles] = lead + np.where(unseen, 0, wrap(angles - lead))
         return away
 
     def has_angle(self, known: Bools) -> Bools:

@@ -138,6 +138,7 @@ class Binder:
             for label, mapped in pmu.channels.items():
                 if isinstance(mapped, str):
                     whole = squeezed(mapped) == signal and not label_of(mapped)
+                    whole &= hinted in (None, index) or not self._maps(hinted, mapped)
                     if column.part and (whole or squeezed(mapped) in rests):
                         return self._bound(index, label, column.part, column)
                     continue
@@ -154,6 +155,9 @@ class Binder:
             if (known := pair or column.label or label_of(rest)) and known not in pmu.channels:
                 return self._bound(index, known, column.part, column)
         return self._other_phasor(column, column.part)
+
+    def _maps(self, pmu: int | None, channel: str) -> bool:
+        return pmu is not None and channel in self.site.spec.pmu[pmu].channels.values()
 
     def _other_phasor(self, column: Column, part: Part) -> Bound | None:
         parts = words(column.signal)
