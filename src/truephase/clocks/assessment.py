@@ -59,7 +59,9 @@ class Assessment:
     suspect: Bools
     """Rows by channels: those that the causes are about."""
     vague: Bools
-    """Whether a change of load could mimic the cause."""
+    """Whether a change in the feeder could mimic the cause,"""
+    load_like: Bools
+    """and whether an ordinary change of load could."""
     switching: NDArray[np.object_]
     """Rows only: the unreported switch states that fit, as text, or None."""
     misfit: Bools
@@ -110,6 +112,7 @@ class Assessment:
             causes=np.empty(shape, object),
             suspect=np.zeros(windows.phasors.shape, bool),
             vague=np.zeros(shape, bool),
+            load_like=np.zeros(shape, bool),
             switching=np.empty(len(windows), object),
             misfit=np.zeros(len(windows), bool),
             jump_rad=np.full(shape, np.nan),

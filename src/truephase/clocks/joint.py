@@ -81,6 +81,7 @@ class Joint:
                 channels = [channel for finding in own for channel in finding.channels]
                 assessment.mark_fault(fit.rows, pmu, "; ".join(f.cause for f in own), channels)
                 assessment.vague[fit.rows, pmu] = not any(finding.sure for finding in own)
+                assessment.load_like[fit.rows, pmu] = all(f.explained and not f.sure for f in own)
 
     def _judge(self, assessment: Assessment, fit: Fit, referred: Referred) -> None:
         """Test each offset against its own sigma, which no other PMU's clock affects."""

@@ -231,6 +231,7 @@ class Health:
             absent = assessment.windows.phasors[row, suspect] == 0  # Dead, or frozen and left out.
             waited = 1 if assessment.vague[row, pmu] else _SEARCH_ROWS
             recent = self.count - self.changed_row[suspect] <= waited
+            recent &= not (assessment.load_like[row, pmu] and self.count > waited)
             absent &= not assessment.vague[row, pmu]  # Then it is only a lost frame.
             if own is None and not (channels.is_voltage[suspect] | recent | absent).any():
                 return
