@@ -6,7 +6,7 @@ import pytest
 from support import column_of, rows_of, shared
 
 import truephase
-from truephase import Settings
+from truephase import Settings, Verdict
 from truephase.arrays import wrap
 
 
@@ -91,3 +91,108 @@ def test_the_field_cases(name, calibrated, tmp_path):
             )
             <= 0.02
         )
+
+
+def offsets_of(out, case, site, column="offset_us"):
+    """Return verdicts, offsets and true offsets in us, as windows by PMUs."""
+    width, name = len(site.pmu_names), next(case.glob("true_offsets*.parquet"))
+    table = pq.read_table(name)
+    scale = 1e6 if name.stem.endswith("_s") else site.microseconds(1.0)
+    found = column_of(out / "offsets.csv", column, width)
+    true = scale * np.array([table[pmu] for pmu in site.pmu_names]).T
+    step = len(true) // len(found)
+    true = true.reshape(len(found), step, width).mean(axis=1)
+    return verdicts(out, width), found, true
+
+
+@pytest.mark.parametrize(
+    ("name", "way"), [("day34", "calibrated"), ("day34", "no site"), ("day123", "uncalibrated")]
+)
+def test_a_day_on_a_flawed_feeder(name, way, tmp_path):
+    case = shared("cases") / name
+    site, inputs = truephase.load_site(case / "site.toml"), {"meters": next(case.glob("meters.*"))}
+    if way == "calibrated":
+        truephase.calibrate(site, case / "baseline.parquet", out=tmp_path / "c.json", **inputs)
+        inputs["calibration"] = tmp_path / "c.json"
+    result = truephase.correct(
+        None if way == "no site" else site,
+        case / "pmu.parquet",
+        out=tmp_path,
+        settings=Settings(voltages_every_s=None),
+        **{} if way == "no site" else inputs,
+    )
+    kinds = [event.kind for event in result.events]
+    assert kinds.count("spoofed") == 3 and kinds.count("fault") <= 2
+    found, offset, true = offsets_of(tmp_path, case, site)
+    found, offset, true = (
+        own[len(own) // 24 :][:, found[-1] != "trusted"] for own in (found, offset, true)
+    )
+    assert np.isin(found, ["clean", "spoofed"]).mean() >= 0.99
+    assert (found[true == 0] == "spoofed").mean() <= 0.002
+    assert (found[np.abs(true - 5) < 0.01] == "spoofed").mean() >= 0.95
+    assert "clean" not in found[np.abs(true) > 10]
+    error = np.abs(offset - true)
+    assert np.nanmean(error[true < -200]) <= 2 and np.nanmean(error) <= 0.6
+
+
+def test_unreported_switching_is_named_and_accuses_nobody(tmp_path):
+    case = shared("cases") / "switching123"
+    site = truephase.load_site(case / "site.toml")
+    result = truephase.correct(
+        site,
+        case / "pmu.parquet",
+        meters=next(case.glob("meters.*")),
+        out=tmp_path,
+        settings=Settings(voltages_every_s=None),
+    )
+    assert sorted(event.kind for event in result.events) == ["feeder", "spoofed", "spoofed"]
+    [detail] = (event.detail for event in result.events if event.kind == "feeder")
+    assert "Line.sw7 closed" in detail and "Line.sw5 open" in detail
+    found, offset, true = offsets_of(tmp_path, case, site)
+    assert ((found == "spoofed") & (np.abs(offset - true) < 5))[true != 0].mean() >= 0.95
+    assert np.isin(found[:, 1:], ["clean", "spoofed"]).mean() >= 0.97
+
+
+@pytest.mark.parametrize("with_site", [True, False])
+def test_clocks_that_are_off_by_whole_cycles(with_site, tmp_path):
+    case = shared("cases") / "clocks34"
+    site = truephase.load_site(case / "site.toml")
+    result = truephase.correct(
+        site if with_site else None, case / "pmu.parquet", meters=case / "meters.csv", out=tmp_path
+    )
+    assert [event.pmu for event in result.events] == ["P800", "P816", "P836", "P858"]
+    _, total, true = offsets_of(tmp_path, case, site, "total_offset_us")
+    assert np.nanmax(np.abs(total - true)) < 26 and np.isfinite(total[[215, -1]]).all()
+
+
+def test_real_micro_pmus(tmp_path):
+    case = shared("cases") / "lbnl"
+    site = truephase.load_site(case / "site.toml")
+    calibration = truephase.calibrate(site, case / "baseline.parquet", out=tmp_path / "c.json")
+
+    def judged(name, turn_rad=0.0):
+        frames = truephase.read_frames(site, case / name)
+        frames.phasors[:, site.channels.pmu == 1] *= np.exp(1j * turn_rad)
+        engine = truephase.Engine(site, calibration=calibration)
+        block = engine.feed(frames, last=True)
+        return block.offsets.verdict, block.events + engine.open_events(final=True)
+
+    verdict, _ = judged("quiet.parquet")
+    assert Verdict.SPOOFED not in verdict and (verdict == Verdict.FAULT).sum() <= 2
+    assert "spoofed" not in {event.kind for event in judged("sags.parquet")[1]}
+    turned = judged("quiet.parquet", np.radians(1))[0][:, 1]
+    assert (turned[verdict[:, 1] != Verdict.UNKNOWN] == Verdict.SPOOFED).mean() >= 0.95
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cases/lbnl/quiet.parquet",
+        "cases/lbnl/sags.parquet",
+        "captures/C37.118_4in1PMU_TCP.pcap",
+        "captures/PhasorToolBox_stream.bin",
+    ],
+)
+def test_real_recordings_need_no_site_file_and_accuse_nobody(name, tmp_path):
+    result = truephase.correct(shared(name), out=tmp_path)
+    assert {event.kind for event in result.events} <= {"feeder"} and len(result.outcomes) >= 3

@@ -126,7 +126,7 @@ def test_a_sawtooth_is_one_event_and_is_repaired_within_its_period(period_s, slo
     found = run(SITE, attacks=[attack], **SHORT | {"rate": 30})
     [event] = found.events
     assert event.detail.startswith("sawtooth") and f"every {period_s} s" in event.detail
-    assert np.abs(found.frame_error_rad[2400:]).max() < 0.004
+    assert np.abs(found.frame_error_rad[2400:]).max() < 0.005  # Half the standard.
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

@@ -46,7 +46,7 @@ def adopt(stick: Yardstick, memory: Memory, held_rad: Floats, wrong: Bools) -> b
     baseline.frames = baseline.frames or float(row.frames[0])
     rotation = against(row.rotation_rad[0], believed_pmus(in_model & ~wrong, stick.trusted))
     rotation = np.where(in_model, np.nan_to_num(rotation) - held_rad, np.nan)
-    away = np.nan_to_num(signature.deviation(values[None], baseline.anchor))[0]
+    away = np.nan_to_num(signature.deviation(values[None], baseline.anchor))[0] * known
     compared = (known & np.isfinite(values)) @ signature.turning
     turned = away @ signature.turning / np.maximum(compared, 1)
     if (row.measured[0] & ~signature.has_angle(known)).any():
@@ -136,7 +136,7 @@ def settle_break(
         baseline.scatter, baseline.set_aside = baseline.set_aside, None
         memory.sudden, memory.studied = None, memory.judged
         return
-    held = np.where(wrong, held_rad, sudden.offset_rad)
+    held = np.where(wrong & rows.suspended[after], held_rad, sudden.offset_rad)
     held = np.where(np.isnan(held), evidence.value_rad[ROW, after - evidence.first], held)
     by_model = wrap(evidence.modelled_rad[after] - baseline.anchor_rotation_rad)
     missed = lessons.weighted_mean(wrap(by_model - held), np.isfinite(by_model - held))
@@ -163,12 +163,13 @@ def look_within_break(stick: Yardstick, rows: Rows, evidence: Evidence) -> None:
     """
     span, later = slice(evidence.first, None), slice(evidence.first + 1, None)
     step = wrap(np.diff(evidence.offset_rad[span], axis=0))
-    spoiled = rows.suspended[span] | ~rows.measured[span] | (rows.gap_variance[span] > 0)
+    spoiled = rows.suspended[span] | ~rows.measured[span]
     step[spoiled[:-1] | spoiled[1:] | rows.opens_run[later, None]] = np.nan
     moved = np.diff(evidence.away[span], axis=0) @ stick.regression.whitening
     unlearned = stick.long_run_variance * (moved**2).sum(axis=1, keepdims=True)
     scant = np.maximum(stick.baseline.frames / rows.frames[span], 1)[:, None]
     noise = stick.bound[0] / WHITE_SHARE[0] * (scant[:-1] + scant[1:])
+    noise += rows.gap_variance[later]
     evidence.value_rad[0, 1:], evidence.variance[0, 1:] = (
         step,
         noise + unlearned + LEAST_SIGMA_RAD**2,

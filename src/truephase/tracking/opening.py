@@ -74,6 +74,10 @@ def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> On
         rows.unlocked[row],
     )
     change, level, before = (against(v, found.believed) for v in (change, level, before))
+    if (
+        not rows.calm[row] and test < ROW
+    ):  # Just after the feeder has changed, only the step is sure.
+        level = change
     moved = found.moved & (np.abs(level) > np.abs(change) / 2)
     believed = found.believed & np.isfinite(evidence.plainest_rad)
     offset = against(evidence.plainest_rad, believed)
@@ -117,6 +121,7 @@ def open_episodes(
         follower = Follower(
             episode, level, max(2 * span, _LEAST_MEMORY), min(row - first, span - 1)
         )
+        follower.averaged = follower.averaged if rows.calm[row] else follower.memory
         follower.course = Course(now_ns / NS, level)
         followers[pmu] = follower
     return followers
