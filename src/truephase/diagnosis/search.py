@@ -257,7 +257,7 @@ class Diagnostician:
         sure = not 0.1 < ratio < 1.3 if voltage else group.size > 1 and not 0.4 < ratio < 2.5
         slight = abs(ratio - 1) < _OFF_LOAD_TAPS
         mimicked = not (voltage or self._is_gross)
-        sure &= not mimicked
+        sure &= not (mimicked and 0.25 < ratio < 4)
         rescaled = tuple(zip(group.tolist(), factors.tolist(), strict=True))
         return so_far.plus(
             Finding(
