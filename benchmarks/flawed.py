@@ -116,10 +116,10 @@ def other_pmus() -> None:
     }
     jitter = {"rate": 0.1, "clock_jitter_rad": np.radians(0.1), "spikes": 0.001}
     for title, changes in (
-        ("30 frames a second", {"rate": 30}),
-        ("30 frames a second, the paper's noise", {"rate": 30} | paper),
-        ("the paper's noise", paper),
         ("a frame every 10 s, 0.1 degrees of jitter, spikes", jitter),
+        ("the paper's noise", paper),
+        ("30 frames a second, the paper's noise", {"rate": 30} | paper),
+        ("30 frames a second", {"rate": 30}),
     ):
         show(title, [("ieee34", seed, True, changes) for seed in range(2)])
 

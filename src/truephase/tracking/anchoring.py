@@ -187,7 +187,8 @@ def end_probation(stick: Yardstick, memory: Memory, wrong: Bools) -> None:
     gain = gain - gain[believed_pmus(~wrong | wrong.all(), stick.trusted)].mean(axis=0)
     found = (gain @ baseline.scatter * gain).sum(axis=1) / max(baseline.rows, 1)
     usual = (gain @ baseline.set_aside * gain).sum(axis=1) / baseline.set_aside_rows
-    if (found <= _PROBATION_RATIO * (usual + stick.likeliest[0]) + 1e-10).all():
+    # Weights that are right to within what any test could see are right enough.
+    if (found <= _PROBATION_RATIO * (usual + stick.likeliest[0] + 2 * LEAST_SIGMA_RAD**2)).all():
         baseline.scatter += baseline.set_aside + np.outer(sudden.jump, sudden.jump)
         baseline.rows += baseline.set_aside_rows
     else:  # Another feeder, whose noise is not known to be the same either.

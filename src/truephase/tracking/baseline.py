@@ -7,6 +7,7 @@ import numpy as np
 from truephase.arrays import NS, Bools, Floats, wrap
 from truephase.tracking.assumptions import (
     ANCHOR_MEMORY_S,
+    LEAST_SIGMA_RAD,
     WEIGHTS_MEMORY_ROWS,
     WEIGHTS_MEMORY_S,
     drift_variance,
@@ -146,7 +147,8 @@ class Baseline:
         `variance` is tests by PMUs. This is what a regression's errors scale with.
         """
         per_row = (variance / WHITE_SHARE[:, None])[:3].max(axis=0)
-        return float(max(per_row.mean(), 1e-12))
+        # With very quiet rows, the weights would be fitted to heat and to slow ramps too.
+        return float(max(per_row.mean(), LEAST_SIGMA_RAD**2 / 4))
 
     def regression(self, signature: Signature, variance: float, *, trusting: bool) -> Regression:
         """With `trusting`, scatter that is on probation counts in full."""

@@ -116,7 +116,7 @@ def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
     centred = time_s - middle_s
     lever = float(weight @ centred**2)
     slope = float(weight @ (centred * clock)) / lever
-    left = weight @ (clock - level - slope * centred) ** 2 / rows.size
+    left = float(weight @ (clock - level - slope * centred) ** 2) / rows.size
     slope *= bool(slope**2 * lever > _SLOPE_SIGMAS**2 * max(left, 0.25))
     return Line(run.origin_ns + round(1e9 * middle_s), level, slope)
 
