@@ -79,6 +79,7 @@ class PmuSpec(Section):
     element: Name | None = None
     trusted: bool = False
     station: Name | None = None
+    id_code: Annotated[int, Field(ge=0, le=65535)] | None = None
     channels: dict[Label, Name | tuple[Name, Name]] = {}
     rectangular: bool = False
     voltage: Literal["line-to-neutral", "line-to-line", "line-to-line-magnitude"] = (

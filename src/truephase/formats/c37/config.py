@@ -2,7 +2,9 @@
 
 import math
 import struct
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from truephase.formats.c37.framing import (
@@ -29,6 +31,8 @@ class Phasor:
     """Volts or amperes a count. Floating-point phasors are not scaled."""
     adjustment_rad: float = 0.0
     """Taken off the angle of an integer phasor; CFG-3 only."""
+    component: int | None = None
+    """CFG-3's code: 0, 1 and 2 are the zero, positive and negative sequences, 4 to 6 the phases."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,17 @@ class Analog:
     name: str
     unit_word: int = 0
     """CFG-2's ANUNIT, which users define; analogs pass through unscaled."""
+    scale: tuple[float, float] | None = None
+    """CFG-3's factor and offset."""
+
+    @property
+    def factor_and_offset(self) -> tuple[float, float]:
+        """As stated, or from ANUNIT's signed 24 bits."""
+        return self.scale or (float((self.unit_word + (1 << 23) & 0xFFFFFF) - (1 << 23) or 1), 0.0)
+
+    @property
+    def word(self) -> int:
+        return self.unit_word or (round(self.scale[0]) & 0xFFFFFF if self.scale else 0)
 
 
 @dataclass(frozen=True)
@@ -77,12 +92,31 @@ class Config:
         return 1 / self.rate if self.rate > 0 else float(-self.rate or 1)
 
 
+def short_names(names: Sequence[str]) -> list[str]:
+    """Return names in CFG-2's 16 bytes. Those that only cutting makes alike are numbered."""
+
+    def cut(name: str, size: int) -> str:
+        return name.encode()[:size].decode(errors="ignore")
+
+    counts = Counter(cut(name, 16) for name in set(names))
+    return [
+        cut(name, 16) if counts[cut(name, 16)] == 1 else f"{cut(name, 12)}~{number}"
+        for number, name in enumerate(names, 1)
+    ]
+
+
 def encode_config(
     config: Config, kind: Kind = Kind.CFG2, *, second: int = 0, most_bytes: int = MAX_FRAME
 ) -> bytes:
     """Return the frame; or for a CFG-3 longer than `most_bytes`, its fragments end to end."""
     modern = kind == Kind.CFG3
-    stations = b"".join(_encode_station(station, modern) for station in config.stations)
+    names = [station.name for station in config.stations]
+    stations = b"".join(
+        _encode_station(replace(station, name=name), modern)
+        for station, name in zip(
+            config.stations, names if modern else short_names(names), strict=True
+        )
+    )
     body = struct.pack(">IH", config.time_base, len(config.stations))
     body += stations + struct.pack(">h", config.rate)
     if not modern:
@@ -110,16 +144,18 @@ def _encode_station(station: Station, modern: bool) -> bytes:
     parts += [name(text) for word in station.digitals for text in word.names]
     if modern:
         parts += [
-            struct.pack(">HBBff", 0, 8 * p.is_current, 0, p.scale, p.adjustment_rad)
+            struct.pack(
+                ">HBBff", 0, 8 * p.is_current + (p.component or 0), 0, p.scale, p.adjustment_rad
+            )
             for p in station.phasors
         ]
-        parts += [struct.pack(">ff", 1, 0)] * len(station.analogs)
+        parts += [struct.pack(">ff", *analog.factor_and_offset) for analog in station.analogs]
     else:
         parts += [
             (p.is_current << 24 | min(round(p.scale * 1e5), 0xFFFFFF)).to_bytes(4)
             for p in station.phasors
         ]
-        parts += [analog.unit_word.to_bytes(4) for analog in station.analogs]
+        parts += [analog.word.to_bytes(4) for analog in station.analogs]
     parts += [word.masks.to_bytes(4) for word in station.digitals]
     if modern:
         parts.append(struct.pack(">fffcii", math.inf, math.inf, math.inf, b"M", 0, 0))
@@ -189,9 +225,7 @@ class _Body:
         phasor_names, analog_names = ([self.name() for _ in range(n)] for n in counts[:2])
         digital_names = [tuple(self.name() for _ in range(16)) for _ in range(counts[2])]
         phasors = tuple(map(self.phasor, phasor_names))
-        analogs = tuple(
-            Analog(own, *self.take("8x" if self.modern else "I")) for own in analog_names
-        )
+        analogs = tuple(map(self.analog, analog_names))
         digitals = tuple(Digital(names, *self.take("I")) for names in digital_names)
         fifty, changes = self.take("21xHH" if self.modern else "HH")
         polar, float_phasors, float_analogs, float_frequency = (
@@ -202,6 +236,13 @@ class _Body:
             polar, float_phasors, float_analogs, float_frequency, changes,
         )  # fmt: skip
 
+    def analog(self, name: str) -> Analog:
+        if not self.modern:
+            return Analog(name, *self.take("I"))
+        factor, offset = self.take("ff")
+        stated = math.isfinite(factor + offset) and (factor, offset) != (1, 0)
+        return Analog(name, 0, (factor, offset) if stated else None)
+
     def phasor(self, name: str) -> Phasor:
         if not self.modern:
             word = self.take("I")[0]
@@ -209,4 +250,4 @@ class _Body:
         kind, scale, adjustment = self.take("2xBxff")
         if not (math.isfinite(scale) and math.isfinite(adjustment)):
             raise FrameError(f"the phasor {name!r} has no valid scale. Correct it in the device.")
-        return Phasor(name, bool(kind & 8), scale, adjustment)
+        return Phasor(name, bool(kind & 8), scale, adjustment, kind & 7 or None)

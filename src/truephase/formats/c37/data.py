@@ -28,7 +28,7 @@ class Stat(IntFlag):
 
 
 _POOR_PMU_TIME = 4  # STAT's time quality from this code up: the error may be over 10 us.
-_POOR_MESSAGE_TIME = 6  # Likewise FRACSEC's.
+POOR_MESSAGE_TIME = 6  # Likewise FRACSEC's.
 
 
 def is_unusable(stat: Ints) -> Bools:
@@ -74,7 +74,7 @@ class DataBlock:
 
         A concentrator's is the worst of its PMUs', so it says nothing of any one.
         """
-        poor = (self.time_quality & 15 >= _POOR_MESSAGE_TIME) & one_clock
+        poor = (self.time_quality & 15 >= POOR_MESSAGE_TIME) & one_clock
         return np.asarray(self.stat | poor[:, None] * np.uint16(Stat.SYNC_LOST))
 
 
@@ -128,6 +128,7 @@ class DataCodec:
                 places[key].append((at, is_float))
                 at += 4 if is_float else 2
         self.frame_size = at + 2
+        self._stat_places = [place for place, _ in places["stat"]]
         if self.frame_size > most_bytes:
             raise FrameError("the configuration describes frames over 65,535 bytes. Split it.")
         self._fields = {
@@ -141,6 +142,10 @@ class DataCodec:
         self._scale = np.where(self._integer, [p.scale for _, _, p in phasors], 1.0)
         self._adjustment = self._integer * np.array([p.adjustment_rad for _, _, p in phasors])
         self._nominal_hz = np.array([station.nominal_hz for station in config.stations])
+
+    def announces_change(self, frame: bytes) -> bool:
+        """Tell whether any station's STAT says that the configuration is about to change."""
+        return any(frame[place] & 4 for place in self._stat_places)
 
     def times(self, frames: bytes) -> Ints:
         """Return the frames' times, to the nearest nanosecond."""

@@ -3,10 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from truephase.errors import InputError
+from truephase.formats.c37.config import short_names
 from truephase.formats.recordings.spellings import is_positive_sequence, label_of, split_signal
 from truephase.formats.recordings.stream import Column, Part
 from truephase.formats.tables.names import squeezed, words
@@ -34,11 +35,13 @@ class Binder:
         self.site = site
         pairs = zip(site.channels.pmu.tolist(), site.channels.labels, strict=True)
         self._channel = {pair: index for index, pair in enumerate(pairs)}
+        short = short_names(site.pmu_names)
+        self._coded = {p.id_code: k for k, p in enumerate(site.spec.pmu) if p.id_code is not None}
         self._stations = sorted(
             {
                 (squeezed(name), index)
                 for index, pmu in enumerate(site.spec.pmu)
-                for name in (pmu.station or pmu.name, pmu.name, pmu.name[:16])
+                for name in (pmu.station or pmu.name, pmu.name, short[index])
             },
             key=lambda pair: (-len(pair[0]), pair[1]),
         )
@@ -52,6 +55,7 @@ class Binder:
     ) -> list[Bound | None]:
         """Return what each column is, or None. With `hint`, a file's name may give the PMU."""
         hinted = self._named_by(Path(source)) if hint else None
+        columns = [self._by_id_code(column) for column in columns]
         bounds = [self._bind(column, hinted) for column in columns]
         # A mapping is for the user's own files; what truephase wrote has the standard names.
         mapped = {bound.channel for bound in bounds if bound is not None}
@@ -81,6 +85,21 @@ class Binder:
                     )
         return bounds
 
+    def _by_id_code(self, column: Column) -> Column:
+        """An ID code in the site file decides which station is a PMU, whatever its name."""
+        if column.id_code is None or not self._coded or column.station is None:
+            return column
+        pmus, named = self.site.spec.pmu, self._exact.get(column.station.casefold())
+        if (pmu := self._coded.get(column.id_code)) is not None:
+            name = pmus[pmu].name
+        elif named is not None and pmus[named].id_code is not None:
+            name = "?"
+        else:
+            return column
+        rest, signal = column.name[len(column.station) :], column.signal[len(column.station) :]
+        signal = re.sub(r" #\d+$", "", signal)
+        return replace(column, name=name + rest, signal=name + signal, station=name)
+
     def _take_positive_sequences(
         self, columns: Sequence[Column], bounds: list[Bound | None]
     ) -> None:
@@ -97,6 +116,7 @@ class Binder:
 
     def owner(self, column: Column, bounds: Sequence[Bound | None]) -> int | None:
         """Return the PMU of a column that is no phasor, among `bounds` of the same table."""
+        column = self._by_id_code(column)
         parts = words(column.signal)
         for start in range(len(parts)):
             prefixes = {"".join(parts[start:stop]) for stop in range(start + 1, len(parts))}

@@ -11,9 +11,12 @@ from truephase.formats.c37.data import DataBlock, DataCodec, Stat
 from truephase.formats.c37.receiver import Receiver
 from truephase.formats.files import Format, InputFile
 from truephase.formats.recordings.packets import Flow, payloads
+from truephase.formats.recordings.spellings import label_of
 from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Stream, block_starts
+from truephase.measurements.spec import LABELS
 
 MAX_STREAMS = 2000
+_PHASE_CODES = (4, 5, 6)
 _FLAGS = {
     Stat.ERROR: "PMU frames flagged as bad, taken as lost",
     Stat.BY_ARRIVAL: "PMU frames stamped on arrival, taken as lost",
@@ -33,10 +36,12 @@ def config_columns(config: Config) -> list[Column]:
             signal = f"{own}.{phasor.name}"
             seen[signal] += 1
             signal += f" #{seen[signal]}" * (seen[signal] > 1)
-            columns.append(
-                Column(f"{signal}.mag", signal, "mag", "A" if phasor.is_current else "V", own)
-            )
-            columns.append(Column(f"{signal}.ang", signal, "ang", "deg", own))
+            unit, code = "A" if phasor.is_current else "V", station.id_code
+            label = None
+            if phasor.component in _PHASE_CODES and not label_of(phasor.name):
+                label = LABELS[phasor.component - _PHASE_CODES[0] + 3 * phasor.is_current]
+            columns.append(Column(f"{signal}.mag", signal, "mag", unit, own, label, id_code=code))
+            columns.append(Column(f"{signal}.ang", signal, "ang", "deg", own, label, id_code=code))
     return columns
 
 
@@ -51,14 +56,24 @@ class FrameStream(Stream):
     """The data frames of one sender under one configuration, kept in a temporary file."""
 
     def __init__(self, file: InputFile, codec: DataCodec) -> None:
-        stations = [station.label for station in codec.config.stations]
+        stations = codec.config.stations
         columns = config_columns(codec.config)
         if columns:
             columns += [
-                Column(f"{s}.STAT", f"{s}.STAT", None, None, s, None, "stat") for s in stations
+                Column(
+                    f"{s.label}.STAT",
+                    f"{s.label}.STAT",
+                    None,
+                    None,
+                    s.label,
+                    None,
+                    "stat",
+                    s.id_code,
+                )
+                for s in stations
             ]
         super().__init__(file, columns)
-        self.nominal_hz = float(codec.config.stations[0].nominal_hz) if stations else None
+        self.nominal_hz = float(stations[0].nominal_hz) if stations else None
         self.codec, self._path = codec, file.scratch.new_path()
         self._unsaved: list[bytes] = []
 

@@ -74,6 +74,18 @@ def split_signal(signal: str, station: str | None) -> tuple[str, str]:
     return signal[: gap.start()], signal[gap.end() :]
 
 
+def sequence_of(channel: str) -> int:
+    """Return 0, 1 or 2 for a zero, positive or negative sequence. What is unnamed is positive."""
+    name = squeezed(channel)
+    return (
+        0
+        if re.search("0|zero", name)
+        else 2
+        if re.search("2|neg", name) or "-" in channel[-1:]
+        else 1
+    )
+
+
 def is_positive_sequence(channel: str) -> bool:
     return bool(_SEQUENCE.fullmatch(squeezed(channel)))
 

@@ -42,6 +42,8 @@ class Column:
     """Where the format says which phase it is."""
     role: Literal["stat", "frequency"] | None = None
     """For what is no phasor: C37.118's STAT word, or the frequency in hertz."""
+    id_code: int | None = None
+    """Its station's, in C37.118."""
 
 
 @dataclass
