@@ -11,7 +11,7 @@ def play(leads, latencies=None, silent=(), seconds=20.0):
     count = len(latencies)
     aligner, released = Aligner(0.1), {}
     for sender in range(count):
-        aligner.join((sender, 1), round(PERIOD * 1e9), 1.5 if sender == 0 else 1, 1e-9)
+        aligner.join((sender, "", 1), round(PERIOD * 1e9), 1.5 if sender == 0 else 1, 1e-9)
     for tick in range(round(seconds * 200)):
         now = tick / 200
         for sender in range(count):
@@ -22,10 +22,11 @@ def play(leads, latencies=None, silent=(), seconds=20.0):
                 and not any(s == sender and a <= now < b for s, a, b in silent)
             ):
                 aligner.put(
-                    (sender, 1),
+                    (sender, "", 1),
                     (START * 200 + made + round(200 * leads(sender, now))) * 5_000_000,
                     sender,
                     now,
+                    check=bytes([tick % 251]),
                 )
         for time_ns, items in aligner.release(now):
             made = (time_ns - START * 10**9) / 1e9
@@ -65,11 +66,11 @@ def test_a_short_silence_of_the_majority_does_not_hand_time_to_a_sender_that_is_
     assert between(released, 9.1, 19) == (0, {0, 1})
 
 
-def test_one_wild_timestamp_from_the_only_sender_is_dropped():
+def test_one_wild_timestamp_from_the_only_sender_moves_nothing():
     released = play(lambda sender, now: 1e6 * (now == 5), [0])
-    assert len(released) == 999 and max(released) < 20
+    assert len(released) == 1000 and max(released) < 20
 
 
 def test_a_stream_that_starts_over_is_followed():
     released = play(lambda sender, now: -600 * (now >= 5), [0, 0])
-    assert between(released, -594.9, -581)[1] == {0, 1}
+    assert between(released, -595, -581)[1] == {0, 1}

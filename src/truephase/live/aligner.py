@@ -1,4 +1,4 @@
-"""Line up the frames of several senders by their own times, with a bounded wait.
+"""Line up the frames of several senders by their true times, with a bounded wait.
 
 Time moves on when a majority of the senders has reached it, so one whose clock runs ahead cannot
 flush the others, and one that runs behind cannot hold them up. No I/O happens here.
@@ -10,64 +10,156 @@ from typing import Any
 
 from truephase.arrays import NS
 from truephase.formats.recordings.alignment import same_instant_ns
+from truephase.live.stamps import StampWatch
 
-SenderKey = tuple[int, int]
-"""A source's number and an ID code."""
+SenderKey = tuple[int, str, int]
+"""A source's number, the address of a sender that came unasked, and an ID code."""
+
+STRAY_FRAMES = 8
+"""A jump of the stamps that lasts fewer frames is stray. Receivers glitch for a handful."""
 
 _MOST_QUEUED = 20_000
 _VOTES_FOR_S = 10.0
 _LEAP_NS = 2 * NS
-_REWIND_NS = 30 * NS
+_APART_NS = 30 * NS
+_CURRENT_S = 2.0  # A stream whose stamps are this near the host's clock is current.
 
 
 @dataclass
 class Sender:
-    period_ns: int
+    watch: StampWatch
     weight: float
     queue: deque[tuple[int, Any]] = field(default_factory=deque)
     newest_ns: int | None = None
     heard_at: float = 0.0
+    used_at: float = 0.0
+    """When it last gave a frame that was in time for its instant."""
+    missed_at: float = -1e9
+    """When an instant last went without it, though it was overdue."""
     awaited: bool = True
-    unconfirmed: tuple[int, Any] | None = None
+    is_apart: bool = False
+    """Whether it is so far from the others' time that it has no say in it."""
+    unconfirmed: list[tuple[int, Any]] = field(default_factory=list)
+    """Frames since a leap that arrivals cannot vouch for, or since the stamps jumped."""
+    skewed_frames: int = 0
     late: int = 0
     discarded: int = 0
+    stray: int = 0
+
+    @property
+    def period_ns(self) -> int:
+        return self.watch.period_ns
+
+    @property
+    def frames_to_believe(self) -> int:
+        return min(STRAY_FRAMES, max(2 * NS // self.period_ns, 2))
 
 
 class Aligner:
     def __init__(self, wait_s: float) -> None:
         self.wait_s = wait_s
         self.senders: dict[SenderKey, Sender] = {}
-        self.released_ns = self.front_ns = 0
+        self.released_ns = self.front_ns = self.leap_ns = 0
+        self.is_current = False
+        """Whether the stream has kept the host's time. If so, not even all senders can move it."""
         self._front_at = 0.0
         self._reached: deque[tuple[int, float]] = deque()
         self._tolerance_ns = 0
 
     def join(self, key: SenderKey, period_ns: int, weight: float, now: float) -> None:
         """Add a sender, or update one. `weight` is its vote on what the time is."""
-        sender = self.senders.setdefault(key, Sender(period_ns, weight, heard_at=now))
-        sender.period_ns, sender.weight = period_ns, weight
+        new = Sender(StampWatch(period_ns, self.leap_ns), weight, heard_at=now, used_at=now)
+        sender = self.senders.setdefault(key, new)
+        sender.watch.period_ns, sender.weight = period_ns, weight
         self._tolerance_ns = same_instant_ns([own.period_ns for own in self.senders.values()])
 
-    def put(self, key: SenderKey, time_ns: int, item: Any, now: float) -> None:
+    def put(
+        self,
+        key: SenderKey,
+        stamp_ns: int,
+        item: Any,
+        now: float,
+        *,
+        quality: int = 0,
+        check: bytes = b"",
+    ) -> None:
+        """Take a frame. `quality` is FRACSEC's top byte, and `check` tells contents apart."""
         sender = self.senders[key]
-        held, sender.unconfirmed = sender.unconfirmed, None
-        usual_ns = _LEAP_NS + 3 * sender.period_ns
-        if held is not None and 0 < time_ns - held[0] < usual_ns:
-            self._accept(sender, *held, now)
+        sender.heard_at = now
+        if (time_ns := sender.watch.place(stamp_ns, quality, check, now)) is None:
+            sender.discarded += 1
+        elif sender.watch.skew_ns:
+            self._put_skewed(sender, time_ns, item, now)
         else:
-            sender.discarded += held is not None
-            # A leap in time is believed once the next frame bears it out.
-            if sender.newest_ns is not None and abs(time_ns - sender.newest_ns) > usual_ns:
-                sender.unconfirmed = time_ns, item
-                return
-        self._accept(sender, time_ns, item, now)
+            if sender.skewed_frames:
+                sender.stray += sender.skewed_frames * (sender.skewed_frames < STRAY_FRAMES)
+                sender.skewed_frames, sender.unconfirmed = 0, []
+            self._put_as_stamped(sender, time_ns, item, now)
+
+    def _put_as_stamped(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
+        """A leap ahead that arrivals do not bear out is believed once enough frames have."""
+        newest_ns = sender.newest_ns
+        leaps = newest_ns is not None and time_ns - newest_ns > _LEAP_NS + 3 * sender.period_ns
+        if not leaps or sender.watch.is_paced:
+            self._accept(sender, time_ns, item, now)
+            return
+        sender.unconfirmed.append((time_ns, item))
+        if len(sender.unconfirmed) >= sender.frames_to_believe:
+            held, sender.unconfirmed = sender.unconfirmed, []
+            for own in held:
+                self._accept(sender, *own, now)
+
+    def _put_skewed(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
+        watch = sender.watch
+        if (
+            not sender.skewed_frames and sender.unconfirmed
+        ):  # It is back from a leap never believed.
+            sender.stray += len(sender.unconfirmed)
+            time_ns, sender.unconfirmed = time_ns + watch.skew_ns, []
+            watch.accept_skew()
+            self._put_as_stamped(sender, time_ns, item, now)
+            return
+        sender.skewed_frames += 1
+        if len(sender.unconfirmed) < _MOST_QUEUED and not self.is_current:
+            sender.unconfirmed.append((time_ns + watch.skew_ns, item))
+        if self.is_current or not self.all_skewed(now):
+            del sender.unconfirmed[: -8 * STRAY_FRAMES]
+            self._accept(sender, time_ns, item, now)
+        elif min(own.skewed_frames for own in self._live(now)) < sender.frames_to_believe:
+            if watch.is_paced:
+                self._accept(sender, time_ns, item, now)
+        else:
+            self._start_over(now)
+
+    def _live(self, now: float) -> list[Sender]:
+        return [
+            own
+            for own in self.senders.values()
+            if own.newest_ns and not own.is_apart and now - own.heard_at < 6 * _VOTES_FOR_S
+        ]
+
+    def all_skewed(self, now: float) -> bool:
+        """Tell whether every sender's stamps have jumped alike, as when a replay starts over."""
+        skews = [own.watch.skew_ns for own in self._live(now)]
+        return bool(skews) and all(skews) and max(skews) - min(skews) < NS // 2
+
+    def _start_over(self, now: float) -> None:
+        self.released_ns = self.front_ns = 0
+        self._reached.clear()
+        for sender in self._live(now):
+            held, sender.unconfirmed = sender.unconfirmed, []
+            sender.watch.accept_skew()
+            sender.queue.clear()
+            sender.skewed_frames, sender.newest_ns = 0, None
+            for own in held:
+                self._accept(sender, *own, now)
 
     def _accept(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
-        sender.heard_at, queue = now, sender.queue
+        queue = sender.queue
         reordered = bool(queue) and 0 <= queue[-1][0] - time_ns < self.wait_s * NS
         if not reordered:
             sender.newest_ns = time_ns
-            while queue and queue[-1][0] >= time_ns:  # Its clock has stepped back.
+            while queue and queue[-1][0] >= time_ns:  # They were taken too far ahead.
                 queue.pop()
                 sender.discarded += 1
         if time_ns <= self.released_ns + self._tolerance_ns:
@@ -82,17 +174,25 @@ class Aligner:
             sender.discarded += 1
             return
         queue.insert(place, (time_ns, item))
-        if len(queue) > _MOST_QUEUED:
+        if len(queue) > (STRAY_FRAMES if sender.is_apart else _MOST_QUEUED):
             queue.popleft()
             sender.discarded += 1
+
+    def is_complete(self) -> bool:
+        """Tell cheaply whether an instant may be ready before its wait is over."""
+        return all(
+            own.queue or not own.awaited or own.period_ns > self._tolerance_ns * 9
+            for own in reversed(self.senders.values())
+        )
 
     def release(self, now: float, most: int = 256) -> list[tuple[int, dict[SenderKey, Any]]]:
         """Return the instants that are ready, each with the items that came for it."""
         self._advance(now)
         instants: list[tuple[int, dict[SenderKey, Any]]] = []
         tolerance = self._tolerance_ns
+        senders = {key: own for key, own in self.senders.items() if not own.is_apart}
         while len(instants) < most:
-            time_ns = min((s.queue[0][0] for s in self.senders.values() if s.queue), default=None)
+            time_ns = min((s.queue[0][0] for s in senders.values() if s.queue), default=None)
             if time_ns is None:
                 break
             while self._reached and self._reached[0][0] + tolerance < time_ns:
@@ -105,7 +205,7 @@ class Aligner:
             )
             missing = [
                 sender
-                for sender in self.senders.values()
+                for sender in senders.values()
                 if sender.awaited
                 and not sender.queue
                 and (sender.newest_ns or 0) + sender.period_ns <= time_ns + tolerance
@@ -114,14 +214,26 @@ class Aligner:
                 break
             for sender in missing:
                 sender.awaited = False
-            items = {
-                key: sender.queue.popleft()[1]
-                for key, sender in self.senders.items()
-                if sender.queue and sender.queue[0][0] <= time_ns + tolerance
-            }
+            items, leaps = {}, 0.0
+            for key, sender in senders.items():
+                if sender.queue and sender.queue[0][0] <= time_ns + tolerance:
+                    items[key], sender.used_at = sender.queue.popleft()[1], now
+                    leaps += sender.watch.leap_ns - self.leap_ns
+                elif not sender.awaited:
+                    sender.missed_at = now
+            # Senders may be a frame ahead of this instant, so `leap_ns` is only for newcomers.
+            self.leap_ns += NS * round(leaps / len(items) / NS)
             instants.append((time_ns, items))
             self.released_ns = time_ns
         return instants
+
+    def compare_with_host(self, host_s: float, now: float) -> float:
+        """Return how far the stream is ahead of the host's clock, or 0 if it is not flowing."""
+        if not self.front_ns or now - self._front_at > 1:
+            return 0.0
+        lead_s = (self.front_ns - self.leap_ns) / NS + (now - self._front_at) - host_s
+        self.is_current |= abs(lead_s) < _CURRENT_S
+        return lead_s
 
     def excuse(self, seconds: float) -> None:
         """Do not count a time in which we were not listening against any sender."""
@@ -129,20 +241,37 @@ class Aligner:
         self._reached = deque((time_ns, at + seconds) for time_ns, at in self._reached)
         for sender in self.senders.values():
             sender.heard_at += seconds
+            sender.used_at += seconds
 
     def _advance(self, now: float) -> None:
         """Find the latest time that more than half of the vote has reached."""
+        if self.released_ns and self._live(now):
+            expected_ns = self.front_ns + (now - self._front_at) * NS
+            for sender in self.senders.values():
+                if sender.is_apart or (
+                    sender.queue and sender.queue[0][0] > expected_ns + _APART_NS
+                ):
+                    sender.is_apart = abs((sender.newest_ns or 0) - expected_ns) > _APART_NS
+            if all(own.is_apart for own in self.senders.values() if own.newest_ns):
+                for sender in self.senders.values():  # They have all moved on: a gap in a replay.
+                    sender.is_apart = False
         voters = [
             (sender.newest_ns, sender.weight)
             for sender in self.senders.values()
-            if now - sender.heard_at
+            if not sender.is_apart
+            and now - sender.heard_at
             < (self.wait_s if sender.newest_ns is None else _VOTES_FOR_S)
             + 3 * sender.period_ns / NS
         ]
         left = sum(weight for _, weight in voters) / 2
         for time_ns, weight in sorted(((t, w) for t, w in voters if t is not None), reverse=True):
             if (left := left - weight) < 0:
-                if time_ns < self.released_ns - _REWIND_NS:  # The majority has started over.
+                if time_ns < self.released_ns - _APART_NS:
+                    if any(
+                        now - own.used_at < 6 * _VOTES_FOR_S and own.newest_ns != time_ns
+                        for own in self._live(now)
+                    ):
+                        return  # One that is far behind gets no say while the others pause.
                     self.released_ns = 0
                 if time_ns < self.front_ns:
                     self._reached.clear()

@@ -38,6 +38,8 @@ class Event:
     ongoing: bool
     id: str = ""
     """It never changes, though a ramp's start may as more of it is seen."""
+    peak_total_us: float | None = None
+    """The peak with its whole cycles, as far as they are known."""
 
 
 def event_id(pmu: str, kind: str, found_ns: int) -> str:
@@ -141,7 +143,10 @@ class Episode:
                 shape, peak = Shape("sawtooth", slope, round(period_s, 1)), 2 * level
         if shape.kind != "step":  # The running level lags behind these.
             peak = max(peak, float(points[np.abs(points[:, 1]).argmax(), 1]), key=abs)
-        size, rate = _duration(peak * us_per_rad), f"{shape.drift_rad_per_s * us_per_rad:.3g} us/s"
+        size, rate = (
+            duration_text(peak * us_per_rad),
+            f"{shape.drift_rad_per_s * us_per_rad:.3g} us/s",
+        )
         seconds = peak * us_per_rad / 1e6
         whole = round(seconds) and abs(seconds - round(seconds)) < _WHOLE_SECOND_S
         text = {
@@ -164,11 +169,12 @@ class Episode:
         return shape, peak, parts
 
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:
-        start_ns, drift, peak = self.start_ns, 0.0, 0.0
+        start_ns, drift, peak, total_us = self.start_ns, 0.0, 0.0, None
         if self.kind != "spoofed":
             parts = sorted(self.causes, key=lambda cause: -self.causes[cause])[:1]
         else:
             shape, peak, parts = self._described(frequency_hz)
+            total_us = float(microseconds(peak, frequency_hz))
             if shape.kind == "ramp":
                 drift, start_ns = shape.drift_rad_per_s, start_ns + round(shape.time_s * 1e6) * 1000
                 peak = min(max(peak, -math.pi), math.pi)
@@ -183,10 +189,11 @@ class Episode:
             "; ".join(parts) + ONGOING * ongoing,
             ongoing,
             event_id(self.pmu, self.kind, self.found_ns),
+            total_us,
         )
 
 
-def _duration(us: float) -> str:
+def duration_text(us: float) -> str:
     if abs(us) < 1e4:
         return f"{us:.1f} us"
     return f"{us / 1e3:.3f} ms" if abs(us) < 999e3 else f"{us / 1e6:.6f} s"
