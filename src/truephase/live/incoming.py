@@ -3,118 +3,212 @@
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from truephase.arrays import Complexes, Floats, Ints
+from truephase.arrays import NS, Complexes, Floats, Ints, unit
 from truephase.formats.c37.config import Config
-from truephase.formats.c37.data import DataBlock, DataCodec, Stat, is_unlocked, is_unusable
+from truephase.formats.c37.data import (
+    POOR_MESSAGE_TIME,
+    DataBlock,
+    DataCodec,
+    Stat,
+    is_unlocked,
+    is_unusable,
+)
 from truephase.formats.c37.framing import HEAD, payload_of
 from truephase.formats.recordings.binding import Binder
-from truephase.formats.recordings.captures import config_columns, usable_values
-from truephase.formats.recordings.recording import to_phasors
+from truephase.formats.recordings.captures import config_columns
+from truephase.live.addresses import Source
 from truephase.live.aligner import SenderKey
-from truephase.live.outgoing import Outgoing, rate_word
+from truephase.live.outgoing import Origin, Outgoing, rate_word
+from truephase.live.stamps import StampWatch
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
 
+_LEAP_FLAGS = 0x70
 
-def bound_channels(site: Site, config: Config, source: str) -> dict[int, int]:
+
+class Item(NamedTuple):
+    """One sender's frame."""
+
+    codec: DataCodec
+    frame: bytes
+    stamp_ns: int
+    watch: StampWatch
+
+
+@lru_cache(maxsize=8)
+def _binder(site: Site) -> Binder:
+    return Binder(site)
+
+
+@lru_cache(maxsize=4096)
+def bound_channels(site: Site, config: Config, source: Source) -> dict[int, int]:
     """Return, for each of the site's channels that `config` carries, which phasor it is."""
-    bounds = Binder(site).bind(config_columns(config), source, hint=False)[::2]
-    return {b.channel: k for k, b in enumerate(bounds) if b is not None and b.channel is not None}
+    columns = config_columns(config)
+    chosen = [
+        k for k, own in enumerate(columns) if not source.stations or own.id_code in source.stations
+    ]
+    bounds = _binder(site).bind([columns[k] for k in chosen], source.url, hint=False)
+    pairs = zip(chosen[::2], bounds[::2], strict=True)
+    return {b.channel: k // 2 for k, b in pairs if b is not None and b.channel is not None}
 
 
 class Incoming:
     """For one set of configurations. Where two senders carry a PMU, the first with data counts."""
 
-    def __init__(self, site: Site, codecs: Mapping[SenderKey, DataCodec], id_code: int) -> None:
-        self.site, self.codecs = site, dict(codecs)
-        channels, pmus = site.channels, site.spec.pmu
+    def __init__(
+        self,
+        site: Site,
+        codecs: Mapping[SenderKey, DataCodec],
+        sources: Sequence[Source],
+        id_code: int,
+    ) -> None:
+        self.site, self.codecs, channels = site, dict(codecs), site.channels
         stations = tuple(station for codec in codecs.values() for station in codec.config.stations)
         self.codec = DataCodec(Config(0, stations, 1), sys.maxsize)
         self._absent = {key: _absent_payload(codec) for key, codec in codecs.items()}
+        self._sender = np.repeat(
+            np.arange(len(codecs)), [len(c.config.stations) for c in codecs.values()]
+        )
+        """Each station's."""
         # Each layer gives channels a phasor; later layers fill in for earlier ones.
-        self._layers: list[dict[int, int]] = []
+        layers: list[dict[int, int]] = [{}]
         start = 0
-        for codec in codecs.values():
-            for channel, phasor in bound_channels(site, codec.config, "a source").items():
-                if all(channel in layer for layer in self._layers):
-                    self._layers.append({})
-                next(own for own in self._layers if channel not in own)[channel] = start + phasor
+        for key, codec in codecs.items():
+            for channel, phasor in bound_channels(site, codec.config, sources[key[0]]).items():
+                if all(channel in layer for layer in layers):
+                    layers.append({})
+                next(own for own in layers if channel not in own)[channel] = start + phasor
             start += codec.phasor_station.size
-        first = self._layers[0] if self._layers else {}
-        origin = {int(channels.pmu[c]): int(self.codec.phasor_station[p]) for c, p in first.items()}
-        self._takes = [(np.array(list(own)), np.array(list(own.values()))) for own in self._layers]
-        self._trusted = np.isin(
-            self.codec.phasor_station, [s for p, s in origin.items() if pmus[p].trusted]
+        self._takes = [
+            (np.array(list(own), int), np.array(list(own.values()), int)) for own in layers
+        ]
+        self._stations = np.full((len(layers), len(site.pmu_names)), -1)
+        """Layers by PMUs: the station, or -1."""
+        for own, (taken, phasors) in zip(self._stations, self._takes, strict=True):
+            own[channels.pmu[taken]] = self.codec.phasor_station[phasors]
+        self.unseen = [
+            n for n, own in zip(site.pmu_names, self._stations[0], strict=True) if own < 0
+        ]
+        self._firsts = np.flatnonzero(np.diff(channels.pmu, prepend=-1))
+        origins = self._origins(set(layers[0].values()))
+        carried = (
+            np.isin(np.arange(len(channels)), list(layers[0]))
+            | (self._stations[0] < 0)[channels.pmu]
         )
-        self._scale = channels.primary_scale
-        self.unseen = [name for pmu, name in enumerate(site.pmu_names) if pmu not in origin]
-        self.period_ns = round(min(codec.config.period_s for codec in codecs.values()) * 1e9)
-        carried = np.array(
-            [c in first or channels.pmu[c] not in origin for c in range(len(channels))]
-        )
-        lent = {pmu: stations[station] for pmu, station in origin.items()}
-        self.outgoing = Outgoing(site, carried, rate_word(self.period_ns), id_code, lent)
-        self._station = np.array([origin.get(pmu, 0) for pmu in range(len(pmus))])
-        self._is_seen = np.array([pmu in origin for pmu in range(len(pmus))])
-        order = [origin[pmu] for pmu in sorted(origin)]
+        period_ns = round(min(codec.config.period_s for codec in codecs.values()) * NS)
+        self.outgoing = Outgoing(site, carried, rate_word(period_ns), id_code, origins)
+        order = [station for station in self._stations[0].tolist() if station >= 0]
         self._analogs = _columns([len(station.analogs) for station in stations], order)
         self._digitals = _columns([len(station.digitals) for station in stations], order)
 
+    def _origins(self, bound: set[int]) -> dict[int, Origin]:
+        """A station that is one PMU alone lends it its other phasors, which turn with its clock."""
+        stations, first = self.codec.config.stations, self._stations[0].tolist()
+        phasors = [phasor for station in stations for phasor in station.phasors]
+        origins, others, scales = {}, list[int](), list[float]()
+        for pmu, station in enumerate(first):
+            if station >= 0:
+                own = np.flatnonzero(self.codec.phasor_station == station).tolist()
+                own = [k for k in own if k not in bound] * (first.count(station) == 1)
+                origins[pmu], spec = (
+                    Origin(stations[station], [phasors[k] for k in own]),
+                    self.site.spec.pmu[pmu],
+                )
+                others += own
+                scales += [
+                    spec.ct_ratio if phasors[k].is_current else spec.voltage_scale for k in own
+                ]
+        self._others, self._other_scales = np.array(others, int), np.array(scales, np.float32)
+        return origins
+
     def decode(
-        self, instants: Sequence[tuple[int, Mapping[SenderKey, bytes]]]
-    ) -> tuple[Frames, DataBlock]:
-        """Return the frames to judge, and the block to publish once its angles are turned."""
-        parts, quality = [], []
-        for _, frames in instants:
-            payloads = (
-                payload_of(frames[key]) if key in frames else own
-                for key, own in self._absent.items()
+        self, instants: Sequence[tuple[int, Mapping[SenderKey, Item]]]
+    ) -> tuple[Frames, DataBlock, Floats]:
+        """Return the frames to judge, the block to publish once its angles are turned, and frames
+        by PMUs: how many seconds later than their own stamps they are."""
+        block, quality, late_s = self._joined(instants)
+        time_ns, station_of = np.array([time for time, _ in instants]), self.codec.phasor_station
+        angle_rad = block.angle_rad
+        if late_s.any():  # Angles are against a wave that starts at the stamp's whole second.
+            angle_rad = (
+                angle_rad
+                - 2 * np.pi * np.remainder(self.site.frequency_hz * late_s, 1)[:, station_of]
             )
-            parts += [bytes(HEAD.size), *payloads, b"\0\0"]
-            quality.append(max(frame[10] for frame in frames.values()))
-        block = self.codec.decode(b"".join(parts))
-        time_ns = np.array([time for time, _ in instants])
-        values, unlocked = usable_values(self.codec, block), is_unlocked(block.stat)
-        values[np.repeat(unlocked[:, self.codec.phasor_station] & self._trusted, 2, axis=1)] = (
-            np.nan
+        size = np.where(np.abs(block.magnitude) < 1e15, block.magnitude, np.nan)
+        every = size.astype(np.float32) * unit(angle_rad.astype(np.float32))
+        unusable = is_unusable(block.stat)
+        # Each PMU's STAT and the rest come from the first of its stations that has sound data.
+        station = np.broadcast_to(self._stations[0], (len(block), len(self._firsts)))
+        rows = np.arange(len(block))[:, None]
+        for layer in self._stations[1:]:
+            station = np.where(
+                unusable[rows, station] & (layer >= 0) & ~unusable[:, layer], layer, station
+            )
+        seen = station >= 0
+        stat = np.where(seen, block.stat[rows, station], np.uint16(Stat.ABSENT))
+        unlocked = is_unlocked(stat)
+        sent = judged = self._channels(
+            np.where(unusable[:, station_of], np.nan, every) if unusable.any() else every
         )
-        judged = self._phasors(values)
-        stat = np.where(self._is_seen, block.stat[:, self._station], np.uint16(Stat.ABSENT))
-        # What is flagged as bad is not judged, but is passed on as it came, with its flag.
-        sent = judged
-        if (is_unusable(stat) | is_unlocked(stat)).any():
-            raw = np.stack([block.magnitude, np.degrees(block.angle_rad)], axis=2).reshape(
-                len(block), -1
-            )
-            sent = np.where(
-                np.isfinite(judged),
-                judged,
-                self._phasors(np.where(np.abs(raw) < 1e15, raw, np.nan)),
-            )
-            covered = np.isfinite(judged) @ self.site.channels.membership > 0
-            stat = np.where(covered, stat & np.uint16(~int(Stat.ERROR) & 0xFFFF), stat)
-        frequency = np.where(self._is_seen, block.frequency_hz[:, self._station], np.nan)
+        if (lost := unlocked & self.site.channels.trusted).any():
+            judged = np.where(lost[:, self.site.channels.pmu], np.nan, judged)
+        if unusable.any():  # What is flagged as bad is not judged, but is passed on with its flag.
+            sent = np.where(np.isfinite(sent), sent, self._channels(every))
+        frequency, rocof = (
+            np.where(seen, own[rows, station], np.nan)
+            for own in (block.frequency_hz, block.rocof_hz_per_s)
+        )
+        others = every[:, self._others] * self._other_scales
         published = replace(
-            self.outgoing.block(Frames(time_ns, sent), frequency, stat),
-            time_quality=np.array(quality, np.uint8),
-            rocof_hz_per_s=np.where(self._is_seen, block.rocof_hz_per_s[:, self._station], np.nan),
+            self.outgoing.block(Frames(time_ns, sent), frequency, stat, others),
+            time_quality=quality,
+            rocof_hz_per_s=rocof,
             analogs=block.analogs[:, self._analogs],
             digitals=block.digitals[:, self._digitals],
         )
-        return Frames(time_ns, judged, is_unlocked(stat)), published
+        return Frames(time_ns, judged, unlocked), published, late_s[rows, station] * seen
 
-    def _phasors(self, values: Floats) -> Complexes:
-        every = to_phasors(values, np.zeros(values.shape[1] // 2, bool))
-        phasors = np.full((len(values), len(self._scale)), np.nan, np.complex64)
-        for channels, own in reversed(self._takes):
-            phasors[:, channels] = np.where(
-                np.isfinite(every[:, own]),
-                every[:, own] * self._scale[channels],
-                phasors[:, channels],
+    def _joined(
+        self, instants: Sequence[tuple[int, Mapping[SenderKey, Item]]]
+    ) -> tuple[DataBlock, Ints, Floats]:
+        """Return all the stations' data, each time quality, and each station's lateness."""
+        parts, qualities, lates = [], [], []
+        for time_ns, items in instants:
+            own = [items.get(key) for key in self._absent]
+            parts.append(bytes(HEAD.size))
+            parts += [
+                i.frame[HEAD.size : -2] if i else a
+                for i, a in zip(own, self._absent.values(), strict=True)
+            ]
+            parts.append(b"\0\0")
+            qualities.append([item.frame[10] if item else 0 for item in own])
+            lates.append(
+                [
+                    late
+                    if item and abs(late := time_ns - item.stamp_ns) > item.watch.period_ns // 4
+                    else 0
+                    for item in own
+                ]
             )
+        block, quality = self.codec.decode(b"".join(parts)), np.array(qualities, np.uint8)
+        # A concentrator's time quality is the worst of its PMUs', so it says nothing of any one.
+        alone = np.bincount(self._sender)[self._sender] == 1
+        poor = (quality[:, self._sender] & 15 >= POOR_MESSAGE_TIME) & alone
+        block.stat[poor] |= np.uint16(Stat.SYNC_LOST)
+        worst = (quality & 15).max(axis=1) | np.bitwise_or.reduce(quality & _LEAP_FLAGS, axis=1)
+        return block, worst, np.array(lates)[:, self._sender] / NS
+
+    def _channels(self, every: Complexes) -> Complexes:
+        scale = self.site.channels.primary_scale.astype(np.float32)
+        phasors = np.full((len(every), len(scale)), np.nan, np.complex64)
+        for channels, own in reversed(self._takes):
+            values = every[:, own] * scale[channels]
+            phasors[:, channels] = np.where(np.isfinite(values), values, phasors[:, channels])
         return phasors
 
 
@@ -123,6 +217,7 @@ def _columns(counts: list[int], stations: list[int]) -> Ints:
     return np.array([k for own in stations for k in range(starts[own], starts[own + 1])], int)
 
 
+@lru_cache(maxsize=4096)
 def _absent_payload(codec: DataCodec) -> bytes:
     blank = codec.decode(bytes(codec.frame_size))
     for values in (

@@ -1,15 +1,25 @@
 """The stream that truephase serves: a station for each PMU, under the site's own names."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints
-from truephase.formats.c37.config import Config, Phasor, Station
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints
+from truephase.errors import InputError
+from truephase.formats.c37.config import Config, Phasor, Station, encode_config
 from truephase.formats.c37.data import DataBlock, DataCodec, Stat
+from truephase.formats.c37.framing import FrameError
+from truephase.formats.recordings.spellings import sequence_of
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
+from truephase.measurements.spec import LABELS
+
+log = logging.getLogger("truephase")
+
+_PHASE_A = 4  # CFG-3's code.
 
 
 def rate_word(period_ns: int) -> int:
@@ -21,6 +31,14 @@ def rate_word(period_ns: int) -> int:
     )
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The station that a PMU's data comes from, with its phasors that the site has no use for."""
+
+    station: Station
+    others: Sequence[Phasor] = ()
+
+
 class Outgoing:
     def __init__(
         self,
@@ -28,33 +46,56 @@ class Outgoing:
         carried: Bools,
         rate: int,
         id_code: int,
-        origins: Mapping[int, Station] | None = None,
+        origins: Mapping[int, Origin] | None = None,
     ) -> None:
-        """`carried` marks the channels to send; `origins` lends PMUs their analogs and digitals."""
-        channels = self.channels = site.channels
-        self.carried = np.flatnonzero(carried)
-        stations = []
-        for pmu, name in enumerate(site.pmu_names):
-            own = self.carried[channels.pmu[self.carried] == pmu]
-            phasors = tuple(Phasor(channels.labels[c], not channels.is_voltage[c]) for c in own)
+        """`carried` marks the channels to send; `origins` lend PMUs all else that they had."""
+        channels, origins = site.channels, origins or {}
+        self._firsts = np.flatnonzero(np.diff(channels.pmu, prepend=-1))
+        stations, order, others = [], list[int](), count(len(channels))
+        for pmu, code in enumerate(_id_codes(site, origins)):
+            own = np.flatnonzero(carried & (channels.pmu == pmu)).tolist()
+            phasors = [
+                Phasor(label, label[0] == "I", component=_PHASE_A + LABELS.index(label) % 3)
+                for label in (channels.labels[channel] for channel in own)
+            ]
             station = Station(
-                name, pmu + 1, phasors, nominal_hz=50 if site.frequency_hz < 55 else 60
+                site.pmu_names[pmu], code, (), nominal_hz=50 if site.frequency_hz < 55 else 60
             )
-            if origin := (origins or {}).get(pmu):
+            if origin := origins.get(pmu):
+                phasors += [
+                    Phasor(p.name, p.is_current, component=p.component or sequence_of(p.name))
+                    for p in origin.others
+                ]
+                own += [next(others) for _ in origin.others]
+                lent = origin.station
                 station = replace(
                     station,
-                    analogs=origin.analogs,
-                    digitals=origin.digitals,
-                    float_analogs=origin.float_analogs,
+                    analogs=lent.analogs,
+                    digitals=lent.digitals,
+                    float_analogs=lent.float_analogs,
                 )
-            stations.append(station)
+            stations.append(replace(station, phasors=tuple(phasors)))
+            order += own
+        self._order = np.array(order, int)
         self.codec = DataCodec(Config(id_code, tuple(stations), rate))
+        self._widths = [
+            sum(len(getattr(s, key)) for s in stations) for key in ("analogs", "digitals")
+        ]
 
-    def block(self, frames: Frames, frequency_hz: Floats, stat: Ints | None = None) -> DataBlock:
-        """Return frames ready to encode, with no analogs or digitals filled in."""
-        stations = self.codec.config.stations
-        phasors = frames.phasors[:, self.carried]
-        present = np.isfinite(frames.phasors) @ self.channels.membership > 0
+    def block(
+        self,
+        frames: Frames,
+        frequency_hz: Floats,
+        stat: Ints | None = None,
+        others: Complexes | None = None,
+    ) -> DataBlock:
+        """Return frames ready to encode, with no analogs or digitals filled in.
+
+        `others` are the origins' other phasors, PMU after PMU.
+        """
+        every = frames.phasors if others is None else np.hstack([frames.phasors, others])
+        phasors = every[:, self._order]
+        present = np.logical_or.reduceat(np.isfinite(frames.phasors), self._firsts, axis=1)
         stat = np.zeros(present.shape, np.uint16) if stat is None else stat
         silent = ~present & (stat & int(Stat.ERROR) == 0)
         return DataBlock(
@@ -65,6 +106,33 @@ class Outgoing:
             np.angle(phasors),
             frequency_hz,
             np.zeros(present.shape),
-            np.zeros((len(frames), sum(len(station.analogs) for station in stations))),
-            np.zeros((len(frames), sum(len(station.digitals) for station in stations)), np.uint16),
+            np.zeros((len(frames), self._widths[0])),
+            np.zeros((len(frames), self._widths[1]), np.uint16),
+        )
+
+
+def _id_codes(site: Site, origins: Mapping[int, Origin]) -> list[int]:
+    """Keep each station's own code, unless an earlier one has it too."""
+    wanted = [
+        origins[k].station.id_code if k in origins else pmu.id_code
+        for k, pmu in enumerate(site.spec.pmu)
+    ]
+    free, codes = (code for code in count(1) if code not in wanted), list[int]()
+    for code in wanted:
+        codes.append(next(free) if code is None or code in codes else code)
+    return codes
+
+
+def check_size(site: Site) -> None:
+    """Say at the start if the site's stream is too large for one frame, or for CFG-2."""
+    try:
+        config = Outgoing(site, np.ones(len(site.channels), bool), 1, 1).codec.config
+    except FrameError as error:
+        raise InputError(f"{site.path}: too many channels to publish: {error}") from error
+    try:
+        encode_config(config)
+    except FrameError:
+        log.warning(
+            "The stream's CFG-2 would be over 65,535 bytes, which is about 430 PMUs of six "
+            "phasors. Subscribers get CFG-3 instead, whichever they ask for."
         )

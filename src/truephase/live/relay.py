@@ -1,26 +1,24 @@
-"""The monitor's fast path: receive, align, repair, publish, and hand the frames to the analyst."""
+"""The monitor's fast path: align, repair, publish, and hand the frames to the analyst.
 
-import asyncio
+It does no waiting of its own, and is told the time, so that tests can drive it from their frames.
+"""
+
 import logging
-import time
-from collections import deque
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import groupby
-from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS
+from truephase.arrays import NS, Floats
 from truephase.errors import InputError, listed
 from truephase.formats.c37.data import DataBlock, DataCodec, Stat
 from truephase.formats.c37.framing import time_of
 from truephase.live.addresses import Source
 from truephase.live.aligner import Aligner, SenderKey
-from truephase.live.client import Client
-from truephase.live.incoming import Incoming, bound_channels
-from truephase.live.messages import RelayStatus, SourceStatus, Taken
+from truephase.live.incoming import Incoming, Item, bound_channels
+from truephase.live.messages import Batch
 from truephase.live.repair import Repairer
 from truephase.live.server import StreamServer
 from truephase.measurements.frames import Frames
@@ -29,14 +27,13 @@ from truephase.measurements.windows import window_starts
 
 log = logging.getLogger("truephase")
 
-_TICK_S = 0.01
+MOST_AT_ONCE = 32
 _START_WAIT_S = 1.0
 _FIRST_JUDGEMENT_S = 3.0
-_STATUS_EVERY_S = 0.5
-_MOST_UNTAKEN = 600
-_CLOCK_LEAD_S = 1.0
+_FORGOTTEN_S = 60.0
+_IN_DOUBT = np.uint16(Stat.SYNC_LOST | Stat.TIME_QUALITY)
 
-_Instant = tuple[int, dict[SenderKey, tuple[DataCodec, bytes]]]
+_Instant = tuple[int, dict[SenderKey, Item]]
 
 
 class Relay:
@@ -46,138 +43,129 @@ class Relay:
         sources: Sequence[Source],
         server: StreamServer,
         repairer: Repairer,
-        send: Callable[[Any], None],
+        send: Callable[[Batch], bool],
         *,
         window_s: float,
         wait_s: float,
     ) -> None:
-        self.site, self.server, self.repairer, self._send = site, server, repairer, send
-        self.window_s, self.aligner = window_s, Aligner(wait_s)
-        self.clients = [
-            Client(source, partial(self._deliver, k)) for k, source in enumerate(sources)
-        ]
-        self._wake = asyncio.Event()
+        """`send` takes frames for the analyst, and returns False if that is too far behind."""
+        self.site, self.sources, self.server, self.repairer = site, sources, server, repairer
+        self.window_s, self.aligner, self._send = window_s, Aligner(wait_s), send
+        self.useless: dict[SenderKey, str] = {}
+        """Why a sender's frames cannot be used."""
+        self.pmus_of: dict[SenderKey, list[int]] = {}
+        self.incoming: Incoming | None = None
+        self.counts: Counter[str] = Counter()
+        self.last_ns = 0
         self._known: dict[SenderKey, DataCodec] = {}
-        self._useless: dict[SenderKey, str] = {}
-        self._incoming: Incoming | None = None
         self._first_heard_at: float | None = None
-        self._unsent: list[Frames] = []
-        self._last_ns = self._published = self._unjudged = 0
-        self._untaken: deque[tuple[int, float]] = deque()
-        self._held: list[tuple[Incoming, Frames, DataBlock]] | None = []
-        self._status_at = self._frames_at = self._held_since = 0.0
-        self._warned: set[str] = set()
+        self._unsent: list[tuple[Frames, Floats]] = []
+        self._held: list[tuple[Incoming, Frames, DataBlock, Floats]] | None = []
+        self._frames_at = self._held_since = 0.0
+        self._leap_until_ns = 0
 
-    def taken(self, answer: Taken) -> None:
-        for _ in range(answer.batches):
-            self._untaken.popleft()
-        if answer.guidance is not None:
-            self.repairer.guide(answer.guidance)
-        self._wake.set()
-
-    async def run(self) -> None:
-        loop = asyncio.get_running_loop()
-        while True:
-            timer = loop.call_later(_TICK_S, self._wake.set)
-            await self._wake.wait()
-            timer.cancel()
-            self._wake.clear()
-            await self._keep_pace()
-            self._step(time.monotonic())
-
-    def drain(self) -> None:
-        """Pass on everything that is still waiting."""
-        later = time.monotonic() + self.aligner.wait_s + _FIRST_JUDGEMENT_S
-        while self._step(later):
-            pass
-        self._hand_over()
-
-    def _deliver(self, client: int, codec: DataCodec, frames: list[bytes]) -> None:
-        key, now = (client, codec.config.id_code), time.monotonic()
-        if self._known.get(key) is not codec:
-            self._meet(key, codec, self.clients[client].source.url, now)
-        if key not in self._useless:
+    def deliver(
+        self, source: int, peer: str, codec: DataCodec, frames: list[bytes], now: float
+    ) -> None:
+        key, config = (source, peer, codec.config.id_code), codec.config
+        if self._known.get(key) is not codec or (frames and key not in self.pmus_of):
+            self._meet(key, codec, now, has_data=bool(frames))
+        if (sender := self.aligner.senders.get(key)) is not None and key not in self.useless:
             for frame in frames:
-                self.aligner.put(key, time_of(frame, codec.config.time_base), (codec, frame), now)
-            self._wake.set()
+                stamp_ns = time_of(frame, config.time_base)
+                item = Item(codec, frame, stamp_ns, sender.watch)
+                self.aligner.put(key, stamp_ns, item, now, quality=frame[10], check=frame[-6:])
 
-    def _meet(self, key: SenderKey, codec: DataCodec, url: str, now: float) -> None:
+    def _meet(self, key: SenderKey, codec: DataCodec, now: float, *, has_data: bool) -> None:
+        source = self.sources[key[0]]
         self._known[key] = codec
-        names = listed([station.name for station in codec.config.stations])
+        names = listed([station.label for station in codec.config.stations])
         try:
-            carried = list(bound_channels(self.site, codec.config, url))
+            carried = list(bound_channels(self.site, codec.config, source))
             problem = (
-                f"{url}: none of its stations ({names}) is a PMU of the site. Set 'station' and "
-                "'channels' in the site file."
+                f"{source.url}: none of its stations ({names}) is a PMU of the site. Set 'station' "
+                "and 'channels' in the site file."
             )
         except InputError as error:
             carried, problem = [], str(error)
-        self._useless.pop(key, None)
-        if not carried:
-            self._useless[key] = problem
-            return
-        log.info("%s: receiving %s.", url, names)
+        self.useless.pop(key, None)
         pmus = np.unique(self.site.channels.pmu[carried])
-        weight = 1 + 0.5 * self.site.channels.trusted[pmus].any() + 0.001 * pmus.size
-        self.aligner.join(key, round(codec.config.period_s * NS), weight, now)
-        self._first_heard_at = self._first_heard_at or now
+        if not carried:
+            self.useless[key], self.pmus_of[key] = problem, []
+        elif has_data or not source.data_port:  # Its data may come from another address.
+            log.info("%s: receiving %s.", source.url, names)
+            self.pmus_of[key] = pmus.tolist()
+            weight = 1 + 0.5 * self.site.channels.trusted[pmus].any() + 0.001 * pmus.size
+            self.aligner.join(key, round(codec.config.period_s * NS), weight, now)
+            self._first_heard_at = self._first_heard_at or now
 
-    async def _keep_pace(self) -> None:
-        """Faster than real time, wait for the analyst, so that repairs rest on recent windows."""
-        began = time.monotonic()
-        while self._untaken:
-            time_ns, sent_at = self._untaken[0]
-            if (self._last_ns - time_ns) / NS < 1.5 * (time.monotonic() - sent_at) + max(
-                self.window_s, 1
-            ):
-                break
-            for client in self.clients:
-                client.pause(True)
-            await asyncio.sleep(0.002)
-        self.aligner.excuse(time.monotonic() - began)
+    def forget_the_gone(self, now: float) -> None:
+        """A device that comes unasked has a new address each time. Drop its old ones."""
+        for key, sender in list(self.aligner.senders.items()):
+            replaced = any(
+                other != key and self.pmus_of[other] == self.pmus_of[key] and own.heard_at > now - 1
+                for other, own in self.aligner.senders.items()
+            ) if now - sender.heard_at > _FORGOTTEN_S and key[1] else False  # fmt: skip
+            if replaced:
+                del self.aligner.senders[key], self._known[key], self.pmus_of[key]
+                if self.incoming is not None:
+                    self._arrange({k: own for k, own in self.incoming.codecs.items() if k != key})
 
-    def _step(self, now: float) -> bool:
-        """Do what is due; return whether any instants were released."""
-        if now - self._status_at > _STATUS_EVERY_S:
-            self._status_at = now
-            self._send(self._status())
+    def step(self, now: float) -> int:
+        """Do what is due; return how many instants were released."""
         if self._first_heard_at is None:
-            return False
-        if self._incoming is None:
+            return 0
+        if self.incoming is None:
+            heard = {key[0] for key in self._known}
+            unasked = any(source.listens for source in self.sources)
             if (
-                len({key[0] for key in self._known}) < len(self.clients)
-                and now < self._first_heard_at + _START_WAIT_S
-            ):
-                return False
+                len(heard) < len(self.sources) or unasked
+            ) and now < self._first_heard_at + _START_WAIT_S:
+                return 0
             self._arrange({key: self._known[key] for key in self.aligner.senders})
-        instants: list[_Instant] = self.aligner.release(now, most=32)
-        for run in self._runs(instants):
+        instants: list[_Instant] = self.aligner.release(now, most=MOST_AT_ONCE)
+        for run in self._runs([self._civil(*instant) for instant in instants]):
             self._pass_on(run, now)
         if instants:
             self._frames_at = now
-            self._wake.set()
         elif now - self._frames_at > self.aligner.wait_s:
             self._hand_over()
-        for client in self.clients:
-            client.pause(len(instants) == 32)
         if self._held and (self.repairer.guidance or now - self._held_since > _FIRST_JUDGEMENT_S):
             held, self._held = self._held, None
             for batch in held:
-                self._publish(*batch)
-        return bool(instants)
+                self._publish(*batch, now)
+        return len(instants)
+
+    def drain(self, now: float) -> None:
+        """Pass on everything that is still waiting."""
+        while self.step(now + self.aligner.wait_s + _FIRST_JUDGEMENT_S):
+            pass
+        self._hand_over()
+
+    def _civil(self, time_ns: int, items: dict[SenderKey, Item]) -> _Instant:
+        """Return an instant under its UTC time, in which a leap second comes twice."""
+        if self.aligner.leap_ns or any(item.watch.leap_ns for item in items.values()):
+            leaps = Counter(
+                round((time_ns - item.stamp_ns + item.watch.skew_ns) / NS)
+                for item in items.values()
+            )
+            time_ns -= NS * leaps.most_common(1)[0][0]
+        return time_ns, items
 
     def _arrange(self, codecs: dict[SenderKey, DataCodec]) -> Incoming:
-        self._incoming = Incoming(self.site, codecs, self.server.id_code)
+        self.incoming = Incoming(self.site, codecs, self.sources, self.server.id_code)
         if self.server.config is None:
-            self.server.configure(self._incoming.outgoing.codec.config)
-        return self._incoming
+            self.server.configure(self.incoming.outgoing.codec.config)
+        return self.incoming
 
     def _runs(self, instants: list[_Instant]) -> list[list[_Instant]]:
         """Split instants wherever a sender's configuration changes, or time starts over."""
+        if len(instants) < 2:
+            return [instants] * len(instants)
         current: dict[SenderKey, DataCodec] = {}
-        number, labels, last_ns = 0, [], self._last_ns
+        number, labels, last_ns = 0, [], self.last_ns
         for time_ns, items in instants:
-            own = {key: codec for key, (codec, _) in items.items()}
+            own = {key: item.codec for key, item in items.items()}
             number += time_ns <= last_ns or any(
                 current.get(key, codec) is not codec for key, codec in own.items()
             )
@@ -189,92 +177,57 @@ class Relay:
         ]
 
     def _pass_on(self, instants: list[_Instant], now: float) -> None:
-        incoming = self._incoming
+        incoming = self.incoming
         assert incoming is not None
-        codecs = incoming.codecs | {
-            key: codec for _, items in instants for key, (codec, _) in items.items()
-        }
+        codecs = {key: item.codec for _, items in instants for key, item in items.items()}
         if any(incoming.codecs.get(key) is not codec for key, codec in codecs.items()):
-            incoming = self._arrange(codecs)
-        frames, block = incoming.decode(
-            [(t, {k: f for k, (_, f) in items.items()}) for t, items in instants]
-        )
+            incoming = self._arrange(incoming.codecs | codecs)
+        frames, block, late_s = incoming.decode(instants)
         if self._held is None:
-            self._publish(incoming, frames, block)
+            self._publish(incoming, frames, block, late_s, now)
         else:  # The first frames are held until the analyst has had a look at them.
             self._held_since = self._held_since or now
-            self._held.append((incoming, frames, block))
-        if frames.time_ns[0] <= self._last_ns:
+            self._held.append((incoming, frames, block, late_s))
+        first_ns = int(frames.time_ns[0])
+        if first_ns <= self.last_ns:
             self._hand_over()
-        opens_window = (
-            len(window_starts(np.array([self._last_ns, frames.time_ns[-1]]), self.window_s or 0.1))
-            > 1
-        )
-        self._unsent.append(frames)
-        self._last_ns = int(frames.time_ns[-1])
+            is_leap = block.time_quality[0] & 0x30 and self.last_ns - first_ns < NS
+            self._leap_until_ns = self.last_ns if is_leap else 0
+        edges = np.array([self.last_ns, frames.time_ns[-1]])
+        self.last_ns = int(frames.time_ns[-1])
+        judged = frames.time_ns > self._leap_until_ns  # A leap second has no time of its own.
+        if judged.any():
+            self._unsent.append(
+                (frames, late_s) if judged.all() else (frames[judged], late_s[judged])
+            )
+        opens_window = len(window_starts(edges, self.window_s or 0.1)) > 1
         if opens_window or self._held is not None or len(self._unsent) >= 256:
             self._hand_over()
 
-    def _publish(self, incoming: Incoming, frames: Frames, block: DataBlock) -> None:
-        angles, outgoing = self.repairer.angles(frames), incoming.outgoing
-        self._published += len(frames)
-        if self.server.config is not outgoing.codec.config:
-            self.server.configure(outgoing.codec.config)
+    def _publish(
+        self, incoming: Incoming, frames: Frames, block: DataBlock, late_s: Floats, now: float
+    ) -> None:
+        (angles, doubt), codec = self.repairer.judge(frames), incoming.outgoing.codec
+        if restamped := late_s.any():
+            # With no clock to go by, it may be the time that has moved, and not the stamps.
+            doubt |= not self.aligner.is_current and self.aligner.all_skewed(now)
+        present = block.stat & int(Stat.ERROR) != Stat.ABSENT
+        self.counts["published"] += len(frames)
+        self.counts["doubted"] += int(np.count_nonzero(doubt & present))
+        self.server.configure(codec.config)
         if self.server.has_audience:
-            turned = (angles != 0) & (block.stat & int(Stat.ERROR) != Stat.ABSENT)
-            block = replace(
-                block,
-                angle_rad=block.angle_rad - angles[:, outgoing.codec.phasor_station],
-                stat=block.stat | turned * np.uint16(Stat.MODIFIED),
+            turned = ((angles != 0) | (late_s != 0) if restamped else angles != 0) & present
+            stat = block.stat | turned * np.uint16(Stat.MODIFIED) | (doubt & present) * _IN_DOUBT
+            stat &= np.uint16(0xFFFF ^ Stat.CONFIG_CHANGE)
+            stat |= np.uint16(Stat.CONFIG_CHANGE * self.server.has_just_changed)
+            angle_rad = block.angle_rad - angles[:, codec.phasor_station]
+            self.server.send(
+                codec.encode(replace(block, angle_rad=angle_rad, stat=stat)), codec.frame_size
             )
-            self.server.send(outgoing.codec.encode(block))
 
     def _hand_over(self) -> None:
-        if not self._unsent:
-            return
-        frames, self._unsent = Frames.joined(self._unsent), []
-        if len(self._untaken) < _MOST_UNTAKEN:
-            self._untaken.append((int(frames.time_ns[-1]), time.monotonic()))
-            self._send(frames)
-        else:
-            self._unjudged += len(frames)
-
-    def _status(self) -> RelayStatus:
-        sources, warnings = [], list(self._useless.values())
-        for index, client in enumerate(self.clients):
-            own = [s for key, s in self.aligner.senders.items() if key[0] == index]
-            recent = [s.newest_ns for s in own if s.newest_ns and time.monotonic() - s.heard_at < 1]
-            lead_s = max(((t - self.aligner.front_ns) / NS for t in recent), key=abs, default=0.0)
-            if abs(lead_s) > _CLOCK_LEAD_S + max((s.period_ns / NS for s in own), default=0):
-                warnings.append(
-                    f"{client.source.url}: its timestamps run "
-                    f"{'ahead of' if lead_s > 0 else 'behind'} the other sources'. Its clock may "
-                    "be spoofed."
-                )
-            counts = client.counts
-            sources.append(
-                SourceStatus(
-                    client.source.url,
-                    client.connected,
-                    counts["frames"],
-                    counts["damaged"],
-                    sum(s.late for s in own),
-                    sum(s.discarded for s in own),
-                    counts["reconnections"],
-                    round(lead_s, 3),
-                )
-            )
-        if self._incoming is not None and self._incoming.unseen:
-            warnings.append(f"No source carries {listed(self._incoming.unseen)}.")
-        for text in set(warnings) - self._warned:
-            log.warning("%s", text)
-        self._warned = set(warnings)
-        server = self.server
-        return RelayStatus(
-            tuple(sources),
-            self._published,
-            self._unjudged,
-            len(server.subscribers),
-            server.dropped,
-            tuple(warnings),
-        )
+        if self._unsent:
+            frames = Frames.joined([own for own, _ in self._unsent])
+            late_s, self._unsent = np.concatenate([own for _, own in self._unsent]), []
+            if not self._send(Batch(frames, late_s if late_s.any() else None)):
+                self.counts["unjudged"] += len(frames)

@@ -1,25 +1,39 @@
-"""Turn each frame back as it arrives, without waiting for its window to be judged.
+"""Turn each frame back as it arrives, or say that its angles are in doubt.
 
-The last judged window gives each PMU's offset and a template of its phasors. A frame that has
-turned against the template, while its shape and the reference's have not changed, shows a step
-of that PMU's clock, and is repaired from that frame on.
+The last judged window gives each PMU's offset and a template of its phasors. Each frame is compared
+with that template, against the clocks that have run on smoothly. A PMU whose own angles jump far,
+while nothing else on the feeder changes, is repaired from that frame on. Any other departure may be
+the feeder's or the clock's, so nothing new is turned, and the PMU is in doubt until it is judged.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, squared, unit, wrap
+from truephase.arrays import (
+    NS,
+    STANDARD_LIMIT_RAD,
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    squared,
+    unit,
+    wrap,
+)
 from truephase.clocks.assessment import Verdict
 from truephase.engine import Block
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
 
-_STEP_SIGMAS = 5.0
-_LEAST_STEP_RAD = 0.012
+_DOUBT_RAD = 0.6 * STANDARD_LIMIT_RAD  # The rest of the limit is for the tracker's own error.
+_DOUBT_SIGMAS, _JUMP_SIGMAS = 4.0, 5.0
+_SURE_STEP_RAD = 0.04  # Capacitors and load steps turn a PMU by less, unless shapes change too.
 _SHAPE_SIGMAS = 4.0
 _VOLTAGE_CHANGE, _CURRENT_CHANGE = 0.01, 0.2
-_LONGEST_DRIFT_S = 5.0
+_SMOOTHED_FRAMES, _NOISE_FRAMES = 4, 64
+_CONTINUOUS_S = 0.25  # For this long, the grid's phase can be foretold to a milliradian.
+_LEAST_TRUST_S = 6.0  # A window may wait for four more before it is judged.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +44,29 @@ class Guidance:
     phasors: Complexes
     verdict: Ints
     offset_rad: Floats
+    sigma_rad: Floats
     applied_rad: Floats
     drift_rad_per_s: Floats
+    is_shifted: Bools
+    """Whether the PMU's values are from another instant, which turning cannot mend."""
+    trust_s: float
+    """How long it can be gone by."""
 
     @staticmethod
-    def of(block: Block, held_rad: Floats) -> "Guidance":
-        """`held_rad` is each PMU's offset in an open episode."""
+    def of(block: Block, spacing_s: float) -> "Guidance":
         windows, decisions = block.tracked.assessment.windows, block.tracked.decisions
-        verdict = decisions.verdict[-1].astype(int)
-        applied = np.where(verdict == Verdict.UNKNOWN, held_rad, wrap(decisions.applied_rad[-1]))
+        verdict, applied = decisions.verdict[-1].astype(int), wrap(decisions.applied_rad[-1])
+        spoofed = verdict == Verdict.SPOOFED
         return Guidance(
             int(windows.first_ns[-1] + windows.last_ns[-1]) // 2,
             windows.phasors[-1],
             verdict,
-            wrap(decisions.offset_rad[-1]),
-            applied,
-            decisions.drift_rad_per_s[-1],
+            np.where(spoofed, applied, np.nan_to_num(wrap(decisions.offset_rad[-1]))),
+            np.nan_to_num(decisions.sigma_rad[-1]),
+            applied * spoofed,
+            decisions.drift_rad_per_s[-1] * spoofed,
+            np.abs(decisions.total_rad[-1]) > np.pi,
+            _LEAST_TRUST_S * max(spacing_s, 1),
         )
 
 
@@ -53,72 +74,141 @@ class Repairer:
     def __init__(self, channels: Channels, angle_sigma_rad: Floats, scatter: Floats) -> None:
         self.channels = channels
         self.guidance: Guidance | None = None
-        self._voltages = channels.membership * channels.is_voltage[:, None]
-        self._variance = angle_sigma_rad**2
+        self._firsts = np.flatnonzero(np.diff(channels.pmu, prepend=-1))
         self._leeway = _SHAPE_SIGMAS * scatter + np.where(
             channels.is_voltage, _VOLTAGE_CHANGE, _CURRENT_CHANGE
         )
         pmus = len(channels.pmu_names)
-        self._applied, self._level = np.zeros((2, pmus))
+        voices = np.maximum(self._by_pmu(1.0 * channels.is_voltage), 1)
+        self._variance = 2 * self._by_pmu(channels.is_voltage * angle_sigma_rad**2) / voices**2
+        """Of one frame's angle against another PMU's: as stated at first, and then as seen."""
+        self._last = np.zeros(len(channels), np.complex64)
+        self._last_ns, self._jumped_ns = np.zeros((2, pmus), np.int64)
+        self._speed: float | None = None
+        self._level, self._smoothed, self._last_away = np.zeros((3, pmus))
         self._since_step = np.zeros(pmus, int)
-        self._stepped_ns = np.zeros(pmus, np.int64)
+        self._frames = 0
+
+    def _by_pmu(self, values: Floats) -> Floats:
+        return np.asarray(np.add.reduceat(values, self._firsts))
 
     def guide(self, guidance: Guidance) -> None:
-        self.guidance = guidance
-        self._matched = (
-            np.conj(guidance.phasors)[:, None]
-            * self._voltages
-            / self.channels.typical[:, None] ** 2
+        self.guidance, channels = guidance, self.channels
+        size = squared(guidance.phasors)
+        largest = np.where(
+            channels.is_voltage,
+            channels.largest_of_pmu(size * channels.is_voltage),
+            channels.largest_of_pmu(size * ~channels.is_voltage),
         )
         self._allowed = self._leeway**2 * np.maximum(
-            squared(guidance.phasors), (0.3 * self.channels.typical) ** 2
+            size, 0.09 * np.maximum(largest, channels.typical**2)
         )
-        self._judged: Bools = np.isin(guidance.verdict, [Verdict.CLEAN, Verdict.SPOOFED])
-        self._trusted: Bools = guidance.verdict == Verdict.TRUSTED
+        self._matched = np.conj(guidance.phasors) * channels.is_voltage
+        self._judged = (guidance.verdict != Verdict.UNKNOWN) & ~guidance.is_shifted
         # A step that came after this window is still ours to follow.
-        self._since_step[self._stepped_ns <= guidance.time_ns] = 0
+        self._since_step[self._jumped_ns <= guidance.time_ns] = 0
+        self._smoothed[self._since_step == 0] = 0
+        self._last_away[:] = np.nan
 
-    def angles(self, frames: Frames) -> Floats:
-        """Return frames by PMUs: the angle to take off each."""
-        angles = np.zeros((len(frames), self._applied.size))
-        if self.guidance is not None:
-            for row, (time_ns, phasors) in enumerate(
-                zip(frames.time_ns.tolist(), frames.phasors, strict=True)
-            ):
-                angles[row] = self._applied = self._frame(self.guidance, time_ns, phasors)
-        return angles
+    def judge(self, frames: Frames) -> tuple[Floats, Bools]:
+        """Return frames by PMUs: the angle to take off each, and whether it is in doubt."""
+        shape = (len(frames), self._level.size)
+        angles, doubt = np.zeros(shape), np.ones(shape, bool)
+        unlocked = np.zeros(shape, bool) if frames.unlocked is None else frames.unlocked
+        for row, time_ns in enumerate(frames.time_ns.tolist()):
+            phasors = frames.phasors[row]
+            phasors = np.where(np.isfinite(phasors), phasors, 0)
+            jumped = self._own_jumps(time_ns, phasors)
+            if self.guidance is not None:
+                angles[row], doubt[row] = self._frame(
+                    self.guidance, time_ns, phasors, jumped, unlocked[row]
+                )
+        return angles, doubt
 
-    def _frame(self, guidance: Guidance, time_ns: int, phasors: Complexes) -> Floats:
-        channels = self.channels
-        known = np.isfinite(phasors) & (guidance.phasors != 0)
-        phasors = np.where(known, phasors, 0)
-        turn, voices = np.angle(phasors @ self._matched), known @ self._voltages
-        variance = (known * self._variance) @ self._voltages / np.maximum(voices, 1) ** 2
-        changed = known & (
-            squared(phasors * unit(-turn)[channels.pmu] - guidance.phasors) > self._allowed
+    def _own_jumps(self, time_ns: int, phasors: Complexes) -> Bools:
+        """Mark the PMUs whose angles did not run on from their last frames."""
+        total = self._by_pmu(phasors * np.conj(self._last) * self.channels.is_voltage)
+        elapsed_s = (time_ns - self._last_ns) / NS
+        followed = (total != 0) & (elapsed_s > 0) & (elapsed_s <= _CONTINUOUS_S)
+        present = self._by_pmu(np.abs(phasors) * self.channels.is_voltage) > 0
+        self._last = np.where(present[self.channels.pmu], phasors, self._last)
+        self._last_ns[present] = time_ns
+        jumped = np.zeros(followed.size, bool)
+        if followed.any():
+            advance = np.angle(total)
+            if self.guidance is not None:
+                advance = advance - self.guidance.drift_rad_per_s * elapsed_s
+            if self._speed is not None:
+                limit = np.maximum(_JUMP_SIGMAS * np.sqrt(self._variance), _DOUBT_RAD)
+                jumped = followed & (np.abs(wrap(advance - self._speed * elapsed_s)) > limit)
+            if jumped[present | (elapsed_s < _CONTINUOUS_S)].all():  # The grid's own phase has.
+                jumped, self._speed = jumped & False, None
+            if (smooth := followed & ~jumped).any():
+                speed = float(np.median(advance[smooth] / elapsed_s[smooth]))
+                self._speed = speed if self._speed is None else (3 * self._speed + speed) / 4
+            self._jumped_ns[jumped] = time_ns
+        return jumped
+
+    def _frame(
+        self, guidance: Guidance, time_ns: int, phasors: Complexes, jumped: Bools, unlocked: Bools
+    ) -> tuple[Floats, Bools]:
+        pmu, age_s = self.channels.pmu, (time_ns - guidance.time_ns) / NS
+        total = self._by_pmu(phasors * self._matched)
+        turn, seen = np.angle(total), total != 0
+        changed = squared(phasors * unit(-turn)[pmu] - guidance.phasors) > self._allowed
+        changed &= (phasors != 0) & (guidance.phasors != 0)
+        drifted = guidance.drift_rad_per_s * min(age_s, guidance.trust_s)
+        planned = np.where(self._since_step > 0, self._level, guidance.applied_rad + drifted)
+        visible = seen & self._judged
+        sound = visible & ~unlocked & (self._jumped_ns <= guidance.time_ns)
+        sound &= guidance.verdict != Verdict.SPOOFED
+        if not sound.any():
+            return planned * visible, np.ones(seen.size, bool)
+        trusted = sound & (guidance.verdict == Verdict.TRUSTED)
+        turns = turn[trusted if trusted.any() else sound]
+        common = turns[0] + (np.median(wrap(turns - turns[0])) if turns.size > 1 else 0)
+        offset = wrap(guidance.offset_rad + turn - common)
+
+        away = wrap(offset - planned)
+        if visible.sum() == 1:  # Alone in its frame, it is as it last was beside the others.
+            away = self._smoothed
+        sigma = np.sqrt(self._variance)
+        step = jumped & visible & (np.abs(away) > np.maximum(_SURE_STEP_RAD, _JUMP_SIGMAS * sigma))
+        if step.any() and not changed.any():
+            self._since_step[step], self._smoothed[step] = 1, 0
+            is_back = np.abs(offset) < np.maximum(_DOUBT_RAD, _DOUBT_SIGMAS * sigma)
+            planned = np.where(step, offset * ~is_back, planned)
+            away = wrap(offset - planned)
+        following = visible & (self._since_step > 0) & (planned != 0)
+        self._level = planned
+        if (
+            following.any() and not changed.any()
+        ):  # Average the noise of the step's first frame away.
+            near = following & (np.abs(away) < _JUMP_SIGMAS * sigma)
+            self._since_step += near
+            self._level = planned + near * away / np.maximum(self._since_step, 1)
+
+        self._learn_noise(np.where(visible, away, np.nan))
+        self._smoothed += visible * (away - self._smoothed) / _SMOOTHED_FRAMES
+        # An exponential mean over n frames has 1 / (2n - 1) of one frame's variance.
+        limits = np.maximum(
+            _DOUBT_RAD, _DOUBT_SIGMAS * sigma * [[1], [(2 * _SMOOTHED_FRAMES - 1) ** -0.5]]
         )
-        steady = (voices > 0) & (changed @ channels.membership == 0)
-        drifted = guidance.drift_rad_per_s * min(
-            (time_ns - guidance.time_ns) / NS, _LONGEST_DRIFT_S
+        doubt = (np.abs(away) > limits[0]) | (np.abs(self._smoothed) > limits[1])
+        doubt |= ~visible | (guidance.sigma_rad > _DOUBT_RAD) | (abs(age_s) > guidance.trust_s)
+        # A PMU in doubt may be right again, and then it must not be turned.
+        return planned * (visible & (np.abs(away) <= np.abs(offset) + limits[0])), doubt
+
+    def _learn_noise(self, away: Floats) -> None:
+        """From the change between frames, clipped so that steps do not count."""
+        squares = np.minimum((away - self._last_away) ** 2 / 2, 9 * self._variance)
+        self._frames += 1
+        gain = max(1 / _NOISE_FRAMES, 1 / (4 + self._frames))
+        self._variance = np.where(
+            np.isnan(squares),
+            self._variance,
+            self._variance + gain * (squares + 1e-10 - self._variance),
         )
-        planned = np.where(self._since_step > 0, self._applied, guidance.applied_rad + drifted)
-        if not (references := steady & self._trusted).any():
-            return planned
-        reference = int(references.argmax())
-        sigma = np.sqrt(variance + variance[reference])
-        seen = np.nan_to_num(guidance.offset_rad) + turn - turn[reference]
-        following, visible = self._since_step > 0, steady & self._judged
-        change = wrap(
-            seen - np.where(following, self._level, np.nan_to_num(guidance.offset_rad) + drifted)
-        )
-        step = visible & (np.abs(change) > np.maximum(_STEP_SIGMAS * sigma, _LEAST_STEP_RAD))
-        self._stepped_ns[step] = time_ns
-        self._since_step = np.where(step, 1, self._since_step + (following & visible))
-        # A short memory, so that a fast ramp is followed too.
-        level = np.where(step, seen, self._level + change / np.clip(self._since_step, 1, 8))
-        following = visible & (self._since_step > 0)
-        self._level = np.where(following, wrap(level), self._level)
-        needed = np.maximum(
-            4 * sigma / np.sqrt(np.clip(self._since_step, 1, 8)), _LEAST_STEP_RAD / 2
-        )
-        return np.where(following, self._level * (np.abs(self._level) > needed), planned)
+        # The reference's own departure is zero by definition; it is as noisy as the others.
+        self._variance = np.maximum(self._variance, np.median(self._variance) / 2)
+        self._last_away = np.where(np.isnan(away), self._last_away, away)
