@@ -3,7 +3,8 @@
 import ipaddress
 import socket
 from dataclasses import dataclass
-from urllib.parse import parse_qs, urlsplit
+from pathlib import Path
+from urllib.parse import parse_qsl, urlsplit
 
 from truephase.errors import InputError
 
@@ -18,23 +19,48 @@ class Source:
     port: int
     id_code: int
     listens: bool
-    """The device sends to this UDP address of ours unasked."""
+    """The device sends or dials to this address of ours unasked."""
+    data_port: int | None = None
+    """A UDP port of ours, to which a device that we command sends its data."""
+    interface: str | None = None
+    """Our address on the network of a multicast group."""
+    config: Path | None = None
+    """A saved configuration frame, for a device that sends none."""
+    stations: frozenset[int] = frozenset()
+    """The ID codes of the stations to use; if empty, all."""
 
     @staticmethod
     def parse(url: str) -> "Source":
         try:
             parts = urlsplit(url)
-            query = parse_qs(parts.query, keep_blank_values=True)
-            id_code = int(query.pop("id", ["1"])[0])
-            listens = parts.scheme == "udp" and query.pop("listen", None) is not None
+            query = dict(parse_qsl(parts.query, keep_blank_values=True))
+            source = Source(
+                url,
+                parts.scheme,
+                parts.hostname or "",
+                parts.port or 0,
+                int(query.pop("id", 1)),
+                query.pop("listen", None) is not None,
+                int(query.pop("data")) if "data" in query else None,
+                str(ipaddress.IPv4Address(query.pop("interface")))
+                if "interface" in query
+                else None,
+                Path(query.pop("config")) if "config" in query else None,
+                frozenset(int(own) for own in query.pop("stations", "").split(",") if own),
+            )
+            numbers = source.id_code, source.data_port or 0, *source.stations
             valid = parts.scheme in ("tcp", "udp") and not query and not parts.path.strip("/")
-            if valid and parts.hostname and parts.port and 0 <= id_code <= 0xFFFF:
-                return Source(url, parts.scheme, parts.hostname, parts.port, id_code, listens)
+            valid &= not (source.listens and source.data_port) and all(
+                0 <= n <= 0xFFFF for n in numbers
+            )
+            if valid and source.host and source.port:
+                return source
         except ValueError:
             pass
         raise InputError(
-            f"--source: {url!r} is not a source. Write tcp://HOST:PORT or udp://HOST:PORT, with "
-            "?id=N for an ID code other than 1, or udp://HOST:PORT?listen to receive unasked."
+            f"--source: {url!r} is not a source. Write tcp://HOST:PORT or udp://HOST:PORT. After a "
+            "?, join any of id=N, listen, data=PORT, interface=ADDRESS, config=FILE and "
+            "stations=N,N with &."
         )
 
 

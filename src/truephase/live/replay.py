@@ -8,8 +8,8 @@ import numpy as np
 
 from truephase.arrays import NS, Floats, Ints
 from truephase.errors import InputError
+from truephase.formats.c37.data import Stat
 from truephase.formats.recordings.recording import FilePaths, Recording
-from truephase.live.addresses import address_of, listen_on
 from truephase.live.outgoing import Outgoing, rate_word
 from truephase.live.server import StreamServer
 from truephase.measurements.frames import Frames
@@ -41,12 +41,12 @@ async def replay(
     outgoing = Outgoing(source.site, source.carried, rate_word(source.period_ns), id_code)
     blocks, size = _encoded(source, outgoing), outgoing.codec.frame_size
     block = next(blocks, None)  # A recording in the wrong units is refused before listening.
-    server, listener = StreamServer(id_code), listen_on(listen, "--listen")
+    server = StreamServer(id_code)
     server.configure(outgoing.codec.config)
     server.second = source.first_ns // NS
-    await server.start(listener)
+    address = await server.open(listen, "--listen")
     if on_ready:
-        on_ready(address_of(listener))
+        on_ready(address)
     sent, origin, patience_s = 0, None, 0.0
     try:
         while block is not None:
@@ -54,7 +54,7 @@ async def replay(
             due_s = (time_ns - source.first_ns) / NS / speed if speed else np.zeros(time_ns.size)
             row = 0
             while row < time_ns.size:
-                if not server.has_audience or min(server.backlogs) > 0:
+                if not server.has_audience or min(server.backlogs, default=0) > 0:
                     origin = origin if server.has_audience else None
                     await asyncio.sleep(0.005)
                     continue
@@ -68,7 +68,7 @@ async def replay(
                     )
                 )
                 stop = min(stop if speed else row + _BURST_FRAMES, time_ns.size)
-                server.send(raw[row * size : stop * size])
+                server.send(raw[row * size : stop * size], size)
                 sent, row = sent + stop - row, stop
             block = next(blocks, None)
         patience_s = _LINGER_S
@@ -91,6 +91,7 @@ def _encoded(source: Recording, outgoing: Outgoing) -> Iterator[tuple[Ints, byte
             block = outgoing.block(
                 Frames(part.time_ns, part.phasors / channels.primary_scale),
                 frequency[start : start + size],
+                None if part.unlocked is None else part.unlocked * np.uint16(Stat.SYNC_LOST),
             )
             yield part.time_ns, outgoing.codec.encode(block)
 

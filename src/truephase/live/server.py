@@ -1,11 +1,14 @@
-"""A C37.118.2 server over TCP. No subscriber can delay another."""
+"""A C37.118.2 server over TCP, and a sender over UDP. No subscriber can delay another."""
 
 import asyncio
 import logging
 import socket
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 from truephase._version import __version__
+from truephase.errors import InputError
 from truephase.formats.c37.config import Config, encode_config
 from truephase.formats.c37.framing import (
     Command,
@@ -16,12 +19,15 @@ from truephase.formats.c37.framing import (
     encode_header,
     kind_of,
 )
+from truephase.live.addresses import address_of, host_and_port, listen_on
 
 log = logging.getLogger("truephase")
 
 MAX_SUBSCRIBERS = 64
 _MOST_BEHIND_BYTES = 8 << 20
 _STALLED_S = 3.0
+_CHANGE_FLAG_S = 60  # As the standard has it.
+_UDP_CONFIG_EVERY_S = 10
 _SEND_BUFFER_BYTES = 1 << 17
 _CONFIG_KINDS = {
     int(Command.CFG1): Kind.CFG1,
@@ -44,10 +50,8 @@ class _Subscriber(asyncio.Protocol):
         own = transport.get_extra_info("socket")
         own.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if len(self.server.subscribers) >= MAX_SUBSCRIBERS:
-            transport.abort()
-        else:
-            self.server.subscribers.add(self)
+        self.came_at = time.monotonic()
+        self.server.admit(self)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.server.subscribers.discard(self)
@@ -71,10 +75,7 @@ class _Subscriber(asyncio.Protocol):
         while self.owed and self.server.config is not None:
             kind = self.owed.pop()
             self.config_kind = self.config_kind if kind == Kind.CFG1 else kind
-            try:
-                self.send(encode_config(self.server.config, kind, second=self.server.second))
-            except FrameError as error:
-                log.warning("A subscriber's request was not answered: %s", error)
+            self.send(self.server.described(kind))
 
     def send(self, data: bytes) -> None:
         if self.transport.is_closing():
@@ -100,28 +101,99 @@ class StreamServer:
         self.id_code, self.second, self.dropped = id_code, 0, 0
         self.config: Config | None = None
         self.subscribers: set[_Subscriber] = set()
+        self._servers: list[asyncio.Server] = []
+        self._targets: list[socket.socket] = []
+        self._changes = 0
+        self._changed_second: int | None = None
+        self._described_second: int | None = None
 
-    async def start(self, listener: socket.socket) -> None:
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: _Subscriber(self), sock=listener
+    async def open(self, address: str, option: str) -> str:
+        """Serve at HOST:PORT, or send to udp://HOST:PORT; return the address as it is in use."""
+        if not address.startswith("udp://"):
+            listener = listen_on(address.removeprefix("tcp://"), option)
+            loop = asyncio.get_running_loop()
+            self._servers.append(await loop.create_server(lambda: _Subscriber(self), sock=listener))
+            return address_of(listener)
+        host, port = host_and_port(address.removeprefix("udp://"), option)
+        target = socket.socket(
+            socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM
         )
+        self._targets.append(target)
+        try:
+            target.connect((host, port))
+        except OSError as error:
+            raise InputError(f"{option}: cannot send to {address}: {error}. Check it.") from error
+        target.setblocking(False)
+        return address
+
+    def admit(self, new: _Subscriber) -> None:
+        """When there is no room, the longest idle subscriber makes way."""
+        gone = None
+        if len(self.subscribers) >= MAX_SUBSCRIBERS:
+            idle = (own for own in self.subscribers if not own.is_on)
+            gone = min(idle, key=lambda own: own.came_at, default=new)
+            log.warning(
+                "There are %d subscribers, so %s was %s.",
+                MAX_SUBSCRIBERS,
+                gone.transport.get_extra_info("peername"),
+                "refused" if gone is new else "dropped as idle",
+            )
+            gone.transport.abort()
+            self.subscribers.discard(gone)
+            self.dropped += 1
+        if gone is not new:
+            self.subscribers.add(new)
 
     def configure(self, config: Config) -> None:
         """Set the layout. On a change, those receiving data get the new one before any more."""
+        if config is self.config:
+            return
         changed, self.config = self.config not in (None, config), config
+        if changed:
+            self._changes, self._changed_second = self._changes + 1, self.second
+            self._described_second = None
         for subscriber in list(self.subscribers):
             if changed and subscriber.is_on:
                 subscriber.owed.add(subscriber.config_kind)
             subscriber.answer()
 
-    def send(self, frames: bytes) -> None:
+    @property
+    def has_just_changed(self) -> bool:
+        """Whether data frames should tell those who missed it to ask for the configuration."""
+        since = self._changed_second
+        return since is not None and 0 <= self.second - since < _CHANGE_FLAG_S
+
+    def described(self, kind: Kind) -> bytes:
+        """Return the configuration frame; CFG-3, if no other can hold it."""
+        assert self.config is not None
+        stations = tuple(replace(s, changes=self._changes % 65536) for s in self.config.stations)
+        config = replace(self.config, stations=stations)
+        try:
+            return encode_config(config, kind, second=self.second)
+        except FrameError:
+            return encode_config(config, Kind.CFG3, second=self.second, most_bytes=60_000)
+
+    def send(self, frames: bytes, frame_size: int) -> None:
         self.second = int.from_bytes(frames[6:10])
         for subscriber in [own for own in self.subscribers if own.is_on]:
             subscriber.send(frames)
+        if not self._targets:
+            return
+        datagrams = [frames[at : at + frame_size] for at in range(0, len(frames), frame_size)]
+        if (
+            self._described_second is None
+            or abs(self.second - self._described_second) >= _UDP_CONFIG_EVERY_S
+        ):
+            self._described_second = self.second
+            datagrams = Splitter().feed(self.described(Kind.CFG2)) + datagrams
+        for target in self._targets:
+            for datagram in datagrams:
+                with suppress(OSError):  # Nobody may be listening there yet.
+                    target.send(datagram)
 
     @property
     def has_audience(self) -> bool:
-        return any(subscriber.is_on for subscriber in self.subscribers)
+        return bool(self._targets) or any(subscriber.is_on for subscriber in self.subscribers)
 
     @property
     def backlogs(self) -> list[int]:
@@ -130,7 +202,10 @@ class StreamServer:
 
     async def close(self, patience_s: float = _STALLED_S) -> None:
         """Let what was sent get through, if it does so in time, and hang up."""
-        self._server.close()
+        for server in self._servers:
+            server.close()
+        for target in self._targets:
+            target.close()
         deadline = time.monotonic() + patience_s
         while any(self.backlogs) and time.monotonic() < deadline:
             await asyncio.sleep(0.02)
