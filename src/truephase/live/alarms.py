@@ -1,109 +1,131 @@
-"""Alarms go to the log, and to a webhook if there is one."""
+"""Alarms: one for each event, and one for each reason why the monitor cannot see."""
 
-import http.client
-import json
+import hashlib
 import logging
-import queue
-import threading
-import time
-from collections.abc import Sequence
-from contextlib import closing, suppress
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
-from urllib.parse import urlsplit
 
 from truephase.arrays import iso_time
-from truephase.errors import InputError
 from truephase.measurements.site import Site
 from truephase.tracking.episodes import ONGOING, Event
 
 log = logging.getLogger("truephase")
 
-_TIMEOUT_S = 5.0
-_TRIES = 3
-_MOST_QUEUED = 1000
+CONDITIONS = {
+    "source": "a source's frames are not coming, or cannot be used",
+    "reference": "a trusted PMU gives no usable data, or admits lost lock",
+    "pmu": "a PMU gives no usable data",
+    "blind": "no window is being judged",
+    "meters": "the meter readings are old",
+    "analysis": "the analysis has stopped, or lags",
+    "storage": "results cannot be stored",
+    "host_clock": "the stream's time and the host's have parted",
+}
+"""The kinds of alarm that are no event, each with what it means."""
+EVENT_KINDS = ("spoofed", "fault", "feeder")
 
 
-def check_webhook(url: str) -> None:
-    try:
-        parts = urlsplit(url)
-        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
-            return
-    except ValueError:
-        pass
-    raise InputError("--webhook: not a web address. Start it with http:// or https://.")
+@dataclass(frozen=True)
+class Alarm:
+    id: str
+    kind: str
+    subject: str
+    """A PMU, a source, or empty."""
+    reason: str
+    opened_ns: int
+    closed_ns: int | None = None
+    paged: bool = False
+    """Whether it has been sent out, as one under `page_above_us` has not."""
 
 
 class Alarms:
-    """Announces each episode when it opens and when it closes."""
+    """Turns the present events and conditions into changes, each of which is a notice."""
 
-    def __init__(self, site: Site, webhook: str | None, already_open: Sequence[Event]) -> None:
-        self.site, self.webhook, self.failures = site, webhook, 0
-        self._open = {(event.pmu, event.kind) for event in already_open}
-        self._queue: queue.Queue[bytes | None] = queue.Queue(_MOST_QUEUED)
-        self._poster = threading.Thread(target=self._post_all, daemon=True)
-        self._poster.start()
+    def __init__(
+        self, site: Site, feeder: str, page_above_us: float, known: Sequence[Alarm]
+    ) -> None:
+        """`known` are the alarms that are open, and the latest that have closed."""
+        self.site, self.feeder, self.page_above_us = site, feeder, page_above_us
+        self.open = {alarm.id: alarm for alarm in known if alarm.closed_ns is None}
+        self._closed = dict.fromkeys(alarm.id for alarm in known if alarm.closed_ns is not None)
+        self.changed: dict[str, Alarm] = {}
+        self.notices: list[dict[str, Any]] = []
+        """Both wait here until the caller has taken them."""
 
-    def update(self, events: Sequence[Event]) -> bool:
-        """Take the events that just ended, then those still open; return whether any changed."""
-        before = set(self._open)
+    def note_events(self, events: Sequence[Event], now_ns: int) -> None:
+        """Take the events that have just ended, and all that are open."""
         for event in events:
-            if (key := (event.pmu, event.kind)) not in self._open:
-                self._announce("opened", event)
-                self._open.add(key)
+            if event.id in self._closed:
+                continue
+            detail, record = event.detail.removesuffix(ONGOING), event_record(self.site, event)
+            size_us = abs(event.peak_total_us or record["peak_offset_us"])
+            pages = event.kind != "spoofed" or size_us >= self.page_above_us
+            new = Alarm(event.id, event.kind, event.pmu, detail, event.start_ns)
+            self._raise(new, pages, record)
             if not event.ongoing:
-                self._announce("closed", event)
-                self._open.discard(key)
-        return self._open != before or not all(event.ongoing for event in events)
+                self._close(event.id, event.end_ns, record)
+        told = {event.id for event in events}
+        for alarm in [a for a in self.open.values() if a.kind in EVENT_KINDS and a.id not in told]:
+            self._close(alarm.id, now_ns, {})
 
-    def close(self) -> None:
-        with suppress(queue.Full):
-            self._queue.put_nowait(None)
-        self._poster.join(_TIMEOUT_S)
+    def note_conditions(self, reasons: Mapping[tuple[str, str], str | None], now_ns: int) -> None:
+        """Take a reason by kind and subject for each that holds; None leaves one as it is."""
+        before = {(a.kind, a.subject): a for a in self.open.values() if a.kind in CONDITIONS}
+        for (kind, subject), reason in reasons.items():
+            if reason is not None:
+                named = hashlib.sha256(f"{self.feeder} {kind} {subject} {now_ns}".encode())
+                new = Alarm(f"al-{named.hexdigest()[:12]}", kind, subject, reason, now_ns)
+                self._raise(replace(before.get((kind, subject), new), reason=reason), True, {})
+        for key in before.keys() - reasons.keys():
+            self._close(before[key].id, now_ns, {})
 
-    def _announce(self, state: str, event: Event) -> None:
-        detail = event.detail.removesuffix(ONGOING)
+    def _raise(self, new: Alarm, pages: bool, record: dict[str, Any]) -> None:
+        old = self.open.get(new.id)
+        alarm = self.open[new.id] = replace(new, paged=pages or bool(old and old.paged))
+        if old is None:
+            self._log("opened", alarm)
+        if alarm.paged and not (old and old.paged):
+            self._notify("opened", alarm, record)
+        if old is None or alarm.paged != old.paged:
+            self.changed[alarm.id] = alarm
+
+    def _close(self, alarm_id: str, now_ns: int, record: dict[str, Any]) -> None:
+        alarm = self.changed[alarm_id] = replace(self.open.pop(alarm_id), closed_ns=now_ns)
+        self._closed = dict.fromkeys([*list(self._closed)[-2000:], alarm_id])
+        self._log("closed", alarm)
+        if alarm.paged:
+            self._notify("closed", alarm, record)
+
+    def _log(self, state: str, alarm: Alarm) -> None:
+        started = iso_time(alarm.opened_ns)
+        facts = {"alarm": state, "id": alarm.id, "kind": alarm.kind, "feeder": self.feeder}
+        text = "ALARM %s: %r %s from %s: %s"
         log.warning(
-            "ALARM %s: %r %s from %s: %s",
-            state,
-            event.pmu,
-            event.kind,
-            iso_time(event.start_ns),
-            detail,
+            text, state, alarm.subject, alarm.kind, started, alarm.reason, extra={"facts": facts}
         )
-        if self.webhook is None:
-            return
-        body = {"alarm": state, "site": self.site.path.name} | event_record(self.site, event)
-        try:
-            self._queue.put_nowait(json.dumps(body).encode())
-        except queue.Full:
-            self.failures += 1
 
-    def _post_all(self) -> None:
-        while (body := self._queue.get()) is not None:
-            for attempt in range(_TRIES):
-                time.sleep(attempt)
-                if (problem := self._post(body)) is None:
-                    break
-            else:
-                self.failures += 1
-                log.error("The webhook did not take an alarm: %s", problem)
+    def _notify(self, state: str, alarm: Alarm, record: dict[str, Any]) -> None:
+        body = {"alarm": state, "site": self.site.path.name, "feeder": self.feeder}
+        self.notices.append(body | alarm_record(alarm) | record)
 
-    def _post(self, body: bytes) -> str | None:
-        """Post to exactly the address given: no proxy, and no redirect."""
-        parts = urlsplit(self.webhook or "")
-        kind = (
-            http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
-        )
-        try:
-            with closing(kind(parts.hostname or "", parts.port, timeout=_TIMEOUT_S)) as connection:
-                target = (parts.path or "/") + "?" * bool(parts.query) + parts.query
-                connection.request("POST", target, body, {"Content-Type": "application/json"})
-                status = connection.getresponse().status
-        except (OSError, http.client.HTTPException, ValueError) as error:
-            return type(
-                error
-            ).__name__  # The address may hold a secret, so it stays out of the log.
-        return None if status < 300 else f"status {status}"
+
+def alarm_record(alarm: Alarm) -> dict[str, Any]:
+    """Return an alarm as the API and the webhook give it, with the keys that an event has."""
+    is_source = alarm.kind == "source"
+    return {
+        "pmu": None if is_source else alarm.subject or None,
+        "kind": alarm.kind,
+        "start": iso_time(alarm.opened_ns),
+        "end": iso_time(alarm.closed_ns or alarm.opened_ns),
+        "ongoing": alarm.closed_ns is None,
+        "peak_offset_rad": 0.0,
+        "peak_offset_us": 0.0,
+        "drift_us_per_s": 0.0,
+        "detail": alarm.reason,
+        "id": alarm.id,
+        "source": alarm.subject if is_source else None,
+    }
 
 
 def event_record(site: Site, event: Event) -> dict[str, Any]:
@@ -119,4 +141,5 @@ def event_record(site: Site, event: Event) -> dict[str, Any]:
         "drift_us_per_s": site.microseconds(event.drift_rad_per_s),
         "detail": event.detail.removesuffix(ONGOING),
         "id": event.id,
+        "peak_total_offset_us": event.peak_total_us,
     }

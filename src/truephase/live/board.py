@@ -1,60 +1,73 @@
-"""What the analyst shows to the web server's threads."""
+"""What the desk shows to the web server's threads."""
 
 import threading
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from truephase.clocks.fitting import Quality
+from truephase.live.alarms import Alarm
 from truephase.live.messages import RelayStatus
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, present_outcomes
-from truephase.report.page import Content
 from truephase.report.profile import Profile
 from truephase.tracking.episodes import Event
+from truephase.tracking.tracker import Offsets
 
 
 @dataclass(eq=False)
 class Board:
     """Hold `lock` to read or change it."""
 
+    name: str
     site: Site
     out: Path
     digest: Digest
     quality: Quality
     events: list[Event]
-    stale_after_s: float
+    clock: Callable[[], float]
+    stale_after_s: float = 5.0
     relay: RelayStatus = field(default_factory=RelayStatus)
+    alarms: list[Alarm] = field(default_factory=list)
+    """Those that are open."""
     warnings: list[str] = field(default_factory=list)
     profile: Profile | None = None
-    webhook_failures: int = 0
+    failures: dict[str, int] = field(default_factory=dict)
+    """Failed tries at delivery, by destination."""
+    undelivered: int = 0
     judged_at: float | None = None
-    viewed_at: float | None = None
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
     def is_fresh(self) -> bool:
-        return self.judged_at is not None and time.monotonic() - self.judged_at < self.stale_after_s
+        return (
+            self.judged_at is not None and abs(self.clock() - self.judged_at) < self.stale_after_s
+        )
+
+    def take(self, offsets: Offsets, stale_after_s: float) -> None:
+        if (latest := self.digest.latest) is not None and offsets.time_ns[0] <= latest.time_ns[0]:
+            self.digest = Digest(self.digest.pmus)
+        self.digest.add(offsets)
+        self.judged_at, self.stale_after_s = self.clock(), stale_after_s
 
     def outcomes(self) -> list[Outcome]:
         return present_outcomes(self.site, self.digest, self.events, self.is_fresh)
 
-    def content(self) -> Content:
+    def facts(self) -> dict[str, str]:
         relay = self.relay
         facts = {
             source.url: (
                 f"{'connected' if source.connected else 'NOT CONNECTED'}; {source.frames:,} "
-                f"frames, {source.late_frames:,} late, {source.damaged_frames:,} damaged; "
-                f"{source.reconnections:,} reconnections"
+                f"frames, {source.late_frames:,} late, {source.stray_frames:,} stray, "
+                f"{source.damaged_frames:,} damaged; {source.reconnections:,} reconnections"
             )
             for source in relay.sources
         }
         facts["Published"] = (
-            f"{relay.published_frames:,} frames; {relay.subscribers} subscribers, "
-            f"{relay.dropped_subscribers} dropped as too slow"
+            f"{relay.published_frames:,} frames, {relay.doubted_frames:,} PMU frames in doubt; "
+            f"{relay.subscribers} subscribers, {relay.dropped_subscribers} dropped"
         )
-        warnings = [*relay.warnings, *self.warnings]
-        return Content(
-            self.outcomes(), self.digest, self.events, self.quality, self.profile, facts, warnings
-        )
+        if self.undelivered:
+            facts["Alarms"] = f"{self.undelivered:,} notices are waiting to be delivered"
+        return facts

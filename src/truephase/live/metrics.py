@@ -1,76 +1,118 @@
 """The monitor's state as Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from truephase.clocks.assessment import Verdict
+from truephase.live.alarms import CONDITIONS
 from truephase.live.board import Board
+
+METRICS = {
+    "offset_seconds": "What the PMU's clock is ahead by.",
+    "offset_sigma_seconds": "The offset's standard deviation.",
+    "total_offset_seconds": "The offset with its whole cycles; NaN while they are in doubt.",
+    "verdict": "1 for the PMU's latest verdict.",
+    "alarm": "1 during an episode.",
+    "condition": "How many alarms of this kind are open on the monitor itself.",
+    "condition_info": "1 for each such alarm, with its reason.",
+    "judging": "1 while windows are being judged.",
+    "source_connected": "1 while the source is connected.",
+    "source_clock_lead_seconds": "Seconds by which its timestamps lead the others'.",
+    "source_frames_total": "Data frames received.",
+    "source_damaged_frames_total": "Bad check words and runs of garbage.",
+    "source_late_frames_total": "Frames that came after their instant had gone.",
+    "source_discarded_frames_total": "Frames with repeated or wild times.",
+    "source_stray_frames_total": "Frames whose stamps were far off for a moment.",
+    "source_reconnections_total": "Attempts to connect again.",
+    "subscribers": "Connected subscribers.",
+    "undelivered_alarms": "Notices that wait for the webhook or syslog.",
+    "host_clock_lead_seconds": "How far a current stream is ahead of the host's clock.",
+    "published_frames_total": "Frames passed on.",
+    "doubted_frames_total": "Frames of single PMUs that were marked as in doubt.",
+    "judged_frames_total": "Frames in judged windows.",
+    "unjudged_frames_total": "Frames that the analysis was too far behind to take.",
+    "dropped_subscribers_total": "Subscribers dropped as too slow or idle.",
+    "analysis_restarts_total": "Times that the analysis died or hung.",
+    "webhook_failures_total": "Posts that the webhook did not take.",
+}
+
+_Sample = tuple[str, dict[str, str], float]
 
 
 class BoardCollector(Collector):
-    def __init__(self, board: Board) -> None:
-        self.board = board
+    """With several feeders, every sample has the label `feeder` too."""
+
+    def __init__(self, boards: Sequence[Board]) -> None:
+        self.boards = boards
 
     def collect(self) -> Iterator[Metric]:
-        board = self.board
-        with board.lock:
-            outcomes, relay, events = board.outcomes(), board.relay, board.events
-        for name, text, key in (
-            ("offset_seconds", "What the PMU's clock is ahead by.", "offset_rad"),
-            ("offset_sigma_seconds", "The offset's standard deviation.", "sigma_rad"),
-        ):
-            gauge = GaugeMetricFamily(f"truephase_{name}", text, labels=["pmu"])
-            for outcome in outcomes:
-                gauge.add_metric(
-                    [outcome.pmu], board.site.microseconds(getattr(outcome, key)) / 1e6
-                )
-            yield gauge
-        verdicts = GaugeMetricFamily(
-            "truephase_verdict", "1 for the PMU's latest verdict.", labels=["pmu", "verdict"]
-        )
-        alarms = GaugeMetricFamily(
-            "truephase_alarm", "1 during an episode.", labels=["pmu", "kind"]
-        )
-        ongoing = {(event.pmu, str(event.kind)) for event in events if event.ongoing}
-        for outcome in outcomes:
-            for verdict in Verdict:
-                verdicts.add_metric([outcome.pmu, str(verdict)], outcome.verdict == verdict)
-            for kind in ("spoofed", "fault"):
-                alarms.add_metric([outcome.pmu, kind], (outcome.pmu, kind) in ongoing)
-        yield from (verdicts, alarms)
-        for family, key, text in (
-            (GaugeMetricFamily, "connected", "1 while the source is connected."),
-            (
-                GaugeMetricFamily,
-                "clock_lead_s",
-                "Seconds by which its timestamps lead the others'.",
-            ),
-            (CounterMetricFamily, "frames", "Data frames received."),
-            (CounterMetricFamily, "damaged_frames", "Bad check words and runs of garbage."),
-            (CounterMetricFamily, "late_frames", "Frames that came after their instant had gone."),
-            (CounterMetricFamily, "discarded_frames", "Frames with repeated or wild times."),
-            (CounterMetricFamily, "reconnections", "Attempts to connect again."),
-        ):
-            metric = family(
-                f"truephase_source_{key}".replace("lead_s", "lead_seconds"), text, labels=["source"]
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                f"truephase_{name}", text
             )
-            for source in relay.sources:
-                metric.add_metric([source.url], getattr(source, key))
-            yield metric
-        yield GaugeMetricFamily(
-            "truephase_subscribers", "Connected subscribers.", relay.subscribers
-        )
-        for name, text, value in (
-            ("published_frames", "Frames passed on.", relay.published_frames),
-            ("judged_frames", "Frames in judged windows.", board.quality.frames),
-            (
-                "unjudged_frames",
-                "Frames that the analysis was too far behind to take.",
-                relay.unjudged_frames,
-            ),
-            ("dropped_subscribers", "Subscribers dropped as too slow.", relay.dropped_subscribers),
-            ("webhook_failures", "Alarms that the webhook did not take.", board.webhook_failures),
+            for name, text in METRICS.items()
+        }
+        for board in self.boards:
+            feeder = {"feeder": board.name} if len(self.boards) > 1 else {}
+            with board.lock:
+                for name, labels, value in (*_of_pmus(board), *_of_the_monitor(board)):
+                    families[name].add_sample(f"truephase_{name}", labels | feeder, value)
+        yield from families.values()
+
+
+def _of_pmus(board: Board) -> Iterator[_Sample]:
+    ongoing = {(event.pmu, str(event.kind)) for event in board.events if event.ongoing}
+    per_rad, latest = board.site.microseconds(1e-6), board.digest.latest
+    for index, outcome in enumerate(board.outcomes()):
+        pmu = {"pmu": outcome.pmu}
+        total = float(latest.total_rad[0, index]) if latest and board.is_fresh else float("nan")
+        yield "offset_seconds", pmu, per_rad * outcome.offset_rad
+        yield "offset_sigma_seconds", pmu, per_rad * outcome.sigma_rad
+        yield "total_offset_seconds", pmu, per_rad * total
+        for verdict in Verdict:
+            yield "verdict", pmu | {"verdict": str(verdict)}, outcome.verdict == verdict
+        for kind in ("spoofed", "fault"):
+            yield "alarm", pmu | {"kind": kind}, (outcome.pmu, kind) in ongoing
+
+
+def _of_the_monitor(board: Board) -> Iterator[_Sample]:
+    relay = board.relay
+    for kind in CONDITIONS:
+        own = [alarm for alarm in board.alarms if alarm.kind == kind]
+        yield "condition", {"kind": kind}, len(own)
+        for alarm in own:
+            yield (
+                "condition_info",
+                {"kind": kind, "subject": alarm.subject, "reason": alarm.reason},
+                1,
+            )
+    for source in relay.sources:
+        url = {"source": source.url}
+        yield "source_connected", url, source.connected
+        yield "source_clock_lead_seconds", url, source.clock_lead_s
+        for key in (
+            "frames",
+            "damaged_frames",
+            "late_frames",
+            "discarded_frames",
+            "stray_frames",
+            "reconnections",
         ):
-            yield CounterMetricFamily(f"truephase_{name}", text, value)
+            yield f"source_{key}_total", url, getattr(source, key)
+    for key in (
+        "published_frames",
+        "doubted_frames",
+        "unjudged_frames",
+        "dropped_subscribers",
+        "analysis_restarts",
+    ):
+        yield f"{key}_total", {}, getattr(relay, key)
+    yield "judging", {}, board.is_fresh
+    yield "subscribers", {}, relay.subscribers
+    yield "undelivered_alarms", {}, board.undelivered
+    yield "judged_frames_total", {}, board.quality.frames
+    yield "webhook_failures_total", {}, board.failures.get("webhook", 0)
+    if relay.host_clock_lead_s is not None:
+        yield "host_clock_lead_seconds", {}, relay.host_clock_lead_s

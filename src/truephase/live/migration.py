@@ -5,18 +5,23 @@ import sqlite3
 from dataclasses import fields
 from typing import Any
 
+from truephase.live.schema import LATER_TABLES, LEVELS_S, SUMMARISE
 from truephase.tracking.episodes import Episode, event_id
 from truephase.tracking.following import Follower
 from truephase.tracking.tracker import OpenEpisodes
 
 
 def upgrade_from_1(database: sqlite3.Connection) -> None:
-    """Add the events' IDs and the whole offsets, and recast the open episodes; all or nothing."""
+    """Add the later tables and columns, and recast the open episodes; all or nothing."""
     database.create_function("event_id", 3, event_id, deterministic=True)
     with database:
         database.execute("BEGIN IMMEDIATE")
         database.execute("ALTER TABLE offsets ADD COLUMN total_offset_us REAL")
         database.execute("ALTER TABLE events ADD COLUMN id TEXT")
+        database.execute("ALTER TABLE events ADD COLUMN peak_total_us REAL")
+        for statement in LATER_TABLES.split(";"):
+            database.execute(statement)
+        database.executemany(SUMMARISE, [{"level": own, "after": 0} for own in LEVELS_S])
         database.execute("UPDATE events SET id = event_id(pmu, kind, start_ns)")
         saved = database.execute("SELECT value FROM meta WHERE key = 'tracker'").fetchone()
         episodes = _open_episodes(json.loads(saved[0]) if saved else {})
@@ -34,6 +39,10 @@ def upgrade_from_1(database: sqlite3.Connection) -> None:
             if row:
                 episode.found_ns = row[1]  # So that its ID stays.
                 database.execute("UPDATE events SET ongoing = 1 WHERE rowid = ?", row[:1])
+        database.execute(  # These have been announced already.
+            "INSERT OR IGNORE INTO alarms SELECT id, kind, pmu, detail, start_ns, NULL, 1 "
+            "FROM events WHERE ongoing"
+        )
         database.execute("DELETE FROM meta WHERE key = 'tracker'")
         database.execute("INSERT INTO meta VALUES ('episodes', ?)", (episodes.as_json().decode(),))
         database.execute("PRAGMA user_version = 2")
@@ -44,7 +53,8 @@ def read_as_upgraded(database: sqlite3.Connection) -> None:
     database.create_function("event_id", 3, event_id, deterministic=True)
     database.executescript(
         """
-        CREATE TEMP VIEW events AS SELECT *, event_id(pmu, kind, start_ns) AS id FROM main.events;
+        CREATE TEMP VIEW events AS SELECT *, event_id(pmu, kind, start_ns) AS id, NULL
+            FROM main.events;
         CREATE TEMP VIEW offsets AS SELECT rowid, *, NULL AS total_offset_us FROM main.offsets;
         """
     )

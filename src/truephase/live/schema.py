@@ -1,0 +1,48 @@
+"""The tables of the monitor's database."""
+
+SCHEMA_VERSION = 2
+LEVELS_S = (60, 3600)
+"""Windows are summed up by the minute and by the hour, so that any range of time draws at once."""
+
+FIRST_TABLES = """
+CREATE TABLE meta (key TEXT PRIMARY KEY, value);
+CREATE TABLE offsets (
+    time_ns INTEGER NOT NULL, pmu TEXT NOT NULL, offset_rad REAL, sigma_rad REAL,
+    verdict TEXT NOT NULL, stored_s INTEGER NOT NULL, total_offset_us REAL
+);
+CREATE INDEX offsets_by_time ON offsets (time_ns);
+CREATE TABLE events (
+    pmu TEXT NOT NULL, kind TEXT NOT NULL, start_ns INTEGER NOT NULL, end_ns INTEGER NOT NULL,
+    peak_offset_rad REAL, drift_rad_per_s REAL, detail TEXT NOT NULL, ongoing INTEGER NOT NULL,
+    id TEXT, peak_total_us REAL
+);
+CREATE INDEX events_ongoing ON events (ongoing);
+"""
+"""Those of format 1, with the columns added since."""
+
+LATER_TABLES = """
+CREATE INDEX events_by_id ON events (id);
+CREATE TABLE summaries (
+    level_s INTEGER NOT NULL, time_ns INTEGER NOT NULL, pmu TEXT NOT NULL,
+    low_rad REAL, high_rad REAL, sigma_rad REAL, stored_s INTEGER NOT NULL,
+    PRIMARY KEY (level_s, time_ns, pmu)
+) WITHOUT ROWID;
+CREATE TABLE alarms (
+    id TEXT PRIMARY KEY, kind TEXT NOT NULL, subject TEXT NOT NULL, reason TEXT NOT NULL,
+    opened_ns INTEGER NOT NULL, closed_ns INTEGER, paged INTEGER NOT NULL
+);
+CREATE TABLE outbox (sink TEXT NOT NULL, key TEXT NOT NULL, body TEXT NOT NULL, UNIQUE (sink, key));
+CREATE TABLE clips (id TEXT PRIMARY KEY, frames BLOB NOT NULL);
+CREATE TABLE notes (id TEXT NOT NULL, written_ns INTEGER NOT NULL, note TEXT NOT NULL);
+"""
+
+SUMMARISE = """
+INSERT INTO summaries
+SELECT :level, time_ns - time_ns % (:level * 1000000000) AS start_ns, pmu,
+    min(offset_rad), max(offset_rad), max(sigma_rad), max(stored_s)
+FROM offsets WHERE rowid > :after AND offset_rad IS NOT NULL GROUP BY start_ns, pmu
+ON CONFLICT DO UPDATE SET low_rad = min(low_rad, excluded.low_rad),
+    high_rad = max(high_rad, excluded.high_rad), sigma_rad = max(sigma_rad, excluded.sigma_rad),
+    stored_s = excluded.stored_s
+"""
+"""Takes in the offsets after a row."""
