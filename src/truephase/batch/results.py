@@ -27,8 +27,9 @@ from truephase.formats.recordings.stream import Notes
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
 from truephase.report.digest import Digest
+from truephase.report.evidence import Excerpts
 from truephase.report.outcome import Outcome, headline, run_outcomes
-from truephase.report.page import Content, Pages
+from truephase.report.page import MOST_EVENTS, Content, Pages
 from truephase.report.profile import Specimen, estimate_profile, worst_specimen
 from truephase.report.reach import Reach
 from truephase.tracking.calibration import write_calibration
@@ -87,7 +88,7 @@ class Collector:
         self.events: list[Event] = []
         self._corrections: list[Corrections] = []
         self._state_turns: list[tuple[Ints, Floats]] = []
-        self._sample = Sample()
+        self._sample, self._excerpts = Sample(), Excerpts()
         self._judged_ns: int | None = None
         self._specimen: Specimen | None = None
         self._offsets = TableWriter(stage / "offsets.csv", results.OFFSETS)
@@ -112,6 +113,7 @@ class Collector:
         site, offsets = self.site, tracked.offsets
         self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
         self.digest.add(offsets)
+        self._excerpts.add(offsets)
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
             self._judged_ns = int(offsets.time_ns[judged.any(axis=1)][0])
@@ -161,6 +163,7 @@ class Collector:
             warnings,
             findings,
             seen,
+            evidence=self._excerpts.evidence(site, events[-MOST_EVENTS:]),
         )
         (self.stage / "report.html").write_text(Pages(site).render(content), encoding="utf-8")
         (self.stage / "summary.json").write_text(

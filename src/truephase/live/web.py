@@ -1,40 +1,35 @@
-"""The read-only dashboard, JSON API, metrics and health route."""
+"""The console, JSON API, metrics and health route, for one feeder or several."""
 
-import hmac
+import gzip
 import math
+import socket
+import sqlite3
 import threading
-import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 from typing import Annotated
 
 import uvicorn
-from fastapi import FastAPI, Query, Request, Response
-from fastapi.responses import HTMLResponse, JSONResponse, RedirectResponse
+from fastapi import APIRouter, FastAPI, HTTPException, Query, Request, Response
+from fastapi.responses import HTMLResponse, JSONResponse
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from truephase._version import __version__
 from truephase.arrays import iso_time
-from truephase.live.addresses import address_of, is_loopback, listen_on
-from truephase.live.alarms import event_record
+from truephase.errors import InputError
+from truephase.live import access
+from truephase.live.alarms import CONDITIONS, alarm_record, event_record
 from truephase.live.board import Board
+from truephase.live.console import Console
 from truephase.live.messages import RelayStatus
 from truephase.live.metrics import BoardCollector
+from truephase.live.options import Options
 from truephase.live.store import Store
-from truephase.report.outcome import headline
-from truephase.report.page import Pages
 
-_COOKIE = "truephase"
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; "
-    "connect-src 'self'; img-src data:; frame-ancestors 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-store",
-}
+_Limit = Annotated[int, Query(ge=1, le=100_000)]
 
 
 class OffsetRecord(BaseModel):
@@ -60,6 +55,19 @@ class EventRecord(BaseModel):
     drift_us_per_s: float
     detail: str
     id: str
+    peak_total_offset_us: float | None = None
+    notes: list[str] = []
+
+
+class AlarmRecord(BaseModel):
+    id: str
+    kind: str
+    pmu: str | None
+    source: str | None
+    start: str
+    end: str
+    ongoing: bool
+    detail: str
 
 
 class Status(BaseModel):
@@ -67,25 +75,21 @@ class Status(BaseModel):
     pmus: list[OffsetRecord]
     streams: RelayStatus
     warnings: list[str]
+    alarms: list[AlarmRecord]
 
 
 class Health(BaseModel):
     ok: bool
+    reasons: list[str] = []
+    """Why the monitor cannot see, or sees less than it should."""
 
 
-def make_app(board: Board, token: str | None) -> FastAPI:
-    app = FastAPI(title="truephase monitor", version=__version__, docs_url=None, redoc_url=None)
-    site, pages, registry = board.site, Pages(board.site), CollectorRegistry()
-    registry.register(BoardCollector(board))
-    script = files("truephase.report").joinpath("templates/refresh.js").read_text(encoding="utf-8")
+class Note(BaseModel):
+    note: Annotated[str, Field(max_length=2000)] = ""
 
-    @app.middleware("http")
-    async def guard(
-        request: Request, proceed: Callable[[Request], Awaitable[Response]]
-    ) -> Response:
-        response = _refusal(request, token) or await proceed(request)
-        response.headers.update(_HEADERS)
-        return response
+
+def _feeder_routes(console: Console, token: str | None) -> APIRouter:
+    router, board, site = APIRouter(), console.board, console.board.site
 
     def record(
         time_ns: int | None,
@@ -93,9 +97,11 @@ def make_app(board: Board, token: str | None) -> FastAPI:
         offset: float | None,
         sigma: float | None,
         verdict: str,
-        total_us: float | None = None,
+        total_us: float | None,
     ) -> OffsetRecord:
-        offset, sigma = (v if v is not None and math.isfinite(v) else None for v in (offset, sigma))
+        offset, sigma, total_us = (
+            v if v is not None and math.isfinite(v) else None for v in (offset, sigma, total_us)
+        )
         return OffsetRecord(
             time=None if time_ns is None else iso_time(time_ns),
             pmu=pmu,
@@ -103,43 +109,75 @@ def make_app(board: Board, token: str | None) -> FastAPI:
             sigma_rad=sigma,
             offset_us=None if offset is None else site.microseconds(offset),
             verdict=verdict,
-            total_offset_us=total_us if total_us is not None and math.isfinite(total_us) else None,
+            total_offset_us=total_us,
         )
 
-    @app.get("/", response_class=HTMLResponse)
-    def dashboard() -> str:
-        """The page for operators. It refreshes itself."""
-        with board.lock:
-            board.viewed_at = time.monotonic()
-            return pages.render(board.content(), live=True)
+    @router.get("/", response_class=HTMLResponse)
+    def dashboard(
+        start: datetime | None = None,
+        end: datetime | None = None,
+        last: Annotated[float, Query(ge=1, le=1e9)] = 3600,
+    ) -> str:
+        """The console, from `start` to `end`, or over the `last` seconds. It refreshes itself."""
+        if start and end and _nanoseconds(end, 0) <= _nanoseconds(start, 0):
+            raise HTTPException(422, "The range ends before it starts.")
+        start_ns, end_ns = (max(_nanoseconds(own, 0), 1) if own else None for own in (start, end))
+        return console.overview(start_ns, end_ns, last)
 
-    @app.get("/refresh.js", include_in_schema=False)
-    def refresher() -> Response:
-        return Response(script, media_type="text/javascript")
+    @router.get("/events/{event_id}", response_class=HTMLResponse)
+    def event_page(event_id: str) -> str:
+        """One event, with its evidence."""
+        if (page := console.event(event_id)) is None:
+            raise HTTPException(404, "There is no such event.")
+        return page
 
-    @app.get("/api/status")
+    @router.get("/events/{event_id}/frames.csv", response_class=Response)
+    def event_frames(event_id: str) -> Response:
+        """The frames around an event's start, as they were judged."""
+        with closing(Store(board.out)) as store:
+            if (clip := store.clip(event_id)) is None:
+                raise HTTPException(404, "No frames are kept for this event.")
+        attached = {"Content-Disposition": f'attachment; filename="{event_id}.csv"'}
+        return Response(gzip.decompress(clip), media_type="text/csv", headers=attached)
+
+    @router.post("/api/events/{event_id}/acknowledge", status_code=204)
+    def acknowledge(event_id: str, note: Note, request: Request) -> None:
+        """Acknowledge an event with a note. It needs the token, even on loopback."""
+        if problem := access.why_not_written(request, token):
+            raise HTTPException(403, problem)
+        with closing(Store(board.out)) as store:
+            if not store.events(event_id=event_id):
+                raise HTTPException(404, "There is no such event.")
+            store.add_note(event_id, note.note.encode(errors="replace").decode())
+
+    @router.get("/api/status")
     def status() -> Status:
-        """Each PMU's latest window, and the state of the streams."""
-        with board.lock:
-            content, latest, relay = board.content(), board.digest.latest, board.relay
+        """Each PMU's latest window, the state of the streams, and the open alarms."""
+        content, latest = console.content(), board.digest.latest
+        is_fresh = latest is not None and board.is_fresh
+        totals = (
+            site.microseconds(latest.total_rad[0])
+            if latest and is_fresh
+            else [None] * len(site.pmu_names)
+        )
         time_ns = None if latest is None else int(latest.time_ns[0])
-        pmus = [
-            record(time_ns, o.pmu, o.offset_rad, o.sigma_rad, str(o.verdict))
-            for o in content.outcomes
-        ]
         return Status(
-            verdict=headline(content.outcomes, content.events, live=True),
-            pmus=pmus,
-            streams=relay,
-            warnings=list(content.warnings),
+            verdict=console.headline(),
+            pmus=[
+                record(time_ns, o.pmu, o.offset_rad, o.sigma_rad, str(o.verdict), total)
+                for o, total in zip(content.outcomes, totals, strict=True)
+            ],
+            streams=board.relay,
+            warnings=[*content.warnings, *(concern.text for concern in content.concerns)],
+            alarms=[AlarmRecord(**alarm_record(own)) for own in board.alarms],
         )
 
-    @app.get("/api/offsets")
+    @router.get("/api/offsets")
     def offsets(
         pmu: str | None = None,
         start: datetime | None = None,
         end: datetime | None = None,
-        limit: Annotated[int, Query(ge=1, le=100_000)] = 1000,
+        limit: _Limit = 1000,
     ) -> list[OffsetRecord]:
         """Rows in time order: the first from `start`, or without it the latest before `end`."""
         span = _nanoseconds(start, -(2**63)), _nanoseconds(end, 2**63 - 1)
@@ -147,11 +185,67 @@ def make_app(board: Board, token: str | None) -> FastAPI:
             rows = store.offset_rows(span, pmu, limit, latest=start is None).fetchall()
         return [record(*row) for row in (rows if start else reversed(rows))]
 
-    @app.get("/api/events")
-    def events(limit: Annotated[int, Query(ge=1, le=100_000)] = 1000) -> list[EventRecord]:
+    @router.get("/api/events")
+    def events(limit: _Limit = 1000) -> list[EventRecord]:
         """The ongoing and the latest episodes, oldest first."""
         with closing(Store(board.out)) as store:
-            return [EventRecord(**event_record(site, event)) for event in store.events(limit)]
+            notes = {key: [text for _, text in own] for key, own in store.notes().items()}
+            return [
+                EventRecord(**event_record(site, own), notes=notes.get(own.id, []))
+                for own in store.events(limit)
+            ]
+
+    @router.get("/api/alarms")
+    def alarms(limit: _Limit = 1000) -> list[AlarmRecord]:
+        """The open and the latest alarms, of events and of the monitor itself, oldest first."""
+        with closing(Store(board.out)) as store:
+            return [AlarmRecord(**alarm_record(own)) for own in store.alarms(limit)]
+
+    return router
+
+
+def make_app(boards: Sequence[Board], token: str | None) -> FastAPI:
+    app = FastAPI(title="truephase monitor", version=__version__, docs_url=None, redoc_url=None)
+    consoles, registry = (
+        [Console(own, can_write=bool(token)) for own in boards],
+        CollectorRegistry(),
+    )
+    registry.register(BoardCollector(boards))
+    script = files("truephase.report").joinpath("templates/refresh.js").read_text(encoding="utf-8")
+
+    @app.middleware("http")
+    async def guard(
+        request: Request, proceed: Callable[[Request], Awaitable[Response]]
+    ) -> Response:
+        response = access.refusal(request, token) or await proceed(request)
+        response.headers.update(access.HEADERS)
+        return response
+
+    @app.exception_handler(sqlite3.Error)
+    @app.exception_handler(InputError)
+    def unstored(request: Request, error: Exception) -> Response:
+        return JSONResponse({"detail": f"The database cannot be used: {error}"}, 503)
+
+    def refresher() -> Response:
+        return Response(script, media_type="text/javascript")
+
+    for console in consoles:
+        routes = _feeder_routes(console, token)
+        routes.add_api_route("/refresh.js", refresher, include_in_schema=False)
+        app.include_router(
+            routes, prefix=f"/feeders/{console.board.name}", include_in_schema=len(boards) > 1
+        )
+        if len(boards) == 1:
+            app.include_router(routes)
+    if len(boards) > 1:
+        app.add_api_route("/refresh.js", refresher, include_in_schema=False)
+
+        @app.get("/", response_class=HTMLResponse)
+        def feeders() -> str:
+            """Every feeder, those that need attention first."""
+            return consoles[0].pages.render_feeders(
+                {own.board.name: own.content() for own in consoles}
+            )
 
     @app.get("/metrics", response_class=Response)
     def metrics() -> Response:
@@ -159,10 +253,23 @@ def make_app(board: Board, token: str | None) -> FastAPI:
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     @app.get("/health", responses={503: {"model": Health}})
-    def health(response: Response) -> Health:
-        """200 while windows are being judged, and 503 otherwise. It needs no token."""
-        response.status_code = 200 if board.is_fresh else 503
-        return Health(ok=board.is_fresh)
+    def health(request: Request, response: Response) -> Health:
+        """200 while windows are being judged, and 503 otherwise.
+
+        It needs no token, but without one it names no address, path or PMU.
+        """
+        ok, is_known = all(board.is_fresh for board in boards), access.has_token(request, token)
+        reasons = []
+        for board in boards:
+            own = [
+                a.reason if is_known else CONDITIONS[a.kind]
+                for a in board.alarms
+                if a.kind in CONDITIONS
+            ]
+            own = own or [CONDITIONS["blind"]] * (not board.is_fresh)
+            reasons += [f"{board.name}: " * (len(boards) > 1 and is_known) + text for text in own]
+        response.status_code = 200 if ok else 503
+        return Health(ok=ok, reasons=list(dict.fromkeys(reasons)))
 
     return app
 
@@ -174,38 +281,24 @@ def _nanoseconds(when: datetime | None, default: int) -> int:
     return max(min(since // timedelta(microseconds=1) * 1000, 2**63 - 1), -(2**63))
 
 
-def _refusal(request: Request, token: str | None) -> Response | None:
-    if token is None:
-        # A page from elsewhere could otherwise reach loopback under a name of its own.
-        local = is_loopback(request.url.hostname or "")
-        return None if local else JSONResponse({"detail": "Use localhost, or set a token."}, 403)
-
-    def matches(offered: str | None) -> bool:
-        return offered is not None and hmac.compare_digest(offered.encode(), token.encode())
-
-    if request.url.path == "/" and matches(request.query_params.get("token")):
-        response = RedirectResponse("./", 303)
-        response.set_cookie(_COOKIE, token, httponly=True, samesite="lax")
-        return response
-    bearer = request.headers.get("authorization", "").removeprefix("Bearer ")
-    if request.url.path == "/health" or matches(bearer) or matches(request.cookies.get(_COOKIE)):
-        return None
-    detail = "Send 'Authorization: Bearer TOKEN', or open /?token=TOKEN once."
-    return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": "Bearer"})
-
-
 @contextmanager
-def serving(board: Board, address: str, token: str | None) -> Iterator[str]:
-    """Serve in a thread; yield the address."""
-    with listen_on(address, "--http") as listener:
-        config = uvicorn.Config(
-            make_app(board, token), log_level="error", lifespan="off", timeout_graceful_shutdown=1
-        )
-        server = uvicorn.Server(config)
-        thread = threading.Thread(target=server.run, args=([listener],), daemon=True)
-        thread.start()
-        try:
-            yield address_of(listener)
-        finally:
-            server.should_exit = True
-            thread.join(5)
+def serving(boards: Sequence[Board], descriptor: int, options: Options) -> Iterator[None]:
+    """Serve in a thread, on a socket that is listening already."""
+    config = uvicorn.Config(
+        make_app(boards, options.token),
+        log_level="error",
+        lifespan="off",
+        timeout_graceful_shutdown=1,
+        ssl_certfile=options.tls_cert,
+        ssl_keyfile=options.tls_key,
+    )
+    server = uvicorn.Server(config)
+    thread = threading.Thread(
+        target=server.run, args=([socket.socket(fileno=descriptor)],), daemon=True
+    )
+    thread.start()
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        thread.join(5)

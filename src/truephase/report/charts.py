@@ -5,6 +5,7 @@ here, rather than with a plotting library, keeps a report small, fast and free o
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,8 +14,10 @@ from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, iso_ti
 from truephase.clocks.assessment import Verdict
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest, Trace
+from truephase.tracking.episodes import Event
 
 _LINEAR_US = 8.0
+_MOST_DOTS = 100
 _STEPS_S = (
     0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800,
     3600, 7200, 10800, 21600, 43200, 86400,
@@ -60,14 +63,26 @@ def round_ticks(low: float, high: float, count: int = 5) -> Floats:
     return np.asarray(np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step)
 
 
-def offset_charts(site: Site, digest: Digest) -> dict[int, Chart]:
-    """Chart each PMU's offset, on one scale that is linear near zero and logarithmic beyond."""
-    trace = digest.trace
-    if trace is None:
-        return {}
-    largest = np.nan_to_num(np.abs([trace.low_rad, trace.high_rad])).max()
+def offset_charts(site: Site, digest: Digest, events: Sequence[Event] = ()) -> dict[int, Chart]:
+    """Chart each PMU that was not the reference throughout."""
+    pmus = np.flatnonzero(digest.counts[:, Verdict.TRUSTED] < digest.windows).tolist()
+    return {} if digest.trace is None else trace_charts(site, digest.trace, events, pmus)
+
+
+def trace_charts(
+    site: Site,
+    trace: Trace,
+    events: Sequence[Event],
+    pmus: Sequence[int],
+    limits_ns: tuple[int, int] | None = None,
+) -> dict[int, Chart]:
+    """Chart offsets, on one scale that is linear near zero and logarithmic beyond."""
+    largest = np.nan_to_num(np.abs([trace.low_rad[:, pmus], trace.high_rad[:, pmus]])).max(
+        initial=0
+    )
     reach = 1.08 * np.arcsinh(max(site.microseconds(largest), 100.0) / _LINEAR_US)
-    start, span = int(trace.first_ns[0]), max(int(trace.last_ns[-1] - trace.first_ns[0]), 1)
+    start, end = limits_ns or (int(trace.first_ns[0]), int(trace.last_ns[-1]))
+    span, is_thinned = max(end - start, 1), bool((trace.high_rad > trace.low_rad).any())
 
     def y(angle_rad: Floats | float) -> Floats:
         return np.asarray(
@@ -92,11 +107,10 @@ def offset_charts(site: Site, digest: Digest) -> dict[int, Chart]:
     limits = "".join(f"M0 {y(sign * STANDARD_LIMIT_RAD):.0f}H1000" for sign in (-1, 1))
     left, right = ((times - start) / span * 1000 for times in (trace.first_ns, trace.last_ns))
     charts = {}
-    for pmu, name in enumerate(site.pmu_names):
-        if digest.counts[pmu, Verdict.TRUSTED] == digest.windows:
-            continue
+    for pmu in pmus:
+        name = site.pmu_names[pmu]
         chart = Chart(name, _time_ticks(start, span), y_ticks, "µs", "deg")
-        chart.paths += _shading(trace, pmu, left, right)
+        chart.paths += _shading([own for own in events if own.pmu == name], start, span)
         chart.paths.append(("limit", limits))
         low, high, sigma = (
             trace.low_rad[:, pmu],
@@ -111,11 +125,12 @@ def offset_charts(site: Site, digest: Digest) -> dict[int, Chart]:
             chart.paths.append(
                 (
                     "line",
-                    polyline(np.repeat(x, 2), both)
-                    if digest.width_ns > 1
-                    else polyline(x, both[::2]),
+                    polyline(np.repeat(x, 2), both) if is_thinned else polyline(x, both[::2]),
                 )
             )
+            if left.size <= _MOST_DOTS and not is_thinned:
+                dots = zip(x.tolist(), both[::2].tolist(), strict=True)
+                chart.paths.append(("dots", "".join(f"M{a:.1f} {b:.1f}h0" for a, b in dots)))
         charts[pmu] = chart
     return charts
 
@@ -128,16 +143,16 @@ def _runs(marked: Bools, x: Floats) -> list[Ints]:
     return np.split(rows, np.flatnonzero(breaks) + 1) if rows.size else []
 
 
-def _shading(trace: Trace, pmu: int, left: Floats, right: Floats) -> list[tuple[str, str]]:
-    return [
-        (
-            f"span {verdict}",
-            f"M{left[run[0]]:.1f} "
-            f"0H{max(right[run[-1]], left[run[0]] + 2):.1f}V1000H{left[run[0]]:.1f}Z",
-        )
-        for verdict in (Verdict.SPOOFED, Verdict.FAULT)
-        for run in _runs(trace.verdict[:, pmu] == verdict, left)
-    ]
+def _shading(events: Sequence[Event], start_ns: int, span_ns: int) -> list[tuple[str, str]]:
+    """Frame the events. A window that chance alone flagged is none, and is not framed."""
+    paths = []
+    for event in events:
+        left, right = ((own - start_ns) / span_ns * 1000 for own in (event.start_ns, event.end_ns))
+        if right >= 0 and left <= 1000:
+            left = max(left, 0)
+            right = max(min(right, 1000), left + 1)
+            paths.append((f"span {event.kind}", f"M{left:.1f} 0H{right:.1f}V1000H{left:.1f}Z"))
+    return paths
 
 
 def _time_ticks(start_ns: int, span_ns: int) -> list[Tick]:

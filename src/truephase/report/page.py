@@ -1,25 +1,55 @@
 """Fill the page template, for `report.html` and for the dashboard."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from truephase._version import __version__
 from truephase.arrays import STANDARD_LIMIT_RAD, iso_time
 from truephase.clocks.assessment import Verdict
 from truephase.clocks.fitting import Quality
+from truephase.errors import listed
 from truephase.measurements.site import Site
-from truephase.report.charts import offset_charts
+from truephase.report.charts import Chart, offset_charts, trace_charts
 from truephase.report.diagram import Diagram, draw_feeder
-from truephase.report.digest import Digest
+from truephase.report.digest import Digest, Trace
+from truephase.report.evidence import Evidence
 from truephase.report.outcome import Outcome, headline
 from truephase.report.profile import Profile, ProfileCharts
-from truephase.tracking.episodes import Event
+from truephase.tracking.episodes import ONGOING, Event
 
-_MOST_EVENTS = 200
+MOST_EVENTS = 200
+_MOST_LIVE_EVENTS, _MOST_CONCERNS = 25, 8
+_MOST_QUIET = 24  # Charts of PMUs with no event, on a page that is drawn every few seconds.
+_TONES = ("spoofed", "fault", "unknown", "clean")
+
+
+@dataclass(frozen=True)
+class Concern:
+    """Something that needs attention, and why."""
+
+    kind: str
+    text: str
+    since_ns: int | None = None
+    link: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The range of time that the console shows."""
+
+    trace: Trace | None
+    events: Sequence[Event]
+    span: tuple[int, int] | None = None
+    notes: Mapping[str, Sequence[tuple[int, str]]] = field(default_factory=dict)
+    links: Mapping[str, str | None] = field(default_factory=dict)
+    """To other ranges, by name; None for this one."""
+    zooms: Sequence[str] = ()
+    """To each part of this one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +65,9 @@ class Content:
     model_findings: Sequence[str] = ()
     reach: Sequence[str] = ()
     """What the run could detect."""
+    concerns: Sequence[Concern] = ()
+    """Why a monitor cannot see."""
+    evidence: Mapping[str, Evidence] = field(default_factory=dict)
 
 
 def number(value: float, decimals: int, sign: str = "") -> str:
@@ -59,6 +92,9 @@ class Pages:
             "plain_us": lambda angle: number(site.microseconds(angle), 1),
             "degrees": lambda angle: number(math.degrees(angle), 3, "+"),
             "time": lambda time_ns: iso_time(time_ns)[:23].replace("T", " "),
+            "second": lambda time_ns: iso_time(time_ns)[:19].replace("T", " "),
+            "field": lambda time_ns: iso_time(max(time_ns, 0))[:19],
+            "plain": lambda detail: detail.removesuffix(ONGOING),
             "percent": lambda position: f"{position / 10:.2f}%",
         }
 
@@ -70,25 +106,48 @@ class Pages:
     def _profiles(self) -> ProfileCharts:
         return ProfileCharts(self.site)
 
-    def render(self, content: Content, *, live: bool = False) -> str:
-        site, quality = self.site, content.quality
+    def render(self, content: Content, view: View | None = None) -> str:
+        """Return the console, or without a `view`, the report."""
+        site, quality, live = self.site, content.quality, view is not None
         membership = site.channels.membership
         values = max(quality.frames, 1) * membership.sum(axis=0)
-        charts = offset_charts(site, content.digest)
+        if view is None:
+            view = View(content.digest.trace, content.events)
+            charts = offset_charts(site, content.digest, content.events)
+        elif (trace := view.trace) is not None:
+            moved = np.nan_to_num(trace.low_rad).any(axis=0) | np.nan_to_num(trace.high_rad).any(
+                axis=0
+            )
+            pmus = np.flatnonzero(moved | ~site.channels.trusted).tolist()
+            charts = trace_charts(site, trace, view.events, pmus, view.span)
+        else:
+            charts = {}
+        with_events = {event.pmu for event in view.events}
         drawn = [(content.outcomes[pmu], chart) for pmu, chart in charts.items()]
-        troubled = [pair for pair in drawn if pair[0].verdict >= Verdict.SPOOFED]
-        quiet = [pair for pair in drawn if pair[0].verdict < Verdict.SPOOFED]
-        groups = [troubled, quiet] if len(quiet) > 8 else [troubled + quiet]
-        events = sorted(content.events, key=lambda event: -event.start_ns)[:_MOST_EVENTS]
-        return self._templates.get_template("page.html").render(
+        troubled = [pair for pair in drawn if pair[0].pmu in with_events]
+        quiet = [pair for pair in drawn if pair[0].pmu not in with_events]
+        groups = (
+            [troubled, quiet[: _MOST_QUIET if live else None]]
+            if len(quiet) > 8
+            else [troubled + quiet]
+        )
+        events = sorted(
+            view.events, key=lambda event: (not (live and event.ongoing), -event.start_ns)
+        )
+        events = events[: _MOST_LIVE_EVENTS if live else MOST_EVENTS]
+
+        def link_to(event: Event) -> str:
+            return f"events/{event.id}" if live else f"#{event.id}"
+
+        return self._render(
+            "page.html",
             live=live,
-            version=__version__,
-            site=site,
             content=content,
+            view=view,
             headline=headline(content.outcomes, content.events, live=live),
-            worst=max(
-                content.outcomes, key=lambda o: (o.verdict == Verdict.SPOOFED, o.verdict)
-            ).verdict,
+            tone=tone_of(content),
+            concerns=_concerns(content, view, link_to, live=live),
+            link_to=link_to,
             diagram=self._diagram,
             charts=[group for group in groups if group],
             limit_rad=STANDARD_LIMIT_RAD,
@@ -98,3 +157,71 @@ class Pages:
             spikes=quality.spikes @ membership / membership.sum(axis=0),
             verdicts=[*list(Verdict)[1:], Verdict.UNKNOWN],
         )
+
+    def render_event(
+        self, event: Event, evidence: Evidence, charts: Sequence[Chart], **more: object
+    ) -> str:
+        title = f"{_subject(event)}: {evidence.facts.get('Seen', '')}"
+        return self._render(
+            "event.html",
+            live=True,
+            headline=title,
+            event=event,
+            evidence=evidence,
+            charts=charts,
+            **more,
+        )
+
+    def render_feeders(self, contents: Mapping[str, Content]) -> str:
+        feeders = [
+            {"name": name, "tone": tone_of(own), "concerns": own.concerns}
+            | {"headline": headline(own.outcomes, own.events, live=True)}
+            for name, own in contents.items()
+        ]
+        feeders.sort(key=lambda own: _TONES.index(str(own["tone"])))
+        troubled = sum(own["tone"] != "clean" for own in feeders)
+        title = f"Feeders that need attention: {troubled or 'none'} of {len(feeders)}."
+        return self._render("feeders.html", live=True, headline=title, feeders=feeders)
+
+    def _render(self, template: str, **values: object) -> str:
+        return self._templates.get_template(template).render(
+            version=__version__, site=self.site, **values
+        )
+
+
+def tone_of(content: Content) -> str:
+    """Return the banner's colour. It is green only while every clock is judged, and right."""
+    verdicts = {str(outcome.verdict) for outcome in content.outcomes}
+    if content.concerns:
+        verdicts.add("fault")
+    return next((tone for tone in _TONES if tone in verdicts), "unknown")
+
+
+def _subject(event: Event) -> str:
+    return {"spoofed": f"{event.pmu}'s clock", "fault": f"{event.pmu}'s channels"}.get(
+        event.kind, "The feeder"
+    )
+
+
+def _concerns(
+    content: Content, view: View, link_to: Callable[[Event], str], *, live: bool
+) -> list[Concern]:
+    """Put first why the monitor cannot see, then wrong clocks, then all else."""
+    events = [e for e in content.events if not live or (e.ongoing and e.id not in view.notes)]
+    events.sort(key=lambda e: (e.kind != "spoofed", -abs(e.peak_total_us or 0)))
+    concerns = list(content.concerns) + [
+        Concern(e.kind, f"{_subject(e)}: {e.detail.removesuffix(ONGOING)}.", e.start_ns, link_to(e))
+        for e in events[:_MOST_CONCERNS]
+    ]
+    if len(events) > _MOST_CONCERNS:
+        concerns.append(
+            Concern("", f"{len(events) - _MOST_CONCERNS:,} more events are listed below.")
+        )
+    if live and (count := sum(not e.ongoing and e.id not in view.notes for e in view.events)):
+        concerns.append(
+            Concern("", f"Events in this range that are over, and not acknowledged: {count:,}.")
+        )
+    unjudged = [outcome.pmu for outcome in content.outcomes if outcome.verdict == Verdict.UNKNOWN]
+    if unjudged and not content.concerns:
+        concerns.append(Concern("", f"Not judged: {listed(unjudged)}."))
+    return concerns + [Concern("", text) for text in content.warnings]

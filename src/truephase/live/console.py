@@ -1,0 +1,151 @@
+"""The operators' pages: what needs attention, any range of time, and each event's evidence."""
+
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from sqlite3 import Error as DatabaseError
+
+import numpy as np
+
+from truephase.arrays import NS, iso_time
+from truephase.errors import InputError
+from truephase.live.alarms import CONDITIONS
+from truephase.live.board import Board
+from truephase.live.store import Store
+from truephase.measurements.site import Site
+from truephase.report.charts import trace_charts
+from truephase.report.digest import Trace
+from truephase.report.evidence import evidence_of
+from truephase.report.outcome import headline
+from truephase.report.page import Concern, Content, Pages, View
+from truephase.tracking.episodes import Event
+
+RANGES_S = {
+    "10 min": 600,
+    "hour": 3600,
+    "day": 86400,
+    "week": 604800,
+    "month": 2592000,
+    "year": 31622400,
+}
+_BUCKETS = 400
+_MOST_EVENTS = 2000
+_AROUND_S = 45
+Span = tuple[int, int]
+
+
+def stored_trace(store: Store, site: Site, span: Span) -> Trace | None:
+    width_ns, rows = store.buckets(span, max((span[1] - span[0]) // _BUCKETS, 1))
+    place = {name: index for index, name in enumerate(site.pmu_names)}
+    if not (rows := [row for row in rows if row[1] in place]):
+        return None
+    starts = np.array([row[0] for row in rows], np.int64)
+    _, first, bucket = np.unique(starts // width_ns, return_index=True, return_inverse=True)
+    low, high, sigma = table = np.full((3, first.size, len(place)), np.nan)
+    table[:, bucket, [place[row[1]] for row in rows]] = np.array([row[2:] for row in rows], float).T
+    time_ns = np.maximum(starts[first], span[0])
+    return Trace(time_ns, time_ns, low, high, sigma, np.zeros(low.shape, np.int8))
+
+
+def _link(start_ns: int, end_ns: int) -> str:
+    return f"?start={iso_time(max(start_ns, 0))}&end={iso_time(min(end_ns, 2**63 - 1))}"
+
+
+class Console:
+    def __init__(self, board: Board, *, can_write: bool) -> None:
+        self.board, self.pages, self.can_write = board, Pages(board.site), can_write
+
+    def content(self) -> Content:
+        """Return the present state, which needs no database."""
+        board = self.board
+        with board.lock:
+            concerns = [
+                Concern(own.kind, own.reason, own.opened_ns)
+                for own in board.alarms
+                if own.kind in CONDITIONS
+            ]
+            return Content(
+                board.outcomes(),
+                board.digest,
+                list(board.events),
+                board.quality,
+                board.profile,
+                board.facts(),
+                [*board.relay.warnings, *board.warnings],
+                concerns=concerns,
+            )
+
+    def headline(self) -> str:
+        content = self.content()
+        return headline(content.outcomes, content.events, live=True)
+
+    def overview(self, start_ns: int | None, end_ns: int | None, last_s: float) -> str:
+        """The range is from `start_ns` to `end_ns`; what is missing makes it `last_s` long."""
+        content, site = self.content(), self.board.site
+        view = View(content.digest.trace, content.events)
+        with suppress(InputError, DatabaseError), closing(Store(self.board.out)) as store:
+            if stored := store.stored_span():
+                length_ns = round(last_s * NS)
+                end = end_ns or (
+                    stored[1] if start_ns is None else min(start_ns + length_ns, 2**63 - 1)
+                )
+                span = (end - length_ns if start_ns is None else start_ns), end
+                events = store.events(_MOST_EVENTS, span)
+                whole = start_ns is None and end_ns is None
+                trace = stored_trace(store, site, span)
+                if whole and trace is not None:  # A young record fills the chart.
+                    span = int(trace.first_ns[0]), span[1]
+                view = _with_links(
+                    View(trace, events, span, store.notes()), last_s if whole else None
+                )
+        return self.pages.render(content, view)
+
+    def event(self, event_id: str) -> str | None:
+        """Return an event's page, or None if there is no such event."""
+        site, found = self.board.site, [own for own in self.content().events if own.id == event_id]
+        near, whole, notes, has_clip = None, None, [], False
+        with suppress(InputError, DatabaseError), closing(Store(self.board.out)) as store:
+            if found := found or store.events(event_id=event_id):
+                start_ns, end_ns = found[0].start_ns, found[0].end_ns
+                reach_ns = round(_AROUND_S * max(self.board.stale_after_s - 5, 2) / 2 * NS)
+                near = stored_trace(store, site, (start_ns - reach_ns, start_ns + reach_ns))
+                margin_ns = max((end_ns - start_ns) // 4, reach_ns)
+                whole = stored_trace(store, site, (start_ns - margin_ns, end_ns + margin_ns))
+                notes, has_clip = store.notes().get(event_id, []), store.clip(event_id) is not None
+        if not found:
+            return None
+        event = found[0]
+        charts = trace_charts(site, whole, [event], _shown_pmus(site, event)) if whole else {}
+        margin_ns = max(event.end_ns - event.start_ns, 60 * NS)
+        return self.pages.render_event(
+            event,
+            evidence_of(site, event, near),
+            list(charts.values()),
+            notes=notes,
+            has_clip=has_clip,
+            can_write=self.can_write,
+            context=_link(event.start_ns - margin_ns, event.end_ns + margin_ns),
+        )
+
+
+def _shown_pmus(site: Site, event: Event) -> Sequence[int]:
+    """The event's own PMU, and a few others to compare it with."""
+    names, trusted = site.pmu_names, site.channels.trusted
+    return sorted(range(len(names)), key=lambda k: (names[k] != event.pmu, trusted[k]))[:4]
+
+
+def _with_links(view: View, last_s: float | None) -> View:
+    assert view.span is not None
+    (start, end), length = view.span, view.span[1] - view.span[0]
+    ranges = {
+        name: None if seconds == last_s else f"?last={seconds}"
+        for name, seconds in RANGES_S.items()
+    }
+    moves = {
+        "earlier": _link(start - length, start),
+        "later": _link(end, end + length),
+        "zoom out": _link(start - 2 * length, end + 2 * length),
+    }
+    edges = [start + k * length // 5 for k in range(6)]
+    zooms = [_link(edges[k] - length // 50, edges[k + 1] + length // 50) for k in range(5)]
+    return replace(view, links=ranges | moves, zooms=zooms if length > 8 * NS else [])
