@@ -1,7 +1,7 @@
-"""The monitor in real time: 50 PMUs at 60 frames a second, on loopback.
+"""The monitor in real time: many PMUs at 60 frames a second, on loopback.
 
 This process plays the PMUs and the subscriber. The added delay of an instant runs from sending
-its last frame to receiving its repaired frame. Usage: stream.py [SECONDS [CONNECTIONS]]
+its last frame to receiving its repaired frame. Usage: stream.py [SECONDS [PMUS [CONNECTIONS]]]
 """
 
 import re
@@ -12,6 +12,7 @@ import tempfile
 import threading
 import time
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import common
@@ -25,14 +26,15 @@ from truephase.formats.c37.framing import Command, Kind, Splitter, encode_comman
 from truephase.live.outgoing import Outgoing
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
-PMUS, RATE = 50, 60
+RATE = 60
 
 
-def device_streams(site: truephase.Site, frames: truephase.Frames, connections: int):
+def device_streams(site: truephase.Site, frames: truephase.Frames, connections: int, rate: int):
     """Yield each connection's configuration frame and its data frames."""
-    for pmus in np.array_split(np.arange(PMUS), connections):
-        outgoing = Outgoing(site, np.isin(site.channels.pmu, pmus), RATE, 1)
-        block = outgoing.block(frames, np.full((len(frames), PMUS), 60.0))
+    count = len(site.pmu_names)
+    for pmus in np.array_split(np.arange(count), connections):
+        outgoing = Outgoing(site, np.isin(site.channels.pmu, pmus), rate, 1)
+        block = outgoing.block(frames, np.full((len(frames), count), 60.0))
         config = replace(
             outgoing.codec.config, stations=outgoing.codec.config.stations[pmus[0] : pmus[-1] + 1]
         )
@@ -47,6 +49,25 @@ def device_streams(site: truephase.Site, frames: truephase.Frames, connections: 
         )
 
 
+def crowded_site(path: Path, count: int) -> truephase.Site:
+    """IEEE 123 with three-phase PMUs at the ends of its lines, several to a place if need be."""
+    network = truephase.load_feeder("ieee123")
+    lines = [own for own in network.branches if own.kind == "line" and own.nodes.shape[1] == 3]
+    places = [
+        (network.node_bus[line.nodes[end, 0]], line.name)
+        for end in (0, 1)
+        for line in lines
+        if (line.nodes >= 0).all() and network.live[line.nodes].all()
+    ]
+    tables = (
+        f'[[pmu]]\nname = "P{k}"\nbus = "{bus}"\nelement = "{line}"\n'
+        + "trusted = true\n" * (not k)
+        for k, (bus, line) in zip(range(count), cycle(places))
+    )
+    path.write_text("\n".join(['feeder = "ieee123"', *tables]))
+    return truephase.load_site(path)
+
+
 def subscribe(address: str, arrivals: dict[int, float]) -> None:
     host, port = address.split(":")
     with socket.create_connection((host, int(port))) as connection:
@@ -59,20 +80,19 @@ def subscribe(address: str, arrivals: dict[int, float]) -> None:
             )
 
 
-def main(seconds: float = 600, connections: float = PMUS) -> None:
+def main(seconds: float = 120, pmus: float = 200, connections: float = 0) -> None:
+    pmus = int(pmus)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        site = truephase.load_site(
-            truephase.draft_site("ieee123", out=folder / "site.toml", pmus=PMUS)
-        )
+        site = crowded_site(folder / "site.toml", pmus)
         attacks = common.three_attacks(site.pmu_names, seconds)
         scenario = truephase.make_scenario(
-            seconds=seconds, rate=RATE, baseline_s=120, attacks=attacks, **FIELD_CONDITIONS
+            seconds=seconds, rate=RATE, baseline_s=40, attacks=attacks, **FIELD_CONDITIONS
         )
         files = truephase.simulate(site, scenario, out=folder)
         truephase.calibrate(site, files.baseline, meters=files.meters, out=folder / "c.json")
         frames = truephase.read_frames(site, files.recording)
-        streams = list(device_streams(site, frames, int(connections)))
+        streams = list(device_streams(site, frames, int(connections) or pmus, RATE))
         listeners = [socket.create_server(("127.0.0.1", 0)) for _ in streams]
         line = [
             sys.executable,
@@ -106,7 +126,7 @@ def main(seconds: float = 600, connections: float = PMUS) -> None:
                 for link, (config, _) in zip(links, streams, strict=True):
                     link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     link.sendall(config)
-                time.sleep(1)
+                time.sleep(2)
                 family = [psutil.Process(monitor.pid), *psutil.Process(monitor.pid).children()]
                 started = time.perf_counter()
                 for row in range(len(frames)):
@@ -121,11 +141,11 @@ def main(seconds: float = 600, connections: float = PMUS) -> None:
             finally:
                 monitor.terminate()
         events = len((folder / "out/events.csv").read_text().splitlines()) - 1
-        windows = (len((folder / "out/offsets.csv").read_text().splitlines()) - 1) // PMUS
+        windows = (len((folder / "out/offsets.csv").read_text().splitlines()) - 1) // pmus
     delay_ms = 1e3 * (np.array([arrivals.get(t, np.nan) for t in frames.time_ns.tolist()]) - sent)
     middle, tail = np.nanpercentile(delay_ms, [50, 99])
     print(
-        f"{PMUS} PMUs on {len(streams)} connections, {seconds:g} s: {np.isnan(delay_ms).sum()} of "
+        f"{pmus} PMUs on {len(streams)} connections, {seconds:g} s: {np.isnan(delay_ms).sum()} of "
         f"{len(frames):,} frames lost"
     )
     print(
@@ -137,8 +157,8 @@ def main(seconds: float = 600, connections: float = PMUS) -> None:
         *(f"{np.median(part):.0f}" for part in np.array_split(memory, 5)),
     )
     print(
-        f"share of a core: relay {load[0]:.0%}, analyst {load[1]:.0%}; {windows} windows, "
-        f"{events} events for 3 attacks"
+        f"share of a core: relay {load[0]:.0%}, desk {load[1]:.0%}, analyst {load[2]:.0%}; "
+        f"{windows} windows, {events} events for 3 attacks"
     )
 
 

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from truephase.grid.network import Network
     from truephase.grid.opendss import load_feeder
     from truephase.grid.powerflow import power_flow
-    from truephase.live.monitor import monitor
+    from truephase.live.monitor import monitor, monitor_feeders
     from truephase.live.replay import replay
     from truephase.live.store import export
     from truephase.measurements.frames import Frames, MeterReadings
@@ -71,7 +71,7 @@ _MODULES = {
     "grid.network": "Network",
     "grid.opendss": "load_feeder",
     "grid.powerflow": "power_flow",
-    "live.monitor": "monitor",
+    "live.monitor": "monitor monitor_feeders",
     "live.replay": "replay",
     "live.store": "export",
     "measurements.frames": "Frames MeterReadings",
@@ -115,6 +115,7 @@ __all__ = [
     "load_site",
     "make_scenario",
     "monitor",
+    "monitor_feeders",
     "power_flow",
     "read_frames",
     "read_meters",

@@ -247,7 +247,8 @@ def test_the_web_routes_the_token_the_webhook_and_a_changed_meter_file(
         assert monitor.get("health")[0] == 200
         paths = json.loads(monitor.get("openapi.json", key)[1])["paths"]
         assert {"/api/status", "/api/offsets", "/api/events", "/metrics", "/health"} <= paths.keys()
-        assert all(list(methods) == ["get"] for methods in paths.values())
+        writes = [path for path, methods in paths.items() if list(methods) != ["get"]]
+        assert writes == ["/api/events/{event_id}/acknowledge"]
         rows = json.loads(
             monitor.get("api/offsets?pmu=P820&start=2026-03-14T12:00:03Z&limit=2", key)[1]
         )
@@ -342,13 +343,13 @@ def test_bad_options_are_refused_before_anything_starts(case, tmp_path, options,
 def test_retention_and_the_schema_version(case_site, case_frames, tmp_path):
     offsets = truephase.Engine(case_site).feed(case_frames).offsets
     with closing(Store(tmp_path, writes=True)) as store:
-        store.commit(case_site.pmu_names, offsets, [])
+        with store.transaction():
+            store.add_offsets(case_site.pmu_names, offsets, 60)
         store.forget_before(time.time() - 60)
-        np.testing.assert_array_equal(
-            store.recent_offsets(case_site.pmu_names, 99).offset_rad, offsets.offset_rad
-        )
+        assert [row[2] for row in store.offset_rows()] == offsets.offset_rad.ravel().tolist()
         store.forget_before(time.time() + 60)
-        assert store.offset_count() == 0
+        _, hours = store.buckets((offsets.time_ns[0].item(), offsets.time_ns[-1].item()), 1)
+        assert store.offset_count() == 0 and hours[2][3] == pytest.approx(0.5, abs=0.01)
     with closing(sqlite3.connect(tmp_path / DATABASE)) as database:
         database.execute("PRAGMA user_version = 3")
     with pytest.raises(truephase.InputError, match="schema version 3"):

@@ -1,10 +1,12 @@
 """Commands on live streams: monitor, replay and export."""
 
+import json
 import logging
 import os
 import signal
 from collections.abc import Coroutine
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,6 +18,8 @@ from truephase.cli import options
 from truephase.cli.printing import printable, say
 
 if TYPE_CHECKING:
+    from asyncio import Event
+
     from truephase.live.monitor import Endpoints
 
 app = typer.Typer()
@@ -28,12 +32,22 @@ class _PlainFormatter(logging.Formatter):
         return printable(super().format(record))
 
 
-def run_until_stopped(work: Coroutine[Any, Any, Any]) -> None:
-    """Log to standard error, and take Ctrl-C or SIGTERM as the request for a clean stop."""
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        line = {"time": time, "level": record.levelname.lower(), "message": record.getMessage()}
+        return json.dumps(line | getattr(record, "facts", {}))
+
+
+def run_until_stopped(
+    work: Coroutine[Any, Any, Any], *, log_json: bool = False, reload: "Event | None" = None
+) -> None:
+    """Log to standard error. Ctrl-C or SIGTERM asks for a clean stop, and SIGHUP sets `reload`."""
     import asyncio
 
     handler, log = logging.StreamHandler(), logging.getLogger("truephase")
-    handler.setFormatter(_PlainFormatter("%(asctime)s %(levelname)s %(message)s"))
+    plain = _PlainFormatter("%(asctime)s %(levelname)s %(message)s")
+    handler.setFormatter(_JsonFormatter() if log_json else plain)
     log.addHandler(handler)
     log.setLevel(logging.INFO)
 
@@ -43,6 +57,8 @@ def run_until_stopped(work: Coroutine[Any, Any, Any]) -> None:
             signal.signal(
                 number, lambda *_: task.cancelling() or loop.call_soon_threadsafe(task.cancel)
             )
+        if reload is not None and hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(reload.set))
         with suppress(asyncio.CancelledError):
             await task
 
@@ -50,35 +66,37 @@ def run_until_stopped(work: Coroutine[Any, Any, Any]) -> None:
 
 
 def announce(endpoints: "Endpoints") -> None:
-    if endpoints.publish:
-        say(f"Publishing on {endpoints.publish}")
+    for name, address in endpoints.feeders.items():
+        if address:
+            say(f"Publishing on {address}" + f" for {name}" * (len(endpoints.feeders) > 1))
     if endpoints.http:
-        say(f"Dashboard at http://{endpoints.http}/")
+        say(f"Dashboard at http{'s' * endpoints.has_tls}://{endpoints.http}/")
     say("Monitoring; Ctrl-C stops it.")
 
 
 @app.command(context_settings={"allow_extra_args": True})
 def monitor(
     context: typer.Context,
-    site: options.SiteFile,
+    site: Annotated[str | None, Argument(metavar="[SITE]", help="The site file, if any.")] = None,
     source: Annotated[
-        list[str],
+        list[str] | None,
         Option(
             metavar="tcp://HOST:PORT...",
             help="PMUs or concentrators; also udp://. Add ?id=N for an ID code.",
         ),
-    ],
-    out: options.OutFolder,
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder for the results.")] = None,
     meters: options.Meters = None,
     status: options.Status = None,
     calibration: options.CalibrationFile = None,
     publish: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Serve the repaired stream here.")
+        list[str] | None,
+        Option(metavar="HOST:PORT", help="Serve the repaired stream here, or send it to udp://."),
     ] = None,
     id_code: IdCode = 1,
     http: Annotated[
         str | None,
-        Option(metavar="HOST:PORT", help="The dashboard; off loopback, set TRUEPHASE_TOKEN."),
+        Option(metavar="HOST:PORT", help="The console; off loopback, set TRUEPHASE_TOKEN."),
     ] = None,
     webhook: Annotated[
         str | None, Option(metavar="URL", envvar="TRUEPHASE_WEBHOOK", help="Post each alarm here.")
@@ -89,14 +107,45 @@ def monitor(
         float, Option(metavar="SECONDS", help="The longest wait for a source's frame.")
     ] = 0.25,
     retention_days: Annotated[
-        float, Option(metavar="DAYS", help="How long offsets are kept.")
+        float, Option(metavar="DAYS", help="How long single windows are kept.")
     ] = 30.0,
+    frequency: options.Frequency = None,
+    syslog: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Send each alarm to udp://HOST, tcp://HOST or /dev/log."),
+    ] = None,
+    page_above_us: Annotated[
+        float, Option(metavar="US", help="Send a clock's alarm only once its offset is this large.")
+    ] = 0.0,
+    tls_cert: Annotated[Path | None, Option(metavar="FILE", help="Serve HTTPS with this.")] = None,
+    tls_key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's key.")] = None,
+    log_json: Annotated[bool, Option("--log-json", help="Log a JSON object a line.")] = False,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="Take everything from a configuration file.")
+    ] = None,
 ) -> None:
-    """Judge and repair live C37.118 streams, with alarms and a dashboard."""
-    run_until_stopped(
-        truephase.monitor(
+    """Judge and repair live C37.118 streams, with alarms and a console."""
+    import asyncio
+
+    reload, sources = asyncio.Event(), [*(source or ()), *context.args]
+    if site is not None and "://" in site:
+        site, sources = None, [*sources[: len(source or ())], site, *context.args]
+    if config is not None:
+        origins = {name: context.get_parameter_source(name) for name in context.params}
+        if {name for name, own in origins.items() if own and own.name == "COMMANDLINE"} - {
+            "config",
+            "log_json",
+        }:
+            raise truephase.InputError(
+                "--config: it takes the place of the other options. Put them in it."
+            )
+        work = truephase.monitor_feeders(config, on_ready=announce, reload=reload)
+    elif out is None or not sources:
+        raise truephase.InputError("--source and --out: both are needed. Give them, or --config.")
+    else:
+        work = truephase.monitor(
             site,
-            [*source, *context.args],
+            sources,
             out=out,
             meters=meters,
             status=status,
@@ -110,8 +159,14 @@ def monitor(
             wait_s=wait,
             retention_days=retention_days,
             on_ready=announce,
+            frequency_hz=frequency,
+            syslog=syslog,
+            page_above_us=page_above_us,
+            tls_cert=tls_cert,
+            tls_key=tls_key,
+            reload=reload,
         )
-    )
+    run_until_stopped(work, log_json=log_json, reload=reload)
 
 
 @app.command()

@@ -1,14 +1,17 @@
-"""Judge the monitor's frames, and keep its database, alarms and dashboard up to date."""
+"""Judge one feeder's frames, for the relay to repair by and for the desk to keep."""
 
 import hashlib
 import logging
 import time
+from collections.abc import Callable
+from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
-from truephase.arrays import NS
+from truephase.arrays import NS, iso_time
 from truephase.clocks.assessment import Verdict
 from truephase.engine import Block, Engine
 from truephase.errors import InputError
@@ -16,129 +19,123 @@ from truephase.estimation.configurations import Configurations
 from truephase.formats.meters.readings import read_meters
 from truephase.formats.meters.status import read_status
 from truephase.formats.recordings.plausibility import check_units
-from truephase.live.alarms import Alarms
-from truephase.live.board import Board
-from truephase.live.messages import Brief
+from truephase.live.clips import Clips
+from truephase.live.messages import AnalystBrief, AnalystReady, Batch, Report, Saved, Taken
 from truephase.live.repair import Guidance
-from truephase.live.store import Store
+from truephase.live.restamped import Restamped
 from truephase.live.watching import Watched
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
-from truephase.report.digest import Digest
-from truephase.report.profile import estimate_profile, worst_specimen
+from truephase.report.profile import Profile, estimate_profile, worst_specimen
 from truephase.tracking.calibration import load_calibration
-from truephase.tracking.episodes import ONGOING
+from truephase.tracking.episodes import ONGOING, Event
 
 log = logging.getLogger("truephase")
 
-POLL_S = 0.5
+_POLL_S = 0.5
 _IDLE_S = 1.5
-_SHOWN_EVENTS = 200
-_SHOWN_WINDOWS = 3600
-_PROFILE_EVERY_S = 5.0
+_PROFILE_EVERY_S, _PROFILE_SHARE = 5.0, 0.02  # And it takes no more than that share of the time.
 _SAVE_LEARNING_S = 300.0  # It is a few hundred kB, and a level is learned no sooner.
-_EXPORTED_ROWS = 2_000_000
+_BREAK_NS = 30 * NS
+_BRIEF_RUN_NS = 60 * NS
 
 
 class Analyst:
-    def __init__(self, brief: Brief, store: Store) -> None:
-        self.brief, self.store, job = brief, store, brief.job
+    def __init__(self, brief: AnalystBrief, clock: Callable[[], float] = time.monotonic) -> None:
+        self.brief, self._clock, job = brief, clock, brief.job
         site = self.site = job.load_site()
         self.calibration = None if job.calibration is None else load_calibration(job.calibration)
         if self.calibration is not None:
             self.calibration.error_model(site, job.calibration)
-        self.meters = Watched(job.meters, partial(read_meters, site), MeterReadings.none())
-        self.status = Watched(job.status, partial(read_status, site), StatusChanges.none())
-        self.engine = self._new_engine()
-        self._restore()
-        self._learning_saved_at = 0.0
-        self._committed_ns = int(store.meta("judged_until_ns") or 0)
+        meters, status = (job.meters, job.status) if site.has_model else (None, None)
+        self.meters = Watched(meters, partial(read_meters, site), MeterReadings.none(), clock())
+        self.status = Watched(status, partial(read_status, site), StatusChanges.none(), clock())
+        self.engine, self._restamped = self._new_engine(), Restamped(site)
+        calibration = self.calibration and self.calibration.model_dump_json()
+        described = repr((site.spec.pmu, job.settings.window_s, calibration))
+        self._learned_under = hashlib.sha256(described.encode()).hexdigest()
+        self._restore(brief.saved)
+        self._clips = Clips(site, self.engine.open_events())
+        self._first_ns, self._judged_ns, self._fed_ns = brief.saved.first_ns, brief.saved.last_ns, 0
         self._rehearsal: Engine | None = None
-        self._fed_ns = 0
-        self._period_s = self._frames_at = self._polled_at = self._profiled_at = self._pruned_at = (
-            0.0
-        )
+        self._ended: list[Event] = []
+        self._open_ids: set[str] = set()
+        self._period_s = self._polled_at = self._profile_due = self._learning_due = 0.0
+        self._frames_at: float | None = None
         self._units_problem: str | None = None
         self._units_checked = self._previewed = False
-        self.alarms = Alarms(site, brief.webhook, self.engine.open_events())
-        digest = Digest(len(site.pmu_names))
-        digest.add(store.recent_offsets(site.pmu_names, _SHOWN_WINDOWS))
-        self.board = Board(
-            site, brief.out, digest, self.engine.fitter.quality, store.events(_SHOWN_EVENTS), 5.0
-        )
-        self._commit(None)
-        store.write_events(brief.out / "events.csv")
+
+    def ready(self) -> AnalystReady:
+        return AnalystReady(self.engine.errors.angle_sigma_rad, self.engine.errors.scatter)
 
     def _new_engine(self) -> Engine:
-        settings = replace(self.brief.job.settings, voltages_every_s=None)
         return Engine(
             self.site,
             meters=self.meters.content,
             status=self.status.content,
             calibration=self.calibration,
-            settings=settings,
+            settings=replace(self.brief.job.settings, voltages_every_s=None),
         )
 
-    def _restore(self) -> None:
+    def _restore(self, saved: Saved) -> None:
         """Carry on with the open episodes, and with what was learned under this calibration."""
-        if episodes := self.store.meta("episodes"):
-            same = self.store.meta("learned_under") == self._learned_under
-            learning = self.store.meta("learning") if same else None
-            if not self.engine.tracker.restore(str(episodes), str(learning) if learning else None):
-                log.info(
-                    "The site or its calibration has changed, so the feeder is learned afresh."
-                )
+        learning = saved.learning if saved.learned_under == self._learned_under else None
+        if saved.episodes and not self.engine.tracker.restore(saved.episodes, learning):
+            log.info("The site or its calibration has changed, so the feeder is learned afresh.")
 
-    @cached_property
-    def _learned_under(self) -> str:
-        """Changes with whatever would make the learned baseline wrong."""
-        calibration = self.calibration and self.calibration.model_dump_json()
-        described = repr((self.site.spec.pmu, self.brief.job.settings.window_s, calibration))
-        return hashlib.sha256(described.encode()).hexdigest()
+    @property
+    def _spacing_s(self) -> float:
+        return max(self.brief.job.settings.window_s, min(self._period_s, 60))
 
-    def take(self, frames: Frames) -> Guidance | None:
-        """Judge frames. Times that the database has already are judged only to guide the repair."""
+    def take(self, batch: Batch) -> Taken:
+        """Judge frames. Times that have been judged already are judged only to guide the repair."""
+        frames, earlier, guidance = batch.frames, None, None
         self._check_units(frames)
         if frames.time_ns[0] <= self._fed_ns or not self._fed_ns:
-            self._start_at(int(frames.time_ns[0]))
+            earlier = self._start_at(int(frames.time_ns[0]))
         steps = np.diff(frames.time_ns, prepend=self._fed_ns)
-        self._period_s = float(np.median(steps)) / NS if self._fed_ns else 0.0
-        self._fed_ns, self._frames_at, guidance = int(frames.time_ns[-1]), time.monotonic(), None
+        self._period_s = abs(float(np.median(steps))) / NS if self._fed_ns else 0.0
+        self._fed_ns, self._frames_at = int(frames.time_ns[-1]), self._clock()
+        self._clips.add(frames)
         if not self._previewed and (block := self.engine.preview(frames)):
             self._previewed = bool((block.offsets.verdict[-1] >= Verdict.CLEAN).any())
-            guidance = Guidance.of(block, self.engine.tracker.held_rad)
+            guidance = Guidance.of(block, self._spacing_s)
+        new = frames.time_ns > (self._judged_ns if self._rehearsal else 0)
         if self._rehearsal is not None:
-            old = frames.time_ns <= self._committed_ns
-            if block := self._rehearsal.feed(frames[old], last=not old.all()):
-                guidance = Guidance.of(block, self._rehearsal.tracker.held_rad)
-            frames = frames[~old]
-            self._rehearsal = None if len(frames) else self._rehearsal
-        return self._record(self.engine.feed(frames)) or guidance
-
-    def _start_at(self, time_ns: int) -> None:
-        """Begin, or begin again after time has gone back."""
-        self._record(self.engine.flush())
-        self._rehearsal = None
-        if time_ns > self._committed_ns:
-            return
-        near_ns = round((self.brief.job.settings.window_s + 2) * NS)
-        if self.store.offset_rows((time_ns - near_ns, time_ns + near_ns), most=1).fetchone():
-            self._rehearsal = self._new_engine()
-            return
-        log.warning(
-            "The stream's time has gone back to where nothing is recorded. Starting afresh."
+            if block := self._rehearsal.feed(frames[~new], last=bool(new.any())):
+                guidance = Guidance.of(block, self._spacing_s)
+            self._rehearsal = None if new.any() else self._rehearsal
+        present = np.isfinite(frames.phasors[new]) @ self.site.channels.membership
+        self._restamped.take(
+            frames.time_ns[new], present, None if batch.late_s is None else batch.late_s[new]
         )
-        ended = [
-            replace(e, ongoing=False, detail=e.detail.removesuffix(ONGOING))
-            for e in self.engine.open_events()
-        ]
-        self.engine, self._committed_ns = self._new_engine(), 0
-        self.store.commit(self.site.pmu_names, None, ended)
-        self.alarms.update(ended)
-        with self.board.lock:
-            self.board.digest, self.board.quality = (
-                Digest(len(self.site.pmu_names)),
-                self.engine.fitter.quality,
-            )
+        if block := self.engine.feed(frames[new]):
+            guidance = Guidance.of(block, self._spacing_s)
+        return Taken(
+            1, guidance, self._report(block or earlier) if block or earlier or self._ended else None
+        )
+
+    def _start_at(self, time_ns: int) -> Block | None:
+        """Begin, or begin again after time has gone back; return the last of the time before."""
+        block, self._rehearsal = self.engine.flush(), None
+        if block is not None:
+            self._judged_ns = int(block.tracked.assessment.windows.last_ns[-1])
+        if time_ns > self._judged_ns:
+            return block
+        if time_ns > self._first_ns - 2 * NS:
+            self._rehearsal = self._new_engine()
+            return block
+        log.warning("The stream's time has gone back to where nothing is recorded.")
+        old, self.engine = self.engine, self._new_engine()
+        if self._judged_ns - self._first_ns < _BRIEF_RUN_NS:  # It is the same feeder and clocks.
+            self.engine.tracker.restore(old.tracker.save_episodes(), old.tracker.save_learning())
+        else:
+            self._ended += [
+                replace(e, ongoing=False, detail=e.detail.removesuffix(ONGOING))
+                for e in old.open_events()
+            ]
+        self._ended += block.events if block else []
+        self._first_ns = self._judged_ns = 0
+        return None
 
     def _check_units(self, frames: Frames) -> None:
         try:
@@ -151,82 +148,72 @@ class Analyst:
                 log.error("%s", error)
             self._units_problem = str(error)
 
-    def _commit(self, block: Block | None) -> None:
-        events = (block.events if block else []) + self.engine.open_events()
-        self.store.commit(
-            self.site.pmu_names,
-            block.offsets if block else None,
+    def _report(self, block: Block | None, *, last: bool = False) -> Report:
+        now, tracker, offsets = self._clock(), self.engine.tracker, None
+        if block is not None:
+            self._previewed = True
+            if block.offsets.time_ns[0] - self._judged_ns > _BREAK_NS + 3 * self._spacing_s * NS:
+                self._first_ns = int(block.offsets.time_ns[0])
+            self._judged_ns = int(block.tracked.assessment.windows.last_ns[-1])
+            offsets = self._restamped.offsets(block.offsets, self.brief.job.settings.window_s)
+        ended, self._ended = self._ended + (block.events if block else []), []
+        events = self._restamped.events(ended + self.engine.open_events())
+        before, self._open_ids, learning = self._open_ids, {e.id for e in events if e.ongoing}, None
+        if last or before != self._open_ids or now > self._learning_due:
+            learning, self._learning_due = tracker.save_learning().decode(), now + _SAVE_LEARNING_S
+        episodes, clips = tracker.save_episodes().decode(), {}
+        with suppress(OSError, InputError):  # With no room for temporary files, there are none.
+            clips = self._clips.ready(events, self._period_s, now=last)
+        return Report(
+            offsets,
             events,
-            episodes=self.engine.tracker.save_episodes().decode(),
-            judged_until_ns=self._committed_ns,
-            frequency_hz=self.site.frequency_hz,
+            Saved(episodes, learning, self._learned_under, self._first_ns, self._judged_ns),
+            deepcopy(self.engine.fitter.quality),
+            self._spacing_s,
+            tuple(filter(None, (self._units_problem, self.meters.problem, self.status.problem))),
+            self._stale_meters(),
+            self._profile(block, now) if block else None,
+            clips,
         )
-        if changed := self.alarms.update(events):
-            self.store.write_events(self.brief.out / "events.csv")
-        if changed or time.monotonic() - self._learning_saved_at > _SAVE_LEARNING_S:
-            self._save_learning()
 
-    def _save_learning(self) -> None:
-        learning, self._learning_saved_at = self.engine.tracker.save_learning(), time.monotonic()
-        self.store.set_meta(learning=learning.decode(), learned_under=self._learned_under)
-
-    def _record(self, block: Block | None) -> Guidance | None:
-        if block is None:
+    def _stale_meters(self) -> str | None:
+        times = self.meters.content.time_ns
+        if (
+            not times.size
+            or self._fed_ns - (latest_ns := int(times.max())) < self.brief.meters_stale_s * NS
+        ):
             return None
-        self._previewed = True
-        self._committed_ns, now, board = (
-            int(block.tracked.assessment.windows.last_ns[-1]),
-            time.monotonic(),
-            self.board,
+        return (
+            f"The latest meter reading is of {iso_time(latest_ns)[:16].replace('T', ' ')} UTC, so "
+            "the voltages rest on old loads. Check the meter export."
         )
-        self._commit(block)
-        events, profile = self.store.events(_SHOWN_EVENTS), board.profile
-        watched = profile is None or (board.viewed_at is not None and now - board.viewed_at < 60)
+
+    def _profile(self, block: Block, now: float) -> Profile | None:
         fitted: Configurations | None = getattr(self.engine.fitter.method, "configurations", None)
-        if self.brief.http and fitted and watched and now - self._profiled_at > _PROFILE_EVERY_S:
-            specimen = worst_specimen(block.tracked, None)
-            profile, self._profiled_at = (
-                (estimate_profile(fitted, specimen) if specimen else None),
-                now,
-            )
-        with board.lock:
-            board.digest.add(block.offsets)
-            board.events, board.profile, board.judged_at = events, profile, now
-            board.stale_after_s = 5 + 2 * max(
-                self.brief.job.settings.window_s, min(self._period_s, 60)
-            )
-        return Guidance.of(block, self.engine.tracker.held_rad)
-
-    def tend(self) -> Guidance | None:
-        """Do the chores: changed files, old rows, and a last window that no frame will close."""
-        now, guidance = time.monotonic(), None
-        if now - self._polled_at < POLL_S:
+        if not (self.brief.wants_profile and fitted and now >= self._profile_due):
             return None
-        self._polled_at = now
-        if self.meters.refresh() | self.status.refresh():
+        specimen = worst_specimen(block.tracked, None)
+        profile = estimate_profile(fitted, specimen) if specimen else None
+        self._profile_due = now + max(_PROFILE_EVERY_S, (self._clock() - now) / _PROFILE_SHARE)
+        return profile
+
+    def tend(self) -> Taken | None:
+        """Do the chores: changed files, and a last window that no frame will close."""
+        now = self._clock()
+        if now - self._polled_at < _POLL_S:
+            return None
+        self._polled_at, problems = now, (self.meters.problem, self.status.problem)
+        if changed := self.meters.refresh(now) | self.status.refresh(now):
             for engine in filter(None, (self.engine, self._rehearsal)):
                 engine.use(meters=self.meters.content, status=self.status.content)
-        if self._frames_at and now - self._frames_at > _IDLE_S + max(
-            self.brief.job.settings.window_s, 2 * min(self._period_s, 60)
-        ):
-            self._frames_at, guidance = 0.0, self._record(self.engine.flush())
-            self.store.write_events(self.brief.out / "events.csv")
-        if now - self._pruned_at > 60 or not self._pruned_at:
-            self._pruned_at = now
-            self.store.forget_before(time.time() - 86400 * self.brief.retention_days)
-        with self.board.lock:
-            self.board.warnings = [
-                p for p in (self._units_problem, self.meters.problem, self.status.problem) if p
-            ]
-            self.board.webhook_failures = self.alarms.failures
-        return guidance
+        if self._frames_at is not None and now - self._frames_at > _IDLE_S + 2 * self._spacing_s:
+            self._frames_at = None
+            return self.finish()
+        if changed or problems != (self.meters.problem, self.status.problem):
+            return Taken(0, None, self._report(None))
+        return None
 
-    def finish(self) -> None:
-        self._record(self.engine.flush())
-        self._save_learning()
-        self.store.write_events(self.brief.out / "events.csv")
-        if self.store.offset_count() <= _EXPORTED_ROWS:
-            self.store.write_offsets(self.brief.out / "offsets.csv")
-        else:
-            (self.brief.out / "offsets.csv").unlink(missing_ok=True)
-        self.alarms.close()
+    def finish(self) -> Taken:
+        block = self.engine.flush()
+        guidance = Guidance.of(block, self._spacing_s) if block else None
+        return Taken(0, guidance, self._report(block, last=True))

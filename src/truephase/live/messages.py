@@ -1,36 +1,102 @@
-"""What the monitor's two processes, the relay and the analyst, say to each other over a pipe."""
+"""What the monitor's processes say to each other over pipes.
+
+The relay starts the others, and all messages pass through it: frames to each feeder's analyst,
+and the analysts' reports on to the desk.
+"""
 
 import pickle
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from truephase.arrays import Floats
 from truephase.batch.job import Job
+from truephase.clocks.fitting import Quality
+from truephase.live.options import Options
 from truephase.live.repair import Guidance
+from truephase.measurements.frames import Frames
+from truephase.report.profile import Profile
+from truephase.tracking.episodes import Event
+from truephase.tracking.tracker import Offsets
 
 LENGTH_BYTES = 4
 
 
 @dataclass(frozen=True)
-class Brief:
-    """The analyst's first message. `job.recording` is empty."""
+class Saved:
+    """What an analyst needs to carry on. The texts are JSON."""
+
+    episodes: str | None = None
+    learning: str | None = None
+    learned_under: str | None = None
+    first_ns: int = 0
+    last_ns: int = 0
+    """The last unbroken run of time that has been judged."""
+
+
+@dataclass(frozen=True)
+class AnalystBrief:
+    """An analyst's first message. `job.recording` is empty."""
 
     job: Job
-    out: Path
-    retention_days: float
-    http: str | None
-    token: str | None
-    webhook: str | None
+    saved: Saved
+    wants_profile: bool
+    meters_stale_s: float
 
 
 @dataclass(frozen=True, eq=False)
-class Ready:
-    """The analyst's first answer, unless that is an error."""
-
-    http: str | None
+class AnalystReady:
     angle_sigma_rad: Floats
     scatter: Floats
+
+
+@dataclass(frozen=True)
+class DeskBrief:
+    """The desk's first message."""
+
+    options: Options
+    jobs: dict[str, Job]
+    http_descriptor: int | None
+    is_restart: bool
+    """If so, it must run even without its database."""
+
+
+@dataclass(frozen=True)
+class DeskReady:
+    saved: dict[str, Saved]
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    frames: Frames
+    late_s: Floats | None = None
+    """Frames by PMUs: how much later than their own stamps they are. None is all zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """What an analyst has found since its last."""
+
+    offsets: Offsets | None
+    events: list[Event]
+    """Those that ended, then all that are open."""
+    saved: Saved
+    """Its `learning` is None if that is as it was."""
+    quality: Quality
+    spacing_s: float
+    warnings: tuple[str, ...] = ()
+    stale_meters: str | None = None
+    profile: Profile | None = None
+    clips: dict[str, bytes] = field(default_factory=dict)
+    """The frames around each new event's start, as gzipped CSV, by its ID."""
+
+
+@dataclass(frozen=True, eq=False)
+class Taken:
+    """A process has dealt with `count` more messages. With none, it only shows that it is alive."""
+
+    count: int = 0
+    guidance: Guidance | None = None
+    report: Report | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +110,13 @@ class SourceStatus:
     reconnections: int
     clock_lead_s: float
     """How far its timestamps are ahead of most sources'."""
+    stray_frames: int = 0
+    """Frames whose stamps were far off for only a moment."""
+    pmus: tuple[str, ...] = ()
+    problem: str | None = None
+    """Why its frames are not being used, if they are not."""
+    is_faltering: bool = False
+    """Whether it has just failed or just come back, so that its PMUs' windows lack data."""
 
 
 @dataclass(frozen=True)
@@ -55,14 +128,12 @@ class RelayStatus:
     subscribers: int = 0
     dropped_subscribers: int = 0
     warnings: tuple[str, ...] = field(default=())
-
-
-@dataclass(frozen=True, eq=False)
-class Taken:
-    """The analyst has dealt with `batches` more batches of frames."""
-
-    batches: int
-    guidance: Guidance | None
+    doubted_frames: int = 0
+    """Of single PMUs, published with their angles marked as in doubt."""
+    analysis_problem: str | None = None
+    analysis_restarts: int = 0
+    host_clock_lead_s: float | None = None
+    """How far the stream is ahead of the host's clock; None if it has never been current."""
 
 
 def packed(message: Any) -> bytes:

@@ -1,32 +1,29 @@
-"""The monitor: C37.118 in; repaired C37.118, alarms, a database and a dashboard out."""
+"""The monitor: C37.118 in; repaired C37.118, alarms, a database and a console out."""
 
 import asyncio
 import logging
-import pickle
-import sys
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from truephase.batch.job import Job
 from truephase.clocks.method import Settings
-from truephase.errors import InputError, TruephaseError
+from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.live.addresses import Source, address_of, host_and_port, is_loopback, listen_on
-from truephase.live.alarms import check_webhook
-from truephase.live.messages import LENGTH_BYTES, Brief, packed
-from truephase.live.relay import Relay
-from truephase.live.repair import Repairer
-from truephase.live.server import StreamServer
-from truephase.measurements.site import load_site
+from truephase.live.addresses import address_of, listen_on
+from truephase.live.children import Child
+from truephase.live.messages import DeskBrief, DeskReady, RelayStatus, Report
+from truephase.live.options import Options, checked_options, read_options
+from truephase.live.watch import Watch
 
 log = logging.getLogger("truephase")
 
-_LEAST_TOKEN = 16
+_NEED_A_RESTART = ("name", "sources", "publish", "id_code", "out", "wait_s", "window_s")
 
 
 @dataclass(frozen=True)
@@ -34,11 +31,15 @@ class Endpoints:
     """Where a monitor listens, as HOST:PORT."""
 
     publish: str | None
+    """Of the first feeder."""
     http: str | None
+    has_tls: bool = False
+    feeders: dict[str, str | None] = field(default_factory=dict)
+    """Where each feeder is published."""
 
 
 async def monitor(
-    site: FilePath,
+    site: FilePath | None,
     sources: Sequence[str],
     *,
     out: FilePath,
@@ -46,7 +47,7 @@ async def monitor(
     status: FilePath | None = None,
     calibration: FilePath | None = None,
     settings: Settings | None = None,
-    publish: str | None = None,
+    publish: str | Sequence[str] | None = None,
     id_code: int = 1,
     http: str | None = None,
     token: str | None = None,
@@ -54,144 +55,157 @@ async def monitor(
     wait_s: float = 0.25,
     retention_days: float = 30.0,
     on_ready: Callable[[Endpoints], None] | None = None,
+    frequency_hz: float | None = None,
+    syslog: str | None = None,
+    page_above_us: float = 0.0,
+    tls_cert: FilePath | None = None,
+    tls_key: FilePath | None = None,
+    reload: asyncio.Event | None = None,
 ) -> None:
     """Watch `sources` (such as "tcp://host:4712") until cancelled; see `docs/live.md`.
 
     Args:
-        publish: HOST:PORT at which to serve the repaired stream, under `id_code`.
-        http: HOST:PORT of the dashboard and API. Off loopback it needs a `token`.
+        site: a site file, or None to judge the sources' own stations against each other.
+        publish: HOST:PORT at which to serve the repaired stream, under `id_code`, or
+            udp://HOST:PORT to which to send it; or several of those.
+        http: HOST:PORT of the console and API. Off loopback it needs a `token`.
         webhook: an address to which each alarm is posted as JSON.
+        syslog: udp://HOST, tcp://HOST or a socket's path, to which each alarm is sent too.
+        page_above_us: a clock's event is sent only once its offset has reached this.
         wait_s: the longest that a frame waits for the other sources' frames of its instant.
-        retention_days: how long offsets stay in the database under `out`.
+        retention_days: how long single windows stay in the database under `out`.
+        reload: set it to have the site, the calibration and the certificate read again.
     """
-    parsed = [Source.parse(url) for url in dict.fromkeys(sources)]
-    _check(parsed, http, token, webhook, wait_s, retention_days, id_code)
-    settings = settings or Settings()
-    job = Job.of(site, (), meters, status, calibration, settings)
-    async with AsyncExitStack() as stack:
-        stack.enter_context(threadpool_limits(1, "blas"))
-        server, published_at = StreamServer(id_code), None
-        if publish is not None:
-            listener = listen_on(publish, "--publish")
-            await server.start(listener)
-            published_at = address_of(listener)
-        analyst = _AnalystProcess(
-            await asyncio.create_subprocess_exec(
-                sys.executable,
-                "-P",
-                "-m",
-                "truephase.live.worker",
-                stdin=asyncio.subprocess.PIPE,
-                stdout=asyncio.subprocess.PIPE,
-            )
-        )
-        stack.push_async_callback(analyst.close)
-        if publish is not None:
-            stack.push_async_callback(server.close)
-        analyst.send(Brief(job, Path(out), retention_days, http, token, webhook))
-        loaded = await asyncio.to_thread(load_site, site)
-        ready = await analyst.receive()
-        repairer = Repairer(loaded.channels, ready.angle_sigma_rad, ready.scatter)
-        relay = Relay(
-            loaded,
-            parsed,
-            server,
-            repairer,
-            analyst.send,
-            window_s=settings.window_s,
-            wait_s=wait_s,
-        )
-        stack.callback(relay.drain)
-        if on_ready:
-            on_ready(Endpoints(published_at, ready.http))
-
-        async def listen() -> None:
-            while True:
-                relay.taken(await analyst.receive())
-
-        tasks = [
-            asyncio.create_task(own)
-            for own in (listen(), relay.run(), *(c.run() for c in relay.clients))
-        ]
-        try:
-            await asyncio.gather(*tasks)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+    feeder = {"name": "feeder", "site": site, "sources": tuple(sources), "out": out}
+    feeder |= {"meters": meters, "status": status, "calibration": calibration}
+    given = {"publish": publish, "id_code": id_code, "wait_s": wait_s, "frequency_hz": frequency_hz}
+    content = {"feeder": [feeder | given], "http": http, "token": token, "webhook": webhook}
+    more = {"syslog": syslog, "page_above_us": page_above_us, "retention_days": retention_days}
+    every: dict[str, Any] = {**content, **more, "tls_cert": tls_cert, "tls_key": tls_key}
+    await _Monitor(lambda: checked_options(every), settings).run(on_ready, reload)
 
 
-def _check(
-    sources: Sequence[Source],
-    http: str | None,
-    token: str | None,
-    webhook: str | None,
-    wait_s: float,
-    retention_days: float,
-    id_code: int,
+async def monitor_feeders(
+    config: FilePath,
+    *,
+    on_ready: Callable[[Endpoints], None] | None = None,
+    reload: asyncio.Event | None = None,
 ) -> None:
-    if not sources:
-        raise InputError(
-            "--source: none was given. Name at least one, such as tcp://127.0.0.1:4712."
+    """Watch the feeders of a configuration file until cancelled; see `docs/deployment.md`.
+
+    Set `reload` to have the file, and those that it names, read again.
+    """
+    secrets = {key: os.environ.get(f"TRUEPHASE_{key.upper()}") for key in ("token", "webhook")}
+    await _Monitor(lambda: read_options(Path(config), secrets), None).run(on_ready, reload)
+
+
+class _Monitor:
+    def __init__(self, read: Callable[[], Options], settings: Settings | None) -> None:
+        self._read, self.options = read, read()
+        self.watches = {
+            own.name: Watch(own, settings, self._tell_desk, wants_profile=bool(self.options.http))
+            for own in self.options.feeder
+        }
+        self._http_descriptor: int | None = None
+        self._tasks: list[asyncio.Task[None]] = []
+        self._resumed = False
+
+    async def run(
+        self, on_ready: Callable[[Endpoints], None] | None, reload: asyncio.Event | None
+    ) -> None:
+        watches = self.watches.values()
+        async with AsyncExitStack() as stack:
+            stack.enter_context(threadpool_limits(1, "blas"))
+            endpoints = await self._listen(stack)
+            descriptors = [] if self._http_descriptor is None else [self._http_descriptor]
+            self.desk = Child("desk", self._desk_brief, self._take, descriptors)
+            # They are closed in the reverse order, so the desk has the analysts' last reports.
+            for child in (self.desk, *(watch.analyst for watch in watches)):
+                stack.push_async_callback(child.close)
+                await child.launch()
+            stack.push_async_callback(self._stop)
+            must_discover = any(watch.options.site is None for watch in watches)
+            if must_discover:  # The sources must be heard before anything else can start.
+                self._begin(*(client.run() for watch in watches for client in watch.clients))
+                if on_ready:
+                    on_ready(endpoints)
+            for watch in watches:
+                await watch.load()
+            await self.desk.start()
+            self._begin(self.desk.run())
+            await asyncio.gather(*(self._start(watch) for watch in watches))
+            if not must_discover:
+                if on_ready:
+                    on_ready(endpoints)
+                self._begin(*(client.run() for watch in watches for client in watch.clients))
+            self._begin(self._reload_when(reload or asyncio.Event()))
+            await asyncio.gather(*self._tasks)
+
+    async def _start(self, watch: Watch) -> None:
+        await watch.analyst.start()
+        self._begin(watch.analyst.run(), watch.run())
+
+    def _begin(self, *work: Coroutine[Any, Any, None]) -> None:
+        self._tasks += map(asyncio.create_task, work)
+
+    async def _listen(self, stack: AsyncExitStack) -> Endpoints:
+        published: dict[str, str | None] = {}
+        for name, watch in self.watches.items():
+            stack.push_async_callback(watch.server.close)
+            addresses = [await watch.server.open(own, "--publish") for own in watch.options.publish]
+            published[name] = addresses[0] if addresses else None
+        http = None
+        if self.options.http is not None:  # The socket is ours, so it outlives any one desk.
+            listener = stack.enter_context(listen_on(self.options.http, "--http"))
+            http, self._http_descriptor = address_of(listener), listener.fileno()
+        return Endpoints(
+            next(iter(published.values())), http, bool(self.options.tls_cert), published
         )
-    if http is not None and not is_loopback(host_and_port(http, "--http")[0]) and token is None:
-        raise InputError(
-            f"--http: {http} is not loopback, so it needs a token. Set TRUEPHASE_TOKEN."
-        )
-    if token is not None and len(token) < _LEAST_TOKEN:
-        raise InputError(
-            f"TRUEPHASE_TOKEN: too short. Use {_LEAST_TOKEN} random characters or more."
-        )
-    if webhook is not None:
-        check_webhook(webhook)
-    for option, value, most in (
-        ("--wait", wait_s, 60),
-        ("--retention-days", retention_days, 1e6),
-        ("--id", id_code + 1, 65536),
-    ):
-        if not 0 < value <= most:
-            raise InputError(f"{option}: out of range. Give a positive number, at most {most:g}.")
 
+    async def _stop(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+        for watch in self.watches.values():
+            if watch.relay is not None:
+                watch.relay.drain(monotonic())
 
-class _AnalystProcess:
-    def __init__(self, process: asyncio.subprocess.Process) -> None:
-        assert process.stdin is not None and process.stdout is not None
-        self._process, self._to, self._from = process, process.stdin, process.stdout
-        self._expected: int | None = None
+    def _desk_brief(self, again: bool) -> DeskBrief:
+        jobs = {name: watch.job for name, watch in self.watches.items()}
+        return DeskBrief(self.options, jobs, self._http_descriptor, again)
 
-    def send(self, message: Any) -> None:
-        if not self._to.is_closing():
-            self._to.write(packed(message))
+    def _take(self, answer: Any) -> None:
+        if isinstance(answer, DeskReady) and not self._resumed:
+            self._resumed = True
+            for name, saved in answer.saved.items():
+                self.watches[name].saved = saved
 
-    async def receive(self) -> Any:
-        """Return the next answer. Its log records are logged here, and its errors raised."""
+    def _tell_desk(self, name: str, message: Report | RelayStatus) -> None:
+        ended = isinstance(message, Report) and not all(own.ongoing for own in message.events)
+        self.desk.send((name, message), may_drop=not ended)
+
+    async def _reload_when(self, asked: asyncio.Event) -> None:
         while True:
+            await asked.wait()
+            asked.clear()
             try:
-                # The length is kept, so that being cancelled between the two reads loses nothing.
-                if self._expected is None:
-                    self._expected = int.from_bytes(await self._from.readexactly(LENGTH_BYTES))
-                message = pickle.loads(await self._from.readexactly(self._expected))
-            except asyncio.IncompleteReadError:
-                raise TruephaseError(
-                    "The monitor's analysis has stopped. Start the monitor again."
-                ) from None
-            self._expected = None
-            if isinstance(message, InputError):
-                raise message
-            if not isinstance(message, logging.LogRecord):
-                return message
-            if log.isEnabledFor(message.levelno):
-                log.handle(message)
+                options = await asyncio.to_thread(self._read)
+                self._check_reloadable(options)
+                for own in options.feeder:
+                    await self.watches[own.name].reload(own)
+            except InputError as error:
+                log.error("Not reloaded: %s", error)
+                continue
+            self.options = options
+            self.desk.renew()
+            log.info("Reloaded.")
 
-    async def close(self) -> None:
-        """Let it judge and store what it has been sent."""
-        self._to.close()
-        try:
-            while True:
-                await self.receive()
-        except InputError:
-            raise
-        except TruephaseError:
-            pass
-        finally:
-            await self._process.wait()
+    def _check_reloadable(self, new: Options) -> None:
+        old = self.options
+        changed = ["http"] * (new.http != old.http) + [
+            key
+            for key in _NEED_A_RESTART
+            if [getattr(f, key) for f in new.feeder] != [getattr(f, key) for f in old.feeder]
+        ]
+        if changed:
+            raise InputError(f"{', '.join(changed)}: changed. Restart the monitor for that.")

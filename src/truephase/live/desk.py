@@ -1,0 +1,68 @@
+"""The monitor's desk: every feeder's database and alarms, and the HTTP server."""
+
+import sqlite3
+import time
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from truephase.errors import InputError, missing_extra
+from truephase.live.ledger import Ledger
+from truephase.live.messages import DeskBrief, DeskReady, RelayStatus, Report, Taken
+
+_TEND_EVERY_S = 0.1
+
+
+def _claim(out: Path) -> sqlite3.Connection:
+    """Keep a second monitor out of the folder. The lock goes with the process, however it ends."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(out / "monitor.lock", timeout=8)
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(
+            f"{out}: {error}. Stop the monitor that uses it, or choose another --out."
+        ) from error
+    return lock
+
+
+class Desk:
+    def __init__(self, brief: DeskBrief) -> None:
+        options, self._stack, self._tended_at = brief.options, ExitStack(), 0.0
+        self.ledgers: dict[str, Ledger] = {}
+        for feeder in options.feeder:
+            try:
+                self._stack.enter_context(closing(_claim(feeder.out)))
+            except InputError:
+                if not brief.is_restart:
+                    raise
+            site = brief.jobs[feeder.name].load_site()
+            self.ledgers[feeder.name] = Ledger(
+                site, feeder, options, time.time, must_open=not brief.is_restart
+            )
+        if brief.http_descriptor is not None:
+            try:
+                from truephase.live.web import serving
+            except ImportError as error:
+                raise missing_extra("--http", "live") from error
+            boards = [ledger.board for ledger in self.ledgers.values()]
+            self._stack.enter_context(serving(boards, brief.http_descriptor, options))
+
+    def ready(self) -> DeskReady:
+        return DeskReady({name: ledger.saved for name, ledger in self.ledgers.items()})
+
+    def take(self, message: tuple[str, Report | RelayStatus]) -> Taken:
+        self.ledgers[message[0]].take(message[1])
+        return Taken(1)
+
+    def tend(self) -> None:
+        if time.monotonic() - self._tended_at > _TEND_EVERY_S:
+            self._tended_at = time.monotonic()
+            for ledger in self.ledgers.values():
+                ledger.tend()
+
+    def finish(self) -> Taken:
+        with self._stack:
+            for ledger in self.ledgers.values():
+                ledger.close(export=True)
+        return Taken()
