@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from recordings import site_stream
 from streams import Device, monitoring
-from support import tool
 
 import truephase
 from truephase.report.charts import offset_charts
@@ -13,32 +12,6 @@ from truephase.tracking.tracker import Offsets
 
 NAME = "<img src=x onerror=alert(1)>"
 WIDTHS = (1280, 375)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium, api = tool("chromium"), pytest.importorskip("playwright.sync_api")
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]
-    with (
-        api.sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=chromium, args=quiet) as own,
-    ):
-        yield own
-
-
-@pytest.fixture
-def page(browser):
-    page, troubles = browser.new_page(), []
-    page.on("pageerror", troubles.append)
-    page.on("dialog", troubles.append)
-    yield page
-    page.close()
-    assert troubles == []
 
 
 @pytest.fixture(scope="module")

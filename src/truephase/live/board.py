@@ -27,7 +27,8 @@ class Board:
     quality: Quality
     events: list[Event]
     clock: Callable[[], float]
-    stale_after_s: float = 5.0
+    spacing_s: float = 1.0
+    """Between windows."""
     relay: RelayStatus = field(default_factory=RelayStatus)
     alarms: list[Alarm] = field(default_factory=list)
     """Those that are open."""
@@ -40,16 +41,21 @@ class Board:
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     @property
+    def stale_after_s(self) -> float:
+        """A window may wait for four more before it is judged."""
+        return 1 + 6 * max(self.spacing_s, 1)
+
+    @property
     def is_fresh(self) -> bool:
         return (
             self.judged_at is not None and abs(self.clock() - self.judged_at) < self.stale_after_s
         )
 
-    def take(self, offsets: Offsets, stale_after_s: float) -> None:
+    def take(self, offsets: Offsets, spacing_s: float) -> None:
         if (latest := self.digest.latest) is not None and offsets.time_ns[0] <= latest.time_ns[0]:
             self.digest = Digest(self.digest.pmus)
         self.digest.add(offsets)
-        self.judged_at, self.stale_after_s = self.clock(), stale_after_s
+        self.judged_at, self.spacing_s = self.clock(), spacing_s
 
     def outcomes(self) -> list[Outcome]:
         return present_outcomes(self.site, self.digest, self.events, self.is_fresh)

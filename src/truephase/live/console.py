@@ -30,7 +30,7 @@ RANGES_S = {
 }
 _BUCKETS = 400
 _MOST_EVENTS = 2000
-_AROUND_S = 45
+_AROUND_WINDOWS = 45
 Span = tuple[int, int]
 
 
@@ -107,7 +107,7 @@ class Console:
         with suppress(InputError, DatabaseError), closing(Store(self.board.out)) as store:
             if found := found or store.events(event_id=event_id):
                 start_ns, end_ns = found[0].start_ns, found[0].end_ns
-                reach_ns = round(_AROUND_S * max(self.board.stale_after_s - 5, 2) / 2 * NS)
+                reach_ns = round(_AROUND_WINDOWS * max(self.board.spacing_s, 1) * NS)
                 near = stored_trace(store, site, (start_ns - reach_ns, start_ns + reach_ns))
                 margin_ns = max((end_ns - start_ns) // 4, reach_ns)
                 whole = stored_trace(store, site, (start_ns - margin_ns, end_ns + margin_ns))

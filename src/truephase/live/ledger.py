@@ -30,7 +30,7 @@ _SHOWN_EVENTS = 200
 _EXPORTED_ROWS = 2_000_000
 _RETRY_S, _PRUNE_S = 1.0, 60.0
 _SETTLING_S = 12.0  # After a start, an open condition stays open until the relay can know better.
-_BLIND_S = 8.0  # Besides twice the time after which a window is stale.
+_BLIND_S = 8.0  # Besides the time after which a window is stale.
 
 
 class Ledger:
@@ -106,7 +106,9 @@ class Ledger:
     def take(self, message: Report | RelayStatus) -> None:
         board = self.board
         if isinstance(message, RelayStatus):
-            board.relay = message
+            before, board.relay = board.relay, message
+            if bool(before.analysis_problem) != bool(message.analysis_problem):
+                self.tend()  # The next message may undo it, if this desk has only just started.
             return
         offsets, saved = message.offsets, message.saved
         if offsets is not None and (saved.first_ns, saved.last_ns) == (
@@ -135,7 +137,7 @@ class Ledger:
             board.quality, board.warnings = message.quality, list(message.warnings)
             board.profile = message.profile or board.profile
             if offsets is not None:
-                board.take(offsets, 5 + 2 * message.spacing_s)
+                board.take(offsets, message.spacing_s)
                 for row in offsets.offset_rad:
                     self._unseen = (self._unseen + 1) * np.isnan(row)
         self._save(message if offsets is not None else replace(message, offsets=None))

@@ -21,7 +21,6 @@ _FLAGS = {
     "id_code": "--id",
     "wait_s": "--wait",
     "sources": "--source",
-    "meters_stale_s": "--meters-stale",
 }
 
 

@@ -1,0 +1,164 @@
+"""The monitor's own processes failing, reloading and restarting, with real sockets on loopback."""
+
+import asyncio
+import http.server
+import json
+import os
+import signal
+import socket
+import ssl
+import subprocess
+import threading
+import urllib.request
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+from recordings import site_stream
+from streams import Device, monitoring, printed, truephase_process
+from support import rows_of, tool, wait_for
+
+from truephase.batch.job import Job
+from truephase.live import children, delivery
+from truephase.live.messages import AnalystBrief, Saved
+
+pytest.importorskip("fastapi")
+
+
+def helper(monitor, role):
+    """Return the process ID of the monitor's own child, or None while there is none."""
+    pid = monitor.process.pid
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return next(
+        (
+            int(own)
+            for own in children
+            if role.encode() in Path(f"/proc/{own}/cmdline").read_bytes()
+        ),
+        None,
+    )
+
+
+def test_the_stream_outlives_its_helpers_and_no_alarm_is_lost(
+    case, case_site, case_frames, tmp_path
+):
+    posts, is_up, log = [], threading.Event(), tmp_path / "log"
+
+    class Hook(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            posts.extend(
+                [json.loads(self.rfile.read(int(self.headers["Content-Length"])))] * is_up.is_set()
+            )
+            self.send_response(204 if is_up.is_set() else 503)
+            self.end_headers()
+
+    config, *data = site_stream(case_site, case_frames)
+    with ExitStack() as stack:
+        hook = stack.enter_context(http.server.HTTPServer(("127.0.0.1", 0), Hook))
+        threading.Thread(target=hook.serve_forever, daemon=True).start()
+        stack.callback(hook.shutdown)
+        device, errors = stack.enter_context(Device()), stack.enter_context(log.open("w"))
+        more = ["--webhook", f"http://127.0.0.1:{hook.server_port}/", "--log-json"]
+        monitor = stack.enter_context(
+            monitoring(case / "site.toml", [device.url], tmp_path, *more, stderr=errors)
+        )
+        subscriber = monitor.subscribe()
+        device.accept(config)
+        device.send(*data[:45])
+        wait_for(lambda: "truephase_undelivered_alarms 0.0" not in monitor.get("metrics")[1])
+        for role in ("analyst", "desk"):
+            os.kill(helper(monitor, role), signal.SIGKILL)
+        device.send(*data[45:])
+        wait_for(lambda: len(subscriber.frames) == 80)
+        monitor.wait_for_windows(7)
+        is_up.set()
+        wait_for(lambda: ("closed", "analysis") in [(own["alarm"], own["kind"]) for own in posts])
+        assert [own["alarm"] for own in posts if own["kind"] == "spoofed"] == ["opened"]
+        monitor.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: "Reloaded." in log.read_text())
+        monitor.stop()
+    assert [row["pmu"] for row in rows_of(tmp_path / "events.csv")] == ["P820"]
+    lines = [json.loads(line) for line in log.read_text().splitlines()]
+    assert {"spoofed", "analysis"} <= {line.get("kind") for line in lines}
+
+
+def test_a_helper_that_hangs_is_ended_and_started_again(case, monkeypatch):
+    monkeypatch.setattr(children, "HUNG_S", 1.5)
+    brief = AnalystBrief(Job.of(case / "site.toml", (), None, None), Saved(), False, 1)
+
+    async def run():
+        child, problems = children.Child("analyst", lambda again: brief, lambda answer: None), set()
+        await child.launch()
+        await child.start()
+        task = asyncio.create_task(child.run())
+        child._process.send_signal(signal.SIGSTOP)
+        async with asyncio.timeout(60):
+            while not child.restarts or child.problem:
+                problems.add(child.problem)
+                await asyncio.sleep(0.05)
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
+        await child.close()
+        return problems
+
+    assert asyncio.run(run()) == {None, "did not answer for 1.5 s"}
+
+
+def test_two_feeders_one_with_no_site_file_from_one_configuration_over_tls(
+    case, case_site, case_frames, tmp_path
+):
+    request = "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost"
+    subprocess.run(
+        [tool("openssl"), *request.split(), "-addext", "subjectAltName=IP:127.0.0.1"],
+        cwd=tmp_path,
+        capture_output=True,
+        check=True,
+    )
+    config, *data = site_stream(case_site, case_frames)
+    with Device() as north, Device() as south:
+        (tmp_path / "monitor.toml").write_text(
+            'http = "127.0.0.1:0"\ntls_cert = "cert.pem"\ntls_key = "key.pem"\n'
+            f'[[feeder]]\nname = "north"\nsite = "{case / "site.toml"}"\n'
+            f'sources = ["{north.url}"]\n'
+            f'[[feeder]]\nname = "south"\nsources = ["{south.url}"]\n'
+        )
+        with truephase_process("monitor", "--config", tmp_path / "monitor.toml") as process:
+            address = printed(process, r"Dashboard at (\S+)")
+            trusting = urllib.request.HTTPSHandler(
+                context=ssl.create_default_context(cafile=tmp_path / "cert.pem")
+            )
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), trusting)
+
+            def get(path):
+                with opener.open(address + path, timeout=60) as answer:
+                    return answer.read().decode()
+
+            for device in (north, south):
+                device.accept(config)
+                device.send(*data)
+            wait_for(
+                lambda: (
+                    'truephase_alarm{feeder="north",kind="spoofed",pmu="P820"} 1.0'
+                    in get("metrics")
+                )
+            )
+            rows = wait_for(lambda: json.loads(get("feeders/south/api/offsets")))
+            assert {row["pmu"] for row in rows} == set(case_site.pmu_names)
+            assert address.startswith("https://") and "feeders/north/" in get("")
+    assert (tmp_path / "monitor/south/monitor.sqlite").exists()
+
+
+def test_syslog_gets_one_message_an_alarm():
+    body = json.dumps({"alarm": "opened", "kind": "spoofed", "pmu": "line\nbreak"})
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as udp,
+        socket.create_server(("127.0.0.1", 0)) as tcp,
+    ):
+        udp.bind(("127.0.0.1", 0))
+        delivery.syslog(f"udp://127.0.0.1:{udp.getsockname()[1]}", body)
+        delivery.syslog(f"tcp://127.0.0.1:{tcp.getsockname()[1]}", body)
+        with tcp.accept()[0] as stream:
+            size, framed = stream.recv(4096).decode().split(" ", 1)
+        for line in (udp.recv(4096).decode(), framed):
+            assert line.startswith("<28>1 20") and line.endswith(f" truephase - spoofed - {body}")
+    assert int(size) == len(framed)

@@ -1,0 +1,139 @@
+"""The console over a year of history, in headless Chromium."""
+
+import gzip
+import socket
+from contextlib import closing
+
+import numpy as np
+import pytest
+from support import paper_site
+
+from truephase.clocks.fitting import Quality
+from truephase.live.alarms import Alarm
+from truephase.live.board import Board
+from truephase.live.messages import Saved
+from truephase.live.options import checked_options
+from truephase.live.store import Store
+from truephase.report.digest import Digest
+from truephase.tracking.episodes import ONGOING, Event
+from truephase.tracking.tracker import Offsets
+
+web = pytest.importorskip("truephase.live.web")
+
+SITE, TOKEN, NS = paper_site(exact=False), "a-token-of-some-length", 10**9
+END_NS = 1_797_760_800 * NS
+NOTE = "<img src=x onerror=alert(1)> antenna replaced"
+
+
+def year_of_history(folder):
+    """A window every 20 minutes for a year, and every second for the last 20 minutes."""
+    random = np.random.default_rng(0)
+    time_ns = END_NS + NS * np.r_[-365 * 86400 : -1200 : 1200, -1200:0]
+    offset = 1.5e-4 * random.standard_normal((time_ns.size, 6)) * ~SITE.channels.trusted
+    verdict = np.where(SITE.channels.trusted, 1, 2 + (random.random(offset.shape) < 1e-3))
+    starts = [*(END_NS - NS * random.integers(86400, 360 * 86400, 14)).tolist(), END_NS - 400 * NS]
+    events = []
+    for number, start_ns in enumerate(starts):
+        pmu, size, ongoing = 1 + number % 5, float(random.choice([0.004, -0.03, 0.9])), number == 14
+        end_ns, us = min(start_ns + 7200 * NS, END_NS - NS), SITE.microseconds(size)
+        rows = (time_ns >= start_ns) & (time_ns <= end_ns)
+        offset[rows, pmu], verdict[rows, pmu] = offset[rows, pmu] + size, 3
+        detail = f"step of {us:.1f} us; the PMU admitted lost lock" + ONGOING * ongoing
+        events.append(
+            Event(
+                SITE.pmu_names[pmu],
+                "spoofed",
+                start_ns,
+                end_ns,
+                size,
+                0,
+                detail,
+                ongoing,
+                f"sp-{number}",
+                us,
+            )
+        )
+    offsets = Offsets(time_ns, offset, np.full(offset.shape, 1.5e-4), verdict)
+    with closing(Store(folder, writes=True)) as store, store.transaction():
+        store.add_offsets(SITE.pmu_names, offsets, 60)
+        store.put_events(events, {"sp-14": gzip.compress(b"time,P858.VA.mag\n")})
+        store.put_saved(Saved(last_ns=END_NS), 60)
+    board = Board(
+        "feeder", SITE, folder, Digest(6), Quality(*np.zeros((2, 32), int)), events, lambda: 0.0
+    )
+    board.take(Offsets(*(own[-5:] for own in vars(offsets).values())), 1)
+    return board
+
+
+@pytest.fixture(scope="module")
+def served(tmp_path_factory):
+    board = year_of_history(tmp_path_factory.mktemp("year"))
+    listener = socket.create_server(("127.0.0.1", 0))
+    url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
+    feeder = {"name": "feeder", "sources": ["tcp://127.0.0.1:1"], "out": board.out}
+    with web.serving(
+        [board], listener.detach(), checked_options({"feeder": [feeder], "token": TOKEN})
+    ):
+        yield board, url
+
+
+def test_a_year_can_be_zoomed_down_to_single_windows(page, served):
+    page.goto(f"{served[1]}?token={TOKEN}")
+    assert "P858's clock: step of" in page.inner_text("#attention")
+    page.click("text=year")
+    assert page.locator("#events tbody tr").count() == 15
+    assert page.locator("#offsets .span").count() == 15  # Chance windows paint nothing.
+    for width in (1280, 375):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.locator("#attention").bounding_box()["y"] < 300
+        fits = "cells => cells.every(cell => cell.scrollWidth <= cell.clientWidth + 1)"
+        assert page.eval_on_selector_all(".stacks td", fits)
+    page.goto(served[1] + "?last=600")
+    for _ in range(2):
+        page.locator("#offsets .zooms a").nth(2).click()
+    assert 25 < page.locator("#offsets .dots").first.get_attribute("d").count("M") < 40
+
+
+def test_an_event_is_acknowledged_on_its_page_and_only_from_there(page, served):
+    url, key = served[1], {"Authorization": f"Bearer {TOKEN}"}
+    route = f"{url}api/events/sp-14/acknowledge"
+    assert page.request.post(route, data={"note": "x"}).status == 401
+    page.goto(f"{url}?token={TOKEN}")
+    for elsewhere in ({"Origin": "http://127.0.0.1:1"}, {"Sec-Fetch-Site": "same-site"}):
+        assert page.request.post(route, data={"note": "x"}, headers=elsewhere).status == 403
+    assert page.request.post(route, form={"note": "x"}).status in (403, 422)
+    page.click("#attention a")
+    assert "times the sigma" in page.inner_text("#evidence")
+    assert (
+        page.request.get(f"{url}events/sp-14/frames.csv", headers=key)
+        .text()
+        .startswith("time,P858")
+    )
+    page.fill("textarea", NOTE)
+    page.click("button")
+    assert NOTE in page.inner_text(".written") and page.locator("img").count() == 0
+    assert page.request.get(f"{url}api/events?limit=1").json()[0]["notes"] == [NOTE]
+    page.goto(url)
+    assert "P858's clock" not in page.inner_text(
+        "#attention"
+    ) and "Acknowledged" in page.inner_text("#events")
+
+
+def test_the_banner_is_not_green_while_the_monitor_cannot_see(page, served):
+    board, url = served
+    latest, events = board.digest.latest, board.events
+    board.digest.latest, board.events = (
+        Offsets(latest.time_ns, latest.offset_rad, latest.sigma_rad, latest.verdict.clip(0, 2)),
+        [],
+    )
+    page.goto(f"{url}?token={TOKEN}")
+    assert page.get_attribute("header", "class") == "clean"
+    board.alarms = [Alarm("al-1", "storage", "", "/data: the database cannot be written", END_NS)]
+    page.wait_for_selector("header.fault")
+    assert "cannot be written" in page.inner_text("#attention")
+    assert 'reason="/data: the database' in page.request.get(f"{url}metrics").text()
+    assert page.request.get(f"{url}health").json()["reasons"] == [board.alarms[0].reason]
+    page.context.clear_cookies()
+    assert page.request.get(f"{url}health").json()["reasons"] == ["results cannot be stored"]
+    board.digest.latest, board.events, board.alarms = latest, events, []
