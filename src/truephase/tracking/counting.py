@@ -95,6 +95,9 @@ class CycleCounter:
         line, other, origin_ns = self.follower.line, self._other, int(last_ns[-1])
         if line is None or other not in grid.sound_since_ns:
             return np.full(len(first_ns), np.nan)
+        if abs(math.remainder(line.at(origin_ns), math.tau)) < _LEAST_CHANGE_RAD:
+            # Off by whole cycles only, it may be right again by now with no jump to show it.
+            return np.full(len(first_ns), np.nan)
         assert other is not None
         phases = grid.phases.between(int(first_ns[0]) - NS, origin_ns)
         phase = MeanPhase(phases, other, origin_ns, grid.sound_since_ns[other])
