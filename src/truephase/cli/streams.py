@@ -45,11 +45,12 @@ def run_until_stopped(
     """Log to standard error. Ctrl-C or SIGTERM asks for a clean stop, and SIGHUP sets `reload`."""
     import asyncio
 
-    handler, log = logging.StreamHandler(), logging.getLogger("truephase")
+    handler = logging.StreamHandler()
     plain = _PlainFormatter("%(asctime)s %(levelname)s %(message)s")
     handler.setFormatter(_JsonFormatter() if log_json else plain)
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    logging.getLogger().addHandler(handler)  # The libraries' warnings take the same form as ours.
+    logging.captureWarnings(True)
+    logging.getLogger("truephase").setLevel(logging.INFO)
 
     async def stoppable() -> None:
         task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()

@@ -286,6 +286,7 @@ def serving(boards: Sequence[Board], descriptor: int, options: Options) -> Itera
     """Serve in a thread, on a socket that is listening already."""
     config = uvicorn.Config(
         make_app(boards, options.token),
+        log_config=None,
         log_level="error",
         lifespan="off",
         timeout_graceful_shutdown=1,

@@ -65,7 +65,8 @@ def main(role: str) -> None:
             pipe.write(packed(message))
             pipe.flush()
 
-    log.addHandler(QueueHandler(SimpleNamespace(put_nowait=answer)))
+    logging.getLogger().addHandler(QueueHandler(SimpleNamespace(put_nowait=answer)))
+    logging.captureWarnings(True)
     log.setLevel(logging.INFO)
     with suppress(AttributeError, OSError):
         os.nice(5)  # Where cores are few, frames come first.
