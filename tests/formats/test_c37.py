@@ -153,7 +153,8 @@ def test_the_bare_stream_decodes_as_in_tshark(tmp_path):
         ),
         blocks,
     )
-    assert truephase.convert(path, tmp_path / "t.csv").rows == 1342
+    converted = truephase.convert(path, tmp_path / "t.csv")
+    assert converted.rows == 1342 and "STAT" not in repr(converted)
     first = rows_of(tmp_path / "t.csv")[0]
     assert (float(first["PMU1.VA.mag"]), float(first["PMU1.VA.ang"])) == pytest.approx(
         (100.062, -89.973), abs=1e-3

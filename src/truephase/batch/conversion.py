@@ -68,7 +68,9 @@ class Signals:
         parts: dict[str, set[str | None]] = {}
         for stream, names in zip(streams, named, strict=True):
             for name, column in zip(names, stream.columns, strict=True):
-                parts.setdefault(name, set()).add(column.part)
+                # A capture's STAT words have been applied to its values already.
+                if column.role != "stat" or column.id_code is None:
+                    parts.setdefault(name, set()).add(column.part)
         self.names = tuple(
             n for n, own in parts.items() if own - {None} in ({"mag", "ang"}, {"re", "im"})
         )
