@@ -87,10 +87,9 @@ def main(seconds: float = 120, pmus: float = 200, connections: float = 0) -> Non
         site = crowded_site(folder / "site.toml", pmus)
         attacks = common.three_attacks(site.pmu_names, seconds)
         scenario = truephase.make_scenario(
-            seconds=seconds, rate=RATE, baseline_s=40, attacks=attacks, **FIELD_CONDITIONS
+            seconds=seconds, rate=RATE, attacks=attacks, **FIELD_CONDITIONS
         )
         files = truephase.simulate(site, scenario, out=folder)
-        truephase.calibrate(site, files.baseline, meters=files.meters, out=folder / "c.json")
         frames = truephase.read_frames(site, files.recording)
         streams = list(device_streams(site, frames, int(connections) or pmus, RATE))
         listeners = [socket.create_server(("127.0.0.1", 0)) for _ in streams]
@@ -102,8 +101,6 @@ def main(seconds: float = 120, pmus: float = 200, connections: float = 0) -> Non
             site.path,
             "--meters",
             files.meters,
-            "--calibration",
-            folder / "c.json",
         ]
         line += [
             "--out",
