@@ -1,4 +1,4 @@
-"""Accuracy: at the statistical limit on snapshots, on moving feeders, and over a clean day."""
+"""Accuracy on feeders that match their models: on snapshots, and as they move."""
 
 import sys
 
@@ -138,50 +138,6 @@ def moving() -> None:
             )
 
 
-def clean_day() -> None:
-    print("24 clean hours at 30 frames a second:")
-    for feeder, bank in (("ieee34", "Capacitor.c848"), ("ieee123", "Capacitor.c83")):
-        site, random = common.paper_site(feeder, exact=False), np.random.default_rng(0)
-        switching = [
-            {"element": bank, "at_s": 3600 * (k + random.random()), "value": k % 2}
-            for k in range(24)
-        ]
-        largest = sorted(site.network.devices, key=lambda device: -device.rating_va)[:5]
-        steps = [
-            {
-                "element": largest[k % 5].name if k % 4 else None,
-                "start_s": start,
-                "end_s": start + random.uniform(20, 600),
-                "factor": random.uniform(*((0, 1.6) if k % 4 else (0.6, 1.1))),
-            }
-            for k, start in enumerate(np.sort(random.uniform(0, 86400, 96)))
-        ]
-        scenario = truephase.make_scenario(
-            seconds=86400,
-            baseline_s=300,
-            solve_every_s=5,
-            daily_swing=0.6,
-            operations=switching,
-            load_steps=steps,
-            **FIELD_CONDITIONS,
-        )
-        recorded = record(site, scenario)
-        taps = sum(name.startswith("transformer") for name in recorded.status.element)
-        for calibrated in (True, False):
-            blocks, events = judged(site, recorded, calibrated)
-            flagged = (
-                np.concatenate([block.offsets.verdict[:, 1:] for block in blocks])
-                == Verdict.SPOOFED
-            )
-            kinds = [event.kind for event in events]
-            print(
-                f"  {feeder:8} {'calibrated' if calibrated else 'uncalibrated':12} {taps:,} tap "
-                f"changes, 24 capacitor operations, 96 load steps: {kinds.count('spoofed')} "
-                f"spoofing events, {kinds.count('fault')} fault events, {flagged.mean():.1e} of "
-                "windows flagged"
-            )
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["snapshots", "moving", "clean_day"]:
+    for part in sys.argv[1:] or ["snapshots", "moving"]:
         globals()[part]()

@@ -27,6 +27,7 @@ from truephase.live.outgoing import Outgoing
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
 RATE = 60
+HELD_S = 3  # The monitor holds its first frames for up to this long, until they have been judged.
 
 
 def device_streams(site: truephase.Site, frames: truephase.Frames, connections: int, rate: int):
@@ -124,7 +125,8 @@ def main(seconds: float = 120, pmus: float = 200, connections: float = 0) -> Non
                     link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     link.sendall(config)
                 time.sleep(2)
-                family = [psutil.Process(monitor.pid), *psutil.Process(monitor.pid).children()]
+                relay = psutil.Process(monitor.pid)
+                helpers = relay.children()
                 started = time.perf_counter()
                 for row in range(len(frames)):
                     time.sleep(max(started + row / RATE - time.perf_counter(), 0))
@@ -132,22 +134,24 @@ def main(seconds: float = 120, pmus: float = 200, connections: float = 0) -> Non
                         sent[row] = time.perf_counter()
                         link.sendall(data[row])
                     if row % RATE == 0:
-                        memory.append(sum(own.memory_info().rss for own in family) / 2**20)
-                load = [sum(own.cpu_times()[:2]) / seconds for own in family]
+                        if not all(own.is_running() for own in helpers):
+                            sys.exit(f"{pmus} PMUs: a helper was given up after {row // RATE} s.")
+                        memory.append(sum(p.memory_info().rss for p in (relay, *helpers)) / 2**20)
+                load = [sum(own.cpu_times()[:2]) / seconds for own in (relay, *helpers)]
                 time.sleep(2)
             finally:
                 monitor.terminate()
         events = len((folder / "out/events.csv").read_text().splitlines()) - 1
         windows = (len((folder / "out/offsets.csv").read_text().splitlines()) - 1) // pmus
     delay_ms = 1e3 * (np.array([arrivals.get(t, np.nan) for t in frames.time_ns.tolist()]) - sent)
-    middle, tail = np.nanpercentile(delay_ms, [50, 99])
+    middle, tail = np.nanpercentile(delay_ms[HELD_S * RATE :], [50, 99])
     print(
         f"{pmus} PMUs on {len(streams)} connections, {seconds:g} s: {np.isnan(delay_ms).sum()} of "
         f"{len(frames):,} frames lost"
     )
     print(
         f"added delay: median {middle:.2f} ms, 99th percentile {tail:.2f} ms, "
-        f"{tail * RATE / 1e3:.2f} of a frame period"
+        f"{tail * RATE / 1e3:.2f} of a frame period; the first frame waited {delay_ms[0]:.0f} ms"
     )
     print(
         "MiB in each fifth of the run:",
