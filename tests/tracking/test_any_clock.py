@@ -9,6 +9,7 @@ from support import paper_site, run, untrusting, without_model
 import truephase
 from truephase import Settings, Verdict
 from truephase.simulation.scenario import FLAWS
+from truephase.simulation.simulator import record
 
 SITE = paper_site(exact=False)
 BARE = without_model(SITE)
@@ -153,3 +154,10 @@ def test_a_pmu_that_admits_lost_lock_is_no_reference_and_the_event_says_so():
     [event] = engine.open_events()
     assert event.pmu == "P854" and "admitted lost lock" in event.detail
     assert "past the standard's limit" in event.detail
+
+
+def test_young_weights_do_not_take_the_first_steps_of_the_feeder_for_a_clock():
+    scenario = truephase.make_scenario(**FLAWS | {"seconds": 900, "solve_every_s": 5})
+    engine = truephase.Engine(SITE, settings=truephase.Settings(voltages_every_s=None))
+    block = engine.feed(record(SITE, scenario).run.frames[: 240 * 30], last=True)
+    assert block.events + engine.open_events(final=True) == []

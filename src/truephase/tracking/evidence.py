@@ -18,6 +18,10 @@ from truephase.tracking.regression import Regression
 from truephase.tracking.rows import Rows
 from truephase.tracking.signature import Signature
 
+_YOUNG_EXCESS, _YOUNG_SAMPLES = 3.0, 3.0
+"""Until a few samples of the wander have been seen, the weights take the drift of hidden loads for
+the doing of whatever moved with it. So the tests allow twice their sigma at first."""
+
 
 @dataclass(frozen=True, eq=False)
 class Yardstick:
@@ -149,6 +153,7 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
         blended = (1 - share_of_model) ** 2 * unlearned + share_of_model**2 * model_variance
         unlearned = np.where(np.isnan(learned[first:]), model_variance, blended)
     members = np.where(members.any(axis=1, keepdims=True), members, model_members)
+    margin = 1 + _YOUNG_EXCESS * np.exp(-baseline.noise.samples[ROW].max() / _YOUNG_SAMPLES)
 
     # Rows that are missing or short leave a mean noisier than the one that was learned.
     totals[0][ROW] = share[first:]
@@ -184,7 +189,7 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
         members,
         first,
         np.where(usable, value, np.nan),
-        variance + unlearned + LEAST_SIGMA_RAD**2,
+        variance + margin * unlearned + LEAST_SIGMA_RAD**2,
         stick.bound[:, None] * unusual[:, :, None] + LEAST_SIGMA_RAD**2,
         unlearned,
         np.sqrt(row + unlearned[ROW]),
