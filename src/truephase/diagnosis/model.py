@@ -177,12 +177,13 @@ def _impedance_error(fits: list[Fit], lines: Ints) -> tuple[float, float]:
         prior = fit.weights.prior
         rows = prior.point.inputs.impedance.start + 2 * lines
         each: Floats = prior.point.sensitivity[rows]
-        effect, projected = each.sum(axis=0), fit.weights.projected
+        effect = each.sum(axis=0)
+        weighted = fit.weights.projected.times(effect)
         pull += float((fit.pull @ effect).sum())
-        information += len(fit) * float(effect @ projected @ effect)
+        information += len(fit) * float(effect @ weighted)
         # The lines' own errors are in the prior too, but they are what is being measured.
         sigma = abs(prior.causes.tocsr()[rows]).sum(axis=1)
-        spread += len(fit) * float(((sigma * (each @ projected @ effect)) ** 2).sum())
+        spread += len(fit) * float(((sigma * (each @ weighted)) ** 2).sum())
         count += len(fit)
     if information <= 0:
         return 0.0, np.inf

@@ -216,10 +216,11 @@ class Diagnostician:
         dead = bool((np.abs(measured) < least * np.abs(expected)).all())
         if dead or self._is_gross:
             yield self._without(so_far, group, dead=dead)
-        along, rows = as_real(measured), paired(group)
-        information = along @ fit.weights.projected[np.ix_(rows, rows)] @ along
+        along = np.zeros(2 * len(self.channels))
+        along[paired(group)] = as_real(measured)
+        information = fit.weights.projected.times(along) @ along
         if information > 0 and not any(channel in group for channel, _ in so_far.assumed.rescaled):
-            factor = float(1 - along @ fit.pull[0, rows] / information)
+            factor = float(1 - along @ fit.pull[0] / information)
             slight = (
                 not self.channels.is_voltage[group[0]]
                 and 1 / _LEAST_CT_ERROR < factor < _LEAST_CT_ERROR
@@ -279,7 +280,7 @@ class Diagnostician:
         effect = fit.weights.prior.effects.sensitivity.reshape(len(loads), 2, -1)
         # The fall in chi-square if each point were the model's load, give or take twice that.
         change = as_real(loads.nominal_va - beliefs.power_va).reshape(-1, 2, 1)
-        information = (effect.reshape(2 * len(loads), -1) @ fit.weights.projected).reshape(
+        information = fit.weights.projected.times(effect.reshape(2 * len(loads), -1)).reshape(
             effect.shape
         ) @ effect.transpose(0, 2, 1)
         pull = (effect @ fit.pull[0])[:, :, None]

@@ -1,6 +1,7 @@
 """What is known of the instruments' errors and the model's standing errors."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,21 @@ class ErrorModel:
     unlike_model: bool = False
     """Whether the feeder is known to differ from its model by more than the site file says. The
     stated prior may then still pass the tests at times, but only by bending the state."""
+
+    @cached_property
+    def standing_parts(self) -> tuple[Floats, Floats]:
+        """The standing errors as two rows of variances, of each channel's own ratio and angle;
+        and as causes (rows of `standing_factor`'s length) that move more than one."""
+        factor, count = self.standing_factor, 2 * self.gain.size
+        shared = (np.count_nonzero(factor[:count], axis=0) > 1) | factor[count:].any(axis=0)
+        alone = (factor[:count, ~shared] ** 2).sum(axis=1).reshape(-1, 2).T
+        return alone, np.ascontiguousarray(factor[:, shared].T)
+
+    @cached_property
+    def standing_variance(self) -> Floats:
+        """The larger of each channel's standing variances, in ratio and in angle."""
+        factor = self.standing_factor[: 2 * self.gain.size]
+        return np.asarray(np.einsum("ij,ij->i", factor, factor).reshape(-1, 2).max(axis=1))
 
     @property
     def scatter(self) -> Floats:

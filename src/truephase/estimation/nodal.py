@@ -101,7 +101,7 @@ class NodalEstimator:
         away = np.abs(as_complex(fit.residual) + (shifts[fit.epoch] if len(shifts) > 1 else shifts))
         voltage = (weights.used & channels.is_voltage) / channels.typical
         current = (weights.used & ~channels.is_voltage) * channels.base_volts
-        scatter = 2 * np.sqrt(weights.errors.diagonal().reshape(-1, 2).sum(axis=1))
+        scatter = 2 * np.sqrt(2 * weights.error_variance)
         usual = np.maximum(np.abs(point.predicted), 0.5 * channels.typical)
         for weight, limit in (
             (voltage, _VOLTAGE_CHANGE * channels.typical),

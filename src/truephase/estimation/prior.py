@@ -17,6 +17,7 @@ from truephase.arrays import (
     paired,
     squared,
 )
+from truephase.estimation.covariance import compressed
 from truephase.estimation.instruments import ANGLE_SHARE, ErrorModel
 from truephase.estimation.linear import Linearisation, real_rows
 from truephase.estimation.loads import EVEN_SPLIT, LoadBeliefs, LoadModel
@@ -178,17 +179,33 @@ class Prior:
         learned[paired(errors.learned_branches)] = not loose  # Heat undoes what was learned.
         learned = learned[branches > 0]
         self.reach[first_branch:][learned] *= _LOAD_CHANGE
-        slow, standing = self.reach[:first_branch], self.reach[first_branch:]
-        moving = standing[learned].T @ standing[learned]
-        self.standing_covariance: Floats = standing.T @ standing - moving
-        self.slow_covariance: Floats = slow.T @ slow + moving
-        added = self.reach * np.sqrt(1 - widening**-2.0)[:, None] if loose else self.reach[:0]
-        self.added_covariance: Floats = added.T @ added
-        """What loosening has added to those two."""
+        self._is_slow = np.append(np.ones(first_branch, bool), learned)
+        self._widening = widening
         self.sketched_changes: Complexes | None = None
         """Kept here for `state`: how the causes change the node voltages."""
         self._voltage_gain: Floats | None = None
         self._states_asked = 0
+
+    @cached_property
+    def slow_factor(self) -> Floats:
+        """The causes that come and go with the loads, by real channels."""
+        return compressed(self.reach[self._is_slow])
+
+    @cached_property
+    def standing_factor(self) -> Floats:
+        """The others, which are the impedances' errors."""
+        return compressed(self.reach[~self._is_slow])
+
+    @cached_property
+    def factor(self) -> Floats:
+        """Both together."""
+        return compressed(np.concatenate([self.slow_factor, self.standing_factor]))
+
+    @cached_property
+    def tight_factor(self) -> Floats:
+        """What `factor` would be without loosening."""
+        kept = np.isfinite(self._widening)
+        return compressed(self.reach[kept] / self._widening[kept, None])
 
     def _settings(
         self,
@@ -224,7 +241,7 @@ class Prior:
         """The two causes of each of the meter points that matter most, by real channels."""
         count = len(self.effects.loads)
         pairs = self.reach[: 2 * count].reshape(2, count, self.reach.shape[1]).transpose(1, 0, 2)
-        share = (pairs**2).sum(axis=1) @ (1 / np.maximum(self.slow_covariance.diagonal(), 1e-30))
+        share = (pairs**2).sum(axis=1) @ (1 / np.maximum((self.slow_factor**2).sum(axis=0), 1e-30))
         return np.asarray(pairs[np.argsort(-share)[:_TESTED_METERS]])
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from truephase.arrays import Complexes, Floats, Ints, as_complex, as_real, cached_slices, unit
+from truephase.estimation.covariance import compressed
 from truephase.estimation.fit import Fit
 from truephase.estimation.prior import Prior
 from truephase.estimation.weights import Weights
@@ -79,7 +80,7 @@ class VoltageSigmas:
             tied.tobytes(),
             clock,
         )
-        spread = prior.channel_variance + weights.errors.diagonal()[::2]
+        spread = prior.channel_variance + weights.error_variance
         for own, before, sigmas in self._kept:
             if own == key and np.abs(np.log(spread / before)).max() < np.log(_SAME_VARIANCE):
                 return sigmas[0][nodes], sigmas[1][nodes]
@@ -91,11 +92,12 @@ class VoltageSigmas:
 def _propagated(weights: Weights, tie: Floats, clock: int) -> tuple[Floats, Floats]:
     """Each row below is one independent cause: what the channels see, and the error it leaves."""
     prior, sketch = weights.prior, _sketch(weights.prior)
-    scale = np.sqrt(weights.errors.diagonal())
-    noise = np.linalg.cholesky(weights.errors / scale / scale[:, None] + 1e-12 * np.eye(scale.size))
-    seen = np.concatenate([sketch.T @ prior.reach, noise.T * scale])
+    noise = compressed(
+        np.concatenate([weights.own_errors.power(0.5).dense(), weights.shared_errors])
+    )
+    seen = np.concatenate([sketch.T @ prior.reach, noise])
     rotation = seen @ weights.gain @ tie.T
-    pull = (seen @ weights.inverse - rotation @ weights.weighted_turning.T).astype(np.float32)
+    pull = (weights.inverse.times(seen) - rotation @ weights.weighted_turning.T).astype(np.float32)
     error = prior.voltage_changes(pull, len(pull))
     if prior.sketched_changes is None:
         prior.sketched_changes = prior.point.respond_to_many(prior.causes, sketch.tocsc())
@@ -118,6 +120,6 @@ def uncorrected_voltages(fit: Fit, clock: int) -> Complexes:
     measured = (as_complex(fit.residual) + fit.expected) * unit(offsets)[
         :, prior.point.channels.pmu
     ]
-    pull = as_real(measured - fit.expected) @ fit.weights.inverse
+    pull = fit.weights.inverse.times(as_real(measured - fit.expected))
     change = prior.point.respond(prior.mean + prior.inputs_from(pull))
     return np.asarray(prior.point.voltages + fit.epochs.voltages[fit.epoch] + change)

@@ -3,9 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from truephase.arrays import Bools, Complexes, Floats, as_complex, as_real, paired, squared, unit
+from truephase.estimation.covariance import Covariance, Ellipses, Precision
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
 from truephase.estimation.prior import Prior
 
@@ -18,16 +19,9 @@ NEAR = 0.3
 _UNKNOWN_RATIO = 0.3
 # Under the loose prior, a PT may be a class worse than stated, and a CT at light load several.
 _LOOSE_VOLTAGE, _LOOSE_CURRENT = 0.002, 0.01
+_TESTABLE = 1e-7  # Of a weight. Less is rounding: the rotations explain that direction wholly.
 _MAX_TURNS = 8
 _COARSE_SIGMA = 3e-4
-
-
-def phasor_blocks(phasors: Complexes) -> Floats:
-    """Return the real matrix that turns each channel's (ratio, angle) error into volts or amps."""
-    return np.asarray(
-        np.kron(np.diag(phasors.real), np.eye(2))
-        + np.kron(np.diag(phasors.imag), [[0, -1], [1, 0]])
-    )
 
 
 class Weights:
@@ -46,52 +40,62 @@ class Weights:
         self._reach = NEAR**2 * (squared(self.phasors) + (3 * channels.floor) ** 2)
         self._reach[~self.used] = np.inf
 
-        self.blocks = phasor_blocks(self.phasors)
         # A current may point a little differently from the one that these weights were made for.
-        stray = 0.2 * ~channels.is_voltage
-        polar = np.stack([errors.magnitude_sigma, errors.angle_sigma_rad], axis=1) ** 2
-        polar = (polar + stray[:, None] ** 2 * polar[:, ::-1] / 2) / np.maximum(counts, 1)[:, None]
-        least = channels.floor**2 * polar.max(axis=1)
-        self.random: Floats = self.blocks * polar.ravel() @ self.blocks.T
-        self.random += np.diag(np.repeat(least, 2))
+        stray, size = 0.2 * ~channels.is_voltage, squared(self.phasors)
+        polar = np.stack([errors.magnitude_sigma, errors.angle_sigma_rad]) ** 2
+        polar = (polar + stray**2 * polar[::-1] / 2) / np.maximum(counts, 1)
+        self.random = Ellipses.polar(self.phasors, *polar) + channels.floor**2 * polar.max(axis=0)
+        """The noise."""
 
-        learned = point.sensitivity[point.inputs.impedance][paired(errors.learned_branches)]
-        standing = np.hstack([self.blocks, learned.T]) @ errors.standing_factor
-        own = (errors.standing_factor[: 2 * len(channels)] ** 2).sum(axis=1).reshape(-1, 2).max(1)
-        size = squared(self.phasors)
-        unsure = own * (stray**2 * size + channels.floor**2)
+        alone, shared = errors.standing_parts
+        unsure = errors.standing_variance * (stray**2 * size + channels.floor**2)
         unsure += LEAST_SIGMA**2 * (size + channels.floor**2)
+        self._learned = point.sensitivity[point.inputs.impedance][paired(errors.learned_branches)]
         looseness = np.where(channels.is_voltage, _LOOSE_VOLTAGE, _LOOSE_CURRENT) * prior.loose
         added = looseness**2 * (size + channels.floor**2)
-        unsure += added
-        ratio = self.blocks[:, ::2] * (_UNKNOWN_RATIO * rescaled)
-        self.unsure: Floats = np.diag(np.repeat(unsure, 2)) + ratio @ ratio.T
-        self.errors: Floats = self.random + standing @ standing.T + self.unsure
-        """The covariance of everything but the prior's causes."""
-        total = self.errors + prior.slow_covariance + prior.standing_covariance
-        self.inverse, log_volume = _inverse(total, np.repeat(self.used, 2))
+        ratio = Ellipses.polar(self.phasors, _UNKNOWN_RATIO**2 * rescaled, 0 * size)
+        self.unsure = ratio + (unsure + added)
+        """What neither averages away nor can be learned."""
+        self.own_errors = self.random + self.unsure + Ellipses.polar(self.phasors, *alone)
+        self.shared_errors = self.standing_effect(shared)
+        """With `own_errors`, the covariance of everything but the prior's causes."""
+        self.error_variance: Floats = (
+            self.own_errors + Ellipses.of_causes(self.shared_errors)
+        ).mean
+        """Of each channel's real or imaginary part."""
+        causes = np.concatenate([self.shared_errors, prior.factor])
+        total = Covariance(self.own_errors, causes, self.used)
+        self.inverse: Precision = total.inverse()
         self.loosening = 0.0
         """What the loose prior costs in -2 ln likelihood, by spreading itself more thinly."""
         if prior.loose:
-            tight = total - prior.added_covariance - np.diag(np.repeat(added, 2))
-            self.loosening = log_volume - _inverse(tight, np.repeat(self.used, 2))[1]
+            causes = np.concatenate([self.shared_errors, prior.tight_factor])
+            tight = Covariance(self.own_errors + -added, causes, self.used)
+            self.loosening = total.log_determinant - tight.log_determinant
 
-        self.turning: Floats = self.blocks[:, 1::2] @ channels.membership
+        self.turning: Floats = as_real(1j * self.phasors * channels.membership.T).T
         """Real channels by PMUs: how a small rotation moves them."""
-        self.weighted_turning = self.inverse @ self.turning
+        self.weighted_turning = self.inverse.times(self.turning.T).T
         information = self.turning.T @ self.weighted_turning
         self._wander = np.diag(errors.wander_rad**2)
-        fitted = np.linalg.inv(information + np.eye(len(information)) / np.pi**2)
+        root = np.linalg.inv(np.linalg.cholesky(information + np.eye(len(information)) / np.pi**2))
+        fitted = root.T @ root
         self.covariance: Floats = fitted + self._wander
         """Of the PMUs' rotations."""
         self.gain: Floats = self.weighted_turning @ fitted
-        self.projected: Floats = self.inverse - self.gain @ self.weighted_turning.T
+        self.projected: Precision = self.inverse.less(root @ self.weighted_turning.T)
         """The inverse covariance with the rotations eliminated."""
         # Single precision is twice as fast, and enough unless the channels are very accurate.
-        least_variance = (self.errors.diagonal() / np.repeat(size + channels.floor**2, 2)).min()
+        least_variance = (self.error_variance / (size + channels.floor**2)).min()
         self._real = np.float32 if least_variance > _COARSE_SIGMA**2 else np.float64
         spread = np.diag(fitted)
         self._settled = 0.2 * np.sqrt(np.maximum(spread - fitted.min(), 0.02 * spread))
+
+    def standing_effect(self, errors: Floats) -> Floats:
+        """Return how rows of standing errors, as `ErrorModel` orders them, move the channels."""
+        count = 2 * self.phasors.size
+        instruments = as_real(as_complex(errors[:, :count]) * self.phasors)
+        return np.asarray(instruments + errors[:, count:] @ self._learned)
 
     def serves(self, turned: Complexes) -> Bools:
         """Tell which rows of phasors, with their rotations taken off, are near enough."""
@@ -112,7 +116,7 @@ class Weights:
             further += step
             if (np.abs(step) < self._settled).all():
                 break
-        return further, as_real(left), as_real(left) @ self.projected.astype(self._real, copy=False)
+        return further, as_real(left), self.projected.times(as_real(left))
 
     def chi_square_limit(self, rate: float = MISFIT_RATE) -> float:
         return float(special.chdtri(max(self.dof, 1), rate))
@@ -124,49 +128,38 @@ class Weights:
 
     def normalised_residuals(self, pull: Floats) -> Floats:
         """Return how much chi-square would fall without each channel, then each large meter."""
-        return squared(as_complex(pull @ self._whitening))
+        channels, meters = self._whitening
+        whitened = [channels.times(pull), pull @ meters.astype(pull.dtype)]
+        return squared(as_complex(np.concatenate(whitened, axis=1)))
 
     @cached_property
-    def _whitening(self) -> Floats:
-        """Maps weighted residuals to pairs of unit normals, a pair for each thing tested."""
-        size = len(self.projected)
-        pairs = np.concatenate([np.eye(size).reshape(-1, 2, size), self.prior.meter_reach])
-        flat, turned = pairs.reshape(-1, size), pairs.transpose(0, 2, 1)
-        values, vectors = np.linalg.eigh((flat @ self.projected).reshape(pairs.shape) @ turned)
-        largest = (flat**2 @ self.inverse.diagonal()).reshape(-1, 2).max(axis=1, keepdims=True)
-        testable = values > 1e-9 * largest
+    def _whitening(self) -> tuple[Ellipses, Floats]:
+        """Maps weighted residuals to pairs of unit normals: each channel's, and each meter's."""
+        usual = self.inverse.diagonal.mean
+        pairs = self.prior.meter_reach
+        flat = pairs.reshape(-1, pairs.shape[-1])
+        gram = self.projected.times(flat).reshape(pairs.shape) @ pairs.transpose(0, 2, 1)
+        values, vectors = np.linalg.eigh(gram)
+        largest = (flat**2 @ np.repeat(usual, 2)).reshape(-1, 2).max(axis=1, keepdims=True)
+        testable = values > _TESTABLE * largest
         scale = testable / np.sqrt(np.where(testable, values, 1))
-        whitened = (vectors * scale[:, None, :]).transpose(0, 2, 1) @ pairs
-        return np.ascontiguousarray(whitened.reshape(-1, size).T, self._real)
+        meters = (vectors * scale[:, None, :]).transpose(0, 2, 1) @ pairs
+        return self.projected.diagonal.power(-0.5, _TESTABLE * usual), meters.reshape(flat.shape).T
 
     @cached_property
     def random_covariance(self) -> Floats:
         """The part of `covariance` that shrinks with more frames."""
-        return np.asarray(self.gain.T @ self.random @ self.gain)
+        return np.asarray(self.random.times(self.gain.T) @ self.gain)
 
     @cached_property
     def slow_covariance(self) -> Floats:
         """The part of `covariance` that comes and goes with the loads."""
-        return np.asarray(self.gain.T @ self.prior.slow_covariance @ self.gain + self._wander)
+        effect = self.prior.slow_factor @ self.gain
+        return np.asarray(effect.T @ effect + self._wander)
 
     @cached_property
     def setting_sigma(self) -> Floats:
         """The posterior standard deviations of taps and capacitor steps."""
         variance, cross = self.prior.setting_covariance
-        return np.asarray(
-            np.sqrt(np.maximum(variance - (cross @ self.projected * cross).sum(1), 0))
-        )
-
-
-def _inverse(covariance: Floats, used: Bools) -> tuple[Floats, float]:
-    """Invert over the used rows, with zeros elsewhere; also return the log determinant."""
-    inverse, log_determinant = np.zeros_like(covariance), 0.0
-    if used.any():
-        block = np.ix_(used, used)
-        scale = 1 / np.sqrt(covariance.diagonal()[used])
-        scaled = covariance[block] * scale * scale[:, None] + 1e-13 * np.eye(scale.size)
-        root, _ = linalg.lapack.dtrtri(np.linalg.cholesky(scaled), lower=1)
-        root *= scale
-        inverse[block] = root.T @ root
-        log_determinant = -2 * float(np.log(root.diagonal()).sum())
-    return inverse, log_determinant
+        explained = (self.projected.times(cross) * cross).sum(axis=1)
+        return np.asarray(np.sqrt(np.maximum(variance - explained, 0)))

@@ -18,7 +18,6 @@ from truephase.arrays import (
     Floats,
     Ints,
     as_complex,
-    paired,
     robust_sigma,
     wrap,
 )
@@ -27,6 +26,7 @@ from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
 from truephase.diagnosis.review import Reviewer
 from truephase.estimation.configurations import Configurations
+from truephase.estimation.covariance import Covariance
 from truephase.estimation.fit import Fit
 from truephase.estimation.instruments import ANGLE_SHARE, LEAST_SIGMA, ErrorModel
 from truephase.estimation.linear import Linearisation
@@ -266,18 +266,16 @@ def _fit_evidence(fit: Fit, errors: ErrorModel, alike: float, total: int) -> tup
     many times larger in each, so that they do not average away.
     """
     weights = fit.weights
-    prior, used = weights.prior, np.repeat(weights.used, 2)
-    point = prior.point
-    rotation = fit.rotation_rad
+    prior, rotation = weights.prior, fit.rotation_rad
     rotation = wrap(rotation - rotation[:, [weights.covariance.diagonal().argmin()]])
-    residual = (fit.residual + rotation @ weights.turning.T)[:, used].sum(axis=0)
-    learned = point.sensitivity[point.inputs.impedance][paired(errors.learned_branches)]
-    effect = np.hstack([weights.blocks, learned.T])[used]
-    common = weights.turning.sum(axis=1)
-    covariance = weights.random + alike * prior.slow_covariance + total * prior.standing_covariance
-    covariance += alike * weights.unsure + np.outer(common, common)
-    scale = 1 / np.sqrt(covariance.diagonal()[used])[:, None]
-    weighted = scale * np.linalg.solve(
-        covariance[np.ix_(used, used)] * scale * scale.T, effect * scale
-    )
-    return len(fit) * effect.T @ weighted, residual @ weighted
+    residual = (fit.residual + rotation @ weights.turning.T).sum(axis=0)
+    effect = weights.standing_effect(np.eye(len(errors.standing_factor)))
+    common = weights.turning.sum(axis=1)[None]  # The feeder's own angle is unknown.
+    causes = [
+        math.sqrt(alike) * prior.slow_factor,
+        math.sqrt(total) * prior.standing_factor,
+        common,
+    ]
+    own = weights.random + weights.unsure * alike
+    weighted = Covariance(own, np.concatenate(causes), weights.used).inverse().times(effect)
+    return len(fit) * weighted @ effect.T, weighted @ residual
