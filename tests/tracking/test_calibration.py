@@ -1,10 +1,13 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import ROOT, changed, paper_site, run
 
 import truephase
+from truephase.clocks.fitting import Fitter
+from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
@@ -103,3 +106,18 @@ def test_files_of_format_1_still_open():
     )
     assert errors.angle_sigma_rad == pytest.approx(0.01 / 3, rel=0.25)
     assert np.abs(errors.gain - 1).max() < 0.005
+
+
+def test_quiet_channels_that_share_their_errors_keep_the_voltages_exact():
+    """Their weights are then too unequal for single precision, which was 4% out."""
+    stated, size = ErrorModel.stated(SITE), len(SITE.channels)
+    quiet = np.full(size, 1e-5)
+    common = 1e-3 * np.tile(np.eye(2), (size, 1))
+    errors = replace(stated, magnitude_sigma=quiet, angle_sigma_rad=quiet, standing_factor=common)
+    modelled = SITE.channels.modelled
+    phasors = modelled * np.where(SITE.channels.is_voltage, 1.008, 1)
+    fitter = Fitter(SITE, errors, truephase.Settings(window_s=0))
+    frames = truephase.Frames(np.array([10**18]), phasors[None].astype(np.complex64))
+    states = fitter.feed(frames, last=True)[1]
+    measured = np.abs(SITE.channels.node_rows @ states.volts[0])[SITE.channels.is_voltage]
+    assert measured == pytest.approx(np.abs(phasors[SITE.channels.is_voltage]), rel=2e-4)

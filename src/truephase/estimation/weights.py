@@ -86,7 +86,9 @@ class Weights:
         self.projected: Precision = self.inverse.less(root @ self.weighted_turning.T)
         """The inverse covariance with the rotations eliminated."""
         # Single precision is twice as fast, and enough unless the channels are very accurate.
-        least_variance = (self.error_variance / (size + channels.floor**2)).min()
+        # Errors that they share do not count: differences between them are as sharp as ever.
+        minor = self.own_errors.mean - np.abs(self.own_errors.skew)
+        least_variance = (minor / (size + channels.floor**2)).min()
         self._real = np.float32 if least_variance > _COARSE_SIGMA**2 else np.float64
         spread = np.diag(fitted)
         self._settled = 0.2 * np.sqrt(np.maximum(spread - fitted.min(), 0.02 * spread))
