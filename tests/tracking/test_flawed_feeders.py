@@ -144,3 +144,26 @@ def test_a_phase_that_is_never_recorded_hides_no_attack():
     engine = truephase.Engine(SITE)
     engine.feed(frames, last=True)
     assert [event.pmu for event in engine.open_events()] == ["P836"]
+
+
+@pytest.mark.parametrize("seed", [12, 21])
+def test_a_capacitor_that_opens_during_an_early_attack_leaves_no_false_offset(seed):
+    """The attacked PMU's weights can learn that step only from the model."""
+    attacks = [
+        {"pmu": "P836", "offset_rad": 0.9, "start_s": 98.5, "end_s": 143.5},
+        {"pmu": "P854", "offset_rad": -0.015, "start_s": 188.5, "end_s": 233.5},
+    ]
+    opening = [{"element": "Capacitor.c848", "at_s": 120.8, "value": 0}]
+    scenario = FLAWS | {"seconds": 300, "rate": 10, "solve_every_s": 5, "seed": seed}
+    site = paper_site(exact=False)
+    found = run(site, moving=False, meters=False, attacks=attacks, operations=opening, **scenario)
+    spans = [
+        (
+            event.pmu,
+            round(found.since_start(event.start_ns)),
+            round(found.since_start(event.end_ns)),
+        )
+        for event in found.events
+        if event.kind == "spoofed"
+    ]
+    assert spans == [("P836", 98, 143), ("P854", 188, 233)]

@@ -13,7 +13,7 @@ from truephase.arrays import Bools, Floats, wrap
 from truephase.tracking import lessons
 from truephase.tracking.assumptions import LEAST_SIGMA_RAD
 from truephase.tracking.baseline import SETTLING_ROWS
-from truephase.tracking.evidence import Evidence, Yardstick
+from truephase.tracking.evidence import Evidence, Yardstick, weigh
 from truephase.tracking.memory import Break, Memory
 from truephase.tracking.noise import ROW, WHITE_SHARE
 from truephase.tracking.reference import against, believed_pmus
@@ -107,9 +107,12 @@ def begin_break(stick: Yardstick, memory: Memory, rows: Rows, evidence: Evidence
     """Put the weights on probation, from the row that is to be judged next."""
     baseline, before = memory.baseline, np.flatnonzero(rows.calm[: memory.judged])[-_SPLICED_ROWS:]
     values = lessons.cleaned(stick, evidence.away[before], np.zeros(1)).mean(axis=0)
-    offset = lessons.weighted_mean(evidence.plainest_rad[before], evidence.weight[before])
+    tested = weigh(stick, rows[: memory.judged], int(before[0]))
+    cells, weight = (ROW, before - before[0]), evidence.weight[before]
+    offset = lessons.weighted_mean(tested.value_rad[cells], weight)
+    unlearned = lessons.weighted_mean(tested.unlearned[cells], weight)
     # An offset that is growing towards an alarm must not be lost; mere noise must not be kept.
-    offset *= offset**2 > 4 * stick.likeliest[ROW + 1]
+    offset *= offset**2 > 4 * (stick.likeliest[ROW + 1] + unlearned)
     memory.sudden, memory.studied = Break(values, offset), memory.judged
     baseline.set_aside, baseline.set_aside_rows = baseline.scatter, baseline.rows
     baseline.scatter = np.zeros_like(baseline.scatter)
@@ -140,10 +143,13 @@ def settle_break(
     held = np.where(np.isnan(held), evidence.value_rad[ROW, after - evidence.first], held)
     by_model = wrap(evidence.modelled_rad[after] - baseline.anchor_rotation_rad)
     missed = lessons.weighted_mean(wrap(by_model - held), np.isfinite(by_model - held))
-    noise, slow = stick.likeliest[ROW], rows.slow_variance[after].max(axis=0)
+    noise = stick.likeliest[ROW]
+    slow = np.maximum(rows.slow_variance[after], evidence.unlearned[ROW, after - evidence.first])
     # With noisy PMUs the model carries a level across better than a few rows do, if it agrees.
     modelled = (
-        np.isfinite(by_model).all(axis=0) & (slow <= noise) & (missed**2 < stick.limit**2 * noise)
+        np.isfinite(by_model).all(axis=0)
+        & (slow <= noise).all(axis=0)
+        & (missed**2 < stick.limit**2 * noise)
     )
     kept = wrap(evidence.offset_rad[after] - np.where(modelled, by_model, held))
     measured = np.isfinite(kept) & rows.measured[after]

@@ -21,6 +21,7 @@ from truephase.tracking.signature import Signature
 _YOUNG_EXCESS, _YOUNG_SAMPLES = 3.0, 3.0
 """Until a few samples of the wander have been seen, the weights take the drift of hidden loads for
 the doing of whatever moved with it. So the tests allow twice their sigma at first."""
+_CONTRADICTION_SIGMAS = 3.0  # Chance passes it in 1 row of 370, and then costs only a milder value.
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,12 +137,17 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
         plain = against(away @ signature.turning / np.maximum(signature.turning.sum(0), 1), members)
         explained = spans.contrast(np.nan_to_num(wrap(plain - model)), weight, totals)
         apart = spans.contrast(np.nan_to_num(wrap(model - learned)), weight, totals)
-        slow = rows.slow_variance[first:] + _mean_of(rows.slow_variance, model_members)[first:]
+        # The fit changes its prior as it must, so a sure row may meet an unsure anchor.
+        slow = np.maximum.accumulate(rows.slow_variance)
+        slow = (slow + _mean_of(slow, model_members))[first:]
         model_variance = slow + (MODEL_ERROR * explained) ** 2
-        both = model_variance + unlearned + 1e-30
-        agree = apart**2 < stick.limit**2 * (both + stick.bound[:, None])
+        white = stick.likeliest[0] / WHITE_SHARE[0] * WHITE_SHARE[:, None] + LEAST_SIGMA_RAD**2
+        spread = model_variance + unlearned + white[:, None]
+        agree = apart**2 < _CONTRADICTION_SIGMAS**2 * spread
         # Where they contradict each other, it takes both to accuse a clock.
-        milder = (np.abs(value + apart) < np.abs(value)) & ~rows.suspended[first:]
+        # An open episode is ended by the model alone only if it leaves no doubt.
+        acquits = (apart**2 > stick.limit**2 * spread) & (4 * (value + apart) ** 2 < apart**2)
+        milder = (np.abs(value + apart) < np.abs(value)) & (acquits | ~rows.suspended[first:])
         ours, theirs = baseline.error_scales
         best = ours * unlearned / (ours * unlearned + theirs * model_variance + 1e-30)
         share_of_model = np.isfinite(model[first:]) * np.where(agree, best, milder)

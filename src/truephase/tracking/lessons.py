@@ -3,7 +3,7 @@
 import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints, wrap
-from truephase.tracking.assumptions import ANCHOR_DELAY_S, drift_variance
+from truephase.tracking.assumptions import ANCHOR_DELAY_S, LEAST_SIGMA_RAD, drift_variance
 from truephase.tracking.baseline import Lesson
 from truephase.tracking.evidence import Evidence, Yardstick
 from truephase.tracking.following import Bearing, Course
@@ -13,6 +13,7 @@ from truephase.tracking.rows import Rows
 
 _MODEL_MARGIN = 4.0
 """On flawed feeders the fit's slow errors reach twice the sigma that it states."""
+_HUBER_SIGMAS = 2.0  # With Gaussian noise, clipping there keeps 99% of the information.
 _RARE_LEVERAGE = 12.0  # Times the usual. More is a rare step, which should stay rare.
 _LATER_MARGIN = 4.0
 """A first level is one draw of the model's error. Over days it is drawn again at every load and
@@ -37,22 +38,27 @@ def weighted_mean(values: Floats, weight: Floats) -> Floats:
 
 
 def _wrong_clock(
-    course: Course, time_s: Floats, offset_rad: Floats, reach_rad: Floats
+    course: Course, time_s: Floats, offset_rad: Floats, reach_rad: Floats, step_rad: Floats
 ) -> tuple[Floats, bool]:
     """Return what a wrong clock's offsets were without their noise, and whether that is known.
 
-    It is if the clock has kept to its `course`. Otherwise the course is set afresh, and the clock
-    is taken to have run in a straight line, or failing that just as it was measured.
+    It is if the clock has kept to its `course`: within `reach_rad`, and with no step of over
+    `step_rad`. Otherwise the course is set afresh, and the clock is taken to have run in a straight
+    line, or failing that just as it was measured.
     """
+
+    def keeps_to(line: Floats) -> bool:
+        away = wrap(offset_rad - line)
+        return bool((np.abs(away) < reach_rad).all() & (np.abs(np.diff(away)) < step_rad[1:]).all())
+
     course.offset_rad += course.drift_rad_per_s * (time_s[0] - course.time_s)
     course.time_s, time_s = float(time_s[0]), time_s - time_s[0]
-    line = course.offset_rad + course.drift_rad_per_s * time_s
-    if (np.abs(wrap(offset_rad - line)) < reach_rad).all():
+    if keeps_to(line := course.offset_rad + course.drift_rad_per_s * time_s):
         return line, True
     offset_rad, centred = np.unwrap(offset_rad), time_s - time_s.mean()
     course.offset_rad = float(np.median(offset_rad - course.drift_rad_per_s * time_s))
     line = offset_rad.mean() + centred * (centred @ offset_rad) / max(centred @ centred, 1e-18)
-    return line if (np.abs(offset_rad - line) < reach_rad).all() else offset_rad, False
+    return line if keeps_to(line) else offset_rad, False
 
 
 def study(
@@ -109,7 +115,14 @@ def _unexplained(
     A wrong clock still shows how its angle moves with the feeder, once its course is taken off.
     """
     offset, weight = evidence.offset_rad[chosen], evidence.weight[chosen] * own.measured
-    kept = np.where(weight > 0, offset, weighted_mean(offset, weight))
+    value = np.nan_to_num(evidence.value_rad[ROW, chosen - evidence.first])
+    usual = (evidence.unlearned + evidence.usual_variance)[ROW, chosen - evidence.first]
+    # Huber's rule: a clock that has begun to move must not teach the weights before it is found.
+    reach = _HUBER_SIGMAS * np.sqrt(usual)
+    clean_rad = np.clip(value, -reach, reach)
+    clean_rad = np.where(weight > 0, clean_rad, weighted_mean(clean_rad, weight))
+    # Whatever a clock does, the model still shows what the weights have wrong.
+    kept = clean_rad + np.nan_to_num(wrap(offset - value)) * own.measured
     guessed: Bools = weight.sum(axis=0) == 0
     for pmu, (course, grid_rad) in courses.items():
         grid_rad = grid_rad[chosen - evidence.first]
@@ -118,8 +131,10 @@ def _unexplained(
             cells = ROW, chosen[seen] - evidence.first, pmu
             reach = stick.limit * np.sqrt(evidence.variance[cells])
             time_s = own.middle_ns[seen] / NS
+            steps = evidence.usual_variance[0, *cells[1:]] + evidence.unlearned[0, *cells[1:]]
+            own_rad = evidence.value_rad[cells] - grid_rad[seen]
             clock, known = _wrong_clock(
-                course, time_s, evidence.value_rad[cells] - grid_rad[seen], reach
+                course, time_s, own_rad, reach, stick.limit * np.sqrt(2 * steps)
             )
             left = wrap(offset[seen, pmu] - clock - grid_rad[seen])
             kept[:, pmu], guessed[pmu] = left.mean(), not known
@@ -134,7 +149,10 @@ def _learn_errors(stick: Yardstick, evidence: Evidence, chosen: Ints) -> tuple[F
     # A row counts for less where the regression had not learned it, or its mean was a short one.
     ordinary = np.minimum(evidence.usual_variance[:, tested] / variance, 1)
     counts = np.isfinite(value) * (evidence.weight[chosen] > 0) * ordinary**2
-    squares = np.minimum(np.nan_to_num(value) ** 2, stick.limit**2 * variance) * counts
+    # One large step, as of a capacitor, is not noise. Noise that has grown shows in many rows.
+    most = variance.copy()
+    most[STEPS] = stick.bound[STEPS, None] + LEAST_SIGMA_RAD**2
+    squares = np.minimum(np.nan_to_num(value) ** 2, stick.limit**2 * most) * counts
     squares, counts = squares.sum(axis=1), counts.sum(axis=1)
     baseline.noise.learn(STEPS, squares[STEPS], counts[STEPS], baseline.spacing_s)
     usual = baseline.usual_leverage
