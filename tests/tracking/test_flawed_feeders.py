@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import paper_site, run
+from support import paper_site, run, without_model
 
 import truephase
 from truephase import Settings, Verdict
@@ -167,3 +167,12 @@ def test_a_capacitor_that_opens_during_an_early_attack_leaves_no_false_offset(se
         if event.kind == "spoofed"
     ]
     assert spans == [("P836", 98, 143), ("P854", 188, 233)]
+
+
+def test_noisy_pmus_with_no_model_raise_nothing_at_sunrise_or_when_an_unseen_ramp_ends():
+    noisy = HOURS | {"voltage_noise": None, "current_noise": None, "noise_across_phases": 0}
+    noisy |= {"start": "2026-06-09T04:00:00Z", "seconds": 5 * 3600, "solve_every_s": 60}
+    ramp = {"pmu": "P820", "ramp_us_per_s": 1 / 120, "start_s": 9000, "end_s": 16200}
+    found = run(SITE, judged_as=without_model(SITE), meters=False, attacks=[ramp], **noisy)
+    flagged = found.block.offsets.verdict == Verdict.SPOOFED
+    assert flagged[found.true_rad == 0].mean() < 0.002

@@ -158,13 +158,14 @@ class Baseline:
         weights = signature.prior_weights(np.maximum(self.siemens, 1e-9))
         return Regression(scatter, variance / weights**2, signature.turning)
 
-    def add_scatter(self, signature: Signature, away: Floats) -> None:
+    def add_scatter(self, signature: Signature, away: Floats, rows: int) -> None:
+        """Learn deviations that stand for this many `rows`."""
         memory = max(WEIGHTS_MEMORY_ROWS, WEIGHTS_MEMORY_S / self.spacing_s)
-        kept = float(np.exp(-len(away) / memory))
+        kept = float(np.exp(-rows / memory))
         self.scatter *= kept
         self.errors *= kept
         self.scatter += away.T @ away
-        self.rows = kept * self.rows + len(away)
+        self.rows = kept * self.rows + rows
         size = np.hypot(self.anchor, np.sqrt(self.scatter.diagonal() / self.rows))
         self.siemens = np.maximum(self.siemens, signature.usual_siemens(size))
 

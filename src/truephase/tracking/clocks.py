@@ -23,7 +23,13 @@ from truephase.tracking.following import Bearing, Follower
 from truephase.tracking.limits import limits_of
 from truephase.tracking.memory import Memory
 from truephase.tracking.noise import SPANS
-from truephase.tracking.opening import LOOK_AHEAD, find_onset, moved_with_the_rest, open_episodes
+from truephase.tracking.opening import (
+    LOOK_AHEAD,
+    Onset,
+    find_onset,
+    moved_with_the_rest,
+    open_episodes,
+)
 from truephase.tracking.rows import Rows
 from truephase.tracking.signature import Signature
 
@@ -257,6 +263,8 @@ class Clocks:
         if young and not baseline.anchor_doubt.any():  # The anchor itself may have been the spike.
             baseline.anchor[:] = baseline.anchor_rotation_rad[:] = np.nan
             baseline.origin_ns = 0
+        elif onset.lasts and self._returned(onset):
+            memory.rows.opens_run[row] = True
         elif onset.lasts:
             opened = open_episodes(self.stick, rows, evidence, onset, row, self.pmu_names)
             for pmu, follower in opened.items():
@@ -280,6 +288,12 @@ class Clocks:
         else:  # A step back to the learned level, from an offset too small to have been flagged.
             memory.rows.opens_run[row] = True
         return True
+
+    def _returned(self, onset: Onset) -> bool:
+        now_ns = int(self.memory.rows.first_ns[self.memory.judged])
+        sound = ~self.wrong & self.signature.has_angle(np.isfinite(self.memory.baseline.origin))
+        step_rad = np.where(onset.moved, onset.level_rad, 0)
+        return not onset.is_level and lessons.take_return(self.stick, now_ns, sound, step_rad)
 
     def _grid(self) -> Grid:
         since_ns, unlocked = (

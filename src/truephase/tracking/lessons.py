@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.arrays import NS, Bools, Floats, Ints, robust_sigma, wrap
 from truephase.tracking.assumptions import ANCHOR_DELAY_S, LEAST_SIGMA_RAD, drift_variance
 from truephase.tracking.baseline import Lesson
 from truephase.tracking.evidence import Evidence, Yardstick
@@ -10,10 +10,12 @@ from truephase.tracking.following import Bearing, Course
 from truephase.tracking.noise import LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
 from truephase.tracking.reference import against, believed_pmus, blame
 from truephase.tracking.rows import Rows
+from truephase.tracking.signature import Signature
 
 _MODEL_MARGIN = 4.0
 """On flawed feeders the fit's slow errors reach twice the sigma that it states."""
 _HUBER_SIGMAS = 2.0  # With Gaussian noise, clipping there keeps 99% of the information.
+_POOLED_SIGMA = 1e-3  # Of a magnitude. Loads move a voltage by more than this within a lesson.
 _RARE_LEVERAGE = 12.0  # Times the usual. More is a rare step, which should stay rare.
 _LATER_MARGIN = 4.0
 """A first level is one draw of the model's error. Over days it is drawn again at every load and
@@ -84,7 +86,7 @@ def study(
     # Where a level could only be guessed, the weights take that guess for a fact.
     moved = float((((mean - about) @ stick.regression.whitening) ** 2).sum())
     baseline.anchor_guessed += guessed * stick.long_run_variance * moved
-    baseline.add_scatter(signature, (away - about) * np.sqrt(share))
+    baseline.add_scatter(signature, _pooled(signature, away - about, share), chosen.size)
     squares, counts = _learn_errors(stick, evidence, chosen)
 
     modelled = evidence.modelled_rad[chosen]
@@ -103,6 +105,20 @@ def study(
             squares,
             counts,
         )
+    )
+
+
+def _pooled(signature: Signature, away: Floats, share: Floats) -> Floats:
+    """Average noisy rows in runs, scaled so that each run has the noise of one row.
+
+    Noise in the variables shrinks a regression's weights, which then miss the day's slow changes.
+    """
+    steps = np.diff(away[:, signature.magnitudes], axis=0)
+    noise = robust_sigma(steps[steps != 0]) / np.sqrt(2)
+    run = int(np.clip(np.nan_to_num(noise / _POOLED_SIGMA) ** 2, 1, SPANS[2]))
+    starts = np.arange(0, len(away), run)
+    return np.asarray(
+        np.add.reduceat(away * share, starts) / np.sqrt(np.add.reduceat(share, starts))
     )
 
 
@@ -236,6 +252,20 @@ def check_origin(stick: Yardstick, now_ns: int, sound: Bools) -> None:
     age_s = np.array(abs(now_ns - stick.baseline.origin_ns) / NS)
     variance = variance + drift_variance(age_s, stick.baseline.angle_rad) + stick.bound[-1]
     _give_back(stick, drift, variance, sound)
+
+
+def take_return(stick: Yardstick, now_ns: int, sound: Bools, step_rad: Floats) -> bool:
+    """Unlearn each drift that `step_rad` undoes, if it was more than a feeder's; tell if any was.
+
+    Noise can hide a slow attack. When that ends, the clock is right again, and must not be turned.
+    """
+    drift, baseline = learned_drift(stick, sound)[0], stick.baseline
+    natural = drift_variance(np.array(abs(now_ns - baseline.origin_ns) / NS), baseline.angle_rad)
+    undone = (drift**2 > stick.limit**2 * natural) & (
+        np.abs(step_rad + drift) < np.abs(step_rad) / 2
+    )
+    baseline.unlearn(stick.signature, undone, -step_rad)
+    return bool(undone.any())
 
 
 def check_model(stick: Yardstick, variance: Floats, sound: Bools) -> None:

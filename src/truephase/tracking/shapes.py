@@ -67,6 +67,7 @@ def _sawtooth(points: Floats) -> Shape | None:
     even = (np.abs(periods - period) < period / 4).mean() > 0.6
     if (
         even
+        and depth > np.abs(points[:, 1]).max() / 4  # Less is noise on a step.
         and 0.5 < abs(slope) * period / depth < 3
         and period > 2 * np.median(np.diff(points[:, 0]))
     ):

@@ -27,6 +27,7 @@ class Signature:
         """Each variable's channel."""
         self.pmu = channels.pmu[self.channel]
         self.angles = slice(0, self._volts.size)
+        self.magnitudes = slice(self._volts.size, 2 * self._volts.size)
         self.currents = slice(2 * self._volts.size, None)
         self.turning: Floats = np.zeros((self.channel.size, len(channels.pmu_names)))
         """Variables by PMUs: how each clock moves them."""
