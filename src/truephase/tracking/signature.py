@@ -12,6 +12,9 @@ from truephase.measurements.channels import Channels
 from truephase.tracking.assumptions import CURRENT_WEIGHT_RAD, MAGNITUDE_WEIGHT
 
 _LEAST_SIEMENS = 1e-9
+_MOST_WITNESSES = 32
+"""The PMUs whose magnitudes and currents stand for the operating point. Their 288 weights are
+already more than two hours can teach well, and the cost grows with the cube."""
 
 
 class Signature:
@@ -21,14 +24,18 @@ class Signature:
             [place.get(f"{name[:-2]}V{name[-1]}", -1) for name in channels.names]
         )
         self._volts = np.flatnonzero(channels.is_voltage)
-        self._amps = np.flatnonzero(~channels.is_voltage & (own_voltage >= 0))
+        pmus = len(channels.pmu_names)
+        spread = np.linspace(0, pmus - 1, min(pmus, _MOST_WITNESSES)).round().astype(int)
+        witness = np.isin(channels.pmu, np.argsort(~channels.trusted, kind="stable")[spread])
+        self._sized = np.flatnonzero(witness & channels.is_voltage)
+        self._amps = np.flatnonzero(witness & ~channels.is_voltage & (own_voltage >= 0))
         self._over = own_voltage[self._amps]
-        self.channel = np.concatenate([self._volts, self._volts, self._amps, self._amps])
+        self.channel = np.concatenate([self._volts, self._sized, self._amps, self._amps])
         """Each variable's channel."""
         self.pmu = channels.pmu[self.channel]
         self.angles = slice(0, self._volts.size)
-        self.magnitudes = slice(self._volts.size, 2 * self._volts.size)
-        self.currents = slice(2 * self._volts.size, None)
+        self.magnitudes = slice(self._volts.size, self._volts.size + self._sized.size)
+        self.currents = slice(self.magnitudes.stop, None)
         self.turning: Floats = np.zeros((self.channel.size, len(channels.pmu_names)))
         """Variables by PMUs: how each clock moves them."""
         self.turning[self.angles] = channels.membership[self._volts]
@@ -41,10 +48,10 @@ class Signature:
     def of(self, phasors: Complexes, usable: Bools) -> Floats:
         """Return rows by variables; NaN where a channel is not `usable`."""
         phasors = np.where(usable & (phasors != 0), phasors, np.nan).astype(complex)
-        volts = phasors[:, self._volts]
+        angles, sizes = np.angle(phasors[:, self._volts]), np.abs(phasors[:, self._sized])
         with np.errstate(invalid="ignore"):
             siemens = phasors[:, self._amps] / phasors[:, self._over]
-        return np.hstack([np.angle(volts), np.log(np.abs(volts)), siemens.real, siemens.imag])
+        return np.hstack([angles, np.log(sizes), siemens.real, siemens.imag])
 
     def deviation(self, values: Floats, anchor: Floats) -> Floats:
         """Return `values` less `anchor`, with each PMU's angles on one turn of the circle."""
@@ -66,8 +73,8 @@ class Signature:
 
     def loading(self, values: Floats, pmu: int) -> Floats:
         """Return rows by three: one PMU's summed log voltages, conductances and susceptances."""
-        count, amps = self._volts.size, self._amps.size
-        kind = np.repeat([-1, 0, 1, 2], [count, count, amps, amps])
+        amps = self._amps.size
+        kind = np.repeat([-1, 0, 1, 2], [self._volts.size, self._sized.size, amps, amps])
         own = self.pmu == pmu
         return np.asarray(np.nan_to_num(values[:, own]) @ (kind[own, None] == np.arange(3)))
 
