@@ -63,6 +63,7 @@ class Child:
             *(sys.executable, "-P", "-m", "truephase.live.worker", self.role),
             stdin=pipe,
             stdout=pipe,
+            limit=1 << 22,  # What an analyst has learned comes as megabytes.
             pass_fds=self._descriptors,
         )
         self._expected = None
