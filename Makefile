@@ -12,6 +12,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/truephase demo
 
 test: .venv-test/installed
+	.venv-test/bin/python -m compileall -q src  # Once, and not in each process that a test starts.
 	.venv-test/bin/pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv-lint/installed

@@ -1,5 +1,6 @@
 """Commands on live streams: monitor, replay and export."""
 
+import gc
 import json
 import logging
 import os
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from truephase.live.monitor import Endpoints
 
 app = typer.Typer()
+
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 IdCode = Annotated[int, Option("--id", metavar="N", help="The served stream's ID code.")]
 
@@ -63,10 +66,17 @@ def run_until_stopped(
         with suppress(asyncio.CancelledError):
             await task
 
-    asyncio.run(stoppable())
+    loop_factory = None
+    with suppress(ImportError):  # It halves the cost of a packet, but Windows has none.
+        from uvloop import new_event_loop as loop_factory
+    # Frames are freed by their counts. A search for cycles would hold every one up for 50 ms.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    with asyncio.Runner(loop_factory=loop_factory) as runner:
+        runner.run(stoppable())
 
 
 def announce(endpoints: "Endpoints") -> None:
+    gc.freeze()  # What has been loaded by now stays for good.
     for name, address in endpoints.feeders.items():
         if address:
             say(f"Publishing on {address}" + f" for {name}" * (len(endpoints.feeders) > 1))

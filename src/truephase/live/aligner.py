@@ -25,7 +25,7 @@ _APART_NS = 30 * NS
 _CURRENT_S = 2.0  # A stream whose stamps are this near the host's clock is current.
 
 
-@dataclass
+@dataclass(slots=True)
 class Sender:
     watch: StampWatch
     weight: float
@@ -65,6 +65,7 @@ class Aligner:
         self._front_at = 0.0
         self._reached: deque[tuple[int, float]] = deque()
         self._tolerance_ns = 0
+        self._laggard: Sender | None = None
 
     def join(self, key: SenderKey, period_ns: int, weight: float, now: float) -> None:
         """Add a sender, or update one. `weight` is its vote on what the time is."""
@@ -132,11 +133,12 @@ class Aligner:
             self._start_over(now)
 
     def _live(self, now: float) -> list[Sender]:
-        return [
-            own
-            for own in self.senders.values()
-            if own.newest_ns and not own.is_apart and now - own.heard_at < 6 * _VOTES_FOR_S
-        ]
+        return [own for own in self.senders.values() if self._is_live(own, now)]
+
+    @staticmethod
+    def _is_live(sender: Sender, now: float) -> bool:
+        heard = sender.newest_ns and now - sender.heard_at < 6 * _VOTES_FOR_S
+        return bool(heard) and not sender.is_apart
 
     def all_skewed(self, now: float) -> bool:
         """Tell whether every sender's stamps have jumped alike, as when a replay starts over."""
@@ -156,6 +158,10 @@ class Aligner:
 
     def _accept(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
         queue = sender.queue
+        if not queue and time_ns > self.released_ns + self._tolerance_ns:  # As nearly all do.
+            sender.newest_ns, sender.awaited = time_ns, True
+            queue.append((time_ns, item))
+            return
         reordered = bool(queue) and 0 <= queue[-1][0] - time_ns < self.wait_s * NS
         if not reordered:
             sender.newest_ns = time_ns
@@ -180,10 +186,13 @@ class Aligner:
 
     def is_complete(self) -> bool:
         """Tell cheaply whether an instant may be ready before its wait is over."""
-        return all(
-            own.queue or not own.awaited or own.period_ns > self._tolerance_ns * 9
-            for own in reversed(self.senders.values())
-        )
+        if self._laggard is None or not self._is_due(self._laggard):
+            # Senders tend to keep their order, so the last of them is the one to watch.
+            self._laggard = next(filter(self._is_due, reversed(self.senders.values())), None)
+        return self._laggard is None
+
+    def _is_due(self, sender: Sender) -> bool:
+        return not sender.queue and sender.awaited and sender.period_ns <= self._tolerance_ns * 9
 
     def release(self, now: float, most: int = 256) -> list[tuple[int, dict[SenderKey, Any]]]:
         """Return the instants that are ready, each with the items that came for it."""
@@ -245,7 +254,7 @@ class Aligner:
 
     def _advance(self, now: float) -> None:
         """Find the latest time that more than half of the vote has reached."""
-        if self.released_ns and self._live(now):
+        if self.released_ns and any(self._is_live(own, now) for own in self.senders.values()):
             expected_ns = self.front_ns + (now - self._front_at) * NS
             for sender in self.senders.values():
                 if sender.is_apart or (

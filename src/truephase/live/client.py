@@ -23,7 +23,7 @@ log = logging.getLogger("truephase")
 Deliver = Callable[[str, DataCodec, list[bytes]], None]
 """Takes the address of a sender that came unasked, or "", with a layout and frames of it."""
 
-_TICK_S = 0.1
+_TICK_S = 0.25
 _ASK_AGAIN_S = 1.0
 _SILENCE_S = 5.0
 _FORGOTTEN_S = 600.0
@@ -78,7 +78,8 @@ class _Link:
         if not self._own_layout and receiver.last_id_code is not None:
             self._borrow()
         self._pass_on(receiver.feed(data))
-        client.counts["damaged"] += receiver.splitter.bad_frames - damaged
+        if receiver.splitter.bad_frames > damaged:
+            client.counts["damaged"] += receiver.splitter.bad_frames - damaged
         if receiver.configs_seen > configs:
             self._asks, self._own_layout = 0, True
             for code, codec in receiver.codecs.items():

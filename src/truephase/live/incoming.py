@@ -29,6 +29,7 @@ from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
 
 _LEAP_FLAGS = 0x70
+_PAYLOAD = slice(HEAD.size, -2)
 
 
 class Item(NamedTuple):
@@ -100,7 +101,8 @@ class Incoming:
             np.isin(np.arange(len(channels)), list(layers[0]))
             | (self._stations[0] < 0)[channels.pmu]
         )
-        period_ns = round(min(codec.config.period_s for codec in codecs.values()) * NS)
+        self._period_ns = np.array([round(c.config.period_s * NS) for c in codecs.values()])
+        period_ns = int(self._period_ns.min())
         self.outgoing = Outgoing(site, carried, rate_word(period_ns), id_code, origins)
         order = [station for station in self._stations[0].tolist() if station >= 0]
         self._analogs = _columns([len(station.analogs) for station in stations], order)
@@ -179,29 +181,24 @@ class Incoming:
         """Return all the stations' data, each time quality, and each station's lateness."""
         parts, qualities, lates = [], [], []
         for time_ns, items in instants:
-            own = [items.get(key) for key in self._absent]
+            own = list(map(items.get, self._absent))
             parts.append(bytes(HEAD.size))
             parts += [
-                i.frame[HEAD.size : -2] if i else a
+                i.frame[_PAYLOAD] if i else a
                 for i, a in zip(own, self._absent.values(), strict=True)
             ]
             parts.append(b"\0\0")
             qualities.append([item.frame[10] if item else 0 for item in own])
-            lates.append(
-                [
-                    late
-                    if item and abs(late := time_ns - item.stamp_ns) > item.watch.period_ns // 4
-                    else 0
-                    for item in own
-                ]
-            )
+            lates.append([time_ns - item.stamp_ns if item else 0 for item in own])
+        late_ns = np.array(lates)
+        late_ns *= np.abs(late_ns) > self._period_ns // 4
         block, quality = self.codec.decode(b"".join(parts)), np.array(qualities, np.uint8)
         # A concentrator's time quality is the worst of its PMUs', so it says nothing of any one.
         alone = np.bincount(self._sender)[self._sender] == 1
         poor = (quality[:, self._sender] & 15 >= POOR_MESSAGE_TIME) & alone
         block.stat[poor] |= np.uint16(Stat.SYNC_LOST)
         worst = (quality & 15).max(axis=1) | np.bitwise_or.reduce(quality & _LEAP_FLAGS, axis=1)
-        return block, worst, np.array(lates)[:, self._sender] / NS
+        return block, worst, late_ns[:, self._sender] / NS
 
     def _channels(self, every: Complexes) -> Complexes:
         scale = self.site.channels.primary_scale.astype(np.float32)

@@ -180,7 +180,7 @@ class Relay:
         incoming = self.incoming
         assert incoming is not None
         codecs = {key: item.codec for _, items in instants for key, item in items.items()}
-        if any(incoming.codecs.get(key) is not codec for key, codec in codecs.items()):
+        if not codecs.items() <= incoming.codecs.items():
             incoming = self._arrange(incoming.codecs | codecs)
         frames, block, late_s = incoming.decode(instants)
         if self._held is None:

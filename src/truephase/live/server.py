@@ -6,6 +6,7 @@ import socket
 import time
 from contextlib import suppress
 from dataclasses import replace
+from typing import cast
 
 from truephase._version import __version__
 from truephase.errors import InputError
@@ -45,8 +46,7 @@ class _Subscriber(asyncio.Protocol):
         self._behind, self._moved_at = 0, time.monotonic()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        assert isinstance(transport, asyncio.WriteTransport)
-        self.transport = transport
+        self.transport = cast("asyncio.WriteTransport", transport)
         own = transport.get_extra_info("socket")
         own.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -100,16 +100,17 @@ class StampWatch:
 
     def _weigh_arrival(self, stamp_ns: int, now: float) -> None:
         self._floor_ns += _HOST_DRIFT * (now - self._last_at) * NS
-        early_ns = self._floor_ns - self._lag_ns(stamp_ns, now)
+        lag_ns = self._lag_ns(stamp_ns, now)
+        early_ns = self._floor_ns - lag_ns
         if self._gap_frames:
             self._gap_frames -= 1
             if early_ns > 0.6 * self.period_ns:
                 self._jump(min(self._whole(early_ns, self._gap_ns), self._gap_ns))
             return
         if early_ns > 0:
-            self._floor_ns = self._lag_ns(stamp_ns, now)
+            self._floor_ns = lag_ns
         if early_ns > 0.3 * self.period_ns:
             self._steady = 0
-        elif -early_ns < 2 * max(self.period_ns, NS / 20):
+        elif -early_ns < 2 * self.period_ns or -early_ns < NS // 10:
             self._steady += 1
             self._jitter_ns = max(0.99 * self._jitter_ns, -early_ns)

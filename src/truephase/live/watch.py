@@ -32,7 +32,7 @@ from truephase.measurements.site import Site, checked_site
 
 log = logging.getLogger("truephase")
 
-_TICK_S = 0.01
+_TICK_S = 0.02
 _STATUS_EVERY_S = 0.5
 _DISCOVERY_S = 10.0
 _MOST_EARLY = 100_000
@@ -172,13 +172,15 @@ class Watch:
             timer.cancel()
             self._wake.clear()
             paused |= await self._keep_pace(relay)
-            is_behind = relay.step(now := time.monotonic()) == MOST_AT_ONCE
+            released = relay.step(now := time.monotonic())
+            is_behind = released == MOST_AT_ONCE
             if is_behind or paused:
                 for client in self.clients:
                     client.pause(paused := is_behind)
                 self._wake.set()
                 await asyncio.sleep(0)
-            if now - status_at > _STATUS_EVERY_S:
+            # Just after an instant has gone, there is the most time to spare.
+            if now - status_at > _STATUS_EVERY_S + 3 * _TICK_S * (not released):
                 status_at = now
                 relay.forget_the_gone(now)
                 self._report(

@@ -128,7 +128,9 @@ class DataCodec:
                 places[key].append((at, is_float))
                 at += 4 if is_float else 2
         self.frame_size = at + 2
-        self._stat_places = [place for place, _ in places["stat"]]
+        self._change_bits = sum(
+            int(Stat.CONFIG_CHANGE) << 8 * (at - place) for place, _ in places["stat"]
+        )
         if self.frame_size > most_bytes:
             raise FrameError("the configuration describes frames over 65,535 bytes. Split it.")
         self._fields = {
@@ -145,7 +147,7 @@ class DataCodec:
 
     def announces_change(self, frame: bytes) -> bool:
         """Tell whether any station's STAT says that the configuration is about to change."""
-        return any(frame[place] & 4 for place in self._stat_places)
+        return bool(int.from_bytes(frame) & self._change_bits)
 
     def times(self, frames: bytes) -> Ints:
         """Return the frames' times, to the nearest nanosecond."""

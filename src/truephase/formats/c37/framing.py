@@ -10,6 +10,7 @@ from truephase.errors import InputError
 
 HEAD = struct.Struct(">BBHHII")
 """Sync byte, type and version, size, ID code, second of century, fraction with time quality."""
+_STAMP = struct.Struct(">II")
 OVERHEAD = HEAD.size + 2
 MAX_FRAME = 0xFFFF
 
@@ -56,8 +57,8 @@ def id_code_of(frame: bytes) -> int:
 
 def time_of(frame: bytes, time_base: int) -> int:
     """Return a frame's time in nanoseconds since 1970."""
-    second, fraction = int.from_bytes(frame[6:10]), int.from_bytes(frame[11:14])
-    return second * NS + (fraction * NS + time_base // 2) // time_base
+    second, fraction = _STAMP.unpack_from(frame, 6)
+    return int(second * NS + ((fraction & 0xFFFFFF) * NS + time_base // 2) // time_base)
 
 
 def payload_of(frame: bytes) -> bytes:
@@ -131,6 +132,14 @@ class Splitter:
             at, self._in_step = after, False
         self._held, self._looked_to = held[at:], max(self._looked_to - at, 0)
         return frames
+
+    def is_one_frame(self, data: bytes) -> bool:
+        """Tell whether `data` is a good frame of the last one's size, with nothing held before."""
+        return (
+            len(data) == self._last_size
+            and self._in_step
+            and not (self._held or crc_hqx(data, 0xFFFF))
+        )
 
     def finish(self) -> None:
         """Count what is left over at the end of the stream, and forget it."""

@@ -23,6 +23,8 @@ class _Stream:
 class Receiver:
     """Data that comes before its configuration waits for it."""
 
+    _usual_codec: DataCodec
+
     def __init__(self, most_waiting_bytes: int = MAX_WAITING_BYTES) -> None:
         self.splitter = Splitter()
         self.skipped: Counter[str] = Counter()
@@ -30,6 +32,8 @@ class Receiver:
         self.configs_seen = 0
         self._streams: dict[int, _Stream] = {}
         self._room = most_waiting_bytes
+        self._usual_head: bytes | None = None
+        """The type, size and ID code of the last frame, if that was data."""
 
     @property
     def codecs(self) -> dict[int, DataCodec]:
@@ -44,7 +48,10 @@ class Receiver:
     def feed(self, data: bytes) -> list[tuple[DataCodec, list[bytes]]]:
         """Return runs of data frames, each with the codec that decodes it."""
         runs: list[tuple[DataCodec, list[bytes]]] = []
+        if data[:6] == self._usual_head and self.splitter.is_one_frame(data):
+            return [(self._usual_codec, [data])]  # A live device's packet, nearly always.
         for frame in self.splitter.feed(data):
+            self._usual_head = None
             kind, code = kind_of(frame), id_code_of(frame)
             if kind in (Kind.COMMAND, Kind.HEADER):
                 continue
@@ -60,6 +67,7 @@ class Receiver:
                 if not runs or runs[-1][0] is not stream.codec:
                     runs.append((stream.codec, []))
                 runs[-1][1].append(frame)
+                self._usual_head, self._usual_codec = frame[:6], stream.codec
             elif len(frame) <= self._room:
                 self._room -= len(frame)
                 stream.waiting.append(frame)
@@ -98,7 +106,7 @@ class Receiver:
             return []
 
     def _use(self, stream: _Stream, codec: DataCodec) -> list[tuple[DataCodec, list[bytes]]]:
-        stream.codec = codec
+        stream.codec, self._usual_head = codec, None
         frames = self._release(stream, codec.frame_size)
         return [(codec, frames)] if frames else []
 

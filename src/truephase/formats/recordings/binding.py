@@ -45,6 +45,7 @@ class Binder:
             },
             key=lambda pair: (-len(pair[0]), pair[1]),
         )
+        self._mapping = [(k, pmu) for k, pmu in enumerate(site.spec.pmu) if pmu.channels]
         self._standard = {name.casefold(): index for index, name in enumerate(site.channel_names)}
         self._exact = {
             (pmu.station or pmu.name).casefold(): index for index, pmu in enumerate(site.spec.pmu)
@@ -153,7 +154,7 @@ class Binder:
             owners = [(exact, squeezed(tail))]
         elif hinted is not None:
             owners += [(hinted, text) for text in readings]
-        for index, pmu in enumerate(self.site.spec.pmu):
+        for index, pmu in self._mapping:
             rests = [rest for owner, rest in owners if owner == index]
             for label, mapped in pmu.channels.items():
                 if isinstance(mapped, str):
