@@ -1,8 +1,11 @@
-"""A whole monitor in one thread, whose time comes from the frames that the test plays."""
+"""A whole monitor in one thread, with mock PMUs on loopback. Its time comes from their frames."""
 
 import json
-from collections import Counter, deque
+import socket
+from collections import deque
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,9 +13,11 @@ from recordings import data_frames, site_codec
 from streams import Subscriber, crc
 
 from truephase.batch.job import Job
+from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.framing import Kind
 from truephase.live.addresses import Source
 from truephase.live.analyst import Analyst
+from truephase.live.client import Client, Layouts, _Link
 from truephase.live.ledger import Ledger
 from truephase.live.messages import AnalystBrief
 from truephase.live.options import checked_options
@@ -43,6 +48,29 @@ class Listener(StreamServer):
         ]
 
 
+class Wire:
+    """One PMU's connection to the monitor. Whatever is sent is read at once, so nothing waits."""
+
+    def __init__(self, stack, deliver):
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            self.url = f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+            self._ours = stack.enter_context(socket.create_connection(listener.getsockname(), 10))
+            self._device = stack.enter_context(listener.accept()[0])
+        self._device.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.client = Client(Source.parse(self.url), deliver, Layouts())
+        self._link, self._codec = _Link(self.client, "127.0.0.1", "", self._ours.sendall), None
+        self.client.connections.add(self)
+        self.client.problem = "no data"
+
+    def send(self, codec, frame):
+        data = encode_config(codec.config) * (codec is not self._codec) + frame
+        self._codec, left = codec, len(data)
+        self._device.sendall(data)
+        while left:
+            self._link.receive(part := self._ours.recv(left))
+            left -= len(part)
+
+
 @dataclass
 class Habit:
     """What one PMU does, as functions of the true seconds from the first frame."""
@@ -70,9 +98,19 @@ class Rig:
     notices: list = field(default_factory=list)
 
     def play(self, frames, rate=10, **habits):
+        with ExitStack() as stack:
+            wires = [
+                Wire(stack, partial(self._deliver, k)) for k in range(len(self.site.pmu_names))
+            ]
+            return self._play(wires, frames, rate, habits)
+
+    def _deliver(self, source, peer, codec, frames):
+        self.relay.deliver(source, peer, codec, frames, self.now)
+
+    def _play(self, wires, frames, rate, habits):
         site, self.start_ns, self.now = self.site, int(frames.time_ns[0]), 1.0
         self.out.mkdir(exist_ok=True)
-        urls = [f"tcp://127.0.0.1:{k + 1}" for k in range(len(site.pmu_names))]
+        urls = [wire.url for wire in wires]
         feeder = {"name": "test", "sources": urls, "out": self.out}
         options = checked_options({"feeder": [feeder], "page_above_us": self.page_above_us})
         self.ledger = Ledger(site, options.feeder[0], options, self._host_s, must_open=True)
@@ -81,12 +119,7 @@ class Rig:
         self.analyst, self.server = Analyst(brief, lambda: self.now), Listener()
         ready = self.analyst.ready()
         self.child = SimpleNamespace(untaken=deque(), problem=None, restarts=0)
-        self.clients = [
-            SimpleNamespace(
-                source=Source.parse(u), counts=Counter(), connected=True, problem="no data"
-            )
-            for u in urls
-        ]
+        self.clients = [wire.client for wire in wires]
         self.relay = Relay(
             site,
             [client.source for client in self.clients],
@@ -102,8 +135,7 @@ class Rig:
             self.now = 1 + tick / (2 * rate)
             while sent and sent[0][0] + 1 <= self.now + 1e-6:
                 _, pmu, codec, frame = sent.popleft()
-                self.clients[pmu].counts["frames"] += 1
-                self.relay.deliver(pmu, "", codec, [frame], self.now)
+                wires[pmu].send(codec, frame)
             self.relay.step(self.now)
             self._analyse(tick % rate == 0)
         self.relay.drain(self.now)

@@ -5,7 +5,6 @@ import socket
 import subprocess
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -117,15 +116,18 @@ def test_a_saved_configuration_serves_a_device_that_sends_none(case_site, case_f
     assert [own[2] for own in received([url], device, 10)] == data
 
 
-def test_a_multicast_group_on_the_loopback_interface_is_joined():
-    port = free_port()
+def test_a_multicast_group_on_the_loopback_interface(case_site, case_frames):
+    stream, port = site_stream(case_site, case_frames[:10]), free_port()
 
     async def device():
-        joined.append("0704FFEF" in Path("/proc/net/igmp").read_text())
+        with socket.socket(type=socket.SOCK_DGRAM) as own:  # Nothing leaves the loopback interface.
+            own.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton("127.0.0.1"))
+            own.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
+            for frame in stream:
+                own.sendto(frame, ("239.255.4.7", port))
 
-    joined = []
-    received([f"udp://239.255.4.7:{port}?listen&interface=127.0.0.1"], device, 0)
-    assert joined == [True]
+    got = received([f"udp://239.255.4.7:{port}?listen&interface=127.0.0.1"], device, 10)
+    assert [own[2] for own in got] == stream[1:]
 
 
 def test_a_device_that_dials_in(case_site, case_frames):

@@ -8,6 +8,7 @@ import signal
 from collections.abc import Coroutine
 from contextlib import suppress
 from datetime import UTC, datetime
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -67,8 +68,8 @@ def run_until_stopped(
             await task
 
     loop_factory = None
-    with suppress(ImportError):  # It halves the cost of a packet, but Windows has none.
-        from uvloop import new_event_loop as loop_factory
+    with suppress(ImportError):  # It takes a quarter off the cost of a packet; Windows has none.
+        loop_factory = import_module("uvloop").new_event_loop
     # Frames are freed by their counts. A search for cycles would hold every one up for 50 ms.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with asyncio.Runner(loop_factory=loop_factory) as runner:
