@@ -230,7 +230,12 @@ class Clocks:
         )
         self.shifts += shifts
         for pmu in [pmu for pmu, own in self.followers.items() if own.is_over]:
-            ended.append(self.followers.pop(pmu).episode)
+            follower, doubt = self.followers.pop(pmu), self.memory.baseline.anchor_doubt
+            if (
+                follower.stepped_back
+            ):  # What the step leaves is the level's error, and no new event.
+                doubt[pmu] = max(doubt[pmu], wrap(follower.level_rad) ** 2 / 4)
+            ended.append(follower.episode)
             self.memory.clear_since_ns[pmu] = ended[-1].end_ns + 1
         memory = self.memory
         memory.judged += len(decided)

@@ -138,7 +138,7 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
         explained = spans.contrast(np.nan_to_num(wrap(plain - model)), weight, totals)
         apart = spans.contrast(np.nan_to_num(wrap(model - learned)), weight, totals)
         # The fit changes its prior as it must, so a sure row may meet an unsure anchor.
-        slow = np.maximum.accumulate(rows.slow_variance)
+        slow = np.maximum.accumulate(rows.slow_variance * np.isfinite(rows.rotation_rad))
         slow = (slow + _mean_of(slow, model_members))[first:]
         model_variance = slow + (MODEL_ERROR * explained) ** 2
         white = stick.likeliest[0] / WHITE_SHARE[0] * WHITE_SHARE[:, None] + LEAST_SIGMA_RAD**2

@@ -15,7 +15,9 @@ from truephase.tracking.signature import Signature
 _MODEL_MARGIN = 4.0
 """On flawed feeders the fit's slow errors reach twice the sigma that it states."""
 _HUBER_SIGMAS = 2.0  # With Gaussian noise, clipping there keeps 99% of the information.
-_POOLED_SIGMA = 1e-3  # Of a magnitude. Loads move a voltage by more than this within a lesson.
+_POOLED_SIGMA = 1.5e-4
+"""Of a magnitude: about a quiet PMU's. Tuned on IEEE 34 at 30 frames a second with the paper's
+noise, where at twice this the sunrise on a lateral was taken for a ramp."""
 _RARE_LEVERAGE = 12.0  # Times the usual. More is a rare step, which should stay rare.
 _LATER_MARGIN = 4.0
 """A first level is one draw of the model's error. Over days it is drawn again at every load and
@@ -109,17 +111,17 @@ def study(
 
 
 def _pooled(signature: Signature, away: Floats, share: Floats) -> Floats:
-    """Average noisy rows in runs, scaled so that each run has the noise of one row.
+    """Draw noisy rows towards the means of their runs, so that little of their noise is left.
 
     Noise in the variables shrinks a regression's weights, which then miss the day's slow changes.
+    The means alone would be too few to show every way in which a row can lie.
     """
     steps = np.diff(away[:, signature.magnitudes], axis=0)
     noise = robust_sigma(steps[steps != 0]) / np.sqrt(2)
     run = int(np.clip(np.nan_to_num(noise / _POOLED_SIGMA) ** 2, 1, SPANS[2]))
-    starts = np.arange(0, len(away), run)
-    return np.asarray(
-        np.add.reduceat(away * share, starts) / np.sqrt(np.add.reduceat(share, starts))
-    )
+    starts, own = np.arange(0, len(away), run), np.arange(len(away)) // run
+    mean = (np.add.reduceat(away * share, starts) / np.add.reduceat(share, starts))[own]
+    return np.asarray(np.sqrt(share) * (mean + (away - mean) / np.sqrt(run)))
 
 
 def _unexplained(
@@ -134,7 +136,7 @@ def _unexplained(
     value = np.nan_to_num(evidence.value_rad[ROW, chosen - evidence.first])
     usual = (evidence.unlearned + evidence.usual_variance)[ROW, chosen - evidence.first]
     # Huber's rule: a clock that has begun to move must not teach the weights before it is found.
-    reach = _HUBER_SIGMAS * np.sqrt(usual)
+    reach = _HUBER_SIGMAS * np.sqrt(usual + stick.baseline.anchor_doubt)
     clean_rad = np.clip(value, -reach, reach)
     clean_rad = np.where(weight > 0, clean_rad, weighted_mean(clean_rad, weight))
     # Whatever a clock does, the model still shows what the weights have wrong.
