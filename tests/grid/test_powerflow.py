@@ -20,7 +20,8 @@ def test_matches_opendss_at_the_model_and_at_other_loads_and_taps(name, tmp_path
     network = truephase.load_feeder(own.get(name) or shared("feeders") / FEEDERS[name])
     assert difference_pu(network, truephase.power_flow(network), network.voltages) < 1e-6
 
-    with solved(network.script) as dss:
+    with solved(network.script) as engine:
+        dss = engine.dss
         for regulator in network.regulators:
             tap = regulator.tap - 3 * regulator.step
             dss.Text.Command(

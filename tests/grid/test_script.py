@@ -81,7 +81,7 @@ def test_each_feeder_has_an_engine_of_its_own():
         compiled(opendss.find_script("ieee34")) as first,
         compiled(opendss.find_script("ieee123")) as second,
     ):
-        assert (first.Circuit.Name(), second.Circuit.Name()) == ("ieee34", "ieee123")
+        assert (first.dss.Circuit.Name(), second.dss.Circuit.Name()) == ("ieee34", "ieee123")
 
 
 @pytest.mark.parametrize(

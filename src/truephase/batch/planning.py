@@ -10,7 +10,7 @@ from truephase.arrays import NS, Floats
 from truephase.clocks.assessment import Assessment
 from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
-from truephase.errors import InputError
+from truephase.errors import InputError, listed
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.reference import sigmas_for
 from truephase.formats.files import FilePath
@@ -76,10 +76,29 @@ def draft_site(feeder: FilePath, *, out: FilePath, pmus: int = 6) -> Path:
             "[[pmu]]",
             *(f"{key} = {toml_string(getattr(pmu, key))}" for key in ("name", "bus", "element")),
         ]
+        lines += [f"nodes = {list(pmu.nodes)}"] * (pmu.nodes != (1, 2, 3))
         lines += ["trusted = true  # its clock is the reference"] * pmu.trusted + [""]
     with staged_file(out, []) as stage:
         stage.write_text("\n".join(lines), encoding="utf-8")
     return out
+
+
+def site_warnings(site: Site) -> list[str]:
+    """Return what is valid in a site, and yet likely to be a mistake."""
+    if (network := site.model) is None:
+        return []
+    found, channels = list(network.warnings), site.channels
+    fed = (np.abs(channels.modelled) * channels.is_voltage) @ channels.membership > 0
+    if dead := [name for name, is_fed in zip(site.pmu_names, fed, strict=True) if not is_fed]:
+        found.append(
+            f"No source reaches the bus of {listed(dead)} in the model. Check its switches."
+        )
+    if not network.states_frequency and site.spec.frequency_hz is None:
+        found.append(
+            "The model states no frequency, so it is 60 Hz unless a recording shows otherwise. "
+            "Set frequency_hz to be sure."
+        )
+    return found
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
-from truephase.cli.printing import say, table
+from truephase.cli.printing import say, table, warn
 
 app = typer.Typer()
 
@@ -39,6 +39,7 @@ def check(
     metered: Annotated[bool, Option(help="Whether the loads have meters.")] = True,
 ) -> None:
     """Validate a site file, and give each PMU's smallest detectable offset."""
+    from truephase.batch.planning import site_warnings
     from truephase.report.page import number
 
     loaded = truephase.load_site(site)
@@ -53,6 +54,7 @@ def check(
             f"{len(network.devices):,} loads and generators, {len(network.regulators)} regulators"
         )
     say(f"{site} is valid: {feeder}, {loaded.frequency_hz:g} Hz.")
+    warn(site_warnings(loaded))
     table(
         [
             "PMU",

@@ -33,7 +33,11 @@ class Configurations:
         self.site, self.errors = site, errors
         self.readings, self.status = MeterReadings.none(), StatusChanges.none()
         self._estimators: dict[frozenset[tuple[str, bool]], NodalEstimator] = {}
-        network = site.network
+        self._tapped: set[str] = set()
+        """Transformers that are no regulators in the model, and whose taps are reported."""
+        self._take_settings(site.network)
+
+    def _take_settings(self, network: Network) -> None:
         names = [network.branches[e.branch].name.lower() for e in network.adjustable]
         values = np.concatenate([network.setting.taps, network.setting.closed])
         self._modelled = dict(zip(names, values.tolist(), strict=True))
@@ -43,6 +47,12 @@ class Configurations:
             for estimator in self._estimators.values():
                 estimator.use_readings(readings)
         self.readings, self.status = readings, status
+        pairs = zip(status.element, status.value.tolist(), strict=True)
+        tapped = {name for name, value in pairs if value not in (0, 1)} - self._modelled.keys()
+        if tapped := tapped & self.site.network.tap_steps.keys():
+            self._tapped |= tapped
+            self._estimators.clear()
+            self._take_settings(self.estimator({}).site.network)
 
     def forget(self) -> None:
         """Go back to the model's own operating point."""
@@ -69,7 +79,11 @@ class Configurations:
                 _KEPT_NODES // len(self.site.network.node_names), 3, 32
             ):
                 del self._estimators[next(iter(self._estimators))]
-            site = self.site.switched(switches) if switches else self.site
+            site = (
+                self.site.switched(switches, self._tapped)
+                if switches or self._tapped
+                else self.site
+            )
             if site.channel_names != self.site.channel_names:
                 raise InputError(
                     f"{self.site.path}: switching {', '.join(switches)} changes the phases at a "

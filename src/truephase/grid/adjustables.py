@@ -1,18 +1,42 @@
 """Read how each regulator's and capacitor's admittance depends on its setting."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from truephase.arrays import Complexes
+from truephase.grid.commands import Dss, edit
 from truephase.grid.elements import each_enabled, read_branch
 from truephase.grid.network import Capacitor, Network, Regulator
-from truephase.grid.script import Dss
 
 
-def read_regulators(dss: Dss, network: Network) -> tuple[Regulator, ...]:
+def read_tap_steps(dss: Dss) -> dict[str, float]:
+    """Return the step of each transformer's tapped winding."""
+    steps, group = {}, dss.Transformers
+    for name in list(each_enabled(dss, "Transformer")):
+        if " #" not in name:
+            group.Wdg(_tapped_winding(dss, name))
+            steps[name.lower()] = (group.MaxTap() - group.MinTap()) / max(group.NumTaps(), 1)
+    return steps
+
+
+def _tapped_winding(dss: Dss, name: str) -> int:
+    """The second winding, as is usual in OpenDSS, unless only the first is off its neutral tap."""
+    dss.Transformers.Name(name.partition(".")[2])
+    taps = []
+    for winding in (1, 2):
+        dss.Transformers.Wdg(winding)
+        taps.append(dss.Transformers.Tap())
+    return 1 if taps[0] != 1 and taps[1] == 1 else 2
+
+
+def read_regulators(
+    dss: Dss, network: Network, tapped: Collection[str] = ()
+) -> tuple[Regulator, ...]:
     """Read each tapped winding at three taps; its matrix is quadratic in 1 / tap."""
-    windings = {}
+    windings = {name: _tapped_winding(dss, name) for name in tapped if name in network.branch_index}
     for branch in network.branches:
-        if branch.kind == "transformer" and branch.nodes.shape[0] == 2:
+        if branch.kind == "transformer" and branch.nodes.shape[0] == 2 and " #" not in branch.name:
             dss.Transformers.Name(branch.name.partition(".")[2])
             ratings = set()
             for winding in (1, 2):
@@ -28,7 +52,7 @@ def read_regulators(dss: Dss, network: Network) -> tuple[Regulator, ...]:
                 windings[controlled] = dss.RegControls.TapWinding()
     taps, steps = {}, {}
     for name, winding in windings.items():
-        dss.Text.Command(f"Edit {name} wdg={winding}")
+        edit(dss, name, f"wdg={winding}")
         taps[name], low, high, count = (
             float(dss.Properties.Value(key)) for key in ("Tap", "MinTap", "MaxTap", "NumTaps")
         )
@@ -36,7 +60,7 @@ def read_regulators(dss: Dss, network: Network) -> tuple[Regulator, ...]:
     changes: dict[str, list[Complexes]] = {name: [] for name in windings}
     for factor in (0.5, 2.0, 1.0) if windings else ():
         for name, winding in windings.items():
-            dss.Text.Command(f"Edit {name} wdg={winding} tap={taps[name] * factor!r}")
+            edit(dss, name, f"wdg={winding} tap={taps[name] * factor!r}")
         dss.Solution.BuildYMatrix(1, False)
         for name in windings:
             dss.Circuit.SetActiveElement(name)
@@ -58,6 +82,7 @@ def read_capacitors(dss: Dss, network: Network) -> tuple[Capacitor, ...]:
         index
         for index, branch in enumerate(network.branches)
         if branch.kind == "capacitor"
+        and " #" not in branch.name
         and len({network.node_bus[node] for node in branch.nodes.ravel() if node >= 0}) == 1
     ]
     states = {}

@@ -1,5 +1,6 @@
 """Read loads, generators, PV systems and storage units as legs with a power each."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from truephase.arrays import Bools, Complexes, Ints, as_complex
 from truephase.errors import FeederError
+from truephase.grid.commands import Dss
 from truephase.grid.elements import each_enabled, terminal_nodes
 from truephase.grid.network import Branch, Device
-from truephase.grid.script import Dss
 
 DEVICE_CLASSES = ("Load", "Generator", "PVSystem", "Storage")
 _TRACE_SIEMENS = 1e-9
@@ -23,6 +24,8 @@ class Devices:
     leg_powers: Complexes
     branches: list[Branch]
     """What devices add to the passive network: a hold on each floating star point."""
+    partial: list[str]
+    """Those with a phase that the feeder does not reach."""
 
 
 def read_devices(
@@ -33,7 +36,7 @@ def read_devices(
     floating = np.zeros(volts.size, bool)
     for zone in ungrounded:
         floating[zone] = True
-    devices, branches = [], []
+    devices, branches, partial = [], [], []
     leg_nodes: list[Ints] = []
     leg_powers: list[complex] = []
     for kind in DEVICE_CLASSES:
@@ -43,31 +46,34 @@ def read_devices(
             delta = dss.Properties.Value("conn").lower() in ("delta", "ll")
             starts = np.arange(phases)
             ends = (starts + 1) % nodes.size if delta else np.full(phases, nodes.size - 1)
-            if not reached[nodes].all() and np.abs(currents).max() > 1e-6:
-                if (
-                    phases != 3
-                    or delta
-                    or not reached[nodes[:3]].all()
-                    or abs(currents[3]) > 1e-3 * abs(currents[0])
-                ):
+            on = reached[nodes]
+            if not on.all() and np.abs(currents).max() > 1e-6:
+                feeds_others = np.abs(currents[~on]).max() > 1e-3 * np.abs(currents).max()
+                if feeds_others or on.sum() < 2:
                     raise FeederError(
                         f"{script}: cannot model {name}: it has a conductor that only other loads "
                         "connect to the source. Ground its neutral, or close or remove that phase."
                     )
-                branches.append(_floating_star(name, nodes, currents, volts))
-                nodes, currents, ends = nodes[:3], currents[:3], (starts + 1) % 3
+                if phases == 3 and not delta and on[:3].all():
+                    branches.append(_floating_star(name, nodes, currents, volts))
+                    nodes, currents, ends = nodes[:3], currents[:3], (starts + 1) % 3
+                else:  # What is left draws between its live conductors and the last of them.
+                    nodes, currents, starts = nodes[on], currents[on], np.arange(on.sum() - 1)
+                    ends = np.full(starts.size, starts.size)
+                    partial.append(name)
             elif phases == 3 and nodes[-1] < 0 and floating[nodes[:3]].all() and _cancel(currents):
                 # No current returns through ground, and constant powers to it would leave the
                 # zone's neutral point undetermined. Such a wye draws like a delta.
                 nodes, currents, ends = nodes[:3], currents[:3], (starts + 1) % 3
             powers = _leg_powers(starts, ends, volts[nodes], currents)
-            rating = 1e3 * abs(float(dss.Properties.Value("kVA"))) if kind != "Load" else 0.0
-            legs = np.arange(len(leg_powers), len(leg_powers) + phases)
+            keys = ("kW", "kvar") if kind == "Load" else ("kVA",)
+            rating = 1e3 * math.hypot(*(float(dss.Properties.Value(key)) for key in keys))
+            legs = np.arange(len(leg_powers), len(leg_powers) + starts.size)
             devices.append(Device(name, legs, max(rating, abs(powers.sum()))))
             leg_nodes.extend(np.stack([nodes[starts], nodes[ends]], axis=1))
             leg_powers.extend(powers)
     table = np.array(leg_nodes, int).reshape(-1, 2)
-    return Devices(tuple(devices), table, np.array(leg_powers, complex), branches)
+    return Devices(tuple(devices), table, np.array(leg_powers, complex), branches, partial)
 
 
 def _cancel(currents: Complexes) -> bool:

@@ -16,6 +16,8 @@ from scipy import sparse
 
 from truephase.arrays import Bools, Complexes, Floats, Ints, Sparse
 
+_NEUTRAL_PU = 0.3  # Far above a loaded neutral's rise, and far below any phase.
+
 
 @dataclass(frozen=True, eq=False)
 class Branch:
@@ -116,9 +118,15 @@ class Network:
     voltages: Complexes
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     switchable: frozenset[str] = frozenset()
-    """The lines, transformers and reactors, disabled ones too, by lower-case name."""
+    """The lines, transformers, reactors and capacitors, disabled ones too, by lower-case name."""
     ungrounded_zones: tuple[Ints, ...] = ()
     """Sets of nodes whose zero-sequence voltage no transformer or source holds."""
+    tap_steps: Mapping[str, float] = field(default_factory=dict)
+    """Each transformer's ratio for one step of its tap, by lower-case name."""
+    states_frequency: bool = True
+    """False if the script leaves the nominal frequency to whoever runs it."""
+    warnings: tuple[str, ...] = ()
+    """Where the import had to depart from the script."""
 
     @cached_property
     def node_index(self) -> dict[str, int]:
@@ -197,6 +205,27 @@ class Network:
         across: Complexes = (self.leg_incidence @ voltages.T).T
         across[..., ~self.live_legs] = np.inf
         return across
+
+    @cached_property
+    def is_neutral(self) -> Bools:
+        """The nodes numbered beyond the phases that stay near ground, as OpenDSS's node 4 does."""
+        low = np.abs(self.voltages) < _NEUTRAL_PU * self.base_volts
+        return np.asarray((self.node_phase > 3) & low & self.live)
+
+    def neutral_at(self, bus: str) -> int | None:
+        """Return a bus's neutral node, the lowest-numbered of several, if it has one."""
+        own = [int(node) for node in np.flatnonzero(self.is_neutral) if self.node_bus[node] == bus]
+        return min(own, key=lambda node: self.node_phase[node], default=None)
+
+    def leg_phases(self, device: int) -> list[int]:
+        """Return the phase, 1 to 3, at which each of a device's legs starts; 0 for ground."""
+        starts = self.leg_nodes[self.devices[device].legs, 0]
+        return [min(int(self.node_phase[node]), 3) if node >= 0 else 0 for node in starts]
+
+    def is_split_phase(self, device: int) -> bool:
+        """Tell whether a device's two legs are the halves of one winding, 180 degrees apart."""
+        starts = self.voltages[self.leg_nodes[self.devices[device].legs, 0]]
+        return starts.size == 2 and bool(abs(np.angle(starts[0] * starts[1].conj(), True)) > 150)
 
     @cached_property
     def mislabelled_loads(self) -> tuple[Sparse, Floats]:

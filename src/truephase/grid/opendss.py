@@ -1,6 +1,7 @@
 """Turn a solved OpenDSS circuit into a `Network`."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -8,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, Ints, as_complex
-from truephase.errors import FeederError
-from truephase.grid.adjustables import read_capacitors, read_regulators
+from truephase.errors import FeederError, listed
+from truephase.grid.adjustables import read_capacitors, read_regulators, read_tap_steps
+from truephase.grid.commands import Dss
 from truephase.grid.devices import DEVICE_CLASSES, read_devices
 from truephase.grid.elements import each_enabled, node_voltages, read_branch
 from truephase.grid.network import Branch, Network, Source
 from truephase.grid.powerflow import factorise, without_zero_sequence
-from truephase.grid.script import Dss
 from truephase.grid.solving import find_script, solved
 from truephase.grid.topology import reached_nodes, ungrounded_zones
 
@@ -29,22 +30,29 @@ _AGREEMENT_PU = 1e-4
 
 
 def load_feeder(
-    feeder: str | PathLike[str], *, switches: Mapping[str, bool] | None = None
+    feeder: str | PathLike[str],
+    *,
+    switches: Mapping[str, bool] | None = None,
+    frequency_hz: float | None = None,
+    tapped: Collection[str] = (),
 ) -> Network:
     """Load an OpenDSS script, or the bundled "ieee34" or "ieee123", as a network.
 
     Taps, capacitor steps and leg powers are those of OpenDSS's own snapshot solution. `switches`
-    maps element names to True (closed) or False (open), applied after the script.
+    maps element names to True (closed) or False (open), applied after the script. `frequency_hz`
+    is for a script that states none, and is 60 by default. `tapped` names transformers, in lower
+    case, whose taps move though the script gives them no control.
 
     Raises:
         FeederError: the script fails, does not solve, or holds an element that is not modelled.
     """
     script = find_script(feeder)
-    with solved(script, switches) as dss:
-        return read_network(dss, script)
+    with solved(script, switches, frequency_hz or 60.0) as engine:
+        network = read_network(engine.dss, script, tapped)
+    return replace(network, states_frequency=engine.states_frequency)
 
 
-def read_network(dss: Dss, script: Path) -> Network:
+def read_network(dss: Dss, script: Path, tapped: Collection[str] = ()) -> Network:
     """Read the circuit that `dss` has solved. Its taps and steps are left as they were."""
     if dss.Circuit.NumNodes() > MAX_NODES:
         raise FeederError(f"{script}: more than {MAX_NODES:,} nodes. Model one feeder at a time.")
@@ -83,22 +91,40 @@ def read_network(dss: Dss, script: Path) -> Network:
         switchable=frozenset(
             name.lower()
             for name in dss.Circuit.AllElementNames()
-            if name.lower().startswith(("line.", "transformer.", "reactor."))
+            if name.lower().startswith(("line.", "transformer.", "reactor.", "capacitor."))
         ),
         ungrounded_zones=zones,
+        warnings=_warnings(
+            [b.name for b in branches] + [d.name for d in devices.devices], devices.partial
+        ),
     )
     _check_against_opendss(network)
     return replace(
-        network, regulators=read_regulators(dss, network), capacitors=read_capacitors(dss, network)
+        network,
+        tap_steps=read_tap_steps(dss),
+        regulators=read_regulators(dss, network, tapped),
+        capacitors=read_capacitors(dss, network),
     )
+
+
+def _warnings(names: list[str], partial: list[str]) -> tuple[str, ...]:
+    found = []
+    if twice := [name for name in names if re.search(r" #\d+$", name)]:
+        found.append(f"The model gives one name to several elements, so these are {listed(twice)}.")
+    if partial:
+        found.append(
+            f"Only the phases that the feeder reaches are modelled of {listed(partial)}. Check "
+            "their buses."
+        )
+    return tuple(found)
 
 
 def _branches(dss: Dss, voltages: Complexes) -> tuple[list[Branch], list[Source]]:
     branches: list[Branch] = []
     sources: list[Source] = []
     for kind in _BRANCH_CLASSES:
-        for _ in each_enabled(dss, kind):
-            branch = read_branch(dss)
+        for name in each_enabled(dss, kind):
+            branch = read_branch(dss, name)
             if kind == "Vsource":
                 width = branch.nodes.shape[1]
                 ends = np.append(voltages, 0)[branch.nodes]

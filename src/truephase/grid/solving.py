@@ -8,10 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from truephase.errors import FeederError, suggestion
+from truephase.grid.commands import Dss, edit
+from truephase.grid.controls import operate_switch
 from truephase.grid.elements import each_enabled, node_voltages
-from truephase.grid.script import Dss, compiled
+from truephase.grid.script import Compiled, compiled
 
 BUNDLED = ("ieee34", "ieee123")
+_JUMPER_OHMS = 1e-7  # The switches of the IEEE test feeders have this.
 
 
 def find_script(feeder: str | PathLike[str]) -> Path:
@@ -29,11 +32,15 @@ def find_script(feeder: str | PathLike[str]) -> Path:
 
 
 @contextmanager
-def solved(script: Path, switches: Mapping[str, bool] | None = None) -> Iterator[Dss]:
+def solved(
+    script: Path, switches: Mapping[str, bool] | None = None, frequency_hz: float = 60.0
+) -> Iterator[Compiled]:
     """Yield an engine with the script's snapshot solved tightly and its controls then held."""
     from opendssdirect import DSSException
 
-    with compiled(script) as dss:
+    with compiled(script, frequency_hz) as engine:
+        dss = engine.dss
+        _firm_jumpers(dss)
         for name, closed in (switches or {}).items():
             operate_switch(dss, name, closed)
         dss.Text.Command("Set MaxIterations=500 MaxControlIter=200")
@@ -50,7 +57,7 @@ def solved(script: Path, switches: Mapping[str, bool] | None = None) -> Iterator
                 f"{script}: OpenDSS cannot solve this feeder. Make 'Solve' converge in OpenDSS "
                 "first; look for loads in the wrong units and for unconnected conductors."
             )
-        yield dss
+        yield engine
 
 
 def converge(dss: Dss, tolerance: float) -> bool:
@@ -63,6 +70,22 @@ def converge(dss: Dss, tolerance: float) -> bool:
     return False
 
 
+def _firm_jumpers(dss: Dss) -> None:
+    """Give `_JUMPER_OHMS` to a line with far less, whose current rounding would swamp."""
+    names, more = [], dss.Lines.First()
+    while more:
+        if dss.Lines.Length() * abs(complex(dss.Lines.R1(), dss.Lines.X1())) < _JUMPER_OHMS:
+            names.append(f"Line.{dss.Lines.Name()}")
+        more = dss.Lines.Next()
+    if names:
+        dss.Solution.BuildYMatrix(1, False)
+    for name in names:
+        dss.Circuit.SetActiveElement(name)
+        if np.abs(dss.CktElement.YPrim()).max() > 100 / _JUMPER_OHMS:
+            ohms = f"r1={_JUMPER_OHMS} r0={_JUMPER_OHMS} x1=0 x0=0 c1=0 c0=0"
+            edit(dss, name, f"{ohms} length=1 units=none")
+
+
 def _hold_reactive_power(dss: Dss) -> None:
     """Fix each voltage-regulating generator at its kvar, which OpenDSS never quite settles."""
     held = {
@@ -71,14 +94,4 @@ def _hold_reactive_power(dss: Dss) -> None:
         if dss.Properties.Value("model") == "3"
     }
     for name, kvar in held.items():
-        dss.Text.Command(f"Edit {name} model=1 kvar={kvar}")
-
-
-def operate_switch(dss: Dss, name: str, closed: bool) -> None:
-    """Open or close every conductor of a branch, enabling it if the script had disabled it."""
-    if dss.Circuit.SetActiveElement(name) < 0:
-        raise FeederError(f"The feeder has no element {name!r} to switch. Correct the name.")
-    if closed and not dss.CktElement.Enabled():
-        dss.CktElement.Enabled(True)
-    for terminal in range(1, dss.CktElement.NumTerminals() + 1):
-        (dss.CktElement.Close if closed else dss.CktElement.Open)(terminal, 0)
+        edit(dss, name, f"model=1 kvar={kvar}")

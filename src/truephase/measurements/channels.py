@@ -77,7 +77,8 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
     node_rows = sparse.lil_array((most, len(network.node_names)))
     conductor_rows = sparse.lil_array((most, network.conductor_node.size))
     for index, pmu in enumerate(pmus):
-        nodes = [network.node_index.get(f"{pmu.bus_key}.{phase}") for phase in (1, 2, 3)]
+        nodes = [network.node_index.get(name) for name in pmu.node_names]
+        neutral = None if pmu.voltage == "line-to-ground" else network.neutral_at(pmu.bus_key)
         for position, label in enumerate(LABELS):
             node, row = nodes[position % 3], len(labels)
             if node is None:
@@ -96,6 +97,8 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
                 node_rows[row, [node, other]] = [1, -1]
             else:
                 node_rows[row, node] = 1
+                if neutral is not None:
+                    node_rows[row, neutral] -= 1
             owners.append(index)
             labels.append(label)
             bases.append(network.base_volts[node])
@@ -109,7 +112,7 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
     least_va = np.clip(1e-3 * np.abs(network.leg_powers).sum(), 100.0, 1e4)
     typical = np.where(
         is_voltage,
-        base * np.sqrt(abs(node_rows).sum(axis=1) * 2 - is_voltage),  # sqrt(3) line to line
+        base * np.where([pmus[k].voltage == "line-to-line" for k in owners], np.sqrt(3), 1),
         np.maximum(most_loaded[owner], least_va / base),
     )
     return Channels(

@@ -5,9 +5,11 @@ from collections import Counter
 import numpy as np
 
 from truephase.errors import FeederError
-from truephase.grid.network import Network
-from truephase.grid.topology import bus_tree
+from truephase.grid.network import Branch, Network
+from truephase.grid.topology import BusTree, bus_tree
 from truephase.measurements.spec import PmuSpec
+
+_TRUNK_SHARE = 0.8  # More than a large customer's share, and less than the feeder's own.
 
 
 def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
@@ -17,25 +19,19 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
     an offset is surest where little unmeasured load lies between a PMU and its neighbours.
     """
     tree = bus_tree(network)
-    phases = Counter(b for b, p in zip(network.node_bus, network.node_phase, strict=True) if p <= 3)
-    volts = dict(zip(network.node_bus, network.base_volts.tolist(), strict=True))
-    most = max(phases[bus] for bus in tree.order)
-    level = Counter(round(volts[b]) for b in tree.order if phases[b] == most).most_common(1)[0][0]
-    lines = {
-        bus: network.branches[tree.feeding[bus][0]]
-        for bus in tree.order[1:]
-        if abs(volts[tree.parent[bus]] / level - 1) < 0.1 and len(tree.feeding[bus]) == 1
-    }
-    lines = {bus: branch for bus, branch in lines.items() if branch.kind == "line"}
-    if not lines:
-        raise FeederError(
-            f"{network.script}: it has no lines to put PMUs on. Is this the master file?"
-        )
+    is_phase = network.live & ~network.is_neutral
+    phases = Counter(bus for bus, counts in zip(network.node_bus, is_phase, strict=True) if counts)
     total = max(float(np.abs(network.leg_powers).sum()), 1.0)
     own = dict.fromkeys(tree.order, 0.05 / len(tree.order))
     for nodes, power in zip(network.leg_nodes, network.leg_powers, strict=True):
         if (bus := network.node_bus[nodes.max()]) in own:
             own[bus] += abs(power) / total
+    lines = _trunk_level_lines(network, tree, own)
+    if not lines:
+        raise FeederError(
+            f"{network.script}: it has no lines to put PMUs on. Is this the master file?"
+        )
+    most = min(max(phases[bus] for bus in lines), 3)
 
     def stretches(cut: set[str]) -> tuple[dict[str, float], dict[str, str]]:
         """Return the load below each bus as far as the next PMUs, and its stretch's top."""
@@ -47,14 +43,14 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
         return below, top
 
     below, _ = stretches(set())
-    trunk = [bus for bus in lines if phases[bus] == most] or list(lines)
+    trunk = [bus for bus in lines if phases[bus] >= most] or list(lines)
     head = next(bus for bus in trunk if below[bus] > 0.5 * max(below[b] for b in trunk))
     chosen = [head]
     while len(chosen) < min(count, len(lines)):
         below, top = stretches(set(chosen))
         merit = {
             bus: min(below[bus], below[top[bus]] - below[bus])
-            * (1.0 if phases[bus] == most else 0.4)
+            * (1.0 if phases[bus] >= most else 0.4)
             for bus in lines
             if bus not in chosen
         }
@@ -63,6 +59,45 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
     if len(places) < count:  # Lines are few, so the head's far end is of use too.
         places.insert(1, (head, head))
     return [
-        PmuSpec(name=f"P{bus}", bus=bus, element=lines[fed].name, trusted=index == 0)
+        PmuSpec(
+            name=f"P{bus}",
+            bus=bus,
+            element=lines[fed].name,
+            nodes=_phase_nodes(network, lines[fed], bus),
+            trusted=index == 0,
+        )
         for index, (bus, fed) in enumerate(places)
     ]
+
+
+def _trunk_level_lines(
+    network: Network, tree: BusTree, load: dict[str, float]
+) -> dict[str, Branch]:
+    """Return the lines, by the bus that each feeds, at the voltage of the feeder's trunk.
+
+    That is the last voltage, going down, at which one stretch between transformers still
+    carries most of the `load`: below the subtransmission, and above the services.
+    """
+    volts = dict(zip(network.node_bus, network.base_volts.tolist(), strict=True))
+    below, top = dict(load), {tree.order[0]: tree.order[0]}
+    for bus in reversed(tree.order[1:]):
+        below[tree.parent[bus]] += below[bus]
+    lines = {}
+    for bus in tree.order[1:]:
+        same = abs(volts[tree.parent[bus]] / volts[bus] - 1) < 0.1
+        top[bus] = top[tree.parent[bus]] if same else bus
+        branch = network.branches[tree.feeding[bus][0]]
+        if same and len(tree.feeding[bus]) == 1 and branch.kind == "line":
+            lines[bus] = branch
+    if not (tops := list(dict.fromkeys(top[bus] for bus in lines))):
+        return {}
+    heaviest = max(below[bus] for bus in tops)
+    level = volts[[bus for bus in tops if below[bus] > _TRUNK_SHARE * heaviest][-1]]
+    return {bus: line for bus, line in lines.items() if abs(volts[bus] / level - 1) < 0.1}
+
+
+def _phase_nodes(network: Network, line: Branch, bus: str) -> tuple[int, ...]:
+    """A second circuit on the same poles may have its phases on nodes such as 5, 6 and 7."""
+    nodes = [n for n in line.nodes.ravel() if n >= 0 and network.node_bus[n] == bus]
+    numbers = [int(network.node_phase[n]) for n in nodes if not network.is_neutral[n]]
+    return (1, 2, 3) if min(numbers, default=1) <= 3 else tuple(numbers[:3])

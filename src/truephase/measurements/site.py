@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -88,9 +88,19 @@ class Site:
         """Return the clock offset that turns this feeder's phasors by `angle_rad`."""
         return microseconds(angle_rad, self.frequency_hz)
 
-    def switched(self, switches: Mapping[str, bool]) -> "Site":
-        """Return this site with branches closed (True) or opened (False)."""
-        return replace(self, model=load_feeder(self.network.script, switches=switches))
+    def switched(self, switches: Mapping[str, bool], tapped: Collection[str] = ()) -> "Site":
+        """Return this site with branches closed (True) or opened (False), and more taps free."""
+        script, frequency_hz = self.network.script, self.network.frequency_hz
+        model = load_feeder(script, switches=switches, frequency_hz=frequency_hz, tapped=tapped)
+        return replace(self, model=model)
+
+    def at_frequency(self, frequency_hz: float) -> "Site":
+        """Return this site with that nominal frequency, and so its model if that states none."""
+        model = self.model
+        if model and not model.states_frequency and model.frequency_hz != frequency_hz:
+            model = load_feeder(model.script, frequency_hz=frequency_hz)
+        spec = self.spec.model_copy(update={"frequency_hz": frequency_hz})
+        return replace(self, spec=spec, model=model)
 
 
 SiteLike = Site | str | PathLike[str]
@@ -135,9 +145,9 @@ def checked_site(path: Path, content: dict[str, Any]) -> Site:
         problems += [_explain(e, content) for e in real]
     network = None
     if isinstance(feeder := content.get("feeder"), str) and feeder:
-        bundled = feeder.lower() in BUNDLED
+        script = feeder if feeder.lower() in BUNDLED else path.parent / feeder.replace("\\", "/")
         try:
-            network = load_feeder(feeder if bundled else path.parent / feeder.replace("\\", "/"))
+            network = load_feeder(script, frequency_hz=spec.frequency_hz if spec else None)
         except FeederError as error:
             problems.append(f"feeder: {error}")
     problems += _pmu_problems(content.get("pmu"), network, has_feeder=bool(feeder))
@@ -214,9 +224,14 @@ def _pmu_problems(entries: object, network: Network | None, *, has_feeder: bool)
 
 def _placement_problems(entry: dict[str, Any], network: Network) -> Iterator[str]:
     bus = str(entry["bus"]).strip().lower()
-    nodes = [network.node_index.get(f"{bus}.{phase}") for phase in (1, 2, 3)]
+    numbers = given if isinstance(given := entry.get("nodes"), list | tuple) else (1, 2, 3)
+    nodes = [network.node_index.get(f"{bus}.{number}") for number in (*numbers, 0, 0, 0)[:3]]
     present = [node for node in nodes if node is not None]
-    if not present:
+    absent = [n for n, node in zip(numbers, nodes, strict=False) if n and node is None]
+    if bus in network.node_bus and (not present or (absent and tuple(numbers) != (1, 2, 3))):
+        own = [n.rpartition(".")[2] for n in network.node_names if n.rpartition(".")[0] == bus]
+        yield f"nodes: bus {bus!r} has the nodes {', '.join(own)}. List those of phases A, B and C."
+    elif not present:
         yield f"bus: the feeder has no bus {bus!r}.{suggestion(bus, set(network.node_bus))}"
     elif entry.get("voltage") == "line-to-line" and len(present) < 2:
         yield f"voltage: bus {bus!r} has one phase, so no line-to-line voltage. Remove the key."

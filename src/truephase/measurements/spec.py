@@ -1,6 +1,7 @@
 """What a site file may say. `docs/site.md` describes each key."""
 
 import math
+from datetime import date
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -13,8 +14,8 @@ LABELS: tuple[Label, ...] = ("VA", "VB", "VC", "IA", "IB", "IC")
 
 
 def _as_text(value: object) -> object:
-    """Let `bus = 800` stand for `bus = "800"`."""
-    if isinstance(value, int) and not isinstance(value, bool):
+    """Let `bus = 800` stand for `bus = "800"`, and a date go without quotes."""
+    if isinstance(value, int | date) and not isinstance(value, bool):
         return str(value)
     return value.strip() if isinstance(value, str) else value
 
@@ -46,7 +47,16 @@ class TableSpec(Section):
     timezone: str | None = None
     date_order: Literal["day-first", "month-first"] | None = None
     decimal: Literal[".", ","] | None = None
-    time_column: Name | None = None
+    time_column: Name | Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
+    start: Annotated[str, BeforeValidator(_as_text)] | None = None
+    time_base: Annotated[int, Field(gt=0)] | None = None
+    missing: tuple[Annotated[float, Field(allow_inf_nan=False)], ...] = ()
+
+    @property
+    def time_names(self) -> tuple[str, ...]:
+        """The headers that make up the time, if they are stated."""
+        names = self.time_column
+        return (names,) if isinstance(names, str) else names or ()
 
     @field_validator("timezone")
     @classmethod
@@ -63,28 +73,35 @@ class MeterSpec(TableSpec):
     interval_s: Annotated[float, Field(ge=0, le=32 * 86400)] = 900.0
     stamp: Literal["end", "start"] | None = None
     unit: Literal["W", "kW", "MW", "Wh", "kWh", "MWh"] | None = None
-    columns: dict[Literal["element", "kw", "kvar", "phase"], Name] = {}
+    columns: dict[Literal["element", "kw", "kvar", "phase", "duration", "multiplier"], Name] = {}
     names: dict[str, Name] = {}
+    registers: dict[str, Literal["import", "export", "net", "ignore"]] = {}
+    cumulative: bool | None = None
+    multipliers: dict[str, Ratio] = {}
+    multiplied: bool | None = None
 
 
 class RecordingSpec(TableSpec):
     voltage_unit: Literal["V", "kV"] | None = None
     current_unit: Literal["A", "kA"] | None = None
     angle_unit: Literal["deg", "rad"] | None = None
+    columns: dict[Literal["station", "channel", "part", "unit", "value", "status"], Name] = {}
 
 
 class PmuSpec(Section):
     name: Name
     bus: Name | None = None
     element: Name | None = None
+    nodes: Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(max_length=3)] = (1, 2, 3)
     trusted: bool = False
     station: Name | None = None
     id_code: Annotated[int, Field(ge=0, le=65535)] | None = None
+    address: Name | None = None
     channels: dict[Label, Name | tuple[Name, Name]] = {}
     rectangular: bool = False
-    voltage: Literal["line-to-neutral", "line-to-line", "line-to-line-magnitude"] = (
-        "line-to-neutral"
-    )
+    voltage: Literal[
+        "line-to-neutral", "line-to-ground", "line-to-line", "line-to-line-magnitude"
+    ] = "line-to-neutral"
     pt_ratio: Ratio = 1.0
     ct_ratio: Ratio = 1.0
 
@@ -92,6 +109,11 @@ class PmuSpec(Section):
     def bus_key(self) -> str:
         """The bus as the network spells it."""
         return (self.bus or "").lower()
+
+    @property
+    def node_names(self) -> list[str]:
+        """The nodes of phases A, B and C. One that is not in the network stands for none."""
+        return [f"{self.bus_key}.{number}" for number in (*self.nodes, 0, 0, 0)[:3]]
 
     @property
     def voltage_scale(self) -> float:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from truephase.arrays import Floats
+from truephase.grid.commands import Dss, edit
 from truephase.grid.network import Network
-from truephase.grid.script import Dss
 
 _SWITCH_OHMS = 1e-3
 _WARMEST_HOUR = 15.0
@@ -37,17 +37,19 @@ class Conductors:
             nanofarads = 1e9 * charging / (np.pi * network.frequency_hz)
             self._resistance[branch.name] = r * ohms.real
             # Whole ohms and no unit, whatever line code or geometry the script gave.
-            dss.Text.Command(
-                f"Edit {branch.name} rmatrix={_triangle(r * ohms.real)} "
+            edit(
+                dss,
+                branch.name,
+                f"rmatrix={_triangle(r * ohms.real)} "
                 f"xmatrix={_triangle(x * ohms.imag)} cmatrix={_triangle(nanofarads)} "
-                "units=none length=1"
+                "units=none length=1",
             )
 
     def warm(self, heating: float, utc_s: float) -> None:
         """Swing every resistance by the fraction `heating` between night and afternoon."""
         factor = 1 + heating / 2 * np.cos(2 * np.pi * (utc_s / 86400 - _WARMEST_HOUR / 24))
         for name, ohms in self._resistance.items():
-            self.dss.Text.Command(f"Edit {name} rmatrix={_triangle(factor * ohms)}")
+            edit(self.dss, name, f"rmatrix={_triangle(factor * ohms)}")
 
 
 def mislabel_phases(dss: Dss, network: Network, share: float, random: np.random.Generator) -> None:
@@ -62,4 +64,4 @@ def mislabel_phases(dss: Dss, network: Network, share: float, random: np.random.
             continue
         turn = int(random.integers(1, len(present)))
         moved = [present[(present.index(phase) + turn) % len(present)] for phase in phases]
-        dss.Text.Command(f"Edit {device.name} bus1={'.'.join(map(str, [bus, *moved]))}")
+        edit(dss, device.name, f"bus1={'.'.join(map(str, [bus, *moved]))}")

@@ -9,9 +9,10 @@ import numpy as np
 
 from truephase.arrays import Complexes, Floats, Ints, as_complex
 from truephase.errors import FeederError
+from truephase.grid.commands import Dss, edit
+from truephase.grid.controls import operate_switch
 from truephase.grid.elements import each_enabled, node_voltages
-from truephase.grid.script import Dss
-from truephase.grid.solving import converge, operate_switch, solved
+from truephase.grid.solving import converge, solved
 from truephase.measurements.site import Site
 from truephase.simulation.scenario import Operation, ShortCircuit
 
@@ -43,13 +44,13 @@ class Plant:
     def misjudge_impedances(self, sigma: float, random: np.random.Generator) -> None:
         """Scale every line's length and every transformer's reactance by its own error."""
         errors = sigma * np.clip(random.standard_normal(len(self._sizes)), -3, 3)
-        for (edit, value), error in zip(self._sizes.items(), errors.tolist(), strict=True):
-            self.dss.Text.Command(f"Edit {edit}={value * (1 + error)!r}")
+        for ((name, key), value), error in zip(self._sizes.items(), errors.tolist(), strict=True):
+            edit(self.dss, name, f"{key}={value * (1 + error)!r}")
 
     @cached_property
-    def _sizes(self) -> dict[str, float]:
+    def _sizes(self) -> dict[tuple[str, str], float]:
         return {
-            f"{name} {key}": float(self.dss.Properties.Value(key))
+            (name, key): float(self.dss.Properties.Value(key))
             for kind, key in (("Line", "Length"), ("Transformer", "XHL"))
             for name in each_enabled(self.dss, kind)
         }
@@ -61,7 +62,7 @@ class Plant:
         ):
             kind, _, name = device.name.partition(".")
             if kind == "PVSystem":
-                dss.Text.Command(f"Edit {device.name} irradiance={kw!r}")
+                edit(dss, device.name, f"irradiance={kw!r}")
             elif kind != "Storage":
                 group = dss.Loads if kind == "Load" else dss.Generators
                 group.Name(name)
@@ -74,9 +75,9 @@ class Plant:
             (r for r in network.regulators if r.branch == network.branch_index.get(name)), None
         )
         if regulator is not None:
-            dss.Text.Command(f"Edit {name} wdg={regulator.winding}")
+            edit(dss, name, f"wdg={regulator.winding}")
             tap = float(dss.Properties.Value("Tap")) + operation.value * regulator.step
-            dss.Text.Command(f"Edit {name} tap={tap!r}")
+            edit(dss, name, f"tap={tap!r}")
         elif name.startswith("capacitor."):
             dss.Capacitors.Name(name.partition(".")[2])
             (dss.Capacitors.Close if operation.value else dss.Capacitors.Open)()
@@ -161,5 +162,5 @@ class Plant:
 
 @contextmanager
 def open_plant(site: Site) -> Iterator[Plant]:
-    with solved(site.network.script) as dss:
-        yield Plant(dss, site)
+    with solved(site.network.script, frequency_hz=site.network.frequency_hz) as engine:
+        yield Plant(engine.dss, site)
