@@ -70,6 +70,24 @@ def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
     yield from np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
 
 
+def group_quantile(values: Floats, group: Ints, count: int, share: float) -> Floats:
+    """Return the value that lies `share` of the way up each of `count` groups; NaN if empty."""
+    ordered = np.append(values[np.lexsort((values, group))], np.nan)
+    sizes = np.bincount(group, minlength=count)
+    places = np.cumsum(sizes) - sizes + (share * (sizes - 1)).astype(int)
+    return ordered[np.where(sizes > 0, places, -1)]
+
+
+def merge_rows(values: Floats, starts: Ints) -> tuple[Floats, Bools]:
+    """Join runs of rows. Where they disagree the value is lost, and the run is marked."""
+    if len(starts) == len(values):
+        return values, np.zeros(len(values), bool)
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    clash = high > low
+    low[clash] = np.nan
+    return low, np.asarray(clash.any(axis=1))
+
+
 def cached_slices(count: int, width: int, *, least: int) -> Iterator[slice]:
     """Cut `count` rows of `width` numbers into runs that fit the processor's cache."""
     size = max(_CACHED_NUMBERS // max(width, 1), least)

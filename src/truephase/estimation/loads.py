@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real, group_quantile
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 
@@ -78,6 +78,7 @@ class LoadModel:
         point_of[~by_phase] = point_of[~by_phase, :1]
         point = point_of.ravel().take(4 * readings.device + readings.phase)
         time_ns, power_va = readings.time_ns, readings.power_va
+        self._interval_s = self._intervals(point, readings.interval_s)
         if not (known := (point >= 0) & np.isfinite(power_va.real)).all():
             point, time_ns, power_va = point[known], time_ns[known], power_va[known]
         self._times, rank = _ranked(time_ns)
@@ -96,6 +97,15 @@ class LoadModel:
     def __len__(self) -> int:
         return len(self.names)
 
+    def _intervals(self, point: Ints, interval_s: Floats) -> Floats:
+        """Return each point's usual interval; or one for all, if they are the site's."""
+        stated_s = self.spec.meters.interval_s
+        if not stated_s or not (np.abs(interval_s - stated_s) > 0).any():
+            return np.array([stated_s])
+        known = (point >= 0) & (interval_s > 0)
+        usual_s = group_quantile(interval_s[known], point[known], len(self), 0.5)
+        return np.nan_to_num(usual_s, nan=stated_s)
+
     def _per_point(self, values: Floats) -> Floats:
         return np.bincount(self.leg_point, values, minlength=len(self.names))
 
@@ -112,7 +122,8 @@ class LoadModel:
         times = np.append(self._times, first_ns[:1])
         age_s = np.abs(last_ns - times[np.maximum(position - 1, 0)]) / NS
         age_class = np.log2(1 + 8 * age_s).astype(int) * bool(self._times.size)
-        ahead = np.searchsorted(self._times, asked + interval_ns, side="right")
+        lengths_ns = np.unique(self._interval_s * NS).astype(np.int64)[:, None]
+        ahead = np.searchsorted(self._times, asked + lengths_ns, side="right").sum(axis=0)
         changed = np.diff(position) | np.diff(age_class) | np.diff(ahead)
         starts = np.append(True, changed != 0)
         power, age = self._readings(position[starts], last_ns[starts], interval_ns)
@@ -148,9 +159,8 @@ class LoadModel:
         chosen = after - 1
         age = np.where(after > first, np.maximum(elapsed_s(chosen), 0), np.inf)
         if interval_ns or np.isinf(age).any():
-            wait = np.where(
-                after < stop, np.maximum(-elapsed_s(after) - interval_ns / NS, 0), np.inf
-            )
+            early_s = -elapsed_s(after) - self._interval_s[:, None].astype(np.float32)
+            wait = np.where(after < stop, np.maximum(early_s, 0), np.inf)
             later = wait <= age if interval_ns else np.isinf(age)
             age, chosen = np.where(later, wait, age), chosen + later
         # Part by part, since a complex product would spread a missing kvar's NaN to the kW.
@@ -164,7 +174,7 @@ class LoadModel:
             nominal = self.nominal_va
             tangent = nominal.imag * nominal.real / np.maximum(nominal.real**2, 1e-9)
             power = np.where(has_kvar, power, power.real * (1 + 1j * np.clip(tangent, -3, 3)))
-        within = min(1.0, (self.spec.meters.interval_s / _WANDER_S) ** 0.5)
+        within = np.minimum(np.sqrt(self._interval_s / _WANDER_S), 1).astype(np.float32)
         growth = within - (2 - within) * np.expm1(-age_s / _WANDER_S)
         growth -= _DAILY_SHARE**2 * np.expm1(-age_s / _DAILY_S)
         wander = np.sqrt(growth) * (self.spec.accuracy.load_variation / 3)

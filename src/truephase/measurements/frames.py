@@ -1,7 +1,7 @@
 """Phasor frames, meter readings and status changes, as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -60,6 +60,12 @@ class MeterReadings:
     """W + j var in the device's own sense; the imaginary part is NaN without a kvar reading."""
     phase: Ints
     """0 for the device's total, or 1 to 3 for the leg that starts at phase A to C."""
+    interval_s: Floats = field(default_factory=lambda: np.zeros(0))
+    """What each reading is the mean over. NaN, the default, stands for the site's `interval_s`."""
+
+    def __post_init__(self) -> None:
+        if not self.interval_s.size:
+            object.__setattr__(self, "interval_s", np.broadcast_to(np.nan, len(self.time_ns)))
 
     def __len__(self) -> int:
         return len(self.time_ns)
