@@ -105,9 +105,18 @@ def write_capture(path, packets, writer=dpkt.pcap.Writer, **options):
 
 
 def write_comtrade(
-    path, site, frames, *, form="ASCII", year=2013, rates=None, time_code="0", combined=False
+    path,
+    site,
+    frames,
+    *,
+    form="ASCII",
+    year=2013,
+    rates=None,
+    time_code="0",
+    combined=False,
+    status=None,
 ):
-    """Write magnitudes in kV or secondary amperes, and angles in radians."""
+    """Write magnitudes in kV or secondary amperes, angles in radians, and `status` as text."""
     channels, columns = [], []
     for name, phasors in zip(site.channel_names, frames.phasors.T, strict=True):
         label, voltage = name.replace(".", ":"), ".V" in name
@@ -122,8 +131,11 @@ def write_comtrade(
     start = datetime.fromtimestamp(frames.time_ns[0] / 1e9 + 3600 * int(time_code), UTC).strftime(
         "%d/%m/%Y,%H:%M:%S.%f"
     )
-    lines = [f"Recorder,1,{year}", f"{len(channels)},{len(channels)}A,0D"]
+    status = status or {}
+    values = np.column_stack([values, *status.values()])
+    lines = [f"Recorder,1,{year}", f"{values.shape[1]},{len(channels)}A,{len(status)}D"]
     lines += [f"{number},{text}" for number, text in enumerate(channels, 1)]
+    lines += [f"{number},{name},,,0" for number, name in enumerate(status, 1)]
     lines += [
         "60",
         str(len(rates or [])),
@@ -145,7 +157,8 @@ def write_comtrade(
         data = "\r\n".join(cells).encode()
     else:
         data = b"".join(
-            struct.pack("<II", n, us) + np.nan_to_num(row, nan=-(2**31)).astype("<i4").tobytes()
+            struct.pack("<II", n, us % 2**32)
+            + np.nan_to_num(row, nan=-(2**31)).astype("<i4").tobytes()
             for n, (us, row) in rows
         )
     layout = "\r\n".join([*lines, ""]).encode()

@@ -168,6 +168,12 @@ def tool(name):
     return shutil.which(name) or pytest.skip(f"{name} is not installed")
 
 
+def tshark(path, *arguments):
+    return subprocess.run(
+        [tool("tshark"), "-r", path, *arguments], capture_output=True, text=True, check=True
+    ).stdout
+
+
 def wait_for(condition, seconds=30):
     """Poll until `condition` returns something true, and return that."""
     deadline = time.monotonic() + seconds

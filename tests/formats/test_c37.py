@@ -1,5 +1,4 @@
 import re
-import subprocess
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from recordings import data_frames, tcp_packets, write_capture
-from support import rows_of, shared, tool
+from support import rows_of, shared, tshark
 
 import truephase
 from truephase.arrays import wrap
@@ -97,12 +96,6 @@ def test_any_configuration_and_its_data_round_trip_however_they_are_cut(config, 
     assert (blocks[0].stat == 0x0200).all() and (blocks[0].rocof_hz_per_s == 0.25).all()
 
 
-def tshark(path, *arguments):
-    return subprocess.run(
-        [tool("tshark"), "-r", path, *arguments], capture_output=True, text=True, check=True
-    ).stdout
-
-
 def tshark_frames(path):
     """Return each data frame's milliseconds, magnitudes, angles and frequencies, by tshark."""
     frames = []
@@ -169,7 +162,8 @@ def test_tshark_decodes_what_we_encode(tmp_path, kind):
         Station(
             f"S{k}",
             k,
-            phasors,
+            # tshark passes over the adjustment of floats, which should declare none.
+            tuple(replace(own, adjustment_rad=0) for own in phasors) if k & 2 else phasors,
             (Analog("A"),),
             (Digital(),),
             50,
@@ -234,14 +228,14 @@ def test_integer_words_by_hand():
 
 
 @pytest.mark.parametrize(("word", "hertz"), [("426F0000", 59.75), ("BE800000", 59.75)])
-def test_floats_are_not_scaled_and_float_frequency_may_be_absolute_or_not(word, hertz):
+def test_floats_are_adjusted_but_not_scaled_and_float_frequency_may_be_absolute_or_not(word, hertz):
     block = decoded(
         Station("S", 1, (Phasor("V", scale=9.0, adjustment_rad=1.0),)),
         f"0000 42C80000 3F000000 {word} 00000000",
     )
     assert (block.magnitude[0, 0], block.angle_rad[0, 0], block.frequency_hz[0, 0]) == (
         100,
-        0.5,
+        -0.5,
         hertz,
     )
 

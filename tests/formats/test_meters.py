@@ -5,7 +5,7 @@ from support import changed, paper_site
 import truephase
 from truephase.arrays import iso_time
 from truephase.formats.meters.readings import read_meters_noting
-from truephase.formats.recordings.stream import Notes
+from truephase.formats.notes import Notes
 
 SITE = paper_site(exact=False)
 FIRST, SECOND = ("12:15", "Load.s860", 60 + 48j), ("12:30", "Load.s860", 64 + 40j)
@@ -112,9 +112,9 @@ def test_local_time_across_the_end_of_daylight_saving(read, order):
         ),
         ("time,element,value\n2026-03-14T12:15Z,s860,60", {}, "unit.*is not stated"),
         (
-            "time,element,kWh import,kWh export\n2026-03-14T12:15Z,s860,15,0",
+            "time,element,kWh x,kWh y\n2026-03-14T12:15Z,s860,15,0\n2026-03-14T12:30Z,s860,15,0",
             {},
-            "meters.columns.kw",
+            "both 'kWh x' and 'kWh y'.*registers",
         ),
         ("time,element,kw\n03/04/2026 12:15,s860,60", {}, r"\[meters\], set date_order"),
         ('time,element,kw\n2026-03-14T12:15Z,s860,"60,125"', {}, "set decimal"),

@@ -15,7 +15,7 @@ import pytest
 from support import changed, rows_of
 
 import truephase
-from truephase.formats import files
+from truephase.formats import unpacking
 from truephase.formats.recordings.recording import Recording
 
 
@@ -239,7 +239,7 @@ def test_refusals_name_the_file_the_place_and_the_cause(case, case_site, tmp_pat
 
 
 def test_compressed_bombs_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "ALWAYS_ALLOWED_BYTES", 1 << 20)
+    monkeypatch.setattr(unpacking, "ALWAYS_ALLOWED_BYTES", 1 << 20)
     (tmp_path / "a.gz").write_bytes(gzip.compress(bytes(20 << 20)))
     with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", bytes(20 << 20))

@@ -9,7 +9,8 @@ from truephase.arrays import NS
 from truephase.batch.job import Inputs, Job, site_and_recording, site_for
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.formats.recordings.recording import FilePaths, Recording
+from truephase.formats.recordings.opening import FilePaths
+from truephase.formats.recordings.recording import Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike

@@ -12,7 +12,7 @@ from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.formats.recordings.recording import FilePaths
+from truephase.formats.recordings.opening import FilePaths
 from truephase.formats.staging import staged_folder
 from truephase.measurements.site import SiteLike
 

@@ -1,16 +1,22 @@
 """Say what a recording holds, and draft its mapping for a site file."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
-from truephase.arrays import NS
-from truephase.batch.conversion import Signals
-from truephase.formats.recordings.recording import FilePaths, open_streams
-from truephase.formats.recordings.spellings import label_of, split_signal
+from truephase.arrays import NS, Floats
+from truephase.batch.mapping import StationMapping, mapping_text, write_mapping
+from truephase.errors import InputError
+from truephase.formats.files import TABLES, FilePath, open_inputs
+from truephase.formats.recordings.opening import FilePaths, as_paths, open_streams
+from truephase.formats.recordings.signals import Signals
+from truephase.formats.recordings.spellings import label_of
+from truephase.formats.recordings.survey import guessed_labels
+from truephase.formats.tables.numbers import labels
+from truephase.formats.tables.table import Table
 from truephase.measurements.site import SiteLike, load_site
 from truephase.measurements.spec import LABELS, RecordingSpec
-from truephase.text import toml_string
 
 
 @dataclass(frozen=True)
@@ -18,17 +24,20 @@ class InspectedChannel:
     station: str
     name: str
     label: str | None
-    """What it is taken for, such as VA, if its name says."""
+    """What it is taken for, such as VA, if its name or its values say."""
     magnitude: float
     """The mean of the values that are present."""
     first_angle_deg: float
     lost_share: float
+    guessed: bool = False
+    """Whether only its values gave the label."""
 
 
 @dataclass(frozen=True)
 class Inspection:
     formats: tuple[str, ...]
     frames: int
+    """0 if a table could not be read as a recording; `warnings` then says why."""
     first_ns: int
     last_ns: int
     rate_hz: float
@@ -38,59 +47,89 @@ class Inspection:
     counts: dict[str, int]
     """Quality flags and dropped rows, by cause."""
     warnings: tuple[str, ...]
+    columns: tuple[tuple[str, ...], ...] = ()
+    """For such a table: each column's header, and then its first distinct cells."""
+    stations: tuple[StationMapping, ...] = ()
 
     @property
     def mapping(self) -> str:
         """Tables to paste into a site file."""
-        lines = []
-        for station in dict.fromkeys(channel.station for channel in self.channels):
-            own = [channel for channel in self.channels if channel.station == station]
-            mapped = {c.label: c.name for c in reversed(own) if c.label}
-            pairs = ", ".join(
-                f"{label} = {toml_string(mapped[label])}" for label in LABELS if label in mapped
-            )
-            lines += ["[[pmu]]", f"name = {toml_string(station or 'PMU')}", 'bus = ""  # fill in']
-            lines += [f"station = {toml_string(station)}"] * bool(station)
-            lines.append(f"channels = {{ {pairs} }}")
-            if others := [toml_string(c.name) for c in own if c.name not in mapped.values()]:
-                lines.append(f"# not mapped: {', '.join(others)}")
-            lines.append("")
-        return "\n".join(lines)
+        return mapping_text(self.stations)
 
 
-def inspect(recording: FilePaths, *, site: SiteLike | None = None) -> Inspection:
-    """Read a recording once through. `site` supplies its time zone, date order and decimal mark."""
-    streams = open_streams(
-        recording, RecordingSpec() if site is None else load_site(site).spec.recording
-    )
-    signals = Signals(streams)
+def inspect(
+    recording: FilePaths, *, site: SiteLike | None = None, write: FilePath | None = None
+) -> Inspection:
+    """Read a recording once through, and say what is in it.
+
+    Args:
+        recording: one or more files, in any supported format.
+        site: supplies the `[recording]` settings, such as the time zone.
+        write: a site file to put the mapping in. It is made if there is none; otherwise its
+            settings are used, and all that it holds is kept.
+
+    Raises:
+        InputError: a file is neither a table nor a readable recording.
+    """
+    site = write if site is None and write is not None and Path(write).exists() else site
+    spec = RecordingSpec() if site is None else load_site(site).spec.recording
+    try:
+        found = _of_signals(Signals(open_streams(recording, spec)))
+    except InputError as error:
+        return _of_tables(recording, spec, error)
+    if write is None:
+        return found
+    problems = write_mapping(Path(write), found.stations, as_paths(recording))
+    return replace(found, warnings=(*found.warnings, *problems))
+
+
+def _of_tables(recording: FilePaths, spec: RecordingSpec, problem: InputError) -> Inspection:
+    """Show the columns, so that the user can name what the reader could not make out."""
+    files = [file for path in as_paths(recording) for file in open_inputs(path, [])]
+    columns, blamed = [], [file for file in files if str(problem).startswith(str(file.path))]
+    if not blamed or blamed[0].format not in TABLES:
+        raise problem
+    table = Table(blamed[0], spec.time_names)
+    for name, cells in zip(table.names, table.first_rows(), strict=True):
+        try:
+            columns.append((name, *(text[:40] for text in labels(table, cells)[0][:3])))
+        except InputError:
+            columns.append((name, str(cells.type)))
+    formats, warnings = (blamed[0].format.value,), (str(problem),)
+    return Inspection(formats, 0, 0, 0, np.nan, 0, 0.0, (), {}, warnings, tuple(columns))
+
+
+def _of_signals(signals: Signals) -> Inspection:
+    streams = signals.streams
     period_ns = min((s.outline.period_ns for s in streams if s.outline.period_ns), default=0)
     present, total = np.zeros((2, len(signals.names)))
     angle = np.full(len(signals.names), np.nan)
     frames = gaps = longest = 0
     ends: list[int] = []
+    first_angles = np.zeros((0, len(signals.names)))
     for time_ns, values in signals.blocks():
         steps = np.diff(time_ns, prepend=ends[-1] if ends else time_ns[0])
         missed = steps[steps > 1.5 * period_ns]
-        frames, gaps, longest = (
-            frames + time_ns.size,
-            gaps + missed.size,
-            max(longest, missed.max(initial=0)),
-        )
+        frames, gaps = frames + time_ns.size, gaps + missed.size
+        longest = max(longest, missed.max(initial=0))
+        first_angles = first_angles if ends else values[:2000, 1::2]
         ends = [ends[0] if ends else int(time_ns[0]), int(time_ns[-1])]
         present += np.isfinite(values[:, ::2]).sum(axis=0)
         total += np.nansum(values[:, ::2], axis=0)
         angle = np.where(np.isnan(angle), values[0, 1::2], angle)
-    stations = {c.signal: c.station for stream in streams for c in stream.columns}
-    channels = []
-    for index, signal in enumerate(signals.names):
-        station, name = split_signal(signal, stations.get(signal))
-        mean = total[index] / present[index] if present[index] else np.nan
-        channels.append(
-            InspectedChannel(
-                station, name, label_of(name), mean, angle[index], 1 - present[index] / frames
-            )
+    named, guessed = _labels(signals, first_angles)
+    channels = tuple(
+        InspectedChannel(
+            signals.stations[signals.station_of[k]],
+            name,
+            named[k] or guessed.get(k),
+            total[k] / present[k] if present[k] else np.nan,
+            angle[k],
+            1 - present[k] / frames,
+            k in guessed,
         )
+        for k, name in enumerate(signals.channel_names)
+    )
     notes = signals.notes
     return Inspection(
         formats=tuple(dict.fromkeys(stream.file.format.value for stream in streams)),
@@ -100,7 +139,41 @@ def inspect(recording: FilePaths, *, site: SiteLike | None = None) -> Inspection
         rate_hz=NS / period_ns if period_ns else np.nan,
         gaps=gaps,
         longest_gap_s=longest / NS,
-        channels=tuple(channels),
+        channels=channels,
         counts=dict(notes.flags) | {f"dropped: {why}": n for why, n in notes.dropped_rows.items()},
         warnings=tuple(notes.warnings),
+        stations=tuple(_mapping(signals, k, channels) for k in range(len(signals.stations))),
+    )
+
+
+def _labels(signals: Signals, angles_deg: Floats) -> tuple[list[str | None], dict[int, str]]:
+    """Return the labels that the signals' names give, and those that only their values do."""
+    columns = [signals.first_column[name] for name in signals.names]
+    named: list[str | None] = [
+        c.label or label_of(name) for c, name in zip(columns, signals.channel_names, strict=True)
+    ]
+    guessed: dict[int, str] = {}
+    for station in range(len(signals.stations)):
+        own = np.flatnonzero(signals.station_of == station).tolist()
+        rest = [k for k in own if not named[k]]
+        pairs = [(columns[k], signals.channel_names[k]) for k in rest]
+        found = guessed_labels(pairs, angles_deg[:, rest], {named[k] or "" for k in own})
+        guessed |= {rest[k]: label for k, label in found.items()}
+    return named, guessed
+
+
+def _mapping(
+    signals: Signals, station: int, channels: tuple[InspectedChannel, ...]
+) -> StationMapping:
+    own = np.flatnonzero(signals.station_of == station).tolist()
+    chosen = {channels[k].label: k for k in reversed(own)}
+    columns = {k: signals.first_column[signals.names[k]] for k in own}
+    mapped = {label: chosen[label] for label in LABELS if label in chosen}
+    return StationMapping(
+        signals.stations[station],
+        {label: columns[k].pair or channels[k].name for label, k in mapped.items()},
+        tuple(channels[k].name for k in own if k not in mapped.values()),
+        any(channels[k].guessed for k in own),
+        columns[own[0]].id_code,
+        columns[own[0]].address,
     )

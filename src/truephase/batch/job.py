@@ -18,10 +18,12 @@ from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.meters.readings import read_meters_noting
 from truephase.formats.meters.status import read_status_noting
+from truephase.formats.notes import Notes
 from truephase.formats.recordings.inference import nominal_frequency_hz, site_content
+from truephase.formats.recordings.opening import FilePaths, as_paths, open_streams
 from truephase.formats.recordings.plausibility import LooksLikeRadians
-from truephase.formats.recordings.recording import FilePaths, Recording, as_paths, open_streams
-from truephase.formats.recordings.stream import Notes, Stream
+from truephase.formats.recordings.recording import Recording
+from truephase.formats.recordings.stream import Stream
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site, SiteLike, checked_site, is_site_file, load_site
 from truephase.measurements.spec import RecordingSpec, SiteSpec
@@ -44,7 +46,9 @@ class Sketch:
         return replace(self, path=self.path.absolute())
 
     def loaded(self) -> Site:
-        return replace(checked_site(self.path, self.spec.model_dump()), is_file=self.is_file)
+        return replace(
+            checked_site(self.path, self.spec.model_dump(exclude_unset=True)), is_file=self.is_file
+        )
 
 
 def site_and_recording(
@@ -67,8 +71,8 @@ def site_for(
 ) -> tuple[Site, list[Stream]]:
     """Return the site to judge a recording by, and the recording's streams if it opened them.
 
-    Without a site, the recording's own stations make one. Without a model or a stated frequency,
-    the recording's nominal frequency is taken, if it shows one.
+    Without a site, the recording's own stations make one. Unless the site or its model states a
+    frequency, the recording's nominal frequency is taken, if it shows one.
     """
     if frequency_hz is not None and not 10 <= frequency_hz <= 1000:
         raise InputError(f"--frequency: {frequency_hz} is out of range. Give 50 or 60.")
@@ -78,13 +82,13 @@ def site_for(
         site = replace(checked_site(paths[0], site_content(streams, paths[0])), is_file=False)
         site = _with_angle_unit(site, paths, streams)
     site = load_site(site)
-    if frequency_hz is None and not site.has_model and site.spec.frequency_hz is None:
+    is_stated = site.spec.frequency_hz or (site.model and site.model.states_frequency)
+    if frequency_hz is None and not is_stated:
         with suppress(InputError):  # Whoever reads the files next says what is wrong with them.
-            streams = streams or open_streams(paths, site.spec.recording)
-            frequency_hz = nominal_frequency_hz(streams)
-    if frequency_hz is not None:
-        site = replace(site, spec=site.spec.model_copy(update={"frequency_hz": frequency_hz}))
-    return site, streams
+            opened = streams or open_streams(paths[:1], site.spec.recording)
+            streams = opened if len(paths) == 1 else streams
+            frequency_hz = nominal_frequency_hz(opened)
+    return site if frequency_hz is None else site.at_frequency(frequency_hz), streams
 
 
 def _with_angle_unit(site: Site, paths: list[Path], streams: list[Stream]) -> Site:
@@ -171,7 +175,8 @@ class Inputs:
             self.calibration = load_calibration(job.calibration)
             self.calibration.error_model(self.site, job.calibration)
         if job.meters is not None and self.site.has_model:
-            self.meters = read_meters_noting(self.site, job.meters, self.meter_notes)
+            span_ns = self.recording.first_ns, self.recording.last_ns
+            self.meters = read_meters_noting(self.site, job.meters, self.meter_notes, span_ns)
         if job.status is not None and self.site.has_model:
             self.status = read_status_noting(self.site, job.status, self.status_notes)
 
@@ -212,7 +217,9 @@ class Inputs:
     def warnings(self) -> list[str]:
         """Return what a user should know about the inputs."""
         found = [f"A file was left out: {reason}" for reason in self.job.left_out]
-        found += self.meter_notes.warnings + self.recording.notes.warnings
+        found += self.site.model.warnings if self.site.model else ()
+        found += self.meter_notes.warnings + self.status_notes.warnings
+        found += self.recording.notes.warnings
         if self.calibration is not None:
             found += [f"From the calibration: {text}" for text in self.calibration.warnings]
             if self.calibration.baseline and not self.calibration.suits_baseline(self.site):

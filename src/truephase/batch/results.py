@@ -3,9 +3,10 @@
 import json
 import math
 import platform
+import re
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,8 @@ from truephase.engine import Engine
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
 from truephase.formats import results
+from truephase.formats.notes import Notes
 from truephase.formats.recordings.repairing import corrected_name, left_alone, write_corrected
-from truephase.formats.recordings.stream import Notes
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
 from truephase.report.digest import Digest
@@ -44,6 +45,8 @@ RESULT_FILES = (
     "report.html", "summary.json",
 )  # fmt: skip
 SUMMARY_FORMAT = 1
+_GRAVE = re.compile("as lost|bad clock|marks|words in|absurd|not understood")
+"""The flags that cost values or a reference. The others are only counted in the summary."""
 
 Progress = Callable[[float], None]
 """Called with the share of the work that is done, from 0 to 1."""
@@ -130,7 +133,12 @@ class Collector:
         inputs, site, recording = self.inputs, self.site, self.inputs.recording
         events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
-        outcomes = run_outcomes(site, self.digest, events)
+        outcomes = [
+            replace(own, detail=self._why_unjudged(pmu, tally))
+            if own.verdict == Verdict.UNKNOWN
+            else own
+            for pmu, own in enumerate(run_outcomes(site, self.digest, events))
+        ]
         corrections = Corrections.joined(self._corrections)
         warnings = self._warnings(tally, events) + left_alone(recording, corrections)
         if shifted := sorted({site.pmu_names[shift.pmu] for shift in corrections.shifts}):
@@ -181,6 +189,16 @@ class Collector:
             tuple(seen),
         )
 
+    def _why_unjudged(self, pmu: int, tally: Tally) -> str:
+        has_data = (tally.quality.lost < tally.quality.frames) @ self.site.channels.membership > 0
+        if reason := self.inputs.recording.why_absent(pmu):
+            return reason
+        if not has_data[pmu]:
+            return "all its values are lost, or flagged as bad"
+        if has_data.sum() < 2:
+            return "no other PMU has usable values"
+        return "no reference had values at its instants for long enough to learn from"
+
     def _reach(self) -> Reach | None:
         if not self.engine.tracker.remembers:
             return None
@@ -229,6 +247,10 @@ class Collector:
             ("the meter file", self.inputs.meter_notes),
             ("the status file", self.inputs.status_notes),
         ):
+            told = [
+                f"{cause}: {n:,}" for cause, n in (+notes.flags).items() if _GRAVE.search(cause)
+            ]
+            warnings += [f"Found in {what}: {'; '.join(told)}."] * bool(told)
             if dropped := +notes.dropped_rows:
                 reasons = ", ".join(f"{reason}: {count:,}" for reason, count in dropped.items())
                 warnings.append(f"Rows of {what} were dropped ({reasons}).")
@@ -281,6 +303,7 @@ class Collector:
             "pmus": {
                 outcome.pmu: {
                     "verdict": str(outcome.verdict),
+                    "detail": outcome.detail,
                     "offset_rad": outcome.offset_rad if math.isfinite(outcome.offset_rad) else None,
                     "sigma_rad": outcome.sigma_rad if math.isfinite(outcome.sigma_rad) else None,
                     "windows": dict(zip(map(str, Verdict), counts, strict=True)),

@@ -106,11 +106,22 @@ def convert(
 
 
 @app.command()
-def inspect(recording: options.Recordings, site: options.SiteOption = None) -> None:
+def inspect(
+    recording: options.Recordings,
+    site: options.SiteOption = None,
+    write: Annotated[
+        Path | None, Option(metavar="SITE.toml", help="Put the mapping in this site file.")
+    ] = None,
+) -> None:
     """Show what a recording holds, and a mapping to paste into a site file."""
     from truephase.arrays import iso_time
 
-    found = truephase.inspect(recording, site=site)
+    found = truephase.inspect(recording, site=site, write=write)
+    if not found.frames:
+        say(f"{', '.join(found.formats)}: not readable as a recording yet")
+        table(["column", "first cells"], ((own[0], ", ".join(own[1:])) for own in found.columns))
+        warn(found.warnings)
+        return
     say(f"{', '.join(found.formats)}: {found.frames:,} frames, {found.rate_hz:.4g} a second")
     say(f"from {iso_time(found.first_ns)} to {iso_time(found.last_ns)}")
     say(f"gaps: {found.gaps:,}" + f", the longest {found.longest_gap_s:.3f} s" * bool(found.gaps))
@@ -122,7 +133,7 @@ def inspect(recording: options.Recordings, site: options.SiteOption = None) -> N
             (
                 c.station,
                 c.name,
-                c.label or "",
+                (c.label or "") + "?" * c.guessed,
                 f"{c.magnitude:.6g}",
                 f"{c.first_angle_deg:.3f}",
                 f"{c.lost_share:.1%}",

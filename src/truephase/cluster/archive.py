@@ -26,9 +26,10 @@ from truephase.batch.results import RESULT_FILES, Collector, Result, Tally
 from truephase.cluster.tasks import Tasks
 from truephase.errors import InputError
 from truephase.formats import results
+from truephase.formats.notes import Notes
 from truephase.formats.recordings.binding import Binder
-from truephase.formats.recordings.recording import open_streams
-from truephase.formats.recordings.stream import ALWAYS, Notes, Span
+from truephase.formats.recordings.opening import open_streams
+from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.staging import PARTIAL, staged_folder
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.windows import GRID_SLACK_NS

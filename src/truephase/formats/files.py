@@ -1,29 +1,22 @@
 """Open an input file, whatever its name says, and tell what it holds."""
 
-import gzip
 import re
-import shutil
-import tempfile
-import weakref
-import zlib
 from dataclasses import dataclass
 from enum import Enum
-from itertools import count
 from os import PathLike
 from pathlib import Path
 
 from truephase.errors import InputError, suggestion
 from truephase.formats.c37.framing import Splitter
+from truephase.formats.foreign import foreign_file, foreign_protocol
+from truephase.formats.unpacking import Scratch, archive_members, head_of, is_archive, unpacked
 from truephase.text import decode
 
 FilePath = str | PathLike[str]
 
-MAX_EXPANSION = 200
-"""A compressed file may grow this many times, or to `ALWAYS_ALLOWED_BYTES`."""
-ALWAYS_ALLOWED_BYTES = 128 << 20
-_HEAD_BYTES = 1 << 17
 _CAPTURE_MARKS = (b"\xa1\xb2\xc3\xd4", b"\xa1\xb2\x3c\x4d", b"\xa1\xb2\xcd\x34", b"\n\r\r\n")
 _COMTRADE = re.compile(r"(?i)--- file type: cfg|[^\n]*\n\s*\d+\s*,\s*\d+A\s*,\s*\d+D\s*\n")
+_NEM = re.compile(r'\s*"?(100"?,"?NEM1[23]|200"?,(.*,){6}"?[kKmM]?[WwVv]\w*"?,.*\s+"?300"?,)')
 
 
 class Format(Enum):
@@ -33,26 +26,19 @@ class Format(Enum):
     CAPTURE = "packet capture"
     FRAMES = "C37.118 frames"
     COMTRADE = "COMTRADE record"
+    NEM12 = "NEM12 meter file"
+    XML = "XML document"
 
 
-class Scratch:
-    """A temporary folder, made on first use and removed with this object."""
-
-    def __init__(self) -> None:
-        self._folder: Path | None = None
-        self._numbers = count()
-
-    def new_path(self) -> Path:
-        if self._folder is None:
-            self._folder = Path(tempfile.mkdtemp(prefix="truephase-"))
-            weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
-        return self._folder / str(next(self._numbers))
+TABLES = (Format.TEXT, Format.PARQUET, Format.XLSX)
 
 
 @dataclass(frozen=True, eq=False)
 class InputFile:
     path: Path
-    """As the user named it."""
+    """As the user named it; for a member of an archive, the archive's path and its own."""
+    place: Path
+    """Where it lies among its companions, perhaps compressed."""
     content: Path
     """Where its bytes are, decompressed."""
     format: Format
@@ -65,79 +51,85 @@ class InputFile:
     def stem(self) -> str:
         """The name without its endings."""
         return re.sub(
-            r"(?i)(\.(csv|tsv|txt|parquet|xlsx|cfg|cff|dat))?(\.gz)?$", "", self.path.name
+            r"(?i)(\.(csv|tsv|txt|parquet|xlsx|xml|cfg|cff|dat))?(\.(gz|bz2|xz))?$",
+            "",
+            self.path.name,
         )
 
+    @property
+    def is_member(self) -> bool:
+        return self.place != self.path
 
-def open_input(path: FilePath) -> InputFile:
-    """Recognise a file by its content."""
+
+def open_inputs(path: FilePath, warnings: list[str]) -> list[InputFile]:
+    """Recognise a file, or each member of a zip archive, by its content.
+
+    Members of no known kind are named in `warnings`.
+    """
     path, scratch = Path(path), Scratch()
     try:
         if not path.is_file():
             near = suggestion(path.name, (entry.name for entry in path.parent.glob("*")))
             problem = "a folder. Name the files in it." if path.is_dir() else f"no such file.{near}"
             raise InputError(f"{path}: {problem} Check the name.")
-        content = unpacked(path, scratch)
-        head = _head(content)
+        if not is_archive(path):
+            return [_opened(path, path, scratch)]
+        files, problems = [], []
+        for name, place in archive_members(path, scratch):
+            try:
+                files.append(_opened(path / name, place, scratch))
+            except InputError as error:
+                problems.append(error)
     except OSError as error:
         raise InputError(
             f"{path}: {error.strerror}. Check the file and its permissions."
         ) from error
+    if not files:
+        raise problems[0] if problems else InputError(f"{path}: no files in it. Export it again.")
+    warnings += [f"A file was left out: {error}" for error in problems]
+    return files
+
+
+def open_input(path: FilePath) -> InputFile:
+    """Open what must be one file."""
+    first, *others = open_inputs(path, [])
+    if others:
+        raise InputError(f"{path}: an archive of several files. Unpack it, and name one.")
+    return first
+
+
+def _opened(path: Path, place: Path, scratch: Scratch) -> InputFile:
+    content = unpacked(place, scratch, path)
+    head = head_of(content)
     if not head.strip():
         raise InputError(f"{path}: the file is empty. Export it again.")
-    return InputFile(path, content, _format_of(path, head), scratch)
+    return InputFile(path, place, content, _format_of(path, place, head), scratch)
 
 
-def check_expansion(path: Path, size: int) -> None:
-    """Refuse a file that unpacks to `size` bytes if that is past the limit."""
-    if size > max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * path.stat().st_size):
-        raise InputError(
-            f"{path}: it unpacks to more than {MAX_EXPANSION} times its size, which real data "
-            "does not. If you trust it, unpack it yourself and give the result."
-        )
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(_HEAD_BYTES)
-
-
-def unpacked(path: Path, scratch: Scratch) -> Path:
-    """Return where the file's bytes are: in place, or if it is gzipped, in `scratch`."""
-    if not _head(path).startswith(b"\x1f\x8b\x08"):
-        return path
-    target = scratch.new_path()
-    try:
-        with gzip.open(path) as source, target.open("wb") as sink:
-            while chunk := source.read(1 << 22):
-                sink.write(chunk)
-                check_expansion(path, sink.tell())
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise InputError(f"{path}: the gzip data is damaged ({error}). Copy it again.") from error
-    return target
-
-
-def _format_of(path: Path, head: bytes) -> Format:
+def _format_of(path: Path, place: Path, head: bytes) -> Format:
     if head.startswith(b"PAR1"):
         return Format.PARQUET
     if head.startswith(b"PK\x03\x04"):
         return Format.XLSX
     if head[:4] in _CAPTURE_MARKS or head[3::-1] in _CAPTURE_MARKS:
         return Format.CAPTURE
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: an old or locked Excel file. Save it as .xlsx or .csv.")
+    if refusal := foreign_file(head):
+        raise InputError(f"{path}: {refusal}")
     text = decode(head[:4096])
-    if _COMTRADE.match(text) or (path.suffix.lower() == ".dat" and companion(path, ".cfg")):
+    if _COMTRADE.match(text) or (place.suffix.lower() == ".dat" and companion(place, ".cfg")):
         return Format.COMTRADE
     binary = len(re.findall(r"[\x00-\x08\x0e-\x19\x1b-\x1f]", text)) > len(text) / 100
     if (binary or head[0] == 0xAA) and Splitter().feed(head):
         return Format.FRAMES
     if binary:
-        raise InputError(
-            f"{path}: not a table, a packet capture, C37.118 frames or a COMTRADE record. "
-            "Export it as one of those."
+        unknown = (
+            "not a table, a packet capture, C37.118 frames or a COMTRADE record. Export it as one "
+            "of those."
         )
-    return Format.TEXT
+        raise InputError(f"{path}: {foreign_protocol(head) or unknown}")
+    if re.match(r"\s*<(\?xml|!DOCTYPE|(\w+:)?(feed|entry)\b)", text):
+        return Format.XML
+    return Format.NEM12 if _NEM.match(text[:400]) else Format.TEXT
 
 
 def companion(path: Path, suffix: str) -> Path | None:

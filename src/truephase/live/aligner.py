@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from truephase.arrays import NS
-from truephase.formats.recordings.alignment import same_instant_ns
+from truephase.formats.recordings.taps import same_instant_ns
 from truephase.live.stamps import StampWatch
 
 SenderKey = tuple[int, str, int]

@@ -9,7 +9,8 @@ import numpy as np
 from truephase.arrays import NS, Floats, Ints
 from truephase.errors import InputError
 from truephase.formats.c37.data import Stat
-from truephase.formats.recordings.recording import FilePaths, Recording
+from truephase.formats.recordings.opening import FilePaths
+from truephase.formats.recordings.recording import Recording
 from truephase.live.outgoing import Outgoing, rate_word
 from truephase.live.server import StreamServer
 from truephase.measurements.frames import Frames

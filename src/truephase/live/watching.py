@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from truephase.errors import InputError
-from truephase.formats.files import Format, open_input
+from truephase.formats.files import Format, open_inputs
 from truephase.measurements.frames import MeterReadings, StatusChanges
 
 log = logging.getLogger("truephase")
@@ -61,7 +61,7 @@ class Watched(Generic[T]):
 
     def _whole_lines(self, path: Path) -> T:
         """Read a copy, since the file may grow meanwhile. A last line may lack its last digits."""
-        file = open_input(path)
+        file = open_inputs(path, [])[0]
         if file.format != Format.TEXT or file.content != path:
             return self._read(path)
         data = path.read_bytes()

@@ -85,8 +85,13 @@ def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool
         return [outcome.pmu for outcome in outcomes if outcome.verdict == verdict]
 
     spoofed, unknown = named(Verdict.SPOOFED), named(Verdict.UNKNOWN)
+    why: dict[str, list[str]] = {}
+    for outcome in outcomes:
+        if outcome.verdict == Verdict.UNKNOWN:
+            why.setdefault(f" ({outcome.detail})" * bool(outcome.detail), []).append(outcome.pmu)
+    reasons = f" Not judged: {'; '.join(listed(names) + text for text, names in why.items())}."
     if len(unknown) >= len(outcomes) - len(named(Verdict.TRUSTED)) and unknown:
-        return "No clock can be judged: there is no usable data, or no reference."
+        return f"No clock can be judged: there is no usable data, or no reference.{reasons}"
     events = [event for event in events if event.ongoing or not live]
     one, many = ("is", "are") if live else ("was", "were")
     parts = []
@@ -94,6 +99,10 @@ def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool
         parts.append(
             f"{len(spoofed)} of {len(outcomes)} clocks {one if len(spoofed) == 1 else many} "
             f"wrong, by spoofing or failure: {listed(spoofed)}."
+        )
+    elif unknown:
+        parts.append(
+            f"Only {len(outcomes) - len(unknown)} of {len(outcomes)} clocks {many} judged."
         )
     else:
         parts.append("No clock is spoofed." if live else "No spoofing was found.")
@@ -105,5 +114,5 @@ def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool
     if count := sum(event.kind == "feeder" for event in events):
         parts.append(f"The feeder {one} switched or disturbed{f' {count} times' * (count > 1)}.")
     if unknown:
-        parts.append(f"Not judged: {listed(unknown)}.")
+        parts.append(reasons.strip())
     return " ".join(parts)

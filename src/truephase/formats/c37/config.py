@@ -30,7 +30,7 @@ class Phasor:
     scale: float = 1.0
     """Volts or amperes a count. Floating-point phasors are not scaled."""
     adjustment_rad: float = 0.0
-    """Taken off the angle of an integer phasor; CFG-3 only."""
+    """Taken off the angle; CFG-3 only."""
     component: int | None = None
     """CFG-3's code: 0, 1 and 2 are the zero, positive and negative sequences, 4 to 6 the phases."""
 

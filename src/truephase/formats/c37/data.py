@@ -142,7 +142,7 @@ class DataCodec:
         self._polar = np.array([station.polar for _, station, _ in phasors], bool)
         self._integer = ~self._fields["first"].is_float
         self._scale = np.where(self._integer, [p.scale for _, _, p in phasors], 1.0)
-        self._adjustment = self._integer * np.array([p.adjustment_rad for _, _, p in phasors])
+        self._adjustment = np.array([p.adjustment_rad for _, _, p in phasors])
         self._nominal_hz = np.array([station.nominal_hz for station in config.stations])
 
     def announces_change(self, frame: bytes) -> bool:
@@ -174,7 +174,7 @@ class DataCodec:
             )
         if self._integer.any():
             first *= self._scale
-            second -= self._adjustment
+        second -= self._adjustment
         absent = ~np.isfinite(first + second)
         first[absent] = second[absent] = np.nan
         frequency, rocof = values["frequency"], values["rocof"]

@@ -55,6 +55,10 @@ def id_code_of(frame: bytes) -> int:
     return frame[4] << 8 | frame[5]
 
 
+def second_of(frame: bytes) -> int:
+    return int.from_bytes(frame[6:10])
+
+
 def time_of(frame: bytes, time_base: int) -> int:
     """Return a frame's time in nanoseconds since 1970."""
     second, fraction = _STAMP.unpack_from(frame, 6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from truephase.formats.c37.config import Config, ConfigDecoder
 from truephase.formats.c37.data import DataCodec
-from truephase.formats.c37.framing import FrameError, Kind, Splitter, id_code_of, kind_of
+from truephase.formats.c37.framing import FrameError, Kind, Splitter, id_code_of, kind_of, second_of
 
 MAX_WAITING_BYTES = 64 << 20
 _MAX_STREAMS = 1024
@@ -44,6 +44,11 @@ class Receiver:
     def is_waiting(self) -> bool:
         """Whether data has come that no configuration describes."""
         return any(stream.waiting for stream in self._streams.values())
+
+    def waiting_seconds(self, id_code: int) -> tuple[int, int] | None:
+        """Return the first and last second of the data that waits under an ID code."""
+        waiting = self._streams[id_code].waiting if id_code in self._streams else []
+        return (second_of(waiting[0]), second_of(waiting[-1])) if waiting else None
 
     def feed(self, data: bytes) -> list[tuple[DataCodec, list[bytes]]]:
         """Return runs of data frames, each with the codec that decodes it."""

@@ -1,169 +1,178 @@
 """Turn a meter export into readings of a site's loads and generators."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints
-from truephase.errors import listed, suggestion
-from truephase.formats.files import FilePath, InputFile, open_input
-from truephase.formats.meters.layout import MeterTable, Quantity
-from truephase.formats.recordings.stream import Notes, merge_rows
-from truephase.formats.tables.dates import NO_TIME
-from truephase.formats.tables.table import Table
+from truephase.arrays import NS, Bools, Floats, Ints
+from truephase.errors import InputError, listed
+from truephase.formats.files import FilePath, Format, InputFile, open_inputs
+from truephase.formats.meters.naming import MeterNames
+from truephase.formats.meters.nem12 import nem12_rows
+from truephase.formats.meters.netting import register_signs
+from truephase.formats.meters.powers import Powers
+from truephase.formats.meters.registers import Register, Registers, Rows, Wanted
+from truephase.formats.meters.sizes import plausible_readings
+from truephase.formats.meters.sums import Series, summed
+from truephase.formats.meters.tabular import MeterTable
+from truephase.formats.notes import Notes
+from truephase.grid.network import Network
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 
-_CLASSES = ("load.", "generator.", "pvsystem.", "storage.")
-_ABSURD_SHARE, _ABSURD_VA = 50.0, 100e3
+_NEAR_NS = 2 * 86400 * NS  # A day for any time zone, and a day after which a reading says little.
 
 
 def read_meters(site: Site, path: FilePath) -> MeterReadings:
-    """Read a meter export of any supported layout; see `docs/formats.md`."""
+    """Read a meter export of any layout in `docs/formats.md`, or a zip archive of several.
+
+    Returns each device's mean power over each of its intervals, by device, phase and time.
+
+    Raises:
+        InputError: the file cannot be read, or only in more ways than one.
+    """
     return read_meters_noting(site, path, Notes())
 
 
-def read_meters_noting(site: Site, path: FilePath, notes: Notes) -> MeterReadings:
-    """Like `read_meters`, counting in `notes` what was dropped."""
-    spec, file = site.spec.meters, open_input(path)
-    export = MeterTable(Table(file, spec.time_column), spec)
-    notes.dropped_rows += export.table.dropped
-    notes.flags += export.numbers.unreadable
-    device_of = _devices(site, file, export.meters, notes)
-    if export.times.assumed_utc:
-        notes.warnings.append(
-            f"{file.path.name}: its times have no zone, and were taken as UTC. If they are local, "
-            "set timezone in the site file's [meters]."
-        )
-    keys, values = _stacked(site, file, export.quantities, device_of, notes)
-    # One row for each meter, phase and time; then one for each device, phase and time.
-    keys, values, starts = _sorted(keys, values)
-    repeats = np.add.reduceat(np.isfinite(values[:, 0]).astype(int), starts)
-    notes.dropped_rows["repeated time"] += int(np.maximum(repeats - 1, 0).sum())
-    keys, (values, clash) = keys[starts], merge_rows(values, starts)
-    notes.dropped_rows["conflicting readings"] += int(clash.sum())
-    if clash.sum() > max(0.2 * clash.size, 1):
-        raise file.error(
-            "most times have several different readings of one meter. Export the times in full."
-        )
-    read = np.isfinite(values[:, 0])
-    keys, values = keys[read], values[read]
-    if not len(keys):
-        raise file.error("no usable reading. Export it again, or leave out --meters.")
-    series = np.unique(keys[:, 0] * 4 + keys[:, 1])
-    meters_on = np.bincount(device_of[series // 4] * 4 + series % 4)
-    keys[:, 0] = device_of[keys[:, 0]]
-    keys, values, starts = _sorted(keys, values)
-    keys, counts = keys[starts], np.diff(starts, append=len(keys))
-    whole = counts == meters_on[keys[:, 0] * 4 + keys[:, 1]]
-    notes.dropped_rows["another meter on the same load has no reading"] += int(counts[~whole].sum())
-    keys, power = keys[whole], np.add.reduceat(values, starts)[whole].view(complex)[:, 0]
-    plausible = _plausible(site, file, keys[:, 0], power)
-    notes.dropped_rows["far beyond the load's size"] += int((~plausible).sum())
-    at_start = spec.stamp == "start" if spec.stamp else export.times.marks_start
-    device, phase, time_ns = keys[plausible].T
-    return MeterReadings(
-        time_ns + at_start * round(spec.interval_s * NS), device, power[plausible], phase
+def read_meters_noting(
+    site: Site, path: FilePath, notes: Notes, span_ns: tuple[int, int] | None = None
+) -> MeterReadings:
+    """Like `read_meters`, counting in `notes` what was dropped.
+
+    With `span_ns`, only readings within two days of it are kept, so that months of them take
+    little memory; or, if there are none, the nearest.
+    """
+    files, names, source = open_inputs(path, notes.warnings), MeterNames(site), str(path)
+    near, own = _Near(span_ns, round(2 * site.spec.meters.interval_s * NS)), Notes()
+    registers, parts = _rows(files, site, names, own, near.marks)
+    if not sum(map(len, parts)) and near.moved():
+        registers, parts = _rows(files, site, names, own := Notes(), near.marks)
+    notes.add(own)
+    notes.flags["rows far from the recording's time"] += near.passed_over
+    device = names.devices([register.meter for register in registers], source, notes)
+    rows = Rows.joined(parts) if parts else None
+    if rows is None or not np.isfinite(rows.values[device[rows.register] >= 0]).any():
+        raise _nothing_usable(source)
+    known, is_active = (
+        device[rows.register] >= 0,
+        np.array([not r.unit.reactive for r in registers]),
     )
-
-
-def _devices(site: Site, file: InputFile, meters: list[str], notes: Notes) -> Ints:
-    """Return each meter's device, or -1. A spreadsheet may have dropped an ID's leading zeros."""
-    network = site.network
-    mapped = {name.strip().casefold(): e.lower() for name, e in site.spec.meters.names.items()}
-    unpadded = {name.lstrip("0"): element for name, element in mapped.items()}
-    devices = []
-    for meter in meters:
-        name = meter.casefold()
-        name = (
-            mapped.get(name)
-            or (unpadded.get(name.lstrip("0")) if len(unpadded) == len(mapped) else None)
-            or name
-        )
-        found = [
-            network.device_index[n]
-            for n in (name, *(c + name for c in _CLASSES))
-            if n in network.device_index
-        ]
-        if not found and name.startswith(_CLASSES):
-            near = suggestion(meter, (device.name for device in network.devices))
-            raise file.error(
-                f"the feeder has no {meter!r}.{near} Correct the name, or remove its rows."
-            )
-        devices.append(found[0] if len(found) == 1 else -1)
-    unknown = [meter for meter, device in zip(meters, devices, strict=True) if device < 0 and meter]
-    advice = "Map them to loads in the site file's [meters.names]."
-    if max(devices) < 0:
-        raise file.error(
-            f"none of its meters ({listed(unknown, 4)}) is an element of the feeder. {advice}"
-        )
-    if unknown:
-        notes.warnings.append(
-            f"{file.path.name}: unknown meters were left out: {listed(unknown)}. {advice}"
-        )
-    return np.array(devices)
-
-
-def _stacked(
-    site: Site, file: InputFile, quantities: list[Quantity], device_of: Ints, notes: Notes
-) -> tuple[Ints, Floats]:
-    """Return rows of (meter, phase, time), and of (W, var) with NaN for the other quantity."""
-    keys, values = [], []
-    for quantity in quantities:
-        keep = np.ones(quantity.values.size, bool)
-        for reason, good in (
-            ("no time", quantity.time_ns != NO_TIME),
-            ("unknown meter", device_of[quantity.meter] >= 0),
-            ("empty reading", np.isfinite(quantity.values)),
-        ):
-            notes.dropped_rows[reason] += int((keep & ~good).sum()) * (not quantity.unit.reactive)
-            keep &= good
-        keys.append(np.stack([quantity.meter, quantity.phase, quantity.time_ns], axis=1)[keep])
-        scale = quantity.unit.scale
-        if quantity.unit.energy:
-            scale *= 3600 / _interval_s(site, file, keys[-1])
-        values.append(np.full((len(keys[-1]), 2), np.nan))
-        values[-1][:, int(quantity.unit.reactive)] = quantity.values[keep] * scale
-    if not sum(map(len, keys)):
-        raise file.error("no usable reading. Export it again, or leave out --meters.")
-    return np.concatenate(keys), np.concatenate(values)
-
-
-def _interval_s(site: Site, file: InputFile, keys: Ints) -> float:
-    """Energy becomes power through the interval, so the file's spacing must bear it out."""
-    interval_s = site.spec.meters.interval_s
-    steps = np.diff(keys[np.lexsort(keys.T[::-1])], axis=0)
-    spacing = steps[~steps[:, :2].any(axis=1) & (steps[:, 2] > 0), 2] / NS
-    usual_s = float(np.quantile(spacing, 0.25, method="lower")) if spacing.size else interval_s
-    if not interval_s or abs(usual_s / interval_s - 1) > 0.1:
-        raise file.error(
-            f"its readings are energies, {usual_s:g} s apart, but the interval is {interval_s:g} "
-            "s. Set interval_s in the site file's [meters]."
-        )
-    return interval_s
-
-
-def _sorted(keys: Ints, values: Floats) -> tuple[Ints, Floats, Ints]:
-    """Sort by key; also return where each distinct key starts."""
-    order = np.lexsort((keys[:, 2], keys[:, 0] * 4 + keys[:, 1]))
-    keys = keys[order]
-    return keys, values[order], np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(axis=1))
-
-
-def _plausible(site: Site, file: InputFile, device: Ints, power_va: Complexes) -> Bools:
-    rating = np.array([own.rating_va for own in site.network.devices])[device]
+    notes.dropped_rows["unknown meter"] += int((~known & is_active[rows.register]).sum())
+    powers = Powers(site, registers, device, source, notes)
+    rows = powers.of(rows[known & np.isfinite(rows.values)])
     is_load = np.array([own.sign > 0 for own in site.network.devices])[device]
-    size = np.abs(power_va.real)
-    telling = (size > 0) & (rating > 0) & is_load
-    ratio = float(np.median(size[telling] / rating[telling])) if telling.any() else 1.0
-    if not 0.004 < ratio < 25:
-        mistake = (
-            "W given as kW, or a register's running total"
-            if ratio > 1
-            else "MW given as kW, or kW as W"
-        )
-        raise file.error(
-            f"its readings are typically {ratio:.3g} times the model's loads: they look like "
-            f'{mistake}. Set unit (such as "W" or "MW") in the site file\'s [meters].'
-        )
-    return np.asarray(
-        np.fmax(size, np.abs(power_va.imag)) < np.maximum(_ABSURD_SHARE * rating, _ABSURD_VA)
+    signs = register_signs(registers, rows, powers.cumulative, is_load, source, notes)
+    rows = rows[signs[rows.register] != 0]
+    meters, by_meter = _by_meter(registers, rows, signs, notes)
+    if not len(by_meter):
+        raise _nothing_usable(source)
+    found = _by_device(site.network, meters, names, by_meter, notes)
+    found = found[plausible_readings(site, found.owner // 4, found.values, source, notes)]
+    power_va = np.ascontiguousarray(found.values).view(complex)[:, 0]
+    return MeterReadings(
+        found.end_ns, found.owner // 4, power_va, found.owner % 4, found.length_ns / NS
     )
+
+
+def _nothing_usable(source: str) -> InputError:
+    return InputError(f"{source}: no usable reading. Export it again, or leave out --meters.")
+
+
+class _Near:
+    """Marks the times that are near a span, and remembers the nearest of the others."""
+
+    def __init__(self, span_ns: tuple[int, int] | None, least_ns: int) -> None:
+        self.span_ns, self.reach_ns = span_ns, max(_NEAR_NS, least_ns)
+        self.passed_over, self._nearest = 0, (np.inf, 0)
+
+    def marks(self, time_ns: Ints) -> Bools:
+        if self.span_ns is None or not time_ns.size:
+            return np.ones(time_ns.size, bool)
+        away_ns = np.maximum(self.span_ns[0] - time_ns, time_ns - self.span_ns[1])
+        self._nearest = min(self._nearest, (away_ns.min(), int(time_ns[away_ns.argmin()])))
+        self.passed_over += int((away_ns > self.reach_ns).sum())
+        return np.asarray(away_ns <= self.reach_ns)
+
+    def moved(self) -> bool:
+        """Go to the nearest time that was passed over, if there was one."""
+        moves, self.passed_over = self.passed_over > 0, 0
+        self.span_ns = self._nearest[1], self._nearest[1]
+        return moves
+
+
+def _rows(
+    files: Sequence[InputFile], site: Site, names: MeterNames, notes: Notes, wanted: Wanted
+) -> tuple[list[Register], list[Rows]]:
+    spec, registers, parts, problems = site.spec.meters, Registers(), list[Rows](), []
+    for file in files:
+        try:
+            if file.format == Format.NEM12:
+                parts += list(nem12_rows(file, spec, names, notes, registers, wanted))
+            elif file.format == Format.XML:
+                from truephase.formats.meters.green_button import green_button_rows
+
+                parts += list(green_button_rows(file, spec, names, notes, registers, wanted))
+            else:
+                parts.append(MeterTable(file, spec, names, notes).rows(registers, wanted))
+        except InputError as error:
+            problems.append(error)
+    if len(problems) == len(files):
+        raise problems[0]
+    notes.warnings += [f"A file was left out: {error}" for error in problems]
+    return registers.listed(), parts
+
+
+def _by_meter(
+    registers: list[Register], rows: Rows, signs: Floats, notes: Notes
+) -> tuple[list[tuple[str, int]], Series]:
+    """Return each meter's phases, and their W and var; NaN where there is no var."""
+    index = {own: k for k, own in enumerate({(r.meter, r.phase): None for r in registers})}
+    whole_of = np.array([2 * index[r.meter, r.phase] + r.unit.reactive for r in registers])
+    values = (rows.values * signs[rows.register])[:, None]
+    sums, dropped = summed(Series(rows.register, rows.time_ns, rows.length_ns, values), whole_of)
+    meters = list(index)
+    lacking = [meters[k][0] for k in np.unique(dropped[dropped % 2 == 0]) // 2]
+    _count(notes, "another register of the meter has no reading", (dropped % 2 == 0).sum(), lacking)
+    sums = sums[np.lexsort((sums.owner % 2, sums.end_ns, sums.owner // 2))]
+    active = np.flatnonzero(sums.owner % 2 == 0)
+    after = np.minimum(active + 1, len(sums) - 1)
+    paired = (sums.owner[after] == sums.owner[active] + 1) & (
+        sums.end_ns[after] == sums.end_ns[active]
+    )
+    power = np.stack([sums.values[active, 0], np.where(paired, sums.values[after, 0], np.nan)], 1)
+    sums = sums[active]
+    return meters, Series(sums.owner // 2, sums.end_ns, sums.length_ns, power)
+
+
+def _by_device(
+    network: Network, meters: list[tuple[str, int]], names: MeterNames, series: Series, notes: Notes
+) -> Series:
+    """Return the sums whose owner is 4 times the device, plus the phase."""
+    phases: dict[str, set[int]] = {}
+    for owner in np.unique(series.owner).tolist():
+        phases.setdefault(meters[owner][0], set()).add(meters[owner][1])
+    whole_of, usable = np.zeros(len(meters), int), np.ones(len(meters), bool)
+    for index, (meter, phase) in enumerate(meters):
+        whole_of[index] = 4 * (device := max(names.device(meter), 0)) + phase
+        if phase and meter in phases:
+            legs = network.leg_phases(device)
+            # On a one-phase service, a lone phase label is that of the primary which feeds it.
+            if len(phases[meter]) == 1 and len(legs) > 1 and network.is_split_phase(device):
+                whole_of[index] -= phase
+            elif len(legs) == 1 and len(phases[meter] - {0}) > 1:
+                whole_of[index], usable[index] = 4 * device, 0 not in phases[meter]
+            else:
+                usable[index] = len(legs) == 1 or phase in legs
+    kept = usable[series.owner]
+    strays = [meters[k][0] for k in np.unique(series.owner[~kept])]
+    _count(notes, "the load has no such phase", (~kept).sum(), strays)
+    sums, dropped = summed(series[kept], whole_of)
+    loads = [network.devices[k].name for k in np.unique(dropped // 4)]
+    _count(notes, "another meter on the same load has no reading", dropped.size, loads)
+    return sums
+
+
+def _count(notes: Notes, reason: str, count: int, names: list[str]) -> None:
+    if count:
+        notes.dropped_rows[reason] += int(count)
+        notes.warn(f"Readings of {listed(list(dict.fromkeys(names)))} were dropped where {reason}.")

@@ -6,10 +6,10 @@ import numpy as np
 
 from truephase.errors import suggestion
 from truephase.formats.files import FilePath, open_input
-from truephase.formats.recordings.stream import Notes
+from truephase.formats.notes import Notes
 from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.names import find_column
-from truephase.formats.tables.numbers import labels
+from truephase.formats.tables.numbers import EMPTY, labels
 from truephase.formats.tables.table import Table
 from truephase.formats.tables.times import Times
 from truephase.measurements.frames import StatusChanges
@@ -49,19 +49,27 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
     values = np.array([_number(own) for own in texts])[text]
     steps = {network.branches[r.branch].name.lower(): r.step for r in network.regulators}
     banks = {network.branches[c.branch].name.lower() for c in network.capacitors}
-    keep = (time_ns != NO_TIME) & (np.array(texts)[text] != "")
+    keep = (time_ns != NO_TIME) & ~np.array([bool(re.match(EMPTY, own)) for own in texts])[text]
     if not keep.any():
         raise table.file.error("no row has a time and a value. Fill them, or leave out --status.")
     notes.dropped_rows += table.dropped
     notes.dropped_rows["no time or no value"] += int((~keep).sum())
     for index, name in enumerate(names):
         rows, name = np.flatnonzero(keep & (element == index)), name.lower()
+        cells = {texts[own] for own in set(text[rows].tolist())}
+        # A transformer without a control may have its tap reported, or be switched.
+        if name in network.tap_steps and not np.isin(values[rows], (0, 1)).all():
+            steps.setdefault(name, network.tap_steps[name])
+        elif name in network.tap_steps and name not in steps and "0" in cells:
+            notes.warn(f"{names[index]} was taken as open at 0. For its neutral tap, write 1.0.")
         if name in steps:
             # Whole numbers are steps from neutral; a fraction, or only "1.0", shows ratios.
-            unity = all(re.fullmatch(r"1[.,]0+", texts[own]) for own in set(text[rows].tolist()))
+            unity = all(re.fullmatch(r"1[.,]0+", cell) for cell in cells)
             if (values[rows] == np.round(values[rows])).all() and not unity:
                 values[rows] = 1 + values[rows] * steps[name]
-            good, wanted = np.abs(values[rows] - 1) < 0.3, "a tap position, or a ratio near 1"
+            worded = np.array([texts[own].lower() in _STATES for own in text[rows]], bool)
+            good = (np.abs(values[rows] - 1) < 0.3) & ~worded
+            wanted = "a tap position, or a ratio near 1"
         elif name in banks:
             good, wanted = (
                 (values[rows] >= 0) & (values[rows] <= 1),

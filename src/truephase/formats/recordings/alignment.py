@@ -2,35 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from truephase.arrays import Floats, Ints
-from truephase.formats.recordings.stream import ALWAYS, BLOCK_CELLS, Span, Stream
-
-_MOST_JITTER_NS = 20_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class Tap:
-    """Which columns of a stream go where in the merged table, and by what they are multiplied."""
-
-    stream: Stream
-    chosen: list[int]
-    targets: list[int]
-    scales: list[float]
-
-    def blocks(self, span: Span) -> Iterator[tuple[Ints, Floats]]:
-        for times, values in self.stream.blocks(self.chosen, span):
-            if any(scale != 1 for scale in self.scales):
-                values = values * np.array(self.scales, values.dtype)
-            yield times, values
-
-
-def same_instant_ns(periods_ns: Sequence[int]) -> int:
-    """Return how close two senders' times must be to count as one instant."""
-    return min([period // 8 for period in periods_ns if period] + [_MOST_JITTER_NS])
+from truephase.formats.recordings.stream import ALWAYS, BLOCK_CELLS, Span
+from truephase.formats.recordings.taps import Tap, same_instant_ns
 
 
 def aligned(
@@ -38,12 +15,8 @@ def aligned(
 ) -> Iterator[tuple[Ints, Floats]]:
     """Yield (times, values) with one row for each instant; NaN where no stream has a value."""
     waiting = sorted(
-        (
-            tap
-            for tap in taps
-            if tap.stream.outline.first_ns < span[1] and tap.stream.outline.last_ns >= span[0]
-        ),
-        key=lambda tap: -tap.stream.outline.first_ns,
+        (tap for tap in taps if tap.span[0] < span[1] and tap.span[1] > span[0]),
+        key=lambda tap: -tap.span[0],
     )
     if len(waiting) == 1:
         for times, values in waiting[0].blocks(span):
@@ -52,7 +25,7 @@ def aligned(
                 values[:, waiting[0].targets] = own
             yield times, values
         return
-    tolerance = same_instant_ns([tap.stream.outline.period_ns for tap in taps])
+    tolerance = same_instant_ns([tap.period_ns for tap in taps])
     most_rows = max(64, BLOCK_CELLS // width)
     readers: list[_Reader] = []
     while readers or waiting:
@@ -60,7 +33,7 @@ def aligned(
         horizon = min(
             (reader.times[:most_rows][-1] for reader in readers), default=ALWAYS[1] - tolerance
         )
-        if waiting and waiting[-1].stream.outline.first_ns <= horizon + tolerance:
+        if waiting and waiting[-1].span[0] <= horizon + tolerance:
             readers.append(_Reader(waiting.pop(), span))
         else:
             yield _merged(readers, int(horizon), tolerance, width, counts)

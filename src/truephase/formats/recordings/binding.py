@@ -12,7 +12,7 @@ from truephase.formats.recordings.spellings import is_positive_sequence, label_o
 from truephase.formats.recordings.stream import Column, Part
 from truephase.formats.tables.names import squeezed, words
 from truephase.measurements.site import Site
-from truephase.measurements.spec import LABELS, Label
+from truephase.measurements.spec import LABELS, Label, PmuSpec
 
 UNIT_SCALES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3, "deg": 1.0, "rad": 180 / math.pi}
 
@@ -36,7 +36,11 @@ class Binder:
         pairs = zip(site.channels.pmu.tolist(), site.channels.labels, strict=True)
         self._channel = {pair: index for index, pair in enumerate(pairs)}
         short = short_names(site.pmu_names)
-        self._coded = {p.id_code: k for k, p in enumerate(site.spec.pmu) if p.id_code is not None}
+        self._identities = [
+            (k, code, pmu.address)
+            for k, pmu in enumerate(site.spec.pmu)
+            if (code := _id_code(pmu)) is not None or pmu.address
+        ]
         self._stations = sorted(
             {
                 (squeezed(name), index)
@@ -56,7 +60,7 @@ class Binder:
     ) -> list[Bound | None]:
         """Return what each column is, or None. With `hint`, a file's name may give the PMU."""
         hinted = self._named_by(Path(source)) if hint else None
-        columns = [self._by_id_code(column) for column in columns]
+        columns = [self._identified(column) for column in columns]
         bounds = [self._bind(column, hinted) for column in columns]
         # A mapping is for the user's own files; what truephase wrote has the standard names.
         mapped = {bound.channel for bound in bounds if bound is not None}
@@ -72,6 +76,7 @@ class Binder:
                 bounds[index] = self._bound(
                     int(channels.pmu[channel]), channels.labels[channel], column.part, column
                 )
+        self._bind_by_station(columns, bounds)
         if not self.site.has_model:
             self._take_positive_sequences(columns, bounds)
         seen: dict[tuple[int, bool], Column] = {}
@@ -86,20 +91,55 @@ class Binder:
                     )
         return bounds
 
-    def _by_id_code(self, column: Column) -> Column:
-        """An ID code in the site file decides which station is a PMU, whatever its name."""
-        if column.id_code is None or not self._coded or column.station is None:
+    def _identified(self, column: Column) -> Column:
+        """An ID code or an address in the site file decides which station is a PMU."""
+        if column.id_code is None or not self._identities or column.station is None:
             return column
         pmus, named = self.site.spec.pmu, self._exact.get(column.station.casefold())
-        if (pmu := self._coded.get(column.id_code)) is not None:
-            name = pmus[pmu].name
-        elif named is not None and pmus[named].id_code is not None:
+        matching = [
+            pmu
+            for pmu, code, address in self._identities
+            if code in (None, column.id_code)
+            and (address is None or column.address in (None, address))
+            if code is not None or pmu == named
+        ]
+        if matching:
+            name = pmus[named if named is not None and named in matching else matching[0]].name
+        elif named is not None and (pmus[named].id_code is not None or pmus[named].address):
             name = "?"
         else:
             return column
         rest, signal = column.name[len(column.station) :], column.signal[len(column.station) :]
         signal = re.sub(r" #\d+$", "", signal)
         return replace(column, name=name + rest, signal=name + signal, station=name)
+
+    def _bind_by_station(self, columns: Sequence[Column], bounds: list[Bound | None]) -> None:
+        """Give what is left to the PMU of the same station, as `UTIL_P800` is `P800`'s.
+
+        A station is a PMU's if its other columns are, or if it ends in that PMU's name.
+        """
+        left = [k for k, (c, b) in enumerate(zip(columns, bounds, strict=True)) if c.part and not b]
+        if not left:
+            return
+        split = [split_signal(column.signal, column.station) for column in columns]
+        owners: dict[str, set[int]] = {}
+        for (station, _), bound in zip(split, bounds, strict=True):
+            if bound is not None and station:
+                owners.setdefault(station, set()).add(bound.pmu)
+        present = {b.pmu for b in bounds if b is not None and b.channel is not None}
+        for index in left:
+            column, (station, name), label = columns[index], split[index], None
+            if (pmus := owners.get(station)) is None:
+                parts = words(station)
+                ends = {"".join(parts[start:]) for start in range(1, len(parts))}
+                pmus = {k for s, k in self._stations if s in ends}
+                label = column.label or label_of(name)
+                if label and pmus & present:  # Another feeder's PMU of the same name.
+                    continue
+            if len(pmus) == 1 and column.part:
+                pmu = min(pmus)
+                label = None if label in self.site.spec.pmu[pmu].channels else label
+                bounds[index] = self._bound(pmu, label, column.part, column)
 
     def _take_positive_sequences(
         self, columns: Sequence[Column], bounds: list[Bound | None]
@@ -117,14 +157,15 @@ class Binder:
 
     def owner(self, column: Column, bounds: Sequence[Bound | None]) -> int | None:
         """Return the PMU of a column that is no phasor, among `bounds` of the same table."""
-        column = self._by_id_code(column)
+        column = self._identified(column)
         parts = words(column.signal)
         for start in range(len(parts)):
             prefixes = {"".join(parts[start:stop]) for stop in range(start + 1, len(parts))}
             if (pmu := next((k for s, k in self._stations if s in prefixes), None)) is not None:
                 return pmu
         pmus = {bound.pmu for bound in bounds if bound is not None}
-        return pmus.pop() if len(pmus) == 1 and len(parts) <= 2 and not column.station else None
+        is_bare = (len(parts) <= 2 and not column.station) or len(bounds) <= 3
+        return pmus.pop() if len(pmus) == 1 and is_bare else None
 
     def _named_by(self, path: Path) -> int | None:
         for text in (path.name, path.parent.name):
@@ -196,6 +237,12 @@ class Binder:
         else:
             scale = UNIT_SCALES[column.unit or units.current_unit or "A"] * pmu.ct_ratio
         return Bound(index, self._channel.get((index, label)) if label else None, part, scale)
+
+
+def _id_code(pmu: PmuSpec) -> int | None:
+    """A station without a name goes by `ID` and its code, and any other answers to that too."""
+    spelled = re.fullmatch(r"ID(\d{1,5})", pmu.station or "")
+    return int(spelled[1]) if spelled and pmu.id_code is None else pmu.id_code
 
 
 _LINE_PAIRS: dict[str, Label] = {"vab": "VA", "vbc": "VB", "vca": "VC"}

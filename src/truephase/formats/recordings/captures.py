@@ -2,20 +2,27 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from truephase.arrays import Floats, Ints
+from truephase.errors import listed
 from truephase.formats.c37.config import Config
 from truephase.formats.c37.data import DataBlock, DataCodec, Stat
+from truephase.formats.c37.framing import second_of
 from truephase.formats.c37.receiver import Receiver
 from truephase.formats.files import Format, InputFile
+from truephase.formats.foreign import foreign_protocol
+from truephase.formats.notes import Notes
 from truephase.formats.recordings.packets import Flow, payloads
 from truephase.formats.recordings.spellings import label_of
 from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Stream, block_starts
 from truephase.measurements.spec import LABELS
 
 MAX_STREAMS = 2000
+_HEAD_BYTES = 4096
+_UNCONFIGURED = "frames without a configuration"
 _PHASE_CODES = (4, 5, 6)
 _FLAGS = {
     Stat.ERROR: "PMU frames flagged as bad, taken as lost",
@@ -45,6 +52,16 @@ def config_columns(config: Config) -> list[Column]:
     return columns
 
 
+def scaling_warnings(config: Config) -> list[str]:
+    """Floats should declare no factors in CFG-3. Devices and readers differ on those that do."""
+    floats = [(s.label, p) for s in config.stations if s.float_phasors for p in s.phasors]
+    turned = [f"{station}.{phasor.name}" for station, phasor in floats if phasor.adjustment_rad]
+    return [
+        f"CFG-3 declares an angle adjustment for {listed(turned)}, which was taken off as it is "
+        "for integers. If the device has applied it already, declare 0 there."
+    ] * bool(turned)
+
+
 def usable_values(codec: DataCodec, block: DataBlock) -> Floats:
     """Return frames by `config_columns`, with NaN where STAT says not to use the data."""
     values = np.stack([block.magnitude, np.degrees(block.angle_rad)], axis=2)
@@ -55,25 +72,18 @@ def usable_values(codec: DataCodec, block: DataBlock) -> Floats:
 class FrameStream(Stream):
     """The data frames of one sender under one configuration, kept in a temporary file."""
 
-    def __init__(self, file: InputFile, codec: DataCodec) -> None:
-        stations = codec.config.stations
-        columns = config_columns(codec.config)
-        if columns:
-            columns += [
-                Column(
-                    f"{s.label}.STAT",
-                    f"{s.label}.STAT",
-                    None,
-                    None,
-                    s.label,
-                    None,
-                    "stat",
-                    s.id_code,
-                )
-                for s in stations
-            ]
-        super().__init__(file, columns)
+    def __init__(self, file: InputFile, codec: DataCodec, address: str | None) -> None:
+        stations, columns = codec.config.stations, config_columns(codec.config)
+        for station in stations if columns else ():
+            name = f"{station.label}.STAT"
+            stat = Column(
+                name, name, None, None, station.label, role="stat", id_code=station.id_code
+            )
+            columns.append(stat)
+        super().__init__(file, [replace(column, address=address) for column in columns])
         self.nominal_hz = float(stations[0].nominal_hz) if stations else None
+        self.rate_hz = 1 / codec.config.period_s if codec.config.rate else None
+        self.notes.warnings += scaling_warnings(codec.config)
         self.codec, self._path = codec, file.scratch.new_path()
         self._unsaved: list[bytes] = []
 
@@ -120,63 +130,130 @@ class FrameStream(Stream):
             )
 
 
+class _Flows:
+    """Gives each flow's frames to its own receiver, and keeps them by flow and configuration."""
+
+    def __init__(self, file: InputFile) -> None:
+        self.file = file
+        self.receivers: dict[Flow, Receiver] = {}
+        self.streams: dict[tuple[Flow, Config], FrameStream] = {}
+        self.heads: dict[Flow, bytes] = {}
+        self.packets: Counter[Flow] = Counter()
+        self._configured: dict[Flow, None] = {}
+        self._present: dict[tuple[Flow, int], FrameStream] = {}
+        self._seconds: dict[tuple[Flow, int], tuple[int, int]] = {}
+        """The first and last second of the data that a flow has had under an ID code."""
+
+    def feed(self, flow: Flow, data: bytes) -> None:
+        self.packets[flow] += 1
+        if len(head := self.heads.get(flow, b"")) < _HEAD_BYTES and (head or len(self.heads) < 64):
+            self.heads[flow] = head + data[:_HEAD_BYTES]
+        if flow not in self.receivers:
+            if b"\xaa" not in data:
+                return
+            self.receivers[flow] = Receiver()
+        receiver = self.receivers[flow]
+        self._keep(flow, receiver.feed(data))
+        if receiver.configs_seen:
+            self._configured[flow] = None
+        if flow.protocol == "UDP" and receiver.is_waiting:
+            self._borrow(flow, receiver, at_end=False)
+
+    def finish(self, notes: Notes) -> None:
+        for flow, count in self.packets.items():
+            receiver = self.receivers.get(flow)
+            if receiver is None or receiver.last_id_code is None:
+                speaks = receiver is not None and not receiver.splitter.skipped_bytes
+                notes.dropped_rows["packets of other traffic"] += count * (not speaks)
+                continue
+            if receiver.is_waiting:
+                self._borrow(flow, receiver, at_end=True)
+            self._keep(flow, receiver.finish())
+            notes.dropped_rows += receiver.skipped
+            notes.dropped_rows["damaged frames"] += receiver.splitter.bad_frames
+            if receiver.skipped[_UNCONFIGURED] and flow.address:
+                notes.warn(
+                    f"Frames from {flow.address} (ID code {receiver.last_id_code}) were left out, "
+                    "for want of their configuration. Capture from before the connection starts."
+                )
+
+    def _keep(self, flow: Flow, runs: Iterable[tuple[DataCodec, list[bytes]]]) -> None:
+        for codec, frames in runs:
+            key = flow, codec.config.id_code
+            stream = self._present.get(key)
+            if stream is None or stream.codec is not codec:
+                if len(self.streams) >= MAX_STREAMS:
+                    raise self.file.error(f"more than {MAX_STREAMS:,} streams. Filter the capture.")
+                if (stream := self.streams.get((flow, codec.config))) is None:
+                    stream = FrameStream(self.file, codec, flow.address)
+                self.streams[flow, codec.config] = self._present[key] = stream
+                stream.codec = codec
+            stream.add(frames)
+            first = self._seconds[key][0] if key in self._seconds else second_of(frames[0])
+            self._seconds[key] = first, second_of(frames[-1])
+
+    def _borrow(self, flow: Flow, receiver: Receiver, *, at_end: bool) -> None:
+        """Data over UDP, or after reconnecting, has its configuration on another flow.
+
+        Devices leave the factory with one ID code, so a configuration is not lent while its own
+        sender's data runs beside the borrower's, nor to another host before the capture ends.
+        """
+        if (code := receiver.last_id_code) is None or not (
+            waiting := receiver.waiting_seconds(code)
+        ):
+            return
+
+        def is_busy(lender: Flow) -> bool:
+            return any(
+                first < waiting[1] and last > waiting[0] if at_end else True
+                for (own, own_code), (first, last) in self._seconds.items()
+                if own_code == code and own != flow
+                if (own == lender if lender.source == flow.source else own.source == lender.source)
+            )
+
+        lenders = [
+            other
+            for other in self._configured
+            if other != flow and code in self.receivers[other].codecs
+            if (at_end or other.source == flow.source) and not is_busy(other)
+        ]
+        if lenders:
+            nearest = max(reversed(lenders), key=lambda other: other.source == flow.source)
+            self._keep(flow, receiver.adopt(self.receivers[nearest].codecs[code]))
+
+
 def capture_streams(file: InputFile) -> list[Stream]:
     """Find C37.118 traffic on any port."""
-    skipped: Counter[str] = Counter()
-    receivers: dict[Flow, Receiver] = {}
-    streams: dict[tuple[Flow, Config], FrameStream] = {}
-    configured: dict[Flow, None] = {}
-    known: dict[tuple[Flow, int], FrameStream] = {}
-
-    def keep(flow: Flow, runs: Iterable[tuple[DataCodec, list[bytes]]]) -> None:
-        for codec, frames in runs:
-            stream = known.get((flow, codec.config.id_code))
-            if stream is None or stream.codec is not codec:
-                if len(streams) >= MAX_STREAMS:
-                    raise file.error(f"more than {MAX_STREAMS:,} streams. Filter the capture.")
-                stream = streams.setdefault((flow, codec.config), FrameStream(file, codec))
-                stream.codec, known[flow, codec.config.id_code] = codec, stream
-            stream.add(frames)
-
-    def borrow(flow: Flow, receiver: Receiver) -> None:
-        """Data over UDP, or after reconnecting, has its configuration on another flow."""
-        code = receiver.last_id_code
-        others = [f for f in configured if f != flow and code in receivers[f].codecs]
-        if others and code is not None:
-            nearest = max(reversed(others), key=lambda other: other.source == flow.source)
-            keep(flow, receiver.adopt(receivers[nearest].codecs[code]))
-
+    flows, notes, skipped = _Flows(file), Notes(), Counter[str]()
     for flow, data in payloads(file, skipped) if file.format == Format.CAPTURE else _dump(file):
-        if flow not in receivers:
-            if b"\xaa" not in data:
-                continue
-            receivers[flow] = Receiver()
-        receiver = receivers[flow]
-        keep(flow, receiver.feed(data))
-        if receiver.configs_seen:
-            configured[flow] = None
-        if flow.protocol == "UDP" and receiver.is_waiting:
-            borrow(flow, receiver)
-    for flow, receiver in receivers.items():
-        if receiver.last_id_code is not None:
-            if receiver.is_waiting:
-                borrow(flow, receiver)
-            keep(flow, receiver.finish())
-            skipped += receiver.skipped
-            skipped["damaged frames"] += receiver.splitter.bad_frames
-    found = [stream for stream in streams.values() if stream.columns]
+        flows.feed(flow, data)
+    flows.finish(notes)
+    notes.dropped_rows += skipped
+    foreign = {
+        own: flow.address
+        for flow, head in flows.heads.items()
+        if not any(key[0] == flow for key in flows.streams) and (own := foreign_protocol(head))
+    }
+    found = [stream for stream in flows.streams.values() if stream.columns]
     if not found:
-        unread = skipped["frames without a configuration"]
-        raise file.error(
-            f"{unread:,} C37.118 data frames, but no configuration frame for them. Capture again "
-            "from before the connection starts."
-            if unread
-            else "no C37.118 data frames with phasors. Capture the PMU's own traffic."
-        )
+        raise file.error(next(iter(foreign), None) or _why_none(notes.dropped_rows))
     for stream in found:
         stream.save()
-    found[0].notes.dropped_rows += skipped
+    notes.warnings += [f"{address} was left out: {text}" for text, address in foreign.items()]
+    found[0].notes.add(notes)
     return list(found)
+
+
+def _why_none(skipped: Counter[str]) -> str:
+    if unread := skipped[_UNCONFIGURED]:
+        return (
+            f"{unread:,} C37.118 data frames, but no configuration frame for them. Capture again "
+            "from before the connection starts."
+        )
+    counts = "".join(f"; {cause}: {count:,}" for cause, count in (+skipped).items())
+    return (
+        f"no C37.118 data frames with phasors{counts}. Capture the PMU's own traffic on Ethernet."
+    )
 
 
 def _dump(file: InputFile) -> Iterator[tuple[Flow, bytes]]:

@@ -3,60 +3,48 @@
 import re
 from dataclasses import replace
 from datetime import datetime, timedelta
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS, Ints
+from truephase.arrays import NS, Floats, Ints
 from truephase.errors import InputError
-from truephase.formats.files import InputFile, companion, unpacked
-from truephase.formats.recordings.spellings import parse_column, unit_named
-from truephase.formats.recordings.stream import Column, MemoryStream, Part, Stream
+from truephase.formats.c37.data import POOR_MESSAGE_TIME, Stat
+from truephase.formats.files import InputFile, companion
+from truephase.formats.notes import Notes
+from truephase.formats.recordings.comtrade_data import elapsed_s, sample_blocks
+from truephase.formats.recordings.spellings import parse_column
+from truephase.formats.recordings.spill import Spill, SpilledStream
+from truephase.formats.recordings.status_words import Flag, flag_named
+from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Part, Stream
 from truephase.formats.tables.dates import Ambiguous
 from truephase.formats.tables.dialect import MAX_COLUMNS
+from truephase.formats.tables.names import unit_named
 from truephase.formats.tables.zones import to_utc
+from truephase.formats.unpacking import unpacked
 from truephase.text import decode
 
-_SECTION = re.compile(rb"(?im)^--- file type: (\w+)[^\n]*\n")
+_SECTION = re.compile(rb"(?im)^(?:\xef\xbb\xbf)?--- file type: (\w+)[^\n]*\n")
+_WHOLE_SECOND = re.compile(r"(?m)^(\s*[\d/]+\s*,\s*\d+:\d\d:\d\d)\.?[ \t]*(?=\r?$)")
 _PHASE_PARTS: dict[str, Part] = {"m": "mag", "a": "ang", "r": "re", "i": "im"}
+_LAYOUT_BYTES = 1 << 22
 
 
 def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
-    import comtrade  # It imports pandas where that is installed.
-
-    layout, data = _contents(file)
+    layout, data, offset = _contents(file)
     try:
-        if any(int(n) > MAX_COLUMNS for n in re.findall(r"\d+", layout.splitlines()[1])):
-            raise file.error(f"more than {MAX_COLUMNS:,} channels. Export only those you need.")
-        config = comtrade.Cfg(ignore_warnings=True)
-        config.read(layout)
-        promised = config.sample_rates[-1][1]
-        present = _samples_in(data, config)
-        if promised > 1000 + 4 * present:
+        config = _config(file, layout)
+        columns = _paired([_column(own, config.station_name) for own in config.analog_channels])
+        if not any(column.part in ("ang", "im") for column in columns):
             raise file.error(
-                f"{promised:,} samples are declared, but the data holds {present:,}. Export it "
-                "again."
+                "it holds waveforms or RMS values, but no phasor angles. Export phasors."
             )
-        record = comtrade.Comtrade(
-            ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True
-        )
-        if config.ft.upper() == "ASCII":
-            data = b"\n".join(data.replace(b"\x1a", b"").strip().splitlines()[:present])
         with np.errstate(all="ignore"):
-            record.read(layout, data)
-            count = min(promised, present)
-            scale = [
-                c.primary / c.secondary if c.pors.upper() == "S" else 1.0
-                for c in config.analog_channels
+            return [
+                _stream(file, config, columns, data, offset, _start_ns(config, layout, timezone))
             ]
-            columns = [_column(channel, config.station_name) for channel in config.analog_channels]
-            scale = [1.0 if c.part == "ang" else own for c, own in zip(columns, scale, strict=True)]
-            values = np.array(record.analog).reshape(len(columns), -1).T[:count] * scale
-            values[~(np.abs(values) < 1e15)] = np.nan
-        seconds = np.asarray(record.time)[:count]
-        if not count or not (np.abs(seconds) < 1e8).all():
-            raise ValueError("no usable sample times")
-        time_ns = _utc(config, layout, np.rint(seconds * 1e6).astype(np.int64) * 1000, timezone)
     except InputError:
         raise
     except Ambiguous as error:
@@ -65,51 +53,114 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
         raise file.error(
             f"not a readable COMTRADE record ({str(error)[:100]}). Export it again."
         ) from error
-    if not any(column.part in ("ang", "im") for column in columns):
-        raise file.error("it holds waveforms or RMS values, but no phasor angles. Export phasors.")
-    stream = MemoryStream(file, columns, time_ns, values)
-    stream.notes.dropped_rows["samples missing from the end"] += promised - count
+
+
+def _config(file: InputFile, layout: str) -> Any:
+    import comtrade  # It imports pandas where that is installed.
+
+    if any(int(n) > MAX_COLUMNS for n in re.findall(r"\d+", layout.splitlines()[1])):
+        raise file.error(f"more than {MAX_COLUMNS:,} channels. Export only those you need.")
+    config = comtrade.Cfg(ignore_warnings=True)
+    config.read(_WHOLE_SECOND.sub(r"\1.000000", layout))
+    return config
+
+
+def _stream(
+    file: InputFile, config: Any, columns: list[Column], data: Path, offset: int, start_ns: int
+) -> Stream:
+    notes, channels = Notes(), config.analog_channels
+    ratio = [
+        own.primary / own.secondary if own.pors.upper() == "S" and column.part != "ang" else 1.0
+        for own, column in zip(channels, columns, strict=True)
+    ]
+    scale, zero = (np.array([getattr(own, key) for own in channels]) * ratio for key in "ab")
+    flags = _status_flags(config, columns)
+    spill, counters = Spill(file, len(columns) + len(flags)), []
+    for numbers, stamps, analogs, bits in sample_blocks(file, config, data, offset, notes):
+        values = analogs * scale + zero
+        values[~(np.abs(values) < 1e15)] = np.nan
+        stat = [_stat(bits, own) for own in flags.values()]
+        nowhere = np.zeros(len(values), np.int64)
+        spill.add(nowhere, nowhere, False, np.column_stack([values, *stat]))
+        counters.append((numbers, stamps))
+    if not counters:
+        raise ValueError("no whole sample")
+    numbers, stamps = map(np.concatenate, zip(*counters, strict=True))
+    promised = config.sample_rates[-1][1]
+    notes.dropped_rows["samples missing from the end"] += max(promised - len(numbers), 0)
+    notes.flags["samples beyond the declared count, which were read"] += max(
+        len(numbers) - promised, 0
+    )
+    seconds = elapsed_s(file, config, numbers, stamps, notes)
+    if not (np.abs(seconds) < 1e8).all():
+        raise ValueError("no usable sample times")
+    spill.retime(0, start_ns + np.rint(seconds * 1e6).astype(np.int64) * 1000)
+    names = [f"{station}.STAT" for station in flags]
+    columns = columns + [
+        Column(name, name, None, None, station, role="stat")
+        for name, station in zip(names, flags, strict=True)
+    ]
+    stream = SpilledStream(file, columns, spill, 0, BLOCK_CELLS // len(columns))
+    stream.notes = notes
     stream.nominal_hz = config.frequency if config.frequency in (50, 60) else None
-    return [stream]
+    return stream
 
 
-def _contents(file: InputFile) -> tuple[str, bytes]:
-    """Return the configuration's text and the data, from a pair of files or a combined one."""
-    content = file.content.read_bytes()
-    marks = list(_SECTION.finditer(content.removeprefix(b"\xef\xbb\xbf")[: 1 << 22]))
-    if marks:
-        content = content.removeprefix(b"\xef\xbb\xbf")
+def _status_flags(config: Any, columns: list[Column]) -> dict[str, dict[int, Flag]]:
+    """Return, for each station, which status channels say what of it."""
+    flags: dict[str, dict[int, Flag]] = {}
+    stations = {column.station for column in columns if column.part}
+    lone = (stations.pop() if len(stations) == 1 else None) or ""
+    for index, channel in enumerate(config.status_channels):
+        if found := flag_named(channel.name.strip(), annex_h=True):
+            flags.setdefault(found[0] or channel.ccbm.strip() or lone, {})[index] = found[1]
+        elif lone and (bit := re.fullmatch(r"(?i)TQ_?CNT([0-3])", channel.name.strip())):
+            flags.setdefault(lone, {})[index] = (1 << 16 + int(bit[1]), True)
+    return flags
+
+
+def _stat(bits: Ints, flags: dict[int, Flag]) -> Floats:
+    """Above STAT's 16 bits lies the message time quality, which counts as it does in a frame."""
+    word = np.bitwise_or.reduce(
+        [(bits[:, k] == when) * int(mask) for k, (mask, when) in flags.items()]
+    )
+    return np.asarray(
+        word & 0xFFFF | (word >> 16 >= POOR_MESSAGE_TIME) * int(Stat.SYNC_LOST), float
+    )
+
+
+def _contents(file: InputFile) -> tuple[str, Path, int]:
+    """Return the configuration's text, the file with the data, and where that begins in it."""
+    with file.content.open("rb") as source:
+        head = source.read(_LAYOUT_BYTES)
+    if marks := list(_SECTION.finditer(head)):
         data = next((mark for mark in marks if mark[1].upper() == b"DAT"), None)
         if data is None or len(marks) < 2:
             raise file.error("the combined file has no DAT section. Export it again.")
-        return decode(content[marks[0].end() : marks[1].start()]).strip() + "\n", content[
-            data.end() :
-        ]
+        layout = decode(head[marks[0].end() : marks[1].start()]).strip() + "\n"
+        return layout, file.content, data.end()
     is_data = file.path.suffix.lower() == ".dat"
-    other = companion(file.path, ".cfg" if is_data else ".dat")
+    other = companion(file.place, ".cfg" if is_data else ".dat")
     if other is None:
         raise file.error("there is no .dat file of the same name beside it. Copy it there.")
-    beside = unpacked(other, file.scratch).read_bytes()
-    return (decode(beside), content) if is_data else (decode(content), beside)
-
-
-def _samples_in(data: bytes, config: Any) -> int:
-    """Count the whole samples; the package would fill missing ones with zeros."""
-    if config.ft.upper() == "ASCII":
-        lines = data.replace(b"\x1a", b"").strip().splitlines()
-        width = 1 + config.analog_count + config.status_count
-        return len(lines) - bool(lines and lines[-1].count(b",") < width)
-    analog_bytes = config.analog_count * (2 if config.ft.upper() == "BINARY" else 4)
-    return int(len(data) // (8 + analog_bytes + 2 * -(-config.status_count // 16)))
+    beside = unpacked(other, file.scratch, file.path.with_name(other.name))
+    if not is_data:
+        return decode(head), beside, 0
+    with beside.open("rb") as source:
+        return decode(source.read(_LAYOUT_BYTES)), file.content, 0
 
 
 def _column(channel: Any, station: str) -> Column:
     """The part is in the name, in the phase field's second letter, or implied by the unit."""
-    name = channel.name.strip()
+    name, phase = channel.name.strip(), channel.ph.strip()
     column = parse_column(name, unit_named(channel.uu))
-    phase = channel.ph.strip()
     if parse_column(name).part is None and len(phase) == 2 and phase[1] in _PHASE_PARTS:
-        column = replace(column, part=_PHASE_PARTS[phase[1]])
+        column = replace(column, part=_PHASE_PARTS[phase[1]], role=None)
+    if column.station:
+        return column
+    if phase in ("Pm", "Pa") and (device := channel.ccbm.strip()):  # openHistorian's export.
+        rest = re.sub(rf"(?i)^.*?{re.escape(device)}[\W_]+", "", column.signal)
+        return replace(column, signal=f"{device}.{rest}", station=device, pair=(name, name))
     if ":" in column.signal:
         prefix, _, rest = column.signal.partition(":")
         return replace(column, signal=f"{prefix.strip()}.{rest.strip()}", station=prefix.strip())
@@ -118,7 +169,17 @@ def _column(channel: Any, station: str) -> Column:
     return replace(column, signal=f"{own}.{column.signal}", station=own)
 
 
-def _utc(config: Any, layout: str, elapsed_ns: Ints, timezone: str | None) -> Ints:
+def _paired(columns: list[Column]) -> list[Column]:
+    """A historian's magnitude and the angle after it are one phasor, whatever their tags."""
+    for index, (first, second) in enumerate(pairwise(list(columns))):
+        if first.pair and second.pair and (first.part, second.part) == ("mag", "ang"):
+            pair = first.name, second.name
+            columns[index] = replace(first, pair=pair)
+            columns[index + 1] = replace(second, signal=first.signal, pair=pair)
+    return columns
+
+
+def _start_ns(config: Any, layout: str, timezone: str | None) -> int:
     """Times are UTC less the record's own time code, if it has one, or else in `timezone`."""
     start: datetime = config.start_timestamp
     if start.year < 100:
@@ -127,13 +188,9 @@ def _utc(config: Any, layout: str, elapsed_ns: Ints, timezone: str | None) -> In
         raise ValueError(f"it starts in the year {start.year}")
     start_ns = (start - datetime(1970, 1, 1)) // timedelta(microseconds=1) * 1000
     last_lines = "\n".join(layout.strip().splitlines()[-2:])
-    code = (
-        re.match(r"\s*([-+]?)(\d{1,2})(?:h(\d\d))?\s*,", last_lines)
-        if config.rev_year == "2013"
-        else None
-    )
-    if code:
-        start_ns -= int(code[1] + "1") * (int(code[2]) * 60 + int(code[3] or 0)) * 60 * NS
-    elif timezone is not None:
-        start_ns = int(to_utc(np.array([start_ns]), timezone, np.zeros(1, int))[0])
-    return np.asarray(start_ns + elapsed_ns)
+    code = re.match(r"\s*([-+]?)(\d{1,2})(?:h(\d\d))?\s*,", last_lines)
+    if code and config.rev_year == "2013":
+        return start_ns - int(code[1] + "1") * (int(code[2]) * 60 + int(code[3] or 0)) * 60 * NS
+    if timezone is None:
+        return start_ns
+    return int(to_utc(np.array([start_ns]), timezone, np.zeros(1, int))[0])

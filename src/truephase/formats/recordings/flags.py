@@ -4,10 +4,28 @@ from collections import Counter
 
 import numpy as np
 
-from truephase.arrays import Ints
+from truephase.arrays import Floats, Ints
 from truephase.formats.c37.data import is_unlocked, is_unusable
+from truephase.formats.recordings.stream import Stream
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
+
+
+def pmu_words(columns: Floats, owner: Ints, count: int) -> Ints:
+    """Join status columns, with NaN for none, into frames by `count` PMUs of STAT words."""
+    words, stat = np.nan_to_num(columns).astype(np.int64), np.zeros((len(columns), count), np.int64)
+    for column in np.flatnonzero(words.any(axis=0)):
+        stat[:, owner[column]] |= words[:, column]
+    return stat
+
+
+def admits_bad_clock(stream: Stream, chosen: list[int]) -> list[int]:
+    """Return those of a stream's status columns that ever admit a bad clock."""
+    found = np.zeros(len(chosen), bool)
+    with stream.uncounted():
+        for _, _, values in stream.read(chosen, None) if chosen else ():
+            found |= is_unlocked(np.nan_to_num(values).astype(np.int64)).any(axis=0)
+    return [column for column, admits in zip(chosen, found, strict=True) if admits]
 
 
 def flagged(frames: Frames, stat: Ints, channels: Channels, counts: Counter[str]) -> Frames:

@@ -11,32 +11,21 @@ import numpy as np
 from truephase.errors import InputError, listed
 from truephase.formats.recordings.spellings import is_positive_sequence, label_of, split_signal
 from truephase.formats.recordings.stream import Column, Stream
-from truephase.formats.tables.names import words
+from truephase.formats.recordings.survey import is_current, surveyed
 from truephase.measurements.spec import LABELS, MAX_PMUS
 
 _SEQUENCE_SHARE = 0.3  # A negative or zero sequence is far below this share of the phases.
 _DATED = re.compile(r"[\W_]+(\d{4}-\d\d-\d\d|\d{6,}).*")
-_VOLTAGE = re.compile(r"(v|u|kv)(\d.*|[abc]{0,2}|p|pos)|volt.*")
-_CURRENT = re.compile(r"i(\d.*|[abc]?|p|pos)|curr.*|amps?")
 
 
 @dataclass(frozen=True)
 class _Phasor:
     name: str
-    unit: str | None
+    mapping: str | tuple[str, str]
+    """What a site file's `channels` gives for it."""
+    is_current: bool | None
     label: str | None
     size: float
-
-    @property
-    def is_current(self) -> bool:
-        if self.label or self.unit:
-            return (self.label or self.unit or "").startswith(("I", "A", "kA"))
-        return any(map(_CURRENT.fullmatch, words(self.name)))
-
-    @property
-    def is_voltage(self) -> bool:
-        named = self.label or self.unit or any(map(_VOLTAGE.fullmatch, words(self.name)))
-        return bool(named) and not self.is_current
 
 
 def station_of(column: Column, path: Path | None) -> tuple[str, str]:
@@ -47,36 +36,40 @@ def station_of(column: Column, path: Path | None) -> tuple[str, str]:
     return station, name
 
 
-def usual_sizes(stream: Stream) -> list[float]:
-    """Return the median size of each column in the stream's first block."""
-    chosen = [k for k, column in enumerate(stream.columns) if column.part]
+def _usual_sizes(stream: Stream, columns: list[Column]) -> list[float]:
+    """Return the median size of each column in the stream's first rows."""
+    chosen = [k for k, column in enumerate(columns) if column.part]
     sizes = np.full(len(stream.columns), np.nan)
-    with stream.uncounted():
-        _, _, values = next(stream.read(chosen, None), (0, 0, np.zeros((0, len(chosen)))))
+    values = stream.head(chosen)[1]
     seen = np.isfinite(values).any(axis=0)
     sizes[np.array(chosen, int)[seen]] = np.nanmedian(np.abs(values[:, seen]), axis=0)
     return [float(size) for size in sizes]
 
 
 def pmus_of(
-    columns: Sequence[tuple[Column, Path | None, float]], source: object
+    columns: Sequence[tuple[Column, Path | None, float]], source: object, *, by_code: bool = False
 ) -> list[dict[str, Any]]:
     """Return `[[pmu]]` tables for the stations that have a voltage.
 
-    Each column comes with its file and its usual size, or NaN.
+    Each column comes with its file and its usual size, or NaN. With `by_code`, a column's ID code
+    and address, where it has them, choose its station.
 
     Raises:
         InputError: there are not two such stations.
     """
     stations: dict[str, dict[str, _Phasor]] = {}
+    keys: dict[str, dict[str, Any]] = {}
     for column, path, size in columns:
         if column.part in ("mag", "re"):
             station, name = station_of(column, path)
             size = size if column.part == "mag" else np.nan
-            phasor = _Phasor(name, column.unit, column.label or label_of(name), size)
+            label = column.label or label_of(name)
+            phasor = _Phasor(name, column.pair or name, is_current(column, name), label, size)
+            if by_code and column.id_code is not None:
+                keys[station] = {"id_code": column.id_code, "address": column.address}
             stations.setdefault(station, {}).setdefault(name, phasor)
     pmus = [
-        {"name": station, "channels": channels}
+        {"name": station, "channels": channels} | keys.get(station, {})
         for station, phasors in stations.items()
         if (channels := _channels(list(phasors.values()))).keys() & LABELS[:3]
     ]
@@ -90,22 +83,22 @@ def pmus_of(
     return pmus
 
 
-def _channels(phasors: list[_Phasor]) -> dict[str, str]:
+def _channels(phasors: list[_Phasor]) -> dict[str, object]:
     """Take the phases where they are named, or else whatever turns with the clock."""
-    voltages = [own for own in phasors if own.is_voltage]
+    voltages = [own for own in phasors if own.is_current is False]
     voltages = voltages or [own for own in phasors if not own.is_current][:1]
     currents = [own for own in phasors if own.is_current]
     return _assigned(voltages, LABELS[:3]) | _assigned(currents, LABELS[3:])
 
 
-def _assigned(phasors: list[_Phasor], labels: Sequence[str]) -> dict[str, str]:
-    if named := {own.label: own.name for own in reversed(phasors) if own.label}:
+def _assigned(phasors: list[_Phasor], labels: Sequence[str]) -> dict[str, object]:
+    if named := {own.label: own.mapping for own in reversed(phasors) if own.label}:
         return {label: named[label] for label in labels if label in named}
     largest = np.nanmax([0, *(own.size for own in phasors)])
     large = [own for own in phasors if not own.size < _SEQUENCE_SHARE * largest]
     if np.isnan([own.size for own in large]).any():  # Only the names can tell.
         large = [own for own in large if is_positive_sequence(own.name)][:1] or large[:1]
-    return dict(zip(labels, (own.name for own in large), strict=False))
+    return dict(zip(labels, (own.mapping for own in large), strict=False))
 
 
 def nominal_frequency_hz(streams: Sequence[Stream]) -> float | None:
@@ -115,8 +108,7 @@ def nominal_frequency_hz(streams: Sequence[Stream]) -> float | None:
             return stream.nominal_hz
     for stream in streams:
         if chosen := [k for k, c in enumerate(stream.columns) if c.role == "frequency"][:1]:
-            with stream.uncounted():
-                _, _, values = next(stream.read(chosen, None), (0, 0, np.zeros((0, 1))))
+            values = stream.head(chosen)[1]
             for nominal in (50.0, 60.0):
                 if 2 * (np.abs(values - nominal) < 2).sum() > values.size:
                     return nominal
@@ -127,7 +119,7 @@ def site_content(streams: Sequence[Stream], source: object) -> dict[str, Any]:
     """Return a site file's content for a recording that has none."""
     columns = [
         (column, stream.file.path, size)
-        for stream in streams
-        for column, size in zip(stream.columns, usual_sizes(stream), strict=True)
+        for stream, own in zip(streams, surveyed(streams), strict=True)
+        for column, size in zip(own, _usual_sizes(stream, own), strict=True)
     ]
-    return {"pmu": pmus_of(columns, source)}
+    return {"pmu": pmus_of(columns, source, by_code=True)}

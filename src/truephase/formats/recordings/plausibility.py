@@ -1,9 +1,13 @@
 """Refuse phasors in the wrong units, naming the mistake, before any clock is judged by them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from truephase.arrays import Bools, Complexes, Floats, wrap
 from truephase.errors import InputError
+from truephase.formats.recordings.binding import Bound
+from truephase.formats.recordings.stream import Stream
 from truephase.measurements.site import Site
 
 _VOLTAGE_MISTAKES = (
@@ -28,6 +32,37 @@ _VOLTAGE_MISTAKES = (
 
 class LooksLikeRadians(InputError):
     """Angles that were read as degrees are all within a turn in radians, and fit as such."""
+
+
+def stream_unit_scales(
+    site: Site, stream: Stream, bounds: Sequence[Bound | None]
+) -> dict[int, float]:
+    """C37.118 is in volts and amperes, but some devices' floats are in the site file's kV or kA.
+
+    The keys may be meant for other files, so they count only where the values bear them out.
+    """
+    spec, channels = site.spec.recording, site.channels
+    chosen = [
+        (index, bound.channel, bound.scale)
+        for index, (column, bound) in enumerate(zip(stream.columns, bounds, strict=True))
+        if column.id_code is not None
+        and bound
+        and bound.channel is not None
+        and bound.part == "mag"
+        if (spec.voltage_unit if channels.is_voltage[bound.channel] else spec.current_unit)
+        in ("kV", "kA")
+    ]
+    if not (chosen and site.has_model):
+        return {}
+    sizes = np.fmax.reduce(stream.head([index for index, _, _ in chosen])[1], axis=0, initial=0)
+    shares = np.array(
+        [size * own[2] / channels.typical[own[1]] for size, own in zip(sizes, chosen, strict=True)]
+    )
+    kinds = np.array([2 * channels.pmu[c] + channels.is_voltage[c] for _, c, _ in chosen])
+    # Halfway between 1 and 1/1000, on a logarithmic scale.
+    return {
+        own[0]: 1e3 for own, k in zip(chosen, kinds, strict=True) if shares[kinds == k].max() < 0.03
+    }
 
 
 def check_units(site: Site, phasors: Complexes, source: object) -> bool:
@@ -66,18 +101,26 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
         for factor, name, advice in _VOLTAGE_MISTAKES:
             if 0.88 < ratio[worst] / factor < 1.12:
                 guess, remedy = name, advice
+                if name == "kV" and site.spec.recording.voltage_unit == "kV":
+                    remedy = "The source declares volts, so set pt_ratio = 1000 for each PMU"
                 break
         raise InputError(
             f"{source}: {channels.names[worst]} reads {usual[worst]:.6g} where the feeder has "
             f"{channels.typical[worst]:.6g} V, and most PMUs are as far off: the voltages look "
             f"like {guess}. {remedy}, in the site file."
         )
-    if (worst := mostly(loaded & ~channels.is_voltage, 0.02, 50)) is not None:
+    # A model's loads may be placeholders, so currents that are stated to be amperes are believed,
+    # and large ones are doubted only if the site file has scaled them up.
+    unit = site.spec.recording.current_unit
+    scaled = unit == "kA" or any(pmu.ct_ratio > 1 for pmu in site.spec.pmu)
+    limits = 0 if unit == "A" else 0.02, 50 if scaled and unit != "A" else np.inf
+    if (worst := mostly(loaded & ~channels.is_voltage, *limits)) is not None:
+        mistake = "kA or secondary values" if ratio[worst] < 1 else "primary amperes already"
         raise InputError(
             f"{source}: {channels.names[worst]} reads {usual[worst]:.6g} where the model has "
-            f"{modelled[worst]:.6g} A, and most PMUs are as far off: the currents look like kA or "
-            "secondary values. Set current_unit in [recording], or ct_ratio for each PMU, in the "
-            "site file."
+            f"{modelled[worst]:.6g} A, and most PMUs are as far off: the currents look like "
+            f"{mistake}. Set current_unit in [recording], or ct_ratio for each PMU, in the site "
+            "file."
         )
     _check_angles(site, np.angle(phasors), loaded, source)
     return True

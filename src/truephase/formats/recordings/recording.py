@@ -1,65 +1,24 @@
 """A recording: any number of files, read as one run of frames for a site."""
 
-from collections.abc import Iterator, Sequence
-from os import PathLike
-from pathlib import Path
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, unit
+from truephase.arrays import Bools, Complexes, Floats, Ints, unit
 from truephase.errors import InputError, listed, suggestion
-from truephase.formats.files import FilePath, Format, open_input
-from truephase.formats.recordings.alignment import Tap, aligned
+from truephase.formats.notes import Notes
+from truephase.formats.recordings.alignment import aligned
 from truephase.formats.recordings.binding import Binder, Bound
-from truephase.formats.recordings.comtrade import comtrade_streams
-from truephase.formats.recordings.flags import flagged
-from truephase.formats.recordings.plausibility import check_units
+from truephase.formats.recordings.flags import admits_bad_clock, flagged, pmu_words
+from truephase.formats.recordings.opening import FilePaths, as_paths, gathered_notes, open_streams
+from truephase.formats.recordings.plausibility import check_units, stream_unit_scales
 from truephase.formats.recordings.stamps import stamp_warnings
-from truephase.formats.recordings.stream import ALWAYS, Notes, Span, Stream
-from truephase.formats.recordings.tabular import table_streams
+from truephase.formats.recordings.stream import ALWAYS, Span, Stream
+from truephase.formats.recordings.taps import Tap
+from truephase.formats.recordings.timing import checked_timing
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
-from truephase.measurements.spec import RecordingSpec
-
-FilePaths = FilePath | Sequence[FilePath]
-
-
-def as_paths(files: FilePaths) -> list[Path]:
-    return [Path(files)] if isinstance(files, str | PathLike) else [Path(file) for file in files]
-
-
-def open_streams(files: FilePaths, spec: RecordingSpec) -> list[Stream]:
-    """Open each file by its content; return the streams that hold any frames."""
-    streams: list[Stream] = []
-    records = set()
-    for path in as_paths(files):
-        file = open_input(path)
-        if file.format in (Format.CAPTURE, Format.FRAMES):
-            from truephase.formats.recordings.captures import (
-                capture_streams,  # dpkt is slow to import.
-            )
-
-            own = capture_streams(file)
-        elif file.format == Format.COMTRADE:
-            if (record := path.parent / file.stem.lower()) in records:
-                continue  # Both halves of one record were named.
-            records.add(record)
-            own = comtrade_streams(file, spec.timezone)
-        else:
-            own = table_streams(file, spec)
-        if not any(stream.outline.rows for stream in own):
-            raise file.error("no row has a time. Export it again.")
-        streams += own
-    if not streams:
-        raise InputError("No recording was given. Name at least one file.")
-    return streams
-
-
-def gathered_notes(streams: Sequence[Stream], own: Notes) -> Notes:
-    notes = Notes()
-    for part in (own, *(stream.notes for stream in streams)):
-        notes.add(part)
-    return notes
 
 
 def to_phasors(values: Floats, rectangular: Bools) -> Complexes:
@@ -96,17 +55,49 @@ class Recording:
         ]
         """For each stream, the PMU of each status or frequency column."""
         self._rectangular = np.zeros(len(site.channels), bool)
-        self.has_stat = False
-        taps = map(self._tap, self.streams, self.bounds, self.owners)
-        self._taps = [tap for tap in taps if tap.chosen]
+        self._stat_slots: dict[tuple[int, str], int] = {}
+        """The merged table has each channel's two parts, and then each status column."""
+        taps = [t for t in map(self._tap, self.streams, self.bounds, self.owners) if t.chosen]
         self._check_coverage()
-        outlines = [tap.stream.outline for tap in self._taps if tap.stream.outline.rows]
-        if not outlines:
+        self._stat_pmu = np.array([pmu for pmu, _ in self._stat_slots], int)
+        target_pmu = np.append(np.repeat(site.channels.pmu, 2), self._stat_pmu)
+        timing = checked_timing(taps, target_pmu, site.pmu_names, site.channels.trusted.tolist())
+        self._taps, self._set_aside = timing.taps, timing.set_aside
+        timed = [tap for tap in self._taps if tap.stream.outline.rows]
+        if not timed:
             raise InputError(f"{self.name}: no row of the site's PMUs has a time. Export it again.")
-        self.first_ns = min(outline.first_ns for outline in outlines)
-        self.last_ns = max(outline.last_ns for outline in outlines)
-        self.period_ns = min((o.period_ns for o in outlines if o.period_ns), default=0)
-        self._notes.warnings += stamp_warnings(site, self._taps)
+        self.first_ns = min(tap.stream.outline.first_ns for tap in timed)
+        self.last_ns = max(tap.stream.outline.last_ns for tap in timed)
+        self.period_ns = min((tap.period_ns for tap in timed if tap.period_ns), default=0)
+        self._notes.warnings += timing.warnings + stamp_warnings(site, self._taps) + self._twins()
+
+    @property
+    def is_staggered(self) -> bool:
+        """Whether a table gives its PMUs rows of their own, stamped a little apart."""
+        return any(tap.is_sparse for tap in self._taps)
+
+    def instants(self, pmu: int, time_ns: Ints) -> Ints:
+        """Return the times that `frames` gives to one PMU's rows of such a table."""
+        target = 2 * np.flatnonzero((self.site.channels.pmu == pmu) & self.carried)[:1]
+        grids = (
+            tap.grid for tap in self._taps if tap.is_sparse and np.isin(target, tap.targets).any()
+        )
+        return grid.nearest(time_ns) if (grid := next(grids, None)) else time_ns
+
+    @cached_property
+    def unlocked_pmus(self) -> list[int]:
+        """The PMUs that admit a bad clock at any time."""
+        found = set()
+        for stream, owners in zip(self.streams, self.owners, strict=True):
+            chosen = [k for k in owners if stream.columns[k].role == "stat"]
+            found |= {owners[k] for k in admits_bad_clock(stream, chosen)}
+        return sorted(found)
+
+    def why_absent(self, pmu: int) -> str | None:
+        """Return why `frames` holds nothing of a PMU, if that was known before it was read."""
+        if not self.carried[self.site.channels.pmu == pmu].any():
+            return "the recording has no columns for it"
+        return self._set_aside.get(pmu)
 
     @property
     def notes(self) -> Notes:
@@ -121,7 +112,7 @@ class Recording:
         """
         checked = False
         count = 2 * len(self.site.channels)
-        width = count + len(self.site.pmu_names) * self.has_stat
+        width = count + self._stat_pmu.size
         for times, values in aligned(self._taps, width, self._notes.dropped_rows, span):
             phasors = to_phasors(values[:, :count], self._rectangular)
             # Later on, a feeder that is dead or faulted must not be taken for a wrong unit.
@@ -129,25 +120,29 @@ class Recording:
                 checked or span[0] > self.first_ns or check_units(self.site, phasors, self.name)
             )
             frames = Frames(times, phasors)
-            if self.has_stat:
-                stat = np.nan_to_num(values[:, count:]).astype(np.int64)
+            if self._stat_pmu.size:
+                stat = pmu_words(values[:, count:], self._stat_pmu, len(self.site.pmu_names))
                 frames = flagged(frames, stat, self.site.channels, self._notes.flags)
             yield frames
 
     def _tap(self, stream: Stream, bounds: list[Bound | None], owners: dict[int, int]) -> Tap:
-        found = []
+        found, units = [], stream_unit_scales(self.site, stream, bounds)
         for index, bound in enumerate(bounds):
             if bound is not None and bound.channel is not None:
+                target = 2 * bound.channel + (bound.part in ("ang", "im"))
                 found.append(
-                    (2 * bound.channel + (bound.part in ("ang", "im")), index, bound.scale)
+                    (target, index, bound.scale * units.get(index, 1), bound.part == "ang")
                 )
                 self._rectangular[bound.channel] |= bound.part in ("re", "im")
-        stats = {pmu: k for k, pmu in owners.items() if stream.columns[k].role == "stat"}
-        if found and stats:
-            found += [(2 * len(self.site.channels) + pmu, k, 1.0) for pmu, k in stats.items()]
-            self.has_stat = True
+        for index, pmu in owners.items():
+            if (column := stream.columns[index]).role == "stat":
+                slot = self._stat_slots.setdefault((pmu, column.name), len(self._stat_slots))
+                found.append((2 * len(self.site.channels) + slot, index, 1.0, False))
         found.sort()
-        return Tap(stream, [f[1] for f in found], [f[0] for f in found], [f[2] for f in found])
+        angles = tuple(place for place, own in enumerate(found) if own[3])
+        return Tap(
+            stream, [f[1] for f in found], [f[0] for f in found], [f[2] for f in found], angles
+        )
 
     def _check_coverage(self) -> None:
         channels = self.site.channels
@@ -159,7 +154,10 @@ class Recording:
                     parts[bound.channel].add(bound.part)
                 elif column.role != "stat" or not (index in owners or column.station):
                     unused[column.name] = None
-        advice = "Run 'truephase inspect' on the file, and paste its mapping into the site file."
+        advice = (
+            "Run 'truephase inspect' on the file, and paste its mapping into the site file, or "
+            "have it written there with --write."
+        )
         for name, own in zip(channels.names, parts, strict=True):
             if own and own not in ({"mag", "ang"}, {"re", "im"}):
                 raise InputError(
@@ -184,6 +182,23 @@ class Recording:
             )
         if unused:
             self._notes.warnings.append(f"Columns that were not used: {listed(list(unused))}.")
+
+    def _twins(self) -> list[str]:
+        """Name the PMUs that two different stations send at once, as with a factory's default."""
+        senders: dict[int, dict[tuple[int | None, str | None], Stream]] = {}
+        for stream, bounds in zip(self.streams, self.bounds, strict=True):
+            for column, bound in zip(stream.columns, bounds, strict=True):
+                if bound and bound.channel is not None and column.id_code is not None:
+                    senders.setdefault(bound.pmu, {})[column.id_code, column.address] = stream
+        return [
+            f"{self.site.pmu_names[pmu]} comes from several stations at once ("
+            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in own])}), and is "
+            "lost where they differ. Choose with id_code or address in the site file."
+            for pmu, own in senders.items()
+            if len(own) > 1
+            if max(s.outline.first_ns for s in own.values())
+            < min(s.outline.last_ns for s in own.values())
+        ]
 
 
 def read_frames(site: Site, files: FilePaths) -> Frames:

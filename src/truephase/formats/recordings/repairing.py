@@ -1,8 +1,8 @@
 """Write the repaired recording: a copy of the input where that can be, or the standard table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,8 +34,8 @@ def corrected_name(recording: Recording) -> str:
 
 def write_corrected(recording: Recording, corrections: Corrections, path: Path) -> None:
     """Copy wide tables of one layout cell for cell; write anything else in the standard layout."""
-    if not (tables := _copied_tables(recording)):
-        write_standard(path, recording.site.channel_names, polar(_repaired(recording, corrections)))
+    if not (tables := _copied_tables(recording, corrections)):
+        write_frames(path, recording, _repaired(recording, corrections))
         return
     first = tables[0].table
     schema = (
@@ -43,34 +43,43 @@ def write_corrected(recording: Recording, corrections: Corrections, path: Path) 
     )
     delimiter = first.text.user_delimiter if first.is_text else ","
     with TableWriter(path, schema, delimiter) as writer:
+        for row in first.text.subheads if first.is_text else ():  # Their units still hold.
+            writer.write([pa.array([cell]) for cell in row[: len(first.header)]])
         for stream in sorted(tables, key=lambda stream: stream.outline.first_ns):
             for columns in _Copier(recording, stream, corrections).batches():
                 writer.write(columns)
 
 
+def write_frames(path: Path, recording: Recording, blocks: Iterable[Frames]) -> int:
+    """Write a recording's frames in the standard layout; return the number of rows."""
+    site, flagged = recording.site, recording.unlocked_pmus
+    names = [site.pmu_names[pmu] for pmu in flagged]
+    return write_standard(path, site.channel_names, polar(blocks, flagged), flagged=names)
+
+
 def left_alone(recording: Recording, corrections: Corrections) -> list[str]:
     """Return a warning that names the copied columns which a wrong clock may have left wrong."""
     turned = np.asarray(corrections.offset_rad.any(axis=0))
-    if not (turned.any() and (tables := _copied_tables(recording))):
+    if not (turned.any() and (tables := _copied_tables(recording, corrections))):
         return []
     binder, bounds = Binder(recording.site), recording.bounds[0]
     names = [
         column.name
         for column, bound in zip(tables[0].columns, bounds, strict=True)
         if bound is None and not column.role and column.part != "mag"
-        if (turned[pmu] if (pmu := binder.owner(column, bounds)) is not None else column.part)
+        if (pmu := binder.owner(column, bounds)) is None or turned[pmu]
     ]
     text = "These columns were copied as they are, and any angle in them is not repaired: "
     return [f"{text}{listed(names, 24)}."] * bool(names)
 
 
-def _copied_tables(recording: Recording) -> list[WideTable]:
+def _copied_tables(recording: Recording, corrections: Corrections) -> list[WideTable]:
     tables = [stream for stream in recording.streams if isinstance(stream, WideTable)]
     same = len(tables) == len(recording.streams) and all(
         _layout(table) == _layout(tables[0]) and bounds == recording.bounds[0]
         for table, bounds in zip(tables, recording.bounds, strict=True)
     )
-    return tables if same else []
+    return tables if same and not (recording.is_staggered and corrections.shifts) else []
 
 
 def _layout(stream: WideTable) -> object:
@@ -85,7 +94,8 @@ def _repaired(recording: Recording, corrections: Corrections) -> Iterator[Frames
         around = None
         if span := source_span(corrections.shifts, frames.time_ns):
             around = Frames.joined(list(recording.frames(span)))
-        yield corrected(recording.site, frames, corrections, around=around)
+        repaired = corrected(recording.site, frames, corrections, around=around)
+        yield replace(repaired, unlocked=frames.unlocked)
 
 
 @dataclass(frozen=True)
@@ -144,6 +154,8 @@ class _Copier:
             return self.stream.numbers.read(batch[position], position, start)
 
         angles = np.ascontiguousarray(self.corrections.at(time_ns).T)
+        for pmu in range(len(angles)) if self.recording.is_staggered else ():
+            angles[pmu] = self.corrections.at(self.recording.instants(pmu, time_ns))[:, pmu]
         moved = np.count_nonzero(angles, axis=1)
         for phasor in (own for own in self.phasors if moved[own.pmu]):
             angle, second = angles[phasor.pmu], read(phasor.second)

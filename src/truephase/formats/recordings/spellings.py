@@ -4,8 +4,9 @@ import re
 from functools import cache
 from typing import Literal
 
+from truephase.formats.recordings.status_words import flag_named
 from truephase.formats.recordings.stream import Column, Part
-from truephase.formats.tables.names import squeezed
+from truephase.formats.tables.names import PHASOR_UNITS, squeezed, unit_named
 from truephase.measurements.spec import LABELS, Label
 
 _PARTS: dict[Part, str] = {
@@ -14,12 +15,7 @@ _PARTS: dict[Part, str] = {
     "re": "real|re",
     "im": "imaginary|imag|im",
 }
-_UNITS = {
-    "v": "V", "volt": "V", "volts": "V", "kv": "kV", "a": "A", "amps": "A", "ka": "kA",
-    "deg": "deg", "degree": "deg", "degrees": "deg", "\N{DEGREE SIGN}": "deg",
-    "rad": "rad", "rads": "rad", "radian": "rad", "radians": "rad",
-}  # fmt: skip
-_UNIT = "|".join(sorted(_UNITS, key=len, reverse=True))
+_UNIT = "|".join(sorted(PHASOR_UNITS.keys() - {"amp"}, key=len, reverse=True))
 _BRACKETED = re.compile(rf"(?i)\s*[(\[]\s*({_UNIT})\s*[)\]]$")
 _GAP = r"[\W_]"
 _PART = "|".join(f"(?P<{part}>{spellings})" for part, spellings in _PARTS.items())
@@ -28,6 +24,12 @@ _NAME = re.compile(
     rf"(?i)(?P<signal>.*?)(?:^|{_GAP}+|(?=mag|ang))(?:{_PART})[)\]]?(?:{_GAP}+(?P<unit>{_UNIT}))?"
 )
 _UNIT_ONLY = re.compile(rf"(?i)(.*?)(?:^|{_GAP}+)(deg|degrees|rad|radians|kv|ka)")
+# openHistorian puts a point's ID before its tag, and BTrDB the aggregate after a stream's name.
+_DECORATION = re.compile(r"(?i)^\[[\w:]+\]\s+|\s*\((mean|avg|average)\)$")
+# openPDC's tags number a device's phasors: UTIL_P800-PM1:V and UTIL_P800-PA1:VH are one.
+_POINT_TAG = re.compile(
+    r"(?i)(?P<device>.+?)[-:]P(?P<part>[MA])(?P<number>\d+)(?::\w*?(?P<kind>[VI])?H?)?"
+)
 _ROLES: dict[Literal["stat", "frequency"], re.Pattern[str]] = {
     "stat": re.compile(rf"(?i)(^|{_GAP})(stat|status)({_GAP}?(word|flags?))?$|:S$|-SF$"),
     "frequency": re.compile(rf"(?i)(^|{_GAP})(f|fq|freq|frequency)({_GAP}+hz\W?)?$"),
@@ -36,13 +38,19 @@ _KIND, _POSITIVE = "(v|u|i|voltage|current)", "(1|p|ps|pos|positive)(seq|sequenc
 _SEQUENCE = re.compile(f"{_KIND}({_POSITIVE})?([lwy]?pm)?|{_POSITIVE}{_KIND}")
 
 
-def unit_named(text: str) -> str | None:
-    return _UNITS.get(text.strip().lower())
-
-
 def parse_column(name: str, unit: str | None = None, station: str | None = None) -> Column:
     """Split a name such as `Austin_V1LPM_Magnitude (kV)` into signal, part and unit."""
-    rest = name[:300]
+    rest = _DECORATION.sub("", name[:300])
+    if tag := _POINT_TAG.fullmatch(rest):
+        device = station or tag["device"]
+        return Column(
+            f"{station}.{name}" if station else name,
+            f"{device}.phasor {tag['number']}",
+            "mag" if tag["part"].upper() == "M" else "ang",
+            unit,
+            device,
+            is_current=tag["kind"].upper() == "I" if tag["kind"] else None,
+        )
     if bracketed := _BRACKETED.search(rest):
         rest, unit = rest[: bracketed.start()], unit_named(bracketed[1])
     part: Part | None = None
@@ -54,6 +62,7 @@ def parse_column(name: str, unit: str | None = None, station: str | None = None)
     if part is None and unit is not None:
         part = "ang" if unit in ("deg", "rad") else "mag"
     role = None if part else next((r for r, own in _ROLES.items() if own.search(rest)), None)
+    role = role or (None if part or not flag_named(rest) else "stat")
     if station:
         name, rest = f"{station}.{name}", f"{station}.{rest}".rstrip(".")
     return Column(name, rest, part, unit, station, role=role)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from truephase.arrays import NS
-from truephase.formats.recordings.alignment import Tap
+from truephase.formats.recordings.taps import Tap
 from truephase.measurements.site import Site
 
 _ROLLOVER_S = 1024 * 7 * 86400  # GPS counts weeks in ten bits.

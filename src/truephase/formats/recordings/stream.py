@@ -1,7 +1,6 @@
 """A stream: numeric columns over time, from one file or one sender within it."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,8 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints, iso_time
+from truephase.arrays import NS, Bools, Floats, Ints, iso_time, merge_rows
 from truephase.formats.files import InputFile
+from truephase.formats.notes import Notes
 from truephase.formats.tables.dates import NO_TIME
 from truephase.measurements.spec import Label
 
@@ -22,6 +22,7 @@ ALWAYS: Span = (NO_TIME + 1, 2**63 - 1)
 
 BLOCK_CELLS = 1 << 20
 MAX_UNSORTED_CELLS = 1 << 29
+HEAD_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -44,20 +45,12 @@ class Column:
     """For what is no phasor: C37.118's STAT word, or the frequency in hertz."""
     id_code: int | None = None
     """Its station's, in C37.118."""
-
-
-@dataclass
-class Notes:
-    """What was dropped or flagged while reading."""
-
-    dropped_rows: Counter[str] = field(default_factory=Counter)
-    flags: Counter[str] = field(default_factory=Counter)
-    warnings: list[str] = field(default_factory=list)
-
-    def add(self, other: "Notes") -> None:
-        self.dropped_rows += other.dropped_rows
-        self.flags += other.flags
-        self.warnings += [text for text in other.warnings if text not in self.warnings]
+    address: str | None = None
+    """Its sender's, in a capture."""
+    is_current: bool | None = None
+    """Where a tag says so, and gives no unit."""
+    pair: tuple[str, str] | None = None
+    """The names of its phasor's two columns, if only their values showed them to be one."""
 
 
 @dataclass
@@ -71,6 +64,8 @@ class Outline:
     rises: bool = True
     marks: list[tuple[int, int]] = field(default_factory=list)
     """(row, its time) at the start of each block."""
+    head_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The distinct times of the first rows, in order."""
 
 
 class Stream(ABC):
@@ -79,7 +74,8 @@ class Stream(ABC):
     def __init__(self, file: InputFile, columns: list[Column]) -> None:
         self.file, self.columns, self.notes = file, columns, Notes()
         self.nominal_hz: float | None = None
-        """Where the format declares it."""
+        self.rate_hz: float | None = None
+        """The grid's frequency and the frames a second, where the format declares them."""
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:
@@ -97,6 +93,14 @@ class Stream(ABC):
     def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:
         """Yield (first row, times, values of the `chosen` columns), covering at least `rows`."""
 
+    def head(self, chosen: list[int]) -> tuple[Ints, Floats]:
+        """Return the times and values of the first rows, as they stand in the file."""
+        with self.uncounted():
+            nothing = 0, np.zeros(0, np.int64), np.zeros((0, len(chosen)))
+            _, times, values = next(self.read(chosen, None), nothing)
+        timed = np.flatnonzero(times[:HEAD_ROWS] != NO_TIME)
+        return times[timed], values[timed]
+
     @cached_property
     def outline(self) -> Outline:
         outline, periods = Outline(), []
@@ -106,6 +110,8 @@ class Stream(ABC):
             if not known.size:
                 continue
             steps = np.diff(known)
+            if not outline.rows:
+                outline.head_ns = np.unique(known[:HEAD_ROWS])
             outline.rises &= bool(known[0] > outline.last_ns and (steps > 0).all())
             outline.rows += known.size
             outline.first_ns = min(outline.first_ns, int(known.min()))
@@ -144,7 +150,11 @@ class Stream(ABC):
             raise self.file.error("too large to sort in memory. Sort it by time, or split it.")
         parts = list(self.read(chosen, None))
         times, values = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
-        order = np.argsort(times, kind="stable")[len(times) - outline.rows :]
+        if (inserted := _leap_seconds(times)).any():
+            counted = inserted & (times >= span[0]) & (times < span[1])
+            self.notes.dropped_rows["in a leap second"] += int(counted.sum())
+            times = np.where(inserted, NO_TIME, times)
+        order = np.argsort(times, kind="stable")[(times == NO_TIME).sum() :]
         times, values = times[order], values[order]
         starts = np.flatnonzero(np.diff(times, prepend=-1))
         times, (values, clash) = times[starts], merge_rows(values, starts)
@@ -157,40 +167,24 @@ class Stream(ABC):
         if clash.sum() > max(0.2 * times.size, 1):
             raise self.file.error(
                 f"{iso_time(times[clash.argmax()])} and most other times have several rows with "
-                "different values. Export the times with their fractions of a second."
+                "different values. Export the times with their fractions of a second. If a column "
+                "has those, list it in time_column; if one tells the rows apart, name it in "
+                "columns.channel; both are of the site file's [recording]."
             )
         size = max(256, BLOCK_CELLS // max(len(chosen), 1))
         for start in range(0, times.size, size):
             yield times[start : start + size], values[start : start + size]
 
 
-def merge_rows(values: Floats, starts: Ints) -> tuple[Floats, Bools]:
-    """Join runs of rows. Where they disagree the value is lost, and the run is marked."""
-    if len(starts) == len(values):
-        return values, np.zeros(len(values), bool)
-    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    clash = high > low
-    low[clash] = np.nan
-    return low, np.asarray(clash.any(axis=1))
-
-
-class MemoryStream(Stream):
-    """A stream that is already in memory."""
-
-    def __init__(
-        self, file: InputFile, columns: list[Column], time_ns: Ints, values: Floats
-    ) -> None:
-        super().__init__(file, columns)
-        self.time_ns, self.values = time_ns, values
-
-    def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:
-        size = max(256, BLOCK_CELLS // len(self.columns))
-        for start in block_starts(len(self.time_ns), size, rows):
-            yield (
-                start,
-                self.time_ns[start : start + size],
-                self.values[start : start + size, chosen],
-            )
+def _leap_seconds(times: Ints) -> Bools:
+    """Mark the rows of 23:59:60, which bear the stamps of the second before it or after it."""
+    inserted, second = np.zeros(times.size, bool), times // NS
+    back = np.flatnonzero((np.diff(second) == 0) & (times[1:] < times[:-1] - NS // 3)) + 1
+    for row in back[np.isin(second[back] % 86400, (0, 86399))]:
+        own = np.flatnonzero(second == second[row])
+        if (np.diff(times[own]) < 0).sum() == 1:
+            inserted[own[own >= row] if second[row] % 86400 else own[own < row]] = True
+    return inserted
 
 
 def block_starts(count: int, size: int, rows: range | None) -> range:

@@ -4,24 +4,35 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
-from truephase.arrays import Floats, Ints, equal_rows
+from truephase.arrays import Floats, Ints
+from truephase.errors import listed
+from truephase.formats.c37.data import is_unusable
 from truephase.formats.files import InputFile
-from truephase.formats.recordings.spellings import parse_column, unit_named
-from truephase.formats.recordings.stream import Column, MemoryStream, Stream
+from truephase.formats.recordings.spellings import parse_column
+from truephase.formats.recordings.spill import Spill, SpilledStream
+from truephase.formats.recordings.status_words import StatusColumn
+from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Stream
+from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.dialect import MAX_COLUMNS
-from truephase.formats.tables.names import find_column, squeezed
-from truephase.formats.tables.numbers import Numbers, labels
+from truephase.formats.tables.names import find_column, squeezed, unit_named
+from truephase.formats.tables.numbers import Keys, Numbers
+from truephase.formats.tables.stamps import Stamps
 from truephase.formats.tables.table import Table
 from truephase.formats.tables.times import Times
 from truephase.measurements.spec import RecordingSpec
 
-_STATION = "pmu station stationname pmuname pmuid device devicename"
-_CHANNEL = (
-    "channel channelname signal signalname phasor phasorname tag pointtag point measurement "
-    "variable name"
-)
-_VALUE = ("value", "val", "reading")
+_SPELLINGS = {
+    "station": "pmu station stationname pmuname pmuid device devicename",
+    "channel": "channel channelname signal signalname phasor phasorname tag pointtag point "
+    "measurement variable name signalreference tagname stream streamname measurementkey key "
+    "pointid historianid signalid uuid id",
+    "part": "part component quantity type",
+    "unit": "unit units",
+    "value": "value val reading",
+    "status": "stat status statusword flags stateflags quality",
+}
 
 
 class WideTable(Stream):
@@ -29,86 +40,129 @@ class WideTable(Stream):
 
     def __init__(self, table: Table, times: Times, spec: RecordingSpec) -> None:
         self.table, self.times = table, times
-        self.positions = [
-            k for k, n in enumerate(table.names) if n and k not in times.named + times.columns
-        ]
+        self.positions = [k for k, n in enumerate(table.names) if n and k not in times.named]
         """Where each of `columns` lies in the table."""
-        names = [table.names[k] for k in self.positions]
-        # In a file for one channel, the file's name says which.
-        columns = [parse_column(table.file.stem if squeezed(n) in _VALUE else n) for n in names]
-        super().__init__(
-            table.file, [replace(c, signal=c.signal or table.file.stem) for c in columns]
-        )
-        phasors = [k for k, column in zip(self.positions, columns, strict=True) if column.part]
-        self.numbers = Numbers(table, phasors or self.positions, spec.decimal, "recording")
+        columns = [self._column(k) for k in self.positions]
+        super().__init__(table.file, columns)
+        placed = list(zip(self.positions, columns, strict=True))
+        phasors = [k for k, column in placed if column.part]
+        self.numbers = Numbers(table, phasors or self.positions, spec, "recording")
         self.notes.dropped_rows, self.notes.flags = table.dropped, self.numbers.unreadable
+        self.notes.warnings = times.warnings
+        self._status = {
+            k: StatusColumn(table, k, self.notes.flags) for k, own in placed if own.role == "stat"
+        }
+
+    def _column(self, position: int) -> Column:
+        name, stem = self.table.names[position], self.table.file.stem
+        # In a file for one channel, the file's name says which.
+        is_value = squeezed(name) in _SPELLINGS["value"].split()
+        column = parse_column(stem if is_value else name, unit_named(self.table.units[position]))
+        return replace(column, signal=column.signal or stem)
+
+    def head(self, chosen: list[int]) -> tuple[Ints, Floats]:
+        with self.uncounted():
+            columns = self.times.columns + [self.positions[k] for k in chosen]
+            times, values = self._converted(chosen, [self.table.sample[k] for k in columns], 0)
+        return times[times != NO_TIME], values[times != NO_TIME]
 
     def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:
-        timing, wanted = len(self.times.columns), [self.positions[k] for k in chosen]
+        wanted = [self.positions[k] for k in chosen]
         for start, batch in self.table.batches(self.times.columns + wanted, rows):
-            columns = [
-                self.numbers.read(c, k, start) for c, k in zip(batch[timing:], wanted, strict=True)
-            ]
-            values = np.stack(columns).T if columns else np.zeros((len(batch[0]), 0))
-            yield start, self.times.batch(batch[:timing], start), values
+            yield start, *self._converted(chosen, batch, start)
+
+    def _converted(
+        self, chosen: list[int], batch: list[pa.Array], start: int
+    ) -> tuple[Ints, Floats]:
+        timing, positions = len(self.times.columns), (self.positions[k] for k in chosen)
+        columns = [
+            self._status[k].read(cells) if k in self._status else self.numbers.read(cells, k, start)
+            for cells, k in zip(batch[timing:], positions, strict=True)
+        ]
+        values = np.stack(columns).T if columns else np.zeros((len(batch[0]), 0))
+        return self.times.batch(batch[:timing], start), values
 
 
 def table_streams(file: InputFile, spec: RecordingSpec) -> list[Stream]:
-    table = Table(file, spec.time_column)
-    times = Times(table, spec, "recording")
-    station, channel = (find_column(table.names, names) for names in (_STATION, _CHANNEL))
-    wide = WideTable(table, times, spec)
+    table = Table(file, spec.time_names)
+    wide = WideTable(table, Times(table, spec, "recording"), spec)
+    keys = {key: find_column(table.names, names) for key, names in _SPELLINGS.items()}
+    for key, name in spec.columns.items():
+        keys[key] = find_column(table.names, squeezed(name))
     # A table with names in its header is wide, even with a column such as 'station' beside them.
     named = sum(bool(c.part) and c.signal != file.stem for c in wide.columns)
-    if (station is None and channel is None) or (named and (station is None or named > 24)):
-        return [wide]
-    return _long_streams(wide, station, None if named else channel)
-
-
-def _long_streams(wide: WideTable, station: int | None, channel: int | None) -> list[Stream]:
-    table = wide.table
-    keys = (
-        station,
-        channel,
-        *(find_column(table.names, n) for n in ("part component quantity type", "unit units")),
-    )
-    blank = ([""], np.zeros(1, int))
-    texts, codes = zip(
-        *(blank if k is None else labels(table, table.whole([k])[0]) for k in keys), strict=True
-    )
-    positions = [
+    named *= keys["value"] is None or keys["channel"] is None
+    values = [
         k
         for k in wide.positions
-        if k not in keys
-        and (parse_column(table.names[k]).part or squeezed(table.names[k]) in _VALUE)
+        if k == keys["value"] or (k not in keys.values() and parse_column(table.names[k]).part)
     ]
-    if not positions:
-        raise table.file.error("no phasor columns. Name them 'magnitude' and 'angle', or 'value'.")
-    values = np.stack(
-        [wide.numbers.read(c, k) for c, k in zip(table.whole(positions), positions, strict=True)], 1
-    )
-    key_table = np.stack(np.broadcast_arrays(*codes), axis=1)
-    groups = sorted(equal_rows(key_table), key=lambda rows: rows[0])
-    if len(groups) > MAX_COLUMNS:
-        raise table.file.error(f"more than {MAX_COLUMNS:,} signals. Export only those you need.")
-    series = np.zeros(len(values), int)
-    for number, rows in enumerate(groups):
-        series[rows] = number
-    time_ns = wide.times.whole(series)
-    streams: list[Stream] = []
-    for rows in groups:
-        own, *signal, unit = (
-            text[code] for text, code in zip(texts, key_table[rows[0]], strict=True)
+    if keys["station"] is None and (named or keys["channel"] is None or not values):
+        return [wide]
+    if named > 24:
+        return [wide]
+    if not values:
+        raise file.error(
+            "no phasor columns. Name them 'magnitude' and 'angle', or 'value'; or set "
+            "columns.value in the site file's [recording]."
         )
-        columns = [_long_column(own, signal, table.names[k], unit) for k in positions]
-        streams.append(MemoryStream(table.file, columns, time_ns[rows], values[rows]))
+    keys["channel"] = None if named else keys["channel"]
+    return _long_streams(wide, keys, values, spec)
+
+
+def _long_streams(
+    wide: WideTable, keys: dict[str, int | None], positions: list[int], spec: RecordingSpec
+) -> list[Stream]:
+    """Sort the rows by signal into a temporary file, and make a stream of each signal."""
+    table, times, flagged = wide.table, wide.times, keys["status"]
+    naming = [keys[key] for key in ("station", "channel", "part", "unit")]
+    signals, spill = Keys(table, naming), Spill(table.file, len(positions) + (flagged is not None))
+    status = None if flagged is None else StatusColumn(table, flagged, wide.notes.flags)
+    used = sorted({*times.columns, *positions, *(k for k in (*naming, flagged) if k is not None)})
+    zoned = False
+    for start, batch in table.batches(used):
+        cells = dict(zip(used, batch, strict=True))
+        series = signals.numbers(cells, len(batch[0]))
+        if len(signals.texts) > MAX_COLUMNS:
+            raise table.file.error(
+                f"more than {MAX_COLUMNS:,} signals. Export only those you need."
+            )
+        values = np.stack([wide.numbers.read(cells[k], k, start) for k in positions], 1).astype(
+            float
+        )
+        if status is not None and flagged is not None:
+            stat = status.read(cells[flagged])
+            bad = is_unusable(np.nan_to_num(stat).astype(int))
+            wide.notes.flags["rows whose status says that they are bad, taken as lost"] += int(
+                bad.sum()
+            )
+            values = np.where(bad[:, None], np.nan, np.column_stack([values, stat]))
+        stamps = times.written([cells[k] for k in times.columns], start)
+        zoned |= spec.timezone is not None and bool(stamps.is_local.any())
+        spill.add(series, stamps.written_ns, stamps.is_local, values)
+    streams: list[Stream] = []
+    for number, (station, *signal, unit) in enumerate(signals.texts):
+        if zoned:
+            records = np.concatenate([own for _, own in spill.blocks(number, BLOCK_CELLS)])
+            stamps = Stamps.of(records["time"], records["local"])
+            spill.retime(number, times.in_utc(stamps, np.zeros(len(records), int)))
+        headers = ["" if k == keys["value"] else table.names[k] for k in positions]
+        columns = [_long_column(station, signal, header, unit) for header in headers]
+        if status is not None:
+            name = f"{columns[0].name}.STAT"
+            columns.append(Column(name, name, None, None, columns[0].station, role="stat"))
+        size = BLOCK_CELLS // (len(signals.texts) * len(columns))
+        streams.append(SpilledStream(table.file, columns, spill, number, size))
     streams[0].notes = wide.notes
+    if unused := [table.names[k] for k in wide.positions if k not in used]:
+        wide.notes.warn(f"Columns that were not used: {listed(unused)}.")
     return streams
 
 
 def _long_column(station: str, signal: list[str], header: str, unit: str) -> Column:
-    name = ".".join(filter(None, [*signal, "" if squeezed(header) in _VALUE else header]))
-    column = parse_column(name, unit_named(unit), station or None)
+    column = parse_column(
+        ".".join(filter(None, [*signal, header])), unit_named(unit), station or None
+    )
     # A row's unit is its magnitude's, if it holds the angle too.
     return (
         replace(column, unit=None)

@@ -18,19 +18,35 @@ _PATTERN = (
     r"\s*(?P<zone>Z|UTC|GMT)?(?:(?P<sign>[-+])"
     r"(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?(?: UTC)?$"
 )
-_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)[T_ ]?(\d\d):?(\d\d):?(\d\d)"
+_COMPACT = {
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)[T_ ]?(\d\d):?(\d\d):?(\d\d)": r"\1-\2-\3T\4:\5:\6",
+    r"^(20\d\d)([01]\d)([0-3]\d)[T_ ]?([0-2]\d)([0-5]\d)$": r"\1-\2-\3T\4:\5",
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)($|[T ])": r"\1-\2-\3\4",
+}
+_NUMERIC_DATE = r"^\W*(?:[A-Za-z]{3,9},? )?(?P<a>\d{1,2})[-/. ] ?(?P<b>\d{1,2})[-/., ]+\d"
 
 
 class Ambiguous(Exception):
     """Times that can be read in two ways. `[]` in the text stands for the site file's section."""
 
 
+def shown_order(text: pa.Array) -> str | None:
+    """Return whether the day or the month comes first, if any of the dates shows it."""
+    fields = pc.extract_regex(text, _NUMERIC_DATE).drop_null()
+    for name, order in (("a", "day-first"), ("b", "month-first")):
+        numbers = pc.struct_field(fields, name).cast(pa.int64()).to_numpy()
+        if ((numbers > 12) & (numbers <= 31)).any():
+            return order
+    return None
+
+
 def read_dates(text: pa.Array, order: str | None) -> tuple[Ints, Bools]:
     """Return nanoseconds since 1970 (`NO_TIME` if unreadable), and which have no zone."""
     text = pc.replace_substring_regex(text, "[\\s\u00a0\u202f]+", " ")
-    fields = pc.extract_regex(
-        pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3T\4:\5:\6"), _PATTERN
-    )
+    spaced = text
+    for compact, spelled in _COMPACT.items():
+        spaced = pc.replace_substring_regex(spaced, compact, spelled)
+    fields = pc.extract_regex(spaced, _PATTERN)
     matched = fields.is_valid().to_numpy(zero_copy_only=False)
 
     def field(name: str) -> pa.Array:

@@ -3,8 +3,8 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from truephase.formats.files import InputFile
-from truephase.formats.tables.names import is_time_name
+from truephase.formats.tables.names import is_time_name, unit_named
 from truephase.text import FALLBACK, encoding_of
 
 MAX_COLUMNS = 20_000
 MAX_LINE_CHARACTERS = 1 << 20
 _HEADER_WITHIN = 100
 _DELIMITERS = ",;\t|"
+_LEAST_SLOTS = 23  # A table with a row for each day has a column for each hour, or more.
 _A_VALUE = re.compile(
     r"""[="' ]*[-+]?[\d.,]+(e[-+]?\d+)?["' ]*|.*\d:\d\d.*|\d+[-/.]\w+[-/.]\d+""", re.I
 )
@@ -34,6 +35,10 @@ class PlainText:
     skipped: int
     """Lines before the first data row."""
     user_delimiter: str
+    titles: tuple[tuple[str, ...], ...] = ()
+    """The rows above the header."""
+    subheads: tuple[tuple[str, ...], ...] = ()
+    """The rows between the header and the data, such as one of units."""
 
     def batches(self, columns: list[int]) -> Iterator[pa.RecordBatch]:
         names = [str(column) for column in range(len(self.header))]
@@ -60,16 +65,15 @@ def clean_name(name: str) -> str:
 
 
 def plain_text(
-    file: InputFile, source: Path, time_column: str | None, dropped: Counter[str]
+    file: InputFile, source: Path, time_names: Sequence[str], dropped: Counter[str]
 ) -> PlainText:
     """Read `source` in place if it is regular UTF-8; otherwise through a regular copy."""
-    first = list(islice(_lines(file, source), _HEADER_WITHIN + 20))
-    skipped, delimiter, header = _find_header(file, first, time_column)
-    direct = PlainText(source, header, delimiter, skipped + 1, delimiter)
+    first = list(islice(text_lines(file, source), _HEADER_WITHIN + 20))
+    direct = _laid_out(file, source, first, time_names)
     if _is_regular(direct):
         return direct
     copy = write_rows(file, _regular_rows(file, source, direct, dropped))
-    return PlainText(copy, header, ",", 1, delimiter)
+    return replace(direct, path=copy, delimiter=",", skipped=1)
 
 
 def write_rows(file: InputFile, rows: Iterable[list[str]]) -> Path:
@@ -79,7 +83,8 @@ def write_rows(file: InputFile, rows: Iterable[list[str]]) -> Path:
     return target
 
 
-def _lines(file: InputFile, source: Path) -> Iterator[str]:
+def text_lines(file: InputFile, source: Path) -> Iterator[str]:
+    """Yield the lines of `source`, which holds `file`, in whatever encoding it has."""
     with source.open("rb") as raw:
         encoding = encoding_of(raw.read(400))
     with source.open(encoding=encoding, errors=FALLBACK) as text:
@@ -101,40 +106,89 @@ def _cells(line: str, delimiter: str) -> list[str]:
         return []
 
 
+def _laid_out(
+    file: InputFile, source: Path, lines: list[str], time_names: Sequence[str]
+) -> PlainText:
+    """Find the header and the rows around it. A file of bare values is given a header."""
+    if (found := _find_header(file, lines, time_names)) is None:
+        for delimiter in _DELIMITERS + " ":
+            rows = [row for line in lines[:10] if any(row := _cells(line, delimiter))]
+            if rows and len(rows[0]) > 1 and all(_A_VALUE.fullmatch(row[0][:64]) for row in rows):
+                others = [f"column {k}" for k in range(2, len(rows[0]) + 1)]
+                header = ["time", *(others if len(others) > 1 else ["value"])]
+                return PlainText(source, header, delimiter, 0, delimiter)
+        raise file.error(
+            f"no header in the first {_HEADER_WITHIN} lines. The table needs a line of column "
+            "names, such as 'time', separated by commas, semicolons or tabs."
+        )
+    first, delimiter = found
+    rows = [_cells(line, delimiter) for line in lines]
+
+    def describes(index: int) -> bool:
+        filled = 2 * sum(map(bool, rows[index])) > width
+        return filled and len(rows[index]) == width and not _has_values(rows[index])
+
+    # With a row of units among them, the first of a block of such rows has the names.
+    width, last = len(rows[first]), first
+    top = next((k + 1 for k in range(first - 1, -1, -1) if not describes(k)), 0)
+    bottom = next((k for k in range(first + 1, len(rows)) if not describes(k)), first + 1)
+    units = [k for k in range(top, bottom) if is_unit_row(rows[k])]
+    if units and units[0] > top:
+        named = [k for k in range(top, units[0]) if _names_a_time(rows[k], time_names)]
+        first, last = (named or [first])[0], bottom - 1
+    header = rows[first]
+    if not header[-1].strip():
+        header = header[: max(k for k, name in enumerate(header) if name.strip()) + 1]
+    titles, subheads = (
+        tuple(map(tuple, own)) for own in (rows[:first], rows[first + 1 : last + 1])
+    )
+    return PlainText(source, header, delimiter, last + 1, delimiter, titles, subheads)
+
+
+def is_unit_row(row: Sequence[str]) -> bool:
+    cells = [cell.strip(" ()[]") for cell in row]
+    units = sum(bool(unit_named(c) or re.fullmatch(r"(?i)[km]?(w|var)h?", c)) for c in cells)
+    return 3 * units >= len(cells) and not _has_values(row)
+
+
+def _has_values(row: Sequence[str]) -> bool:
+    return any(_A_VALUE.fullmatch(cell[:64]) for cell in [c for c in map(clean_name, row) if c][:8])
+
+
+def _names_a_time(row: Sequence[str], time_names: Sequence[str]) -> bool:
+    return any(is_time_name(clean_name(name), time_names) for name in row)
+
+
 def _find_header(
-    file: InputFile, lines: list[str], time_column: str | None
-) -> tuple[int, str, list[str]]:
+    file: InputFile, lines: list[str], time_names: Sequence[str]
+) -> tuple[int, str] | None:
     """The header is the line of names, one of them a time's, that the most values stand under."""
-    best: tuple[tuple[int, ...], int, str, list[str]] | None = None
+    best: tuple[tuple[int, ...], int, str] | None = None
     for delimiter in _DELIMITERS:
         if not any(delimiter in line for line in lines):
             continue
         rows = [_cells(line, delimiter) for line in lines]
         if max(map(len, rows)) > MAX_COLUMNS:
             raise file.error(f"more than {MAX_COLUMNS:,} columns. Export only those you need.")
-        filled = [[cell for cell in map(clean_name, row) if cell] for row in rows]
-        valued = [any(_A_VALUE.fullmatch(cell[:64]) for cell in row[:8]) for row in filled]
-        for index, names in enumerate(filled[:_HEADER_WITHIN]):
-            named = any(is_time_name(name, time_column) for name in names)
-            dated = any(
-                re.search(r"\d:\d\d|^\d+[-/.]\w+[-/.]\d+$", name[:64]) for name in names[:8]
-            )
-            if len(names) < 2 or (valued[index] and (dated or not named)):
+        for index, row in enumerate(rows[:_HEADER_WITHIN]):
+            names = [cell for cell in map(clean_name, row) if cell]
+            if len(names) < 2:
                 continue
-            below = [row for row in rows[index + 1 :] if any(row)][:10]
-            matching = sum(abs(len(row) - len(rows[index])) <= 1 for row in below)
-            rank = (named, 2 * matching >= len(below), len(names), index)
+            valued = _has_values(names)
+            # Data rows are most of the lines, and reading all their cells as names is slow.
+            if valued and all(_A_VALUE.fullmatch(name[:64]) for name in names):
+                continue
+            named = _names_a_time(names, time_names)
+            dated = any(re.search(r"\d:\d\d|^\d+[-/.]\w+[-/.]\d+$", n[:64]) for n in names[:8])
+            slotted = sum(bool(re.search(r"\d:\d\d", name[:64])) for name in names) >= _LEAST_SLOTS
+            if valued and not slotted and (dated or not named):
+                continue
+            below = [own for own in rows[index + 1 :] if any(own)][:10]
+            matching = sum(abs(len(own) - len(row)) <= 1 for own in below)
+            rank = (named, 2 * matching >= len(below), not is_unit_row(names), len(names), index)
             if best is None or rank > best[0]:
-                best = rank, index, delimiter, rows[index]
-    if best is None:
-        raise file.error(
-            f"no header in the first {_HEADER_WITHIN} lines. The table needs a line of column "
-            "names, such as 'time', separated by commas, semicolons or tabs."
-        )
-    _, index, delimiter, header = best
-    if not header[-1].strip():
-        header = header[: max(k for k, name in enumerate(header) if name.strip()) + 1]
-    return index, delimiter, header
+                best = rank, index, delimiter
+    return best and best[1:]
 
 
 def _is_regular(text: PlainText) -> bool:
@@ -157,7 +211,7 @@ def _regular_rows(
     file: InputFile, source: Path, text: PlainText, dropped: Counter[str]
 ) -> Iterator[list[str]]:
     width = len(text.header)
-    lines = islice(_lines(file, source), text.skipped, None)
+    lines = islice(text_lines(file, source), text.skipped, None)
     reader = csv.reader(lines, delimiter=text.delimiter, skipinitialspace=True)
     yield [str(column) for column in range(width)]
     short: list[str] | None = None

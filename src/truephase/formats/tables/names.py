@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 _TIME_NAMES = frozenset(
     [
@@ -62,6 +63,15 @@ _TIME_QUALIFIERS = frozenset(
         "frame",
     ]
 )
+STARTS = frozenset(["start", "starting", "begin", "beginning", "from", "von"])
+ENDS = frozenset(["end", "ending", "until", "to", "he", "bis"])
+# Times that are of the record, and not of the measurement.
+_CLERICAL = re.compile("revis|creat|updat|modif|insert|receiv|arriv|bill|export|install|zone|qual")
+PHASOR_UNITS = {
+    "v": "V", "volt": "V", "volts": "V", "kv": "kV", "a": "A", "amp": "A", "amps": "A", "ka": "kA",
+    "deg": "deg", "degree": "deg", "degrees": "deg", "\N{DEGREE SIGN}": "deg",
+    "rad": "rad", "rads": "rad", "radian": "rad", "radians": "rad",
+}  # fmt: skip
 
 
 def words(name: str) -> list[str]:
@@ -75,13 +85,27 @@ def squeezed(name: str) -> str:
     return "".join(words(name))
 
 
-def is_time_name(name: str, configured: str | None = None) -> bool:
-    if configured is not None and squeezed(name) == squeezed(configured):
+def unit_named(text: str) -> str | None:
+    """Return V, kV, A, kA, deg or rad for any spelling of it."""
+    return PHASOR_UNITS.get(text.strip().lower())
+
+
+def is_time_name(name: str, configured: Sequence[str] = ()) -> bool:
+    if configured and squeezed(name) in map(squeezed, configured):
         return True
     parts = words(re.sub(r"[(\[].*", "", name[:100]))
     if not parts or not all(part in _TIME_NAMES | _TIME_QUALIFIERS for part in parts):
         return False
     return bool(_TIME_NAMES & set(parts) or {"start", "end", "ending"} & set(parts))
+
+
+def mentions_time(name: str) -> bool:
+    """Tell whether a name, such as `USAGE_END_TIME`, may be a time's if its cells look so."""
+    said = set(words(name[:100]))
+    timely = said & (_TIME_NAMES | STARTS | ENDS | {"interval", "period"})
+    return bool(timely or re.search("time|date", squeezed(name[:100]))) and not _CLERICAL.search(
+        name.lower()
+    )
 
 
 def find_column(names: list[str], spellings: str) -> int | None:

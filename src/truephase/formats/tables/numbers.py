@@ -1,7 +1,7 @@
 """Cells to numbers, with either decimal mark, and cells to text."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +10,13 @@ import pyarrow.compute as pc
 from truephase.arrays import Floats, Ints
 from truephase.formats.tables.dialect import clean_name
 from truephase.formats.tables.table import Table
+from truephase.measurements.spec import TableSpec
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
-_EMPTY = r"(?i)^(|-+|[-+]?nan|#?n/?a|null|none)$"
+EMPTY = r"(?i)^(|-+|[-+]?nan|#?n/?a|null|none)$"
 _LARGEST = 1e15
+_MISSING_MARKS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 99999, 999999)
+"""What historians and meter systems write for no value. A real one that is equal is lost too."""
 
 
 def _grouped(mark: str) -> str:
@@ -28,29 +31,79 @@ def is_text(column: pa.Array) -> bool:
     )
 
 
-def labels(table: Table, column: pa.Array) -> tuple[list[str], Ints]:
-    """Return a column's distinct cleaned texts, and each row's index among them."""
+def _distinct(table: Table, column: pa.Array) -> tuple[list[str], Ints]:
     try:
         encoded = pc.fill_null(column.cast(pa.string()), "").dictionary_encode()
     except pa.ArrowException as error:
         raise table.file.error(
             f"a column of names holds {column.type}. Export it as text."
         ) from error
-    cleaned = [clean_name(text) for text in encoded.dictionary.to_pylist()]
-    index = {text: k for k, text in enumerate(dict.fromkeys(cleaned))}
-    return list(index), np.array([index[text] for text in cleaned])[encoded.indices.to_numpy()]
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+
+class Labels:
+    """Numbers the distinct texts of a column, batch after batch."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.index: dict[str, int] = {}
+        self._raw: dict[str, int] = {}
+
+    def codes(self, column: pa.Array) -> Ints:
+        texts, rows = _distinct(self.table, column)
+        for text in texts:
+            if text not in self._raw:
+                self._raw[text] = self.index.setdefault(clean_name(text), len(self.index))
+        return np.array([self._raw[text] for text in texts], int)[rows]
+
+
+class Keys:
+    """Numbers the distinct rows of some columns, batch after batch. None is an empty column."""
+
+    def __init__(self, table: Table, columns: Sequence[int | None]) -> None:
+        self._columns = columns
+        self._labels = {k: Labels(table) for k in columns if k is not None}
+        self._index: dict[tuple[int, ...], int] = {}
+        self.texts: list[tuple[str, ...]] = []
+        """The cells of each distinct row, in the order in which they first came."""
+
+    def numbers(self, cells: Mapping[int, pa.Array], count: int) -> Ints:
+        """Return each of `count` rows' index in `texts`."""
+        codes = {k: own.codes(cells[k]) for k, own in self._labels.items()}
+        key = np.zeros(count, np.int64)
+        for column in codes.values():
+            key = pa.array(key * (column.max(initial=0) + 1) + column).dictionary_encode().indices
+            key = np.asarray(key, np.int64)
+        firsts = np.zeros(key.max(initial=-1) + 1, int)
+        firsts[key[::-1]] = np.arange(count)[::-1]
+        rows = np.array([column[firsts] for column in codes.values()], int)
+        found = list(map(tuple, rows.reshape(len(codes), firsts.size).T.tolist()))
+        if new := [row for row in found if row not in self._index]:
+            texts = {k: list(own.index) for k, own in self._labels.items()}
+            for row in new:
+                self._index[row], own = len(self.texts), dict(zip(codes, row, strict=True))
+                self.texts.append(
+                    tuple("" if k is None else texts[k][own[k]] for k in self._columns)
+                )
+        return np.array([self._index[row] for row in found], int)[key]
+
+
+def labels(table: Table, column: pa.Array) -> tuple[list[str], Ints]:
+    """Return a column's distinct cleaned texts, and each row's index among them."""
+    found = Labels(table)
+    codes = found.codes(column)
+    return list(found.index), codes
 
 
 class Numbers:
-    """Reads a table's numeric columns. An empty cell, or a word such as 'Bad', is NaN."""
+    """Reads a table's numeric columns. An empty cell, a mark or a word such as 'Bad' is NaN."""
 
-    def __init__(
-        self, table: Table, columns: Sequence[int], decimal: str | None, section: str
-    ) -> None:
-        """`section` is where the site file can state the `decimal` mark."""
+    def __init__(self, table: Table, columns: Sequence[int], spec: TableSpec, section: str) -> None:
+        """`section` is where the site file states the `spec`."""
         self.table, self.section = table, section
         self.unreadable: Counter[str] = Counter()
-        self.decimal = decimal or self._detect(columns)
+        self.decimal = spec.decimal or self._detect(columns)
+        self._marks = np.array([*_MISSING_MARKS, *spec.missing])
 
     def _detect(self, columns: Sequence[int]) -> str:
         texts = [
@@ -91,10 +144,19 @@ class Numbers:
                     f"column {self.table.names[index]!r}",
                 ) from error
         values: Floats = column.to_numpy(zero_copy_only=False)
-        absurd = np.abs(values) > _LARGEST
-        if absurd.any():
+        if not values.size:
+            return values
+        # Most columns come near no mark, and their range shows it at little cost.
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        if max(-low, high) > _LARGEST:
+            absurd = np.abs(values) > _LARGEST
             self.unreadable["infinite or absurd values"] += int(absurd.sum())
-            return np.where(absurd, np.nan, values)
+            values = np.where(absurd, np.nan, values)
+        marks = self._marks.astype(values.dtype)
+        for mark in marks[(marks >= low) & (marks <= high)]:
+            if (marked := values == mark).any():
+                self.unreadable["missing-value marks"] += int(marked.sum())
+                values = np.where(marked, np.nan, values)
         return values
 
     def _parsed(self, cells: pa.Array, index: int, start: int) -> pa.Array:
@@ -109,7 +171,7 @@ class Numbers:
         if self.decimal == ",":
             text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
         good = pc.match_substring_regex(text, _PLAIN)
-        odd = pc.and_not(pc.invert(good), pc.match_substring_regex(text, _EMPTY))
+        odd = pc.and_not(pc.invert(good), pc.match_substring_regex(text, EMPTY))
         if pc.any(odd).as_py():
             wrong = pc.and_(odd, pc.match_substring_regex(text, r"\pN"))
             if (row := pc.index(wrong, True).as_py()) >= 0:

@@ -1,183 +1,311 @@
 """A table's times, in any common spelling, as nanoseconds since 1970 in UTC."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from truephase.arrays import NS, Bools, Ints
-from truephase.formats.tables.dates import NO_TIME, Ambiguous, read_dates
-from truephase.formats.tables.names import is_time_name, squeezed, words
+from truephase.arrays import NS, Floats, Ints, iso_time
+from truephase.formats.tables.dates import NO_TIME, Ambiguous, read_dates, shown_order
+from truephase.formats.tables.epochs import from_counts, from_timestamps, from_written_counts
+from truephase.formats.tables.names import words
 from truephase.formats.tables.numbers import is_text
+from truephase.formats.tables.stamps import DAY_NS, Stamps, in_utc, interval_lengths
 from truephase.formats.tables.table import Table
-from truephase.formats.tables.zones import to_utc
-from truephase.measurements.spec import TableSpec
+from truephase.formats.tables.time_columns import SPAN, Kind, Side, TimeColumns, TimePart, as_text
+from truephase.measurements.spec import MeterSpec, TableSpec
 
-_EARLIEST_S, _LATEST_S = 10**8, 4 * 10**9
+_TIME_BASES = (10**3, 10**4, 10**5, 10**6, 2**20, 10**7, 2**24, 10**9)
+_MOST_FRAMES_A_SECOND = 1000
+_DATED_NAME = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)(?!\d)"
+)
+_ZONE_LETTERS = r"\s*\b[A-Z]{1,3}[SDE]T$"  # Such as EST or CEST, which name no zone for sure.
 
 
 class Times:
-    """Finds the time column (or a date and a time column) and reads it.
+    """Finds the columns that make up a row's time, and reads them.
 
     A row without a readable time gets `NO_TIME`. Times without a zone are in `spec.timezone`,
-    or else in UTC.
+    or else in UTC. A meter's row that has a start and an end is given its start and its length.
     """
 
     def __init__(self, table: Table, spec: TableSpec, section: str) -> None:
         self.table, self.spec, self.section = table, spec, section
-        self.named = [k for k, n in enumerate(table.names) if is_time_name(n, spec.time_column)]
-        self.columns = self._choose()
+        found = TimeColumns(table, spec.time_names, section)
+        both = found.interval() if isinstance(spec, MeterSpec) else None
+        self._parts, self._end_parts = both or (found.instant(), [])
+        self.columns = sorted({part.column for part in self._parts + self._end_parts})
+        self.named = sorted(
+            {*self.columns, *(p.column for p in found.parts if p.kind <= Kind.DATE)}
+        )
+        """Those and any other columns that hold times."""
         self.assumed_utc = False
+        self.warnings: list[str] = []
+        self._date_order: str | None = spec.date_order
+        self._is_numbered = self._parts[0].kind == Kind.ORDINAL and not any(
+            part.kind == Kind.AMOUNT for part in self._parts
+        )
 
     @property
-    def marks_start(self) -> bool:
-        """Whether the header says that times are the starts of intervals."""
-        said = {word for column in self.columns for word in words(self.table.names[column])}
-        return bool(said & {"start", "starting", "beginning", "from"})
+    def side(self) -> Side | None:
+        """Which end of an interval the times are, if the header or the site file says."""
+        if self._end_parts or (self._is_numbered and self._numbering):
+            return "start"
+        return getattr(self.spec, "stamp", None) or self._parts[0].side
 
-    def _choose(self) -> list[int]:
-        table, named = self.table, self.named
-        if self.spec.time_column is not None:
-            named = [
-                k for k in named if squeezed(table.names[k]) == squeezed(self.spec.time_column)
-            ]
-        elif not named and not table.is_text:
-            named = [k for k, field in enumerate(table.schema) if pa.types.is_timestamp(field.type)]
-        if not named:
-            raise table.file.error(
-                f"no time column among {', '.join(map(repr, table.names[:6]))}. Name it 'time', or "
-                f"set time_column in the site file's [{self.section}]."
-            )
-        # Prefer UTC to local time, and the end of an interval to its start.
-        named.sort(key=lambda k: [w not in words(table.names[k]) for w in ("utc", "end")])
-        dates = [
-            k for k in self.named if self._looks_like(k, r"\w+[-/. ]\w+[-/., ]+\d+(T00:00:00)?")
-        ]
-        clocks = [k for k in named if self._looks_like(k, r"(?i)\d{1,2}:\d\d[\d:.,]* ?([ap]m|z)?")]
-        whole = [k for k in named if k not in dates and k not in clocks]
-        if dates and clocks and not whole:
-            alike = [
-                k for k in dates if set(words(table.names[k])) & set(words(table.names[clocks[0]]))
-            ]
-            return [(alike or dates)[0], clocks[0]]
-        return (whole or named)[:1]
-
-    def _looks_like(self, column: int, pattern: str) -> bool:
-        cells = [text for text in _as_text(self.table.sample[column][:20]).to_pylist() if text]
-        return 2 * sum(bool(re.fullmatch(pattern, text.strip()[:64])) for text in cells) > len(
-            cells
-        )
+    @property
+    def is_daily(self) -> bool:
+        return self._parts[0].kind >= Kind.DATE
 
     def batch(self, columns: list[pa.Array], start: int) -> Ints:
         """Return the times of a batch that holds `self.columns` and begins at data row `start`."""
-        if self._streams and (quick := self._quick(columns[0])) is not None:
-            return quick
+        if "_all" not in vars(self):
+            stamps = self.written(columns, start)
+            if not (self._zone and stamps.is_local.any()):
+                return stamps.written_ns
         return self._all[start : start + len(columns[0])]
-
-    @cached_property
-    def _streams(self) -> bool:
-        return (
-            len(self.columns) == 1 and self._quick(self.table.sample[self.columns[0]]) is not None
-        )
 
     @cached_property
     def _all(self) -> Ints:
         return self.whole()
 
-    def _quick(self, column: pa.Array) -> Ints | None:
-        """Read what needs no look at other rows: times with their zone, and epoch numbers."""
-        if is_text(column):
-            for kind in (pa.timestamp("ns", "UTC"), pa.int64(), pa.float64(), pa.timestamp("ns")):
-                try:
-                    column = column.cast(pa.string()).cast(kind)
-                    break
-                except pa.ArrowInvalid:
-                    continue
-        if pa.types.is_timestamp(column.type):
-            if column.type.tz is None and self.spec.timezone is not None:
-                return None
-            self.assumed_utc |= column.type.tz is None
-            return _ticks(column)
-        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-            times = _from_epoch(column)
-            return times if (times != NO_TIME).sum() == len(column) - column.null_count else None
-        return None
-
     def whole(self, series: Ints | None = None) -> Ints:
         """Return every row's time. `series` numbers the meters or PMUs of a long table."""
-        columns = self.table.whole(self.columns)
-        if len(columns) == 1 and (quick := self._quick(columns[0])) is not None:
-            return quick
-        parts = [pc.utf8_trim(_as_text(column), " \t\u00a0\"='") for column in columns]
-        if len(parts) == 2:
-            parts[0] = pc.replace_substring(parts[0], "T00:00:00", "")
-        text = pc.utf8_trim_whitespace(pc.binary_join_element_wise(*parts, " "))
-        encoded = text.dictionary_encode()
-        distinct, rows = encoded.dictionary, encoded.indices.to_numpy()
+        parts = [self.written(batch, start) for start, batch in self.table.batches(self.columns)]
+        stamps = Stamps.joined(parts)
+        return self.in_utc(stamps, np.zeros(stamps.base_ns.size, int) if series is None else series)
+
+    def in_utc(self, stamps: Stamps, series: Ints) -> Ints:
+        """Finish what `written` began, for rows that are in the file's order."""
+        with self._errors():
+            return in_utc(stamps, self._zone, series)
+
+    def written(self, columns: list[pa.Array], start: int) -> Stamps:
+        """Read a batch that holds `self.columns`, as far as that needs no look at other rows."""
+        cells = dict(zip(self.columns, columns, strict=True))
+        with self._errors():
+            stamps = self._sum(self._parts, cells, start)
+            if self._end_parts:
+                ends = self._sum(self._end_parts, cells, start)
+                stamps = replace(stamps, length_ns=interval_lengths(stamps, ends))
+        self.assumed_utc |= not (self._says_utc or self._zone) and bool(stamps.is_local.any())
+        return stamps
+
+    @property
+    def _says_utc(self) -> bool:
+        return "utc" in words(self.table.names[self._parts[0].column])
+
+    @property
+    def _zone(self) -> str | None:
+        return None if self._says_utc else self.spec.timezone
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
         try:
-            times, is_local = read_dates(distinct, self.spec.date_order)
-            times = np.where(times == NO_TIME, _epoch_text(distinct), times)[rows]
-            self._check(text, times)
-            return self._localised(times, is_local[rows], series)
+            yield
         except Ambiguous as error:
-            place = f"column {self.table.names[self.columns[0]]!r}"
+            place = f"column {self.table.names[self._parts[0].column]!r}"
             raise self.table.file.error(
                 str(error).replace("[]", f"[{self.section}]"), place
             ) from error
 
-    def _localised(self, times: Ints, is_local: Bools, series: Ints | None) -> Ints:
-        if is_local.any() and "utc" not in words(self.table.names[self.columns[0]]):
-            self.assumed_utc = self.spec.timezone is None
-            if self.spec.timezone is not None:
-                own = np.zeros(times.size, int) if series is None else series
-                times[is_local] = to_utc(times[is_local], self.spec.timezone, own[is_local])
-        return times
+    def _sum(self, parts: list[TimePart], cells: dict[int, pa.Array], start: int) -> Stamps:
+        leading, kinds = parts[0], {part.kind: part for part in parts}
+        if leading.kind == Kind.WHOLE or leading.kind == Kind.DATE:
+            stamps = self._dated(leading, cells[leading.column], start)
+        elif Kind.DATE in kinds:
+            stamps = self._dated(kinds[Kind.DATE], cells[kinds[Kind.DATE].column], start)
+        elif {Kind.DAY, Kind.MONTH, Kind.YEAR} <= kinds.keys():
+            pieces = (as_text(cells[kinds[k].column]) for k in (Kind.YEAR, Kind.MONTH, Kind.DAY))
+            stamps = self._dated(leading, pc.binary_join_element_wise(*pieces, "-"), start)
+        else:
+            stamps = Stamps.of(np.full(len(cells[leading.column]), self._start_ns(leading)))
+            stamps = replace(stamps, is_local=stamps.is_local | (leading.kind != Kind.ELAPSED))
+        base_ns, after_ns = stamps.base_ns, stamps.after_ns
+        if leading.kind in (Kind.CLOCK, Kind.ORDINAL, Kind.ELAPSED) and Kind.DATE in kinds:
+            base_ns = np.where(base_ns == NO_TIME, NO_TIME, base_ns - base_ns % DAY_NS)
+        for part in parts:
+            if part.kind in (Kind.CLOCK, Kind.ORDINAL, Kind.ELAPSED, Kind.AMOUNT):
+                own = self._addend(part, cells[part.column], start)
+                base_ns = np.where(own.base_ns == NO_TIME, NO_TIME, base_ns)
+                after_ns = after_ns + np.where(own.base_ns == NO_TIME, 0, own.base_ns)
+                length_ns = stamps.length_ns + own.length_ns
+                stamps = Stamps(base_ns, after_ns, stamps.is_local & own.is_local, length_ns)
+        return stamps
 
-    def _check(self, text: pa.Array, times: Ints) -> None:
+    def _dated(self, part: TimePart, column: pa.Array, start: int, before: str = "") -> Stamps:
+        if not before and (quick := _quick(column)) is not None:
+            return quick
+        text = as_text(column)
+        encoded = text.dictionary_encode()
+        distinct, rows = encoded.dictionary, encoded.indices.to_numpy()
+        if part.is_span:
+            half = pc.struct_field(pc.extract_regex(distinct, SPAN), part.side or "end")
+            distinct = pc.coalesce(half, distinct)
+        if self.spec.timezone is not None:
+            distinct = pc.replace_substring_regex(distinct, _ZONE_LETTERS, "")
+        if before:
+            distinct = pc.replace_substring_regex(distinct, r"^(\d)", rf"{before}\1")
+        self._date_order = self._date_order or shown_order(distinct)
+        try:
+            times, is_local = read_dates(distinct, self._date_order)
+        except Ambiguous:  # Later rows may tell.
+            found = (shown_order(as_text(own)) for _, (own,) in self.table.batches([part.column]))
+            self._date_order = next(filter(None, found), None)
+            times, is_local = read_dates(distinct, self._date_order)
+        if (times == NO_TIME).any():
+            times = np.where(times == NO_TIME, from_written_counts(distinct), times)
+        self._check(part, text, times[rows], start)
+        return Stamps.of(times[rows], is_local[rows])
+
+    def _addend(self, part: TimePart, column: pa.Array, start: int) -> Stamps:
+        """Read what is added to a date or a start, as if that were 1970."""
+        if part.kind == Kind.CLOCK:
+            return self._dated(part, column, start, before="1970-01-01 ")
+        values, length_s = _numbers(column), 0.0
+        if part.kind == Kind.ORDINAL and self._is_numbered:
+            if self._numbering:
+                first, length_s = self._numbering
+                seconds = (values - first) * length_s
+            else:  # A clock without its colon, such as 1130.
+                seconds = values // 100 * 3600 + values % 100 * 60
+        elif part.kind == Kind.AMOUNT and part.unit_s is None:
+            seconds = _counts(values) / self._time_base(part)
+        else:
+            seconds = values * (part.unit_s or 1.0)
+        good = np.abs(seconds) < 1e9
+        times = np.where(good, np.rint(np.where(good, seconds, 0) * NS).astype(np.int64), NO_TIME)
+        if not good.all():
+            self._check(part, as_text(column), times, start)
+        return replace(Stamps.of(times, True), length_ns=np.full(times.size, round(length_s * NS)))
+
+    @cached_property
+    def _numbering(self) -> tuple[int, float] | None:
+        """The number of a day's first interval, and their length; None for clocks such as 1130."""
+        part, seen = self._parts[0], np.zeros(0)
+        for _, (column,) in self.table.batches([part.column]):
+            seen = np.unique(np.append(seen, _numbers(column)))[:3000]
+        seen = seen[np.isfinite(seen)]
+        if not seen.size or (
+            seen.max() >= 100 and (seen % 100 < 60).all() and 1 not in np.diff(seen)
+        ):
+            return None
+        length_s = part.unit_s or getattr(self.spec, "interval_s", 0) or 3600.0
+        if seen.max() * length_s > 25 * 3600:
+            raise Ambiguous(
+                f"its numbers reach {seen.max():g}, which is more intervals of {length_s:g} s than "
+                "a day has. Set interval_s in the site file's []."
+            )
+        side = getattr(self.spec, "stamp", None) or part.side
+        if seen.max() * length_s >= 24 * 3600 or side == "end":
+            return 1, length_s
+        if seen.min() == 0 or side == "start":
+            return 0, length_s
+        raise Ambiguous(
+            'its numbers may count from 0 or from 1. In the site file\'s [], set stamp = "end" if '
+            'a day begins with 1, or "start" if with 0.'
+        )
+
+    def _time_base(self, part: TimePart) -> float:
+        """The least usual TIME_BASE at which the fractions step by a whole rate's period."""
+        seen = np.unique(_counts(_numbers(self.table.sample[part.column])))
+        seen = seen[np.isfinite(seen)]
+        if self.spec.time_base or not seen.size or seen.max() < 1:
+            return self.spec.time_base or (1 if seen.any() else 10**6)
+        step = float(np.median(np.diff(seen))) if seen.size > 1 else 0
+        if step == 1 and seen.max() < _MOST_FRAMES_A_SECOND:  # The frame's number in its second.
+            return float(seen.max() + 1)
+        for base in _TIME_BASES if step else ():
+            rate = base / step
+            if (
+                base > seen.max() >= base - 3 * step
+                and abs(rate - round(rate)) < rate / step + 0.01
+            ):
+                return base
+        raise Ambiguous(
+            f"{self.table.names[part.column]!r} counts parts of a second, but of what size is not "
+            "clear. Set time_base, the counts in a second, in the site file's []."
+        )
+
+    def _start_ns(self, leading: TimePart) -> int:
+        """Where elapsed times count from: the site file's start, or else the file's name."""
+        text, first = self.spec.start, as_text(self.table.sample[leading.column])[0].as_py()
+        is_elapsed = leading.kind == Kind.ELAPSED
+        from_zero = is_elapsed and abs(_numbers(pa.array([first]))[0]) < 60
+        if text is None and from_zero and (dated := _DATED_NAME.search(self.table.file.path.name)):
+            text = "{}-{}-{} {}:{}:{}".format(*dated.groups())
+        if text is None:
+            raise self.table.file.error(
+                f"{first[:60]!r} is not a date with a time. If it counts from a start, or its date "
+                f'is elsewhere, set start (such as "2026-03-02T{"12" if is_elapsed else "00"}:00'
+                f":00Z\") or list the columns in time_column, in the site file's [{self.section}].",
+                self.table.place(0, leading.column),
+            )
+        stamps = Stamps.of(*read_dates(pa.array([text]), self.spec.date_order))
+        if stamps.base_ns[0] == NO_TIME:
+            raise Ambiguous(f"its start, {text!r}, is not a time. Set start in the site file's [].")
+        if not is_elapsed:
+            return int(stamps.base_ns[0] - stamps.base_ns[0] % DAY_NS)
+        start_ns = int(in_utc(stamps, self.spec.timezone, np.zeros(1, int))[0])
+        if self.spec.start is None and not self.warnings:
+            self.warnings.append(
+                f"{self.table.file.path.name}: its times count from a start, which was taken from "
+                f"its name as {iso_time(start_ns)}."
+            )
+        return start_ns
+
+    def _check(self, part: TimePart, text: pa.Array, times: Ints, start: int) -> None:
         """A few rows of units, totals or remarks are dropped; anything like a time must be one."""
         unread = (times == NO_TIME) & (pc.utf8_length(text).to_numpy() > 0)
+        if not unread.any():
+            return
         numeric = pc.match_substring_regex(text, r"^\W*\d").to_numpy(zero_copy_only=False)
-        numeric[-1] &= len(text) == 1  # The last row may have been cut off.
-        wrong = unread & numeric if (times != NO_TIME).any() else unread
+        numeric[-1] &= len(text) == 1 and not start  # The last row may have been cut off.
+        wrong = unread & numeric if start or (times != NO_TIME).any() else unread
         if wrong.any():
-            row = int(wrong.argmax())
+            cell = text[row := int(wrong.argmax())].as_py()
+            remedy = "Write times as 2026-03-02T12:00:00Z, or as seconds since 1970."
+            if re.search(_ZONE_LETTERS, cell) and self.spec.timezone is None:
+                remedy = f"Set timezone in the site file's [{self.section}]."
             raise self.table.file.error(
-                f"{text[row].as_py()[:60]!r} is not a date with a time. Write times as "
-                "2026-03-02T12:00:00Z, or as seconds since 1970.",
-                self.table.place(row, self.columns[0]),
+                f"{cell[:60]!r} is not a date with a time. {remedy}",
+                self.table.place(start + row, part.column),
             )
 
 
-def _as_text(column: pa.Array) -> pa.Array:
-    try:
-        return pc.fill_null(column.cast(pa.string()), "")
-    except pa.ArrowException:
-        return pa.array(["?"] * len(column))
+def _quick(column: pa.Array) -> Stamps | None:
+    """Read what Arrow can: ISO 8601, timestamps, and counts from an epoch."""
+    if is_text(column) and len(column):
+        for kind in (pa.timestamp("ns", "UTC"), pa.int64(), pa.float64(), pa.timestamp("ns")):
+            try:
+                column[:1].cast(pa.string()).cast(kind)  # A cast that fails costs as much as any.
+                column = column.cast(pa.string()).cast(kind)
+                break
+            except pa.ArrowInvalid:
+                continue
+    if pa.types.is_timestamp(column.type):
+        return Stamps.of(from_timestamps(column), column.type.tz is None)
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        times = from_counts(column)
+        compact = pc.any(pc.starts_with(column[:1].cast(pa.string()), "20")).as_py()
+        if (times != NO_TIME).sum() == len(column) - column.null_count and not compact:
+            return Stamps.of(times)
+    return None
 
 
-def _ticks(column: pa.Array) -> Ints:
-    scale = {"s": NS, "ms": 10**6, "us": 10**3, "ns": 1}[column.type.unit]
-    ticks = pc.fill_null(column.cast(pa.int64()), -1).to_numpy()
-    return np.where((ticks >= 0) & (ticks < _LATEST_S * NS // scale), ticks * scale, NO_TIME)
+def _numbers(column: pa.Array) -> Floats:
+    text = pc.replace_substring(as_text(column), ",", ".")
+    good = pc.match_substring_regex(text, r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d\d?)?$")
+    return np.asarray(pc.if_else(good, text, None).cast(pa.float64()).to_numpy(False))
 
 
-def _from_epoch(column: pa.Array) -> Ints:
-    """Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by their size."""
-    values = pc.fill_null(column, 0).to_numpy()
-    times = np.full(len(values), NO_TIME)
-    for scale in (NS, 10**6, 10**3, 1):
-        own = (values >= _EARLIEST_S * NS // scale) & (values < _LATEST_S * NS // scale)
-        if values.dtype.kind != "f":
-            times[own] = values[own].astype(np.int64) * scale
-        elif values.dtype == np.float64:  # A double holds a time only to the microsecond.
-            times[own] = np.rint(values[own] * (scale / 1000)).astype(np.int64) * 1000
-    return times
-
-
-def _epoch_text(text: pa.Array) -> Ints:
-    numeric = pc.match_substring_regex(text, r"^\d{9,19}([.,]\d*)?$")
-    return _from_epoch(
-        pc.if_else(numeric, pc.replace_substring(text, ",", "."), None).cast(pa.float64())
-    )
+def _counts(fractions: Floats) -> Floats:
+    """FRACSEC's top byte is the time quality, which takes few values, and no part of the count."""
+    tops = np.unique(fractions[np.isfinite(fractions)] // 2**24)
+    return fractions % 2**24 if tops.size <= 3 else fractions

@@ -13,6 +13,8 @@ _QUARTER_HOUR_NS = 900 * NS
 
 def to_utc(local_ns: Ints, zone_name: str, series: Ints) -> Ints:
     """Convert times in file order. The repeated hour is resolved within each `series`."""
+    if not local_ns.size:
+        return local_ns
     zone = ZoneInfo(zone_name)
     quarters, index = np.unique(local_ns // _QUARTER_HOUR_NS, return_inverse=True)
     clocks = [
@@ -32,11 +34,14 @@ def to_utc(local_ns: Ints, zone_name: str, series: Ints) -> Ints:
     second_time = np.zeros(local_ns.size, bool)
     twice = early > late
     day = local_ns // (86400 * NS)
-    for own, date in sorted(set(zip(series[twice].tolist(), day[twice].tolist(), strict=True))):
-        rows = np.flatnonzero((series == own) & (np.abs(day - date) <= 1))
-        if local_ns[rows[0]] > local_ns[rows[-1]]:
-            rows = rows[::-1]
-        second_time[rows[twice[rows]]] = _second_pass(local_ns[rows], twice[rows], zone_name)
+    for date in np.unique(day[twice]):
+        near = np.flatnonzero(np.abs(day - date) <= 1)
+        near = near[np.argsort(series[near], kind="stable")]
+        for rows in np.split(near, np.flatnonzero(np.diff(series[near])) + 1):
+            if local_ns[rows[0]] > local_ns[rows[-1]]:
+                rows = rows[::-1]
+            if (own := twice[rows]).any():
+                second_time[rows[own]] = _second_pass(local_ns[rows], own, zone_name)
     return np.asarray(local_ns - np.where(second_time, late, early))
 
 

@@ -1,0 +1,172 @@
+"""Turn registers' numbers into mean powers: repeats, running totals, intervals and multipliers."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, Ints, group_quantile, merge_rows
+from truephase.errors import InputError, listed
+from truephase.formats.meters.intervals import lengths_ns, spacings_ns, steps_before
+from truephase.formats.meters.registers import Register, Rows
+from truephase.formats.notes import Notes
+from truephase.measurements.site import Site
+
+_USUAL_LOADING = 0.5  # Models hold peak loads, of which a typical reading is about half.
+_NEVER_FALLS = 0.99  # Of a running total's steps; the rest are exchanges and roll-overs.
+_A_DAY_OF_STEPS = 96
+_SAYS_CUMULATIVE = re.compile(r"(?i)cumul|running|index|odometer|register read|z.{1,2}hlerstand")
+
+
+class Powers:
+    """`device` gives each of the `registers`' load or generator, and `source` names the file."""
+
+    def __init__(
+        self, site: Site, registers: list[Register], device: Ints, source: str, notes: Notes
+    ) -> None:
+        self.spec, self.registers, self.device = site.spec.meters, registers, device
+        self.source, self.notes = source, notes
+        self._size_va = np.array([own.rating_va * (own.sign > 0) for own in site.network.devices])
+        self._is_energy = np.array([own.unit.energy for own in registers])
+        self._is_drawn = np.array(
+            [not r.unit.reactive and r.sense.flow != "export" for r in registers]
+        )
+        self.cumulative = np.zeros(len(registers), bool)
+
+    def of(self, rows: Rows) -> Rows:
+        """Return watts or vars, stamped at their intervals' ends, by register and time."""
+        rows = self._distinct(rows)
+        scale = np.array([own.unit.scale for own in self.registers])
+        rows = replace(rows, values=rows.values * scale[rows.register])
+        stated_ns = round(self.spec.interval_s * NS)
+        kinds = [f"{own.unit.reactive}{own.phase}{own.meter}" for own in self.registers]
+        spacing_ns = spacings_ns(rows, np.unique(kinds, return_inverse=True)[1], stated_ns)
+        self.cumulative = self._running_totals(rows, spacing_ns)
+        length_ns = lengths_ns(rows, spacing_ns, stated_ns, self._by_spacing(rows, spacing_ns))
+        end_ns = rows.time_ns + rows.at_start * length_ns
+        rows = Rows(rows.register, end_ns, np.zeros(len(rows), bool), length_ns, rows.values)
+        rows = self._differences(rows) if self.cumulative.any() else rows
+        hours = np.where(self._is_energy[rows.register], rows.length_ns / (3600 * NS), 1)
+        rows = replace(rows, values=rows.values / hours)
+        return replace(rows, values=rows.values * self._multipliers(rows)[rows.register])
+
+    def _distinct(self, rows: Rows) -> Rows:
+        rows = rows[np.lexsort((rows.time_ns, rows.register))]
+        starts = np.flatnonzero(
+            np.diff(rows.register, prepend=-1) | np.diff(rows.time_ns, prepend=0)
+        )
+        values, clash = merge_rows(rows.values[:, None], starts)
+        active = ~np.array([own.unit.reactive for own in self.registers])[rows.register[starts]]
+        repeats = np.diff(starts, append=len(rows)) - 1
+        self.notes.dropped_rows["repeated time"] += int(repeats[active].sum())
+        self.notes.dropped_rows["conflicting readings"] += int(clash[active].sum())
+        if clash.sum() > max(0.2 * clash.size, 1):
+            raise InputError(
+                f"{self.source}: most times have several different readings of "
+                f"{self.registers[rows.register[starts[clash][0]]].meter!r}. If a column tells "
+                "them apart, rename it 'register'; if one holds the rest of the time, list both in "
+                "time_column, in the site file's [meters]."
+            )
+        return replace(rows[starts], values=values[:, 0])[~clash]
+
+    def _by_spacing(self, rows: Rows, spacing_ns: Ints) -> Bools:
+        """Mark the registers whose spacing is their interval. A stated one must be borne out."""
+        spec, count = self.spec, len(self.registers)
+        unsaid = np.bincount(rows.register, rows.length_ns == 0, count) > 0
+        unsaid &= ~self.cumulative
+        differs = unsaid & (spacing_ns != round(spec.interval_s * NS))
+        denied = "interval_s" in spec.model_fields_set and (differs == unsaid).all()
+        energies = unsaid & self._is_energy
+        if energies.any() and (denied or not spacing_ns[energies].all()):
+            raise InputError(
+                f"{self.source}: its readings are energies, "
+                f"{np.median(spacing_ns[energies]) / NS:g} s apart, but the interval is "
+                f"{spec.interval_s:g} s. Set interval_s in the site file's [meters]."
+            )
+        by_spacing = self._is_energy | (not denied and spec.interval_s > 0)
+        for own in np.unique(spacing_ns[differs & by_spacing])[:4]:
+            self.notes.warn(
+                f"The readings of {self._meters(differs & by_spacing & (spacing_ns == own))} are "
+                f"{own / NS:g} s apart, which was taken as their interval."
+            )
+        return np.asarray(by_spacing)
+
+    def _running_totals(self, rows: Rows, spacing_ns: Ints) -> Bools:
+        """A running total never falls, and its steps suit the model's loads better than it does."""
+        said = [
+            self.spec.cumulative if r.cumulative is None else r.cumulative for r in self.registers
+        ]
+        found = np.array([bool(own) for own in said]) & self._is_energy
+        is_open = np.array([own is None for own in said]) & self._is_energy
+        stepped, rises = steps_before(rows) > 0, np.diff(rows.values, prepend=0)
+        labels = np.array([own.label for own in self.registers])
+        per_hour, still = 3600 * NS / np.maximum(spacing_ns, 1), np.zeros(labels.size, bool)
+        for label in np.unique(labels[is_open]):
+            chosen = is_open & (labels == label)
+            own = stepped & chosen[rows.register]
+            if not own.any() or (rises[own] >= 0).mean() < _NEVER_FALLS:
+                continue
+            as_read, as_steps = (
+                self._loading(rows.register[own], values[own], per_hour, chosen)
+                for values in (rows.values, rises)
+            )
+            lasting = own.sum() >= _A_DAY_OF_STEPS * chosen.sum() and (rises[own] > 0).mean() > 0.25
+            suits = as_read > 2 and _is_nearer(as_steps, as_read, _USUAL_LOADING)
+            if rises[own].any() and (lasting or suits or _SAYS_CUMULATIVE.search(label)):
+                found |= chosen
+            elif not self._is_drawn[chosen].any() or not rises[own].any():
+                still |= chosen  # No load's size can tell, so it goes with the other registers.
+        if (found & is_open).any():
+            found |= still
+            self.notes.warn(
+                f"The readings of {self._meters(found)} never fall, and were taken as running "
+                "totals. If they are not, set cumulative = false in the site file's [meters]."
+            )
+        return np.asarray(found)
+
+    def _differences(self, rows: Rows) -> Rows:
+        own, steps = self.cumulative[rows.register], steps_before(rows)
+        rises = np.diff(rows.values, prepend=0)
+        may_fall = np.array([r.sense.flow == "net" for r in self.registers])[rows.register]
+        reset = own & (steps > 0) & (rises < 0) & ~may_fall
+        self.notes.dropped_rows["running totals that went back"] += int(reset.sum())
+        values, length_ns = np.where(own, rises, rows.values), np.where(own, steps, rows.length_ns)
+        return replace(rows, values=values, length_ns=length_ns)[~own | ((steps > 0) & ~reset)]
+
+    def _multipliers(self, rows: Rows) -> Floats:
+        """A file may list multipliers that it has applied already; the model's loads tell."""
+        given = {name.casefold(): factor for name, factor in self.spec.multipliers.items()}
+        stated = np.array([given.get(own.meter.casefold(), np.nan) for own in self.registers])
+        factors = np.array([own.multiplier for own in self.registers])
+        chosen, applied = (factors != 1) & np.isnan(stated), self.spec.multiplied
+        if chosen.any() and applied is None:
+            bare, scaled, others = (
+                self._loading(rows.register, rows.values, scale, own)
+                for scale, own in ((factors**0, chosen), (factors, chosen), (factors, factors == 1))
+            )
+            applied = _is_nearer(bare, scaled, others if others > 0 else _USUAL_LOADING)
+            self.notes.warn(
+                f"The readings of {self._meters(chosen)} were {'not ' * applied}multiplied by "
+                "their listed multipliers, as suits the model's loads. If that is wrong, set "
+                f"multiplied = {str(not applied).lower()} in the site file's [meters]."
+            )
+        return np.where(np.isnan(stated), factors ** (not applied), stated)
+
+    def _loading(self, register: Ints, values: Floats, scale: Floats, chosen: Bools) -> float:
+        """Return the typical reading of `chosen` registers over its load's size; NaN if none."""
+        usual = group_quantile(np.abs(values), register, len(self.registers), 0.5) * scale
+        chosen = chosen & self._is_drawn & (usual > 0)
+        drawn = np.bincount(self.device[chosen], usual[chosen], self._size_va.size)
+        telling = (drawn > 0) & (self._size_va > 0)
+        return (
+            float(np.median(drawn[telling] / self._size_va[telling])) if telling.any() else np.nan
+        )
+
+    def _meters(self, chosen: Bools) -> str:
+        return listed(list({self.registers[k].meter: None for k in np.flatnonzero(chosen)}))
+
+
+def _is_nearer(first: float, second: float, target: float) -> bool:
+    return bool(
+        first > 0 and second > 0 and abs(np.log(first / target)) < abs(np.log(second / target))
+    )

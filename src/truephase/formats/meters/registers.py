@@ -1,0 +1,143 @@
+"""A meter's registers, what their labels say of them, and the rows that any export comes to."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, Ints
+from truephase.formats.tables.names import squeezed, words
+
+Flow = Literal["import", "export", "net", "ignore"]
+"""As the utility sees it: a customer imports what is delivered, and exports what is received."""
+Wanted = Callable[[Ints], Bools]
+"""Marks the times, right to within a day, whose readings are to be kept."""
+
+_UNIT = re.compile(r"(?i)(?:^|[\W_])([kM]?)(w|var)(h?)(?:$|[\W_])")
+_FLOWS: dict[Flow, str] = {
+    "export": "export exported exports generation generated received rec reverse injection "
+    "injected surplus production produced returned feedin einspeisung teruglevering injectie "
+    "leading solar",
+    "import": "import imported imports consumption consumed delivered del forward offtake usage "
+    "supplied bezug verbrauch afname levering lagging",
+    "net": "net",
+}
+_TARIFFS = "day night peak offpeak shoulder controlled general tariff tier t1 t2 t3 ht nt dag nacht"
+FLOW_WORDS = frozenset(" ".join([*_FLOWS.values(), _TARIFFS, "total active reactive"]).split())
+_SUFFIX = re.compile(r"([EBQK])[1-9]")  # Australia's: import, export, and their reactive ones.
+_OBIS = re.compile(r"(?:^|[^\d.])([1-4])\.(?:8|9|29)\.(\d)")  # IEC 62056, in the same order.
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Such as kvarh."""
+
+    scale: float
+    reactive: bool
+    energy: bool
+
+    @staticmethod
+    def within(text: str) -> "Unit | None":
+        found = _UNIT.findall(text.replace("_", "  ").replace(".", "  "))
+        if not found:
+            return None
+        prefix, kind, hour = (part.lower() for part in found[-1])
+        return Unit({"": 1.0, "k": 1e3, "m": 1e6}[prefix], kind == "var", bool(hour))
+
+
+@dataclass(frozen=True)
+class Sense:
+    """What a label says of the way that power flows."""
+
+    flow: Flow | None = None
+    share: Literal["part", "total"] | None = None
+    """A tariff's or a circuit's part of that flow, which adds to the others; or all of it."""
+
+    @staticmethod
+    def of(label: str, stated: Mapping[str, Flow]) -> "Sense":
+        """`stated` is the site file's `registers`, which comes first."""
+        if flow := next(
+            (f for name, f in stated.items() if squeezed(name) == squeezed(label)), None
+        ):
+            return Sense(flow, "part")
+        if suffix := _SUFFIX.fullmatch(label):
+            return Sense("import" if suffix[1] in "EQ" else "export", "part")
+        if code := _OBIS.search(label):
+            flow = "import" if code[1] in "13" else "export"
+            return Sense(flow, "total" if code[2] == "0" else "part")
+        said = set(words(label.replace("Feed-in", "feedin")))
+        flows = [flow for flow, names in _FLOWS.items() if said & set(names.split())]
+        if "net" in flows and "export" not in flows:
+            return Sense("net")
+        flow = flows[0] if flows and not {"import", "export"} <= set(flows) else None
+        if said & set(_TARIFFS.split()) and "demand" not in said:
+            return Sense(flow or "import", "part")
+        return Sense(flow, "total" if "total" in said else None)
+
+    def refined(self, other: "Sense") -> "Sense":
+        """Return this, with what it leaves open taken from `other`."""
+        flow = "ignore" if other.flow == "ignore" else self.flow or other.flow
+        return replace(self, flow=flow, share=self.share or other.share)
+
+
+@dataclass(frozen=True)
+class Register:
+    """One series of numbers from one meter."""
+
+    meter: str
+    phase: int
+    """0 for the total, or 1 to 3."""
+    label: str
+    """What the file calls it, among that meter's."""
+    unit: Unit
+    sense: Sense = Sense()
+    multiplier: float = 1.0
+    """That the file lists for it."""
+    cumulative: bool | None = None
+    """Whether it is a running total, where the format says."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Readings, one entry each."""
+
+    register: Ints
+    """Indices into a list of `Register`."""
+    time_ns: Ints
+    """In UTC."""
+    at_start: Bools
+    """Where the time is the start of the interval, and not its end."""
+    length_ns: Ints
+    """Of the interval; 0 where it is not known."""
+    values: Floats
+
+    def __len__(self) -> int:
+        return len(self.register)
+
+    def __getitem__(self, rows: Ints | Bools) -> "Rows":
+        return Rows(*(column[rows] for column in vars(self).values()))
+
+    @staticmethod
+    def joined(parts: Sequence["Rows"]) -> "Rows":
+        return Rows(*map(np.concatenate, zip(*(vars(own).values() for own in parts), strict=True)))
+
+    @staticmethod
+    def of(register: int, start_ns: Ints, length_ns: Ints, values: Floats) -> "Rows":
+        """Return one register's readings, stamped at their starts."""
+        count = len(values)
+        return Rows(np.full(count, register), start_ns, np.ones(count, bool), length_ns, values)
+
+
+class Registers:
+    """Numbers the registers of one or more files."""
+
+    def __init__(self) -> None:
+        self._index: dict[Register, int] = {}
+
+    def number(self, register: Register) -> int:
+        return self._index.setdefault(register, len(self._index))
+
+    def listed(self) -> list[Register]:
+        return list(self._index)

@@ -1,0 +1,195 @@
+"""Make out a recording's stations and phasors where their names do not say, by their values."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from truephase.arrays import Floats
+from truephase.errors import InputError
+from truephase.formats.recordings.spellings import label_of, split_signal
+from truephase.formats.recordings.stream import Column, Stream
+from truephase.formats.tables.names import words
+from truephase.measurements.spec import LABELS
+
+_THIRD_SLACK_DEG = 35  # Unbalanced currents stray this far from 120 degrees apart.
+_BALANCE = 0.08  # Phase voltages lie this close together, and currents seldom do.
+_VOLTAGE = re.compile(r"(v|u|kv)(\d.*|[abc]{0,2}|p|pos)|volt.*")
+_CURRENT = re.compile(r"i(\d.*|[abc]?|p|pos)|curr.*|amps?")
+
+Place = tuple[int, int]
+"""A stream and one of its columns."""
+
+
+def is_current(column: Column, name: str) -> bool | None:
+    """Tell a current from a voltage by what the file says of the channel `name`, if it does."""
+    if label := column.label or label_of(name):
+        return label[0] == "I"
+    if column.is_current is not None or column.unit in ("V", "kV", "A", "kA"):
+        return column.is_current or column.unit in ("A", "kA")
+    said = words(name)
+    return (
+        True
+        if any(map(_CURRENT.fullmatch, said))
+        else False
+        if any(map(_VOLTAGE.fullmatch, said))
+        else None
+    )
+
+
+def surveyed(streams: Sequence[Stream]) -> list[list[Column]]:
+    """Return each stream's columns, with stations told apart and unnamed parts paired.
+
+    A column keeps its ID code and address only where they are what tells its station apart.
+    """
+    columns = _told_apart(streams)
+    unnamed = [
+        (s, k) for s, own in enumerate(columns) for k, c in enumerate(own) if not (c.part or c.role)
+    ]
+    if len(unnamed) < 2:
+        return columns
+    places, values = first_values(streams, unnamed)
+    stations: Counter[tuple[str, bool]] = Counter()
+    last_volts = 0.0
+    for group in _phasors(values):
+        first = columns[places[group[0][0]][0]][places[group[0][0]][1]]
+        station, name = split_signal(first.signal, first.station)
+        sizes = np.nanmedian(values[:, [size for size, _ in group]], axis=0)
+        if (current := is_current(first, name)) is None:
+            current = bool(np.ptp(sizes) > _BALANCE * sizes.max() or sizes.max() < last_volts / 2)
+        last_volts = 0.0 if current else sizes.max()
+        # Where names give no stations, each set of voltages begins another.
+        stations[station, current] += len(group) == 3 or not (current or stations[station, False])
+        count = stations[station, False]
+        station = f"{station or 'PMU'} {count}" if count > 1 or not station else station
+        for size, angle in group:
+            (s, k), (t, n) = places[size], places[angle]
+            pair = columns[s][k].name, columns[t][n].name
+            signal = f"{station}.{pair[0]}"
+            columns[s][k] = Column(
+                pair[0], signal, "mag", None, station, is_current=current, pair=pair
+            )
+            columns[t][n] = replace(columns[s][k], name=pair[1], part="ang")
+    return columns
+
+
+def first_values(streams: Sequence[Stream], places: list[Place]) -> tuple[list[Place], Floats]:
+    """Return those of some columns that hold numbers, and their first values on common times."""
+    heads = []
+    for stream, column in places:
+        try:
+            times, values = streams[stream].head([column])
+        except InputError:  # It holds text.
+            continue
+        if np.isfinite(values).any():
+            heads.append(((stream, column), times, values[:, 0]))
+    instants = np.unique(np.concatenate([np.zeros(0, int), *(own[1] for own in heads)]))[:4000]
+    table = np.full((instants.size, len(heads)), np.nan)
+    for index, (_, times, values) in enumerate(heads):
+        early = times <= instants[-1]
+        table[np.searchsorted(instants, times[early]), index] = values[early]
+    seen = np.isfinite(table).any(axis=0)
+    return [own[0] for own, kept in zip(heads, seen, strict=True) if kept], table[:, seen]
+
+
+def are_three_phases(angles_deg: Floats) -> bool:
+    """Tell whether three columns stay about 120 degrees apart."""
+    apart = np.abs((angles_deg - np.roll(angles_deg, 1, axis=1) + 180) % 360 - 180)
+    near = (np.abs(apart - 120) < _THIRD_SLACK_DEG).all(axis=1)
+    return bool(near.sum() > 0.8 * np.isfinite(apart).all(axis=1).sum())
+
+
+def _phasors(values: Floats) -> list[list[tuple[int, int]]]:
+    """Return the (magnitude, angle) columns of each set of three phases, and of lone phasors.
+
+    Magnitudes and angles may alternate, or stand in threes, with either first.
+    """
+    low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    may_turn, free, groups = (low >= -361) & (high <= 361), set(range(values.shape[1])), []
+    degrees = values * np.where((low >= -6.3) & (high <= 6.3), 180 / np.pi, 1)
+
+    def spread(columns: list[int]) -> float:
+        return float(np.ptp(np.log(np.nanmedian(values[:, columns], axis=0) + 1e-9)))
+
+    for start in range(values.shape[1]):
+        for stride, away in ((2, 1), (1, 3)):
+            angles = [start + stride * k for k in range(3)]
+            if not (free >= set(angles) and may_turn[angles].all()):
+                continue
+            if not any(are_three_phases(own[:, angles]) for own in (values, degrees)):
+                continue
+            sides = [[k + step for k in angles] for step in (-away, away)]
+            if sides := [own for own in sides if free >= set(own) and (low[own] >= 0).all()]:
+                groups.append(list(zip(min(sides, key=spread), angles, strict=True)))
+                free -= {k for pair in groups[-1] for k in pair}
+    # A lone angle shows itself by wrapping round, which powers and frequencies never do.
+    wraps = (np.abs(np.diff(degrees, axis=0)) > 300).any(axis=0) & may_turn
+    for angle in np.flatnonzero(wraps).tolist():
+        if free >= {angle - 1, angle} and low[angle - 1] >= 0 and not wraps[angle - 1]:
+            groups.append([(angle - 1, angle)])
+            free -= {angle - 1, angle}
+    return sorted(groups)
+
+
+def guessed_labels(
+    columns: Sequence[tuple[Column, str]], angles_deg: Floats, taken: set[str]
+) -> dict[int, str]:
+    """Label the first three of a station's unlabelled phasors in a row that are 120 degrees apart.
+
+    Each comes with its channel's name, and `taken` are the labels that names have given.
+    """
+    found: dict[int, str] = {}
+    for current, labels in ((False, LABELS[:3]), (True, LABELS[3:])):
+        own = [k for k, pair in enumerate(columns) if bool(is_current(*pair)) == current]
+        for start in range(len(own) - 2) if not taken & set(labels) else ():
+            three = angles_deg[:, own[start : start + 3]]
+            if are_three_phases(three) or are_three_phases(np.degrees(three)):
+                found |= zip(own[start:], labels, strict=False)
+                break
+        else:
+            if len(own) == 1 and not taken & set(labels) and columns[own[0]][0].pair:
+                found[own[0]] = labels[0]
+    return found
+
+
+def _told_apart(streams: Sequence[Stream]) -> list[list[Column]]:
+    """Rename stations that bear one name at one time, by their ID codes or else their senders."""
+    senders: dict[str, dict[tuple[int, str | None], Stream]] = {}
+    for stream in streams:
+        for column in stream.columns:
+            if column.station and column.id_code is not None:
+                senders.setdefault(column.station, {})[column.id_code, column.address] = stream
+    twins = {
+        name: len({code for code, _ in own}) == len(own)
+        for name, own in senders.items()
+        if any(_differ(name, *pair) for pair in combinations(own.items(), 2))
+    }
+
+    def renamed(column: Column) -> Column:
+        if column.station is None or column.station not in twins:
+            return replace(column, id_code=None, address=None)
+        by_code, length = twins[column.station], len(column.station)
+        station = f"{column.station} {f'ID{column.id_code}' if by_code else column.address}"
+        signal = station + re.sub(r" #\d+$", "", column.signal[length:])
+        address = None if by_code else column.address
+        return replace(column, station=station, signal=signal, address=address)
+
+    return [[renamed(column) for column in stream.columns] for stream in streams]
+
+
+def _differ(name: str, *senders: tuple[tuple[int, str | None], Stream]) -> bool:
+    """Two paths from one PMU carry the same values; two PMUs do not."""
+    heads = []
+    for (code, _), stream in senders:
+        own = [k for k, c in enumerate(stream.columns) if (c.station, c.id_code) == (name, code)]
+        heads.append(stream.head(own[:2]))
+    (first_ns, first), (second_ns, second) = heads
+    _, here, there = np.intersect1d(first_ns // 10**6, second_ns // 10**6, return_indices=True)
+    if first.shape[1] != second.shape[1] or not here.size:
+        outlines = [stream.outline for _, stream in senders]
+        return max(own.first_ns for own in outlines) < min(own.last_ns for own in outlines)
+    unlike = np.abs(first[here] - second[there]) > 1e-2 + 1e-5 * np.abs(first[here])
+    return bool(unlike.any(axis=1).mean() > 0.5)
