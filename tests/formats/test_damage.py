@@ -4,10 +4,12 @@ import gzip
 import os
 
 import dpkt
+import historian_exports
+import meter_exports
 import numpy as np
 import pytest
 from recordings import site_stream, tcp_packets, udp_packets, write_capture, write_comtrade
-from support import ROOT
+from support import ROOT, changed
 
 import truephase
 
@@ -62,6 +64,15 @@ def samples(kind, case, site, frames, folder):
     elif kind in ("pcap", "pcapng"):
         packets = tcp_packets(b"".join(stream), 300) + udp_packets(stream, host=2)
         write_capture(path, packets, getattr(dpkt, kind).Writer)
+    elif kind in historian_exports.EXPORTS:
+        name, content = historian_exports.EXPORTS[kind](site, frames[:: 1 if "SOC" in kind else 4])
+        (path := folder / name).write_bytes(content)
+    elif kind in meter_exports.EXPORTS:
+        path.write_bytes(
+            meter_exports.EXPORTS[kind](meter_exports.Readings(np.full((1, 24), 30.0), 60))
+        )
+        named = changed(site, meters={"names": {"610000": "Load.s860"}, "interval_s": 3600})
+        return path, lambda own: truephase.read_meters(named, own)
     elif kind == "frames":
         path.write_bytes(b"".join(stream))
     elif kind in ("cfg", "dat", "cff"):
@@ -107,10 +118,21 @@ def samples(kind, case, site, frames, folder):
         "status",
         "site",
         "calibration",
+        "SOC and FRACSEC",
+        "elapsed seconds under rows of units",
+        "a row for each value",
+        "xz",
+        "NEM12",
+        "Green Button",
+        "a zip with a table for each customer",
+        "a day a row, by ranges",
+        "running totals",
+        "tariffs",
+        "numbered intervals",
     ],
 )
 def test_damaged_files(kind, case, case_site, case_frames, tmp_path):
-    path, read = samples(kind, case, case_site, case_frames[:7], tmp_path)
+    path, read = samples(kind, case, case_site, case_frames[: 11 if "SOC" in kind else 7], tmp_path)
     whole, refusals = path.read_bytes(), 0
     read(path)
     for seed in range(ROUNDS):
