@@ -223,6 +223,16 @@ EXPORTS = {
         "Meter,Time period,kWh",
         lambda m, a, b, net, *_: [[m, f"{a:%Y-%m-%d %H:%M:%S} to {b:%Y-%m-%d %H:%M:%S}", net]],
     ),
+    "a date with two clocks": rows(
+        "Meter,Interval,kWh", lambda m, a, b, net, *_: [[m, f"{a:%Y-%m-%d %H:%M}-{b:%H:%M}", net]]
+    ),
+    "a data frame with its index": lambda own: lines(
+        "".join(f",{meter} kW" for meter in own.meters),
+        (
+            [start + timedelta(minutes=own.minutes), *kw]
+            for start, kw in zip(own.starts, own.kw.T, strict=True)
+        ),
+    ),
     "start and duration": rows(
         "Meter,Date,Start Time,Duration,kWh",
         lambda m, a, b, net, *_: [

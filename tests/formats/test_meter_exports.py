@@ -204,3 +204,20 @@ def test_a_generator_delivers_what_it_exports(tmp_path):
     for header, cells in (("Import kWh,Export kWh", (1, 11)), ("Delivered kWh", 10)):
         (tmp_path / "m.csv").write_bytes(table(f"Meter,Time,{header}", [cells] * 2, "pv"))
         assert (truephase.read_meters(site, tmp_path / "m.csv").power_va.real == 40e3).all()
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Meter,DateTime,KWH/hh (per half hour)", "610000,2026-03-13 {0:02}:00:00,40"),
+        ("Meter,Date,Time,kWh", "610000,03/13/2026,{0}00,40"),
+        ("Meter,Time,A+ (kWh),A- (kWh)", "610000,2026-03-13T{0:02}:00Z,45,5"),
+        ("Meter,Time,Reading (kWh),Usage (kWh)", "610000,2026-03-13T{0:02}:00Z,5{0}00,40"),
+        ("Time,Usage (real energy in kilowatt-hours),Remark", "2026-03-13T{0:02}:00Z,40,"),
+    ],
+)
+def test_headers_that_could_mislead(read, header, row):
+    content = lines(header, ([row.format(hour)] for hour in range(1, 7)))
+    found, _ = read(content, names=NAMES | {"export": "Load.s860"})
+    assert (found.time_ns == START_NS + 60 * MINUTE_NS * np.arange(1, 7)).all()
+    assert (found.power_va.real == 40e3).all()

@@ -88,6 +88,9 @@ FORMS = {
     "full-width digits": lambda rows: text_of(
         cells(lambda cell: "".join(chr(ord(own) + 0xFEE0) for own in f"{float(cell):.12f}"))(rows)
     ).encode(),
+    "a row of dashes": lambda rows: text_of(
+        [rows[0], ["", *"-" * (len(rows[0]) - 1)], *rows[1:]]
+    ).encode(),
     "all quoted": lambda rows: text_of(rows, quoting=csv.QUOTE_ALL).encode(),
     "spaces": lambda rows: text_of(rows).replace(",", " , ").encode(),
     "empty rows": lambda rows: text_of(rows).replace("\n", "\n\n,,,\n").encode(),

@@ -26,7 +26,7 @@ _ELEMENT = (
 )
 _ACTIVE = (
     "p value reading power activepower energy activeenergy consumption usage demand volume "
-    "readvalue readingvalue intervalvalue"
+    "readvalue readingvalue intervalvalue wert valeur valor"
 )
 _REACTIVE = "q reactivepower reactiveenergy"
 _REGISTER = (
@@ -36,7 +36,9 @@ _DURATION = (
     "duration durationmin durationminutes durations durationseconds intervallength "
     "intervalduration intervalminutes intervalmin intervals interval length"
 )
-_MULTIPLIER = "multiplier metermultiplier billingmultiplier mult billingconstant meterconstant"
+_MULTIPLIER = (
+    "multiplier metermultiplier billingmultiplier mult billingconstant meterconstant ctratio"
+)
 _QUALITY = "quality qualityflag readquality validationstatus validation status readstatus flag"
 _NO_READING = re.compile(r"(?i)cost|price|charge|[$\N{EURO SIGN}\N{POUND SIGN}]|/\s*[km]?wh$|co2")
 _CLOCK = re.compile(r"(?i)(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?")
@@ -81,7 +83,8 @@ class MeterColumns:
 
     def is_key(self, column: int) -> bool:
         """Whether a column tells registers apart even where its words mean nothing here."""
-        return squeezed(self.table.names[column]) in _REGISTER.split()
+        name = squeezed(self.table.names[column])
+        return name in _REGISTER.split() or name.endswith(("category", "tariff", "readingtype"))
 
     def _stated(self, key: str) -> int | None:
         mapped = next((name for own, name in self.spec.columns.items() if own == key), None)
@@ -139,7 +142,8 @@ class MeterColumns:
         active, reactive = self._readings("kw", _ACTIVE), self._readings("kvar", _REACTIVE)
         if self.element is None and "kw" not in self.spec.columns:
             spelled = {*_ACTIVE.split(), *FLOW_WORDS, ""}
-            if not any(squeezed(self._of_a_meter(k).meter or "") in spelled for k in active):
+            rests = (words(self._of_a_meter(k).meter or "") or [""] for k in active)
+            if not any(spelled & {*rest, "".join(rest)} for rest in rests):
                 active, reactive = [], []
                 if wide:
                     return wide
@@ -162,7 +166,8 @@ class MeterColumns:
         if chosen is not None:
             return [chosen, *(k for k in listed if k != chosen)]
         kind = [k for k in kind if not _NO_READING.search(names[k]) and k != self._stated("kvar")]
-        found = [k for k in kind if self._unit(k) and (len(kind) == 1 or self._is_numeric(k))]
+        found = [k for k in kind if self._unit(k)]
+        found = [k for k in found if self._is_numeric(k)] or found[:1]
         found = found or [k for k in kind if Sense.of(names[k], {}).flow and self._is_numeric(k)]
         if not found and not listed and (spelled := find_column(names, spellings)) is not None:
             found = [spelled]

@@ -114,8 +114,8 @@ class Powers:
             suits = as_read > 2 and _is_nearer(as_steps, as_read, _USUAL_LOADING)
             if rises[own].any() and (lasting or suits or _SAYS_CUMULATIVE.search(label)):
                 found |= chosen
-            elif not self._is_drawn[chosen].any() or not rises[own].any():
-                still |= chosen  # No load's size can tell, so it goes with the other registers.
+            elif not self._is_drawn[chosen].any() or not (rises[own].any() or as_read < 25):
+                still |= chosen  # An export, or a total that stands still: as the other registers.
         if (found & is_open).any():
             found |= still
             self.notes.warn(

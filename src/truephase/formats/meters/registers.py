@@ -40,6 +40,7 @@ class Unit:
 
     @staticmethod
     def within(text: str) -> "Unit | None":
+        text = re.sub(r"(?i)kilowatt[\W_]?(hours?)?", lambda own: "kWh" if own[1] else "kW", text)
         found = _UNIT.findall(text.replace("_", "  ").replace(".", "  "))
         if not found:
             return None
@@ -58,10 +59,12 @@ class Sense:
     @staticmethod
     def of(label: str, stated: Mapping[str, Flow]) -> "Sense":
         """`stated` is the site file's `registers`, which comes first."""
-        if flow := next(
-            (f for name, f in stated.items() if squeezed(name) == squeezed(label)), None
-        ):
+        if flow := next((f for name, f in stated.items() if _key(name) == _key(label)), None):
             return Sense(flow, "part")
+        if sign := re.search(
+            r"\b[APRQ]([-+])(?!\w)|(?<!\w)([-+])[APRQ]\b", label
+        ):  # IEC's A+ and A-.
+            return Sense("import" if "+" in sign.groups() else "export")
         if suffix := _SUFFIX.fullmatch(label):
             return Sense("import" if suffix[1] in "EQ" else "export", "part")
         if code := _OBIS.search(label):
@@ -80,6 +83,10 @@ class Sense:
         """Return this, with what it leaves open taken from `other`."""
         flow = "ignore" if other.flow == "ignore" else self.flow or other.flow
         return replace(self, flow=flow, share=self.share or other.share)
+
+
+def _key(label: str) -> str:
+    return squeezed(label) + "+" * ("+" in label)
 
 
 @dataclass(frozen=True)

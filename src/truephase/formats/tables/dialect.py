@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from truephase.formats.files import InputFile
-from truephase.formats.tables.names import is_time_name, unit_named
+from truephase.formats.tables.names import is_time_name, squeezed, unit_named
 from truephase.text import FALLBACK, encoding_of
 
 MAX_COLUMNS = 20_000
@@ -172,6 +172,14 @@ def _find_header(
             raise file.error(f"more than {MAX_COLUMNS:,} columns. Export only those you need.")
         for index, row in enumerate(rows[:_HEADER_WITHIN]):
             names = [cell for cell in map(clean_name, row) if cell]
+            if (
+                len(row) > 1
+                and len(names) == len(row) - 1
+                and not row[0].strip()
+                and all(map(squeezed, names))
+            ):
+                following = rows[index + 1][:1] if index + 1 < len(rows) else []
+                names[:0] = ["time"] * any(":" in cell for cell in following)  # An index's name.
             if len(names) < 2:
                 continue
             valued = _has_values(names)

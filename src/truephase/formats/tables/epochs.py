@@ -43,6 +43,7 @@ def from_counts(column: pa.Array) -> Ints:
 
 
 def from_written_counts(text: pa.Array) -> Ints:
+    text = pc.replace_substring_regex(text, r"[.,]0*$", "")
     whole = pc.match_substring_regex(text, r"^(\d{9,18}|[1-8]\d{18})$")
     broken = pc.match_substring_regex(text, r"^\d{9,19}[.,]\d*$")
     decimals = pc.if_else(broken, pc.replace_substring(text, ",", "."), None).cast(pa.float64())

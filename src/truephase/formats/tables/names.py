@@ -31,6 +31,7 @@ _TIME_NAMES = frozenset(
         "hora",
         "heure",
         "horodatage",
+        "horodate",
     ]
 )
 _TIME_QUALIFIERS = frozenset(

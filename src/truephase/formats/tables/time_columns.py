@@ -34,6 +34,9 @@ _SECONDS_IN = {
 }
 _FRACTIONS = "fracsec fracsecs fraction frac fos fractionofsecond subsecond subseconds"
 _ORDINALS = {"hour", "hr", "he", "hora", "heure", "interval", "period"}
+_COUNTING = (
+    _ORDINALS | STARTS | ENDS | {"number", "no", "index", "trading", "settlement", "delivery"}
+)
 
 
 class Kind(IntEnum):
@@ -71,7 +74,7 @@ def as_text(column: pa.Array) -> pa.Array:
         text = pc.fill_null(column.cast(pa.string()), "")
     except pa.ArrowException:
         return pa.array(["?"] * len(column))
-    return pc.utf8_trim(text, " \t\u00a0\"='")
+    return pc.utf8_trim(pc.replace_substring(text, "\u00a0", " "), " \t\"='")
 
 
 class TimeColumns:
@@ -95,6 +98,9 @@ class TimeColumns:
                 f"set time_column in the site file's [{section}]."
             )
         self.leading = min(chosen, key=self._rank)
+        has_date = any(part.kind == Kind.DATE for part in self.parts)
+        if has_date and self.leading.kind == Kind.ELAPSED and self.leading.unit_s is None:
+            self.leading = replace(self.leading, kind=Kind.ORDINAL)  # Such as 1130, for 11:30.
 
     def instant(self) -> list[TimePart]:
         """Return the parts that add up to a row's time, the leading one first."""
@@ -147,6 +153,8 @@ class TimeColumns:
         side: Side | None = "start" if said & STARTS else "end" if said & ENDS else None
         unit_s = _unit_s(words(f"{name[:100]} {self.table.units[column]}"))
         plain = stated or is_time_name(name) or pa.types.is_timestamp(sample.type)
+        if not name and not column:  # A data frame's index.
+            plain = bool(re.search(r"\d:\d\d", as_text(sample[:1])[0].as_py()))
         piece = key in _FRACTIONS.split() or _unit_s([key]) is not None
         if not (plain or piece or mentions_time(name) or said & {"year", "month", "hr", "elapsed"}):
             return None
@@ -158,8 +166,9 @@ class TimeColumns:
             return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
 
         zoned = mostly(r".*:\d\d[.,\d]* ?[-+]\d\d:\d\d") and mostly(r"\S*\d[-/.]\w+[-/.]\d.*")
-        if mostly(SPAN) and not zoned:
-            kind = Kind.CLOCK if mostly(rf"{CLOCK}\W.*|{CLOCK}") else Kind.WHOLE
+        # A zone has two offsets at most; more are the ends of intervals.
+        if mostly(SPAN) and not (zoned and len({cell[-5:] for cell in cells}) <= 2):
+            kind = Kind.CLOCK if mostly(rf"{CLOCK}\W.*") else Kind.WHOLE
             return TimePart(column, kind, None, None, is_span=True)
         for kind, pattern in ((Kind.DATE, _DATE), (Kind.CLOCK, CLOCK)):
             if mostly(pattern):
@@ -173,7 +182,7 @@ class TimeColumns:
             return TimePart(column, Kind.WHOLE, side) if whole and not vague else None
         if key in ("day", "month", "year"):
             return TimePart(column, Kind[key.upper()])
-        counts = said & _ORDINALS and len(set(cells)) > 1 and not said & {"length", "duration"}
+        counts = said & _ORDINALS and len(set(cells)) > 1 and mostly(r"\d+") and said <= _COUNTING
         if counts or (said & _ORDINALS and plain):
             hourly = bool(said & _ORDINALS - {"interval", "period"})
             return TimePart(column, Kind.ORDINAL, side, 3600.0 if hourly else None)

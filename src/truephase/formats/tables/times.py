@@ -17,7 +17,15 @@ from truephase.formats.tables.names import words
 from truephase.formats.tables.numbers import is_text
 from truephase.formats.tables.stamps import DAY_NS, Stamps, in_utc, interval_lengths
 from truephase.formats.tables.table import Table
-from truephase.formats.tables.time_columns import SPAN, Kind, Side, TimeColumns, TimePart, as_text
+from truephase.formats.tables.time_columns import (
+    CLOCK,
+    SPAN,
+    Kind,
+    Side,
+    TimeColumns,
+    TimePart,
+    as_text,
+)
 from truephase.measurements.spec import MeterSpec, TableSpec
 
 _TIME_BASES = (10**3, 10**4, 10**5, 10**6, 2**20, 10**7, 2**24, 10**9)
@@ -25,6 +33,7 @@ _MOST_FRAMES_A_SECOND = 1000
 _DATED_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)(?!\d)"
 )
+_BARE_END = rf"^(\S+\d)[T ]({CLOCK})\s*(?:to|-)\s*({CLOCK})$"
 _ZONE_LETTERS = r"\s*\b[A-Z]{1,3}[SDE]T$"  # Such as EST or CEST, which name no zone for sure.
 
 
@@ -57,7 +66,13 @@ class Times:
         """Which end of an interval the times are, if the header or the site file says."""
         if self._end_parts or (self._is_numbered and self._numbering):
             return "start"
-        return getattr(self.spec, "stamp", None) or self._parts[0].side
+        return getattr(self.spec, "stamp", None) or self._parts[0].side or self._day_side
+
+    @property
+    def _day_side(self) -> Side | None:
+        """A bare date stands for the day that it begins."""
+        first = as_text(self.table.sample[self._parts[0].column][:1])[0].as_py()
+        return "start" if self.is_daily and ":" not in first else None
 
     @property
     def is_daily(self) -> bool:
@@ -140,12 +155,14 @@ class Times:
         return stamps
 
     def _dated(self, part: TimePart, column: pa.Array, start: int, before: str = "") -> Stamps:
-        if not before and (quick := _quick(column)) is not None:
+        if not (before or part.is_span) and (quick := _quick(column)) is not None:
             return quick
         text = as_text(column)
         encoded = text.dictionary_encode()
         distinct, rows = encoded.dictionary, encoded.indices.to_numpy()
         if part.is_span:
+            # An end that is only a clock has the start's date.
+            distinct = pc.replace_substring_regex(distinct, _BARE_END, r"\1 \2 to \1 \3")
             half = pc.struct_field(pc.extract_regex(distinct, SPAN), part.side or "end")
             distinct = pc.coalesce(half, distinct)
         if self.spec.timezone is not None:
@@ -193,7 +210,7 @@ class Times:
             seen = np.unique(np.append(seen, _numbers(column)))[:3000]
         seen = seen[np.isfinite(seen)]
         if not seen.size or (
-            seen.max() >= 100 and (seen % 100 < 60).all() and 1 not in np.diff(seen)
+            100 <= seen.max() <= 2400 and (seen % 100 < 60).all() and 1 not in np.diff(seen)
         ):
             return None
         length_s = part.unit_s or getattr(self.spec, "interval_s", 0) or 3600.0
@@ -281,7 +298,7 @@ class Times:
 
 def _quick(column: pa.Array) -> Stamps | None:
     """Read what Arrow can: ISO 8601, timestamps, and counts from an epoch."""
-    if is_text(column) and len(column):
+    if (was_text := is_text(column)) and len(column):
         for kind in (pa.timestamp("ns", "UTC"), pa.int64(), pa.float64(), pa.timestamp("ns")):
             try:
                 column[:1].cast(pa.string()).cast(kind)  # A cast that fails costs as much as any.
@@ -293,8 +310,9 @@ def _quick(column: pa.Array) -> Stamps | None:
         return Stamps.of(from_timestamps(column), column.type.tz is None)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
         times = from_counts(column)
+        blunt = was_text and pa.types.is_floating(column.type) and pc.max(column).as_py() > 2**53
         compact = pc.any(pc.starts_with(column[:1].cast(pa.string()), "20")).as_py()
-        if (times != NO_TIME).sum() == len(column) - column.null_count and not compact:
+        if (times != NO_TIME).sum() == len(column) - column.null_count and not (compact or blunt):
             return Stamps.of(times)
     return None
 
