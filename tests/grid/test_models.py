@@ -235,3 +235,8 @@ def test_init_writes_a_valid_site_on_the_trunk(script, tmp_path, text, head, bus
 def test_nodes_that_a_bus_lacks_are_named():
     with pytest.raises(truephase.SiteError, match="bus '800' has the nodes 1, 2, 3"):
         changed(paper_site(), pmu=[{"name": "P", "bus": "800", "nodes": [5, 6, 7]}])
+
+
+def test_a_model_whose_loads_starve_is_warned_of(script):
+    site = site_on(script(HEAD + LINES.replace("x1=0.5", "x1=5000")), frequency_hz=60)
+    assert "of their ratings" in site_warnings(site)[0]

@@ -103,6 +103,7 @@ def test_the_snapshot_is_the_same_however_the_script_ends(tmp_path, ending):
         ),
         (CIRCUIT + "redirect n.dss", "line 4: the file 'n.dss' is not in"),
         ("redirect m.dss", "includes itself"),
+        (CIRCUIT + "new load.d bus1=b", "line 4.*Duplicate.*AllowDuplicates=yes"),
         ("! nothing", "defines no circuit"),
         (CIRCUIT + "new generator.g bus1=b usermodel=mine.dll", "loads a program"),
     ],

@@ -30,6 +30,7 @@ from truephase.tracking.noise import Noise
 from truephase.tracking.reference import believed_pmus
 from truephase.tracking.tracker import Tracker, frame_variance
 
+_STARVED = 0.1  # Less than any load multiplier that a study would set.
 _ACCURACY_NOTES = {
     "pmu_magnitude": "fraction, random from frame to frame",
     "pmu_angle": "rad, likewise",
@@ -92,6 +93,13 @@ def site_warnings(site: Site) -> list[str]:
     if dead := [name for name, is_fed in zip(site.pmu_names, fed, strict=True) if not is_fed]:
         found.append(
             f"No source reaches the bus of {listed(dead)} in the model. Check its switches."
+        )
+    loads = [own for own in network.devices if own.sign > 0]
+    drawn_va = sum(abs(network.leg_powers[own.legs].sum()) for own in loads)
+    if drawn_va < _STARVED * (rated_va := sum(own.rating_va for own in loads)):
+        found.append(
+            f"The model's loads draw {drawn_va / rated_va:.1%} of their ratings. Look for open "
+            "switches, and for impedances in the wrong units."
         )
     if not network.states_frequency and site.spec.frequency_hz is None:
         found.append(

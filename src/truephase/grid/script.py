@@ -20,6 +20,8 @@ from truephase.grid.paths import find_file, read_text
 MAX_SCRIPT_LINES = 5_000_000
 _MAX_DEPTH = 32
 _CONTROLS_UNSETTLED = 485  # OpenDSS's "Max Control Iterations Exceeded"; the import solves again.
+_DEFINED_TWICE = 266
+_RENAME = "Rename it; or to keep both, put 'Set AllowDuplicates=yes' after 'New Circuit'."
 
 _READS_A_FILE = frozenset({"buscoords", "latlongcoords"})
 _FILE_KEYS = ("file", "csvfile", "sngfile", "dblfile", "pqcsvfile")
@@ -97,9 +99,8 @@ class _Runner:
             try:
                 self._run_line(re.sub("[\x1a\0]", "", line).strip(), place, parents)
             except DSSException as error:
-                raise FeederError(
-                    f"{place}: OpenDSS says: {_reason(error)} Correct that line."
-                ) from error
+                remedy = _RENAME if error.args[0] == _DEFINED_TWICE else "Correct that line."
+                raise FeederError(f"{place}: OpenDSS says: {_reason(error)} {remedy}") from error
 
     def _run_line(self, line: str, place: str, parents: tuple[Path, ...]) -> None:
         if not line or not (first := tokens(self.dss, line, 1)):
