@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -16,9 +17,11 @@ from truephase.tracking.following import Follower, Sample
 KEPT_S = 2 * cycles.REACH_S + 130
 """How much of the grid's phase a count may look back over."""
 
-_KEPT_ROWS = 200
+KEPT_ROWS = 200
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
 _USUAL_WAIT_ROWS = 48
+_PATIENT_TRIES = 24  # Two minutes' worth. What is not counted by then seldom is, so tries thin out.
+_TRIES_A_CHOICE = 4  # The PMU that suits best seldom changes, so all are tried only this often.
 _CHECKED_ROWS = 24  # Few, so that a change of whole cycles with no jump soon shows.
 _MOST_OTHERS = 6
 _JUMP_RATIO = 8.0  # Over the PMU's usual largest jump in a row.
@@ -41,9 +44,10 @@ class CycleCounter:
 
     def __init__(self, pmu: int, follower: Follower, usual_jump_rad: float) -> None:
         self.pmu, self.follower, self._usual_jump_rad = pmu, follower, usual_jump_rad
-        self._rows: deque[tuple[Sample, Floats]] = deque(maxlen=_KEPT_ROWS)
+        self._rows: deque[tuple[Sample, Floats]] = deque(maxlen=KEPT_ROWS)
         self._count, self._due = 0, cycles.LEAST_ROWS + 2
         self._other: int | None = None
+        self._tries = 0
         self._needed = 0  # The rows that the count took.
         self._shifted_until_ns = 0
 
@@ -66,7 +70,8 @@ class CycleCounter:
             self._try(grid, limit)
             wait = _TRY_EVERY_ROWS[1] if follower.line else _TRY_EVERY_ROWS[0]
             if not follower.is_shifted(sample):  # Nothing hangs on it, so it need not be hurried.
-                wait = max(wait, min(self._count // 16, _KEPT_ROWS))
+                late = self._tries > _PATIENT_TRIES or follower.line is not None
+                wait = max(wait, min(self._count // (3 if late else 16), KEPT_ROWS))
             self._due = self._count + wait
 
     def shift(self, sample: Sample, speed: float) -> Shift:
@@ -121,6 +126,7 @@ class CycleCounter:
         if not others or (run := self._run(phases, grid.frequency_hz)) is None:
             return
 
+        @cache
         def phase_of(pmu: int) -> MeanPhase:
             return MeanPhase(phases, pmu, run.origin_ns, grid.sound_since_ns[pmu])
 
@@ -137,6 +143,9 @@ class CycleCounter:
             else:
                 follower.line = cycles.fitted_line(run, first, line) or line
         elif (rough := cycles.rough_line(run, first)) is not None:
+            self._tries += 1
+            if self._tries % (_TRIES_A_CHOICE if self._tries < _PATIENT_TRIES else 16) != 1:
+                others = others[:1]
             found = {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}
             self._other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self._other][0]) is not None:

@@ -164,4 +164,6 @@ def _test(apart: Floats, nuisance: Floats, memory: float) -> tuple[int, bool, fl
 
 def _unexplained(values: Floats, nuisance: Floats) -> Floats:
     scaled = nuisance / np.maximum(np.abs(nuisance).max(axis=0), 1e-30)
-    return np.asarray(values - (scaled @ np.linalg.lstsq(scaled, values.T, rcond=1e-9)[0]).T)
+    basis, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
+    basis = basis[:, sizes > 1e-9 * sizes[0]]
+    return np.asarray(values - values @ basis @ basis.T)
