@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 from truephase.formats.files import InputFile
+from truephase.formats.tables.chunks import CHUNK_BYTES, Chunk, first_cells, plain_chunks
 from truephase.formats.tables.names import is_time_name, squeezed, unit_named
 from truephase.text import FALLBACK, encoding_of
 
@@ -39,21 +40,57 @@ class PlainText:
     """The rows above the header."""
     subheads: tuple[tuple[str, ...], ...] = ()
     """The rows between the header and the data, such as one of units."""
+    chunks: tuple[Chunk, ...] = ()
+    """Where its lines are, if they can be read apart."""
 
-    def batches(self, columns: list[int]) -> Iterator[pa.RecordBatch]:
+    def batches(
+        self, columns: list[int], rows: range | None = None
+    ) -> Iterator[tuple[int, list[pa.Array]]]:
+        """Yield (first row, columns) for batches that cover at least `rows`."""
         names = [str(column) for column in range(len(self.header))]
+        wanted = arrow_csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.string()),
+            include_columns=[names[column] for column in columns],
+        )
+        if self.chunks:
+            yield from self._by_chunk(names, wanted, rows or range(2**62))
+            return
+        reading = arrow_csv.ReadOptions(
+            skip_rows=self.skipped, column_names=names, block_size=4 * MAX_LINE_CHARACTERS
+        )
+        parsing, start = (
+            arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+            0,
+        )
         with pa.OSFile(str(self.path)) as source:
-            yield from arrow_csv.open_csv(
-                source,
-                arrow_csv.ReadOptions(
-                    skip_rows=self.skipped, column_names=names, block_size=4 * MAX_LINE_CHARACTERS
-                ),
-                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
-                arrow_csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.string()),
-                    include_columns=[names[column] for column in columns],
-                ),
-            )
+            for batch in arrow_csv.open_csv(source, reading, parsing, wanted):
+                yield start, batch.columns
+                start += batch.num_rows
+
+    def _by_chunk(
+        self, names: list[str], wanted: arrow_csv.ConvertOptions, rows: range
+    ) -> Iterator[tuple[int, list[pa.Array]]]:
+        reading = arrow_csv.ReadOptions(
+            use_threads=False, block_size=4 * CHUNK_BYTES, column_names=names
+        )
+        parsing = arrow_csv.ParseOptions(delimiter=self.delimiter, quote_char=False)
+        with self.path.open("rb") as source:
+            for chunk in self.chunks:
+                if chunk.first_row + chunk.rows <= rows.start:
+                    continue
+                source.seek(chunk.offset)
+                data = source.read(chunk.size)
+                if wanted.include_columns == ["0"] and (cells := first_cells(data, self.delimiter)):
+                    yield chunk.first_row, [cells]
+                    continue
+                table = arrow_csv.read_csv(pa.py_buffer(data), reading, parsing, wanted)
+                yield (
+                    chunk.first_row,
+                    [
+                        own.chunk(0) if own.num_chunks == 1 else own.combine_chunks()
+                        for own in table.columns
+                    ],
+                )
 
 
 def clean_name(name: str) -> str:
@@ -70,10 +107,13 @@ def plain_text(
     """Read `source` in place if it is regular UTF-8; otherwise through a regular copy."""
     first = list(islice(text_lines(file, source), _HEADER_WITHIN + 20))
     direct = _laid_out(file, source, first, time_names)
+    if chunks := plain_chunks(source, direct.skipped, direct.delimiter, len(direct.header)):
+        return replace(direct, chunks=chunks)
     if _is_regular(direct):
         return direct
     copy = write_rows(file, _regular_rows(file, source, direct, dropped))
-    return replace(direct, path=copy, delimiter=",", skipped=1)
+    chunks = plain_chunks(copy, 1, ",", len(direct.header))
+    return replace(direct, path=copy, delimiter=",", skipped=1, chunks=chunks)
 
 
 def write_rows(file: InputFile, rows: Iterable[list[str]]) -> Path:
@@ -210,7 +250,7 @@ def _is_regular(text: PlainText) -> bool:
                 return False
             head = raw.read(1 << 22)
     try:
-        return sum(batch.num_rows for batch in text.batches([0])) > 0
+        return sum(len(cells) for _, (cells,) in text.batches([0])) > 0
     except pa.ArrowException:
         return False
 

@@ -162,7 +162,7 @@ class Numbers:
     def _parsed(self, cells: pa.Array, index: int, start: int) -> pa.Array:
         if self.decimal == ".":
             try:
-                return pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
+                return _empty_as_null(cells).cast(pa.float64())
             except pa.ArrowInvalid:
                 pass
         text, other = _tidied(cells), "," if self.decimal == "." else "."
@@ -183,6 +183,16 @@ class Numbers:
                 )
             self.unreadable["words in place of numbers"] += pc.sum(odd).as_py()
         return pc.if_else(good, text, None).cast(pa.float64())
+
+
+def _empty_as_null(cells: pa.Array) -> pa.Array:
+    """Mark the empty cells, without copying the text."""
+    if cells.offset or cells.null_count:
+        return pc.if_else(pc.equal(cells, ""), None, cells)
+    filled = pc.not_equal(pc.binary_length(cells), 0)
+    return pa.Array.from_buffers(
+        cells.type, len(cells), [filled.buffers()[1], *cells.buffers()[1:]]
+    )
 
 
 def _tidied(cells: pa.Array) -> pa.Array:

@@ -72,7 +72,7 @@ class Table:
         """Yield (first row, columns) for batches that cover at least `rows`."""
         chosen = list(range(len(self.names)) if columns is None else columns)
         with self._errors():
-            for start, batch in self._text(chosen) if self.is_text else self._typed(chosen, rows):
+            for start, batch in (self.text.batches if self.is_text else self._typed)(chosen, rows):
                 if rows is not None and start >= rows.stop:
                     return
                 if len(batch[0]) and (rows is None or start + len(batch[0]) > rows.start):
@@ -97,12 +97,6 @@ class Table:
         for _, batch in self.batches():
             return [column[:2000] for column in batch]
         return [pa.array([], pa.string())] * max(len(self.names), 1)
-
-    def _text(self, columns: list[int]) -> Iterator[tuple[int, list[pa.Array]]]:
-        start = 0
-        for batch in self.text.batches(columns):
-            yield start, batch.columns
-            start += batch.num_rows
 
     def _parquet(self, texts: Sequence[str] = ()) -> pq.ParquetFile:
         return pq.ParquetFile(
