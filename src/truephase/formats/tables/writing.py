@@ -32,7 +32,7 @@ def csv_lines(columns: Sequence[pa.Array], delimiter: str = ",") -> bytes:
     cells = [_cells(column, delimiter) for column in columns]
     lines = pc.binary_join_element_wise(*cells, delimiter, null_handling="replace")
     whole = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")
-    return bytes(whole[0].as_buffer()) + b"\n"
+    return b"".join([whole[0].as_buffer(), b"\n"])
 
 
 def csv_header(names: Sequence[str], delimiter: str = ",") -> bytes:
@@ -54,7 +54,8 @@ def _cells(column: pa.Array, delimiter: str) -> pa.Array:
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return text
     data = text.buffers()[2]
-    if data is None or not bytes(data).translate(None, b"0123456789.-"):
+    codes = np.frombuffer(data or b"", np.uint8)
+    if not codes.size or (codes.min() >= ord("-") and codes.max() <= ord("9")):  # Only numbers.
         return text
     formula = pc.match_substring_regex(text, _FORMULA)
     text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
@@ -65,7 +66,10 @@ def _cells(column: pa.Array, delimiter: str) -> pa.Array:
 class TableWriter:
     """Writes Parquet if the name ends in .parquet, and CSV otherwise."""
 
-    def __init__(self, path: Path, schema: pa.Schema, delimiter: str = ",") -> None:
+    def __init__(
+        self, path: Path, schema: pa.Schema, delimiter: str = ",", *, header: bool = True
+    ) -> None:
+        """A CSV file without its `header` is a later part of a table."""
         self.schema, self.delimiter = schema, delimiter
         self._parquet = None
         if path.suffix.lower() == ".parquet":
@@ -78,7 +82,7 @@ class TableWriter:
             )
         else:
             self._text = path.open("wb")
-            self._text.write(csv_header(schema.names, delimiter))
+            self._text.write(csv_header(schema.names, delimiter) * header)
 
     def write(self, columns: Sequence[pa.Array]) -> None:
         if self._parquet is not None:
