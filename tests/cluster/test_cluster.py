@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import threading
+import tomllib
 from contextlib import ExitStack
 
 import pyarrow.parquet as pq
@@ -10,9 +11,9 @@ from support import rows_of, running, wait_for
 
 import truephase
 from truephase import Cluster, Settings
-from truephase.cluster import archive
+from truephase.cluster import parts, tasks
 from truephase.paper.published import site_text
-from truephase.simulation.scenario import FIELD_CONDITIONS
+from truephase.simulation.scenario import FIELD_CONDITIONS, FLAWS
 
 HERE = Cluster(workers=0)
 
@@ -65,7 +66,7 @@ def assert_same_results(found, expected):
 
 
 def test_a_rerun_does_only_the_spans_that_are_missing(long_case, tmp_path, monkeypatch):
-    judge, judged = archive._judge_span, []
+    judge, judged = parts.judge_span, []
 
     def failing(*arguments):
         judged.append(arguments[-1])
@@ -73,12 +74,13 @@ def test_a_rerun_does_only_the_spans_that_are_missing(long_case, tmp_path, monke
             raise KeyboardInterrupt
         judge(*arguments)
 
-    monkeypatch.setattr(archive, "_judge_span", failing)
+    monkeypatch.setattr(parts, "judge_span", failing)
     with pytest.raises(KeyboardInterrupt):
         correct(long_case, tmp_path, cluster=HERE)
     assert not (tmp_path / "offsets.csv").exists()
+    min(tmp_path.glob(".truephase-parts/*/*.pickle")).write_bytes(b"")  # As a power cut leaves it.
     correct(long_case, tmp_path, cluster=HERE)
-    assert (len(judged), len(set(judged))) == (6, 5)
+    assert (len(judged), len(set(judged))) == (7, 5)
     assert_same_results(tmp_path, long_case / "whole")
 
 
@@ -117,6 +119,50 @@ def test_a_worker_killed_in_mid_run_changes_nothing(long_case, tmp_path):
             killer.join()
         assert workers[0].poll() is not None
     assert_same_results(tmp_path / "out", long_case / "whole")
+
+
+def test_a_scheduler_with_no_workers_or_one_that_goes_is_named(monkeypatch, caplog):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(tasks, "_LOOK_EVERY_S", 0.02)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        distributed.LocalCluster(n_workers=0, **local) as cluster,
+        tasks.open_tasks(None, cluster.scheduler_address) as queue,
+    ):
+        queue.submit(print, abs, 1)
+        monkeypatch.setattr(tasks, "_PATIENCE_S", 0.1)
+        with pytest.raises(truephase.InputError, match="no workers"):
+            queue.run()
+        assert "Waiting" in caplog.text
+        monkeypatch.setattr(tasks, "_PATIENCE_S", 30)
+        cluster.close()
+        with pytest.raises(truephase.InputError, match="gone away"):
+            queue.run()
+
+
+def test_a_split_table_is_repaired_as_a_whole_one_and_offsets_can_be_parquet(tmp_path, monkeypatch):
+    spec = tomllib.loads(site_text("ieee34", exact=False))
+    site = truephase.load_site(spec)
+    attack = {"pmu": "P820", "offset_s": 2.3, "start_s": 500}
+    scenario = truephase.make_scenario(
+        seconds=900, rate=5, solve_every_s=60, attacks=[attack], **FLAWS
+    )
+    truephase.convert(
+        truephase.simulate(site, scenario, out=tmp_path).recording, tmp_path / "a.csv"
+    )
+    (tmp_path / "site.toml").write_text("This is not the site that was given.")
+    monkeypatch.chdir(tmp_path)
+    whole = truephase.correct(site, "a.csv", out="whole")
+    truephase.correct(
+        site, "a.csv", out="split", cluster=HERE, split_s=600, offsets_format="parquet"
+    )
+    assert whole.events[0].peak_total_us == pytest.approx(2.3e6, abs=1e3)
+    assert rows_of(tmp_path / "split/corrected.csv") == rows_of(tmp_path / "whole/corrected.csv")
+    offsets = pq.read_table("split/offsets.parquet")
+    assert offsets["verdict"].to_pylist() == [
+        r["verdict"] for r in rows_of(whole.out / "offsets.csv")
+    ]
+    assert not (tmp_path / "split/offsets.csv").exists()
 
 
 def test_a_fleet_reports_a_bad_feeder_and_a_bad_file_and_resumes(case, tmp_path):

@@ -39,6 +39,7 @@ def correct(
     progress: Progress | None = None,
     save_calibration: FilePath | None = None,
     frequency_hz: float | None = None,
+    offsets_format: str = "csv",
 ) -> Result:
     """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
 
@@ -56,6 +57,7 @@ def correct(
         progress: called now and then with the share done.
         save_calibration: a JSON file for what the run has learned, as a head start for the next.
         frequency_hz: the nominal frequency, in place of the site's or the recording's.
+        offsets_format: "parquet" writes offsets.parquet in place of offsets.csv.
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
@@ -63,6 +65,7 @@ def correct(
     site, recording = site_and_recording(site, recording)
     site, streams = site_for(site, recording, frequency_hz)
     job = Job.of(site, recording, meters, status, calibration, settings)
+    job = replace(job, offsets_format=offsets_format)
     if save_calibration is not None:
         if not job.settings.window_s or job.settings.method != "joint":
             raise InputError(
@@ -71,11 +74,12 @@ def correct(
             )
         job = replace(job, save_calibration=Path(save_calibration))
     if cluster is None:
-        return _in_one_pass(Inputs(job, site, streams), Path(out), progress)
+        return in_one_pass(Inputs(job, site, streams), Path(out), progress)
     return cluster.run_job(job, Path(out), split_s, progress)
 
 
-def _in_one_pass(inputs: Inputs, out: Path, progress: Progress | None) -> Result:
+def in_one_pass(inputs: Inputs, out: Path, progress: Progress | None = None) -> Result:
+    """Run a job from its first frame to its last, in this process."""
     recording, engine = inputs.recording, inputs.engine()
     # The matrices are small; a second BLAS thread costs more than it gives.
     with staged_folder(out, RESULT_FILES, inputs.job.files) as stage, threadpool_limits(1, "blas"):

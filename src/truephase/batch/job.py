@@ -115,6 +115,13 @@ class Job:
     save_calibration: Path | None = None
     left_out: tuple[str, ...] = ()
     """Why some of the files that were named are not in `recording`."""
+    offsets_format: str = "csv"
+
+    def __post_init__(self) -> None:
+        if self.offsets_format not in ("csv", "parquet"):
+            raise InputError(
+                f"--offsets: {self.offsets_format!r} is no format. Give csv or parquet."
+            )
 
     @staticmethod
     def of(
@@ -193,6 +200,7 @@ class Inputs:
             (
                 __version__,
                 self.job.settings,
+                self.job.offsets_format,
                 self.site.spec,
                 files,
                 [p.name for p in self.job.files],

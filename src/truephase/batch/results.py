@@ -4,7 +4,7 @@ import json
 import math
 import platform
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
@@ -35,14 +35,15 @@ from truephase.report.profile import Specimen, estimate_profile, worst_specimen
 from truephase.report.reach import Reach
 from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
+from truephase.tracking.counting import KEPT_ROWS, KEPT_S
 from truephase.tracking.episodes import IN_DOUBT, TOGETHER, Event
 from truephase.tracking.learning import calibration_from_run
 from truephase.tracking.limits import limits_of
 from truephase.tracking.tracker import Tracked
 
 RESULT_FILES = (
-    "offsets.csv", "corrected.csv", "corrected.parquet", "voltages.parquet", "events.csv",
-    "report.html", "summary.json",
+    "offsets.csv", "offsets.parquet", "corrected.csv", "corrected.parquet", "voltages.parquet",
+    "events.csv", "report.html", "summary.json",
 )  # fmt: skip
 SUMMARY_FORMAT = 1
 _GRAVE = re.compile("as lost|bad clock|marks|words in|absurd|not understood")
@@ -83,7 +84,7 @@ class Tally:
 
 
 class Collector:
-    """Puts assessments through the tracker in order, writing offsets.csv as it goes."""
+    """Puts assessments through the tracker in order, writing the offsets as it goes."""
 
     def __init__(self, inputs: Inputs, engine: Engine, stage: Path) -> None:
         self.inputs, self.site, self.engine, self.stage = inputs, inputs.site, engine, stage
@@ -93,8 +94,9 @@ class Collector:
         self._state_turns: list[tuple[Ints, Floats]] = []
         self._sample, self._excerpts = Sample(), Excerpts()
         self._judged_ns: int | None = None
+        self._recent_ns: deque[int] = deque(maxlen=2 * KEPT_ROWS)
         self._specimen: Specimen | None = None
-        self._offsets = TableWriter(stage / "offsets.csv", results.OFFSETS)
+        self._offsets = TableWriter(stage / f"offsets.{inputs.job.offsets_format}", results.OFFSETS)
 
     def __enter__(self) -> "Collector":
         self._offsets.__enter__()
@@ -116,6 +118,7 @@ class Collector:
         site, offsets = self.site, tracked.offsets
         self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
         self.digest.add(offsets)
+        self._recent_ns.extend(offsets.time_ns[-2 * KEPT_ROWS :].tolist())
         self._excerpts.add(offsets)
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
@@ -128,8 +131,19 @@ class Collector:
             self._sample.add(tracked.assessment.windows, tracked.assessment.is_ordinary)
             self._specimen = worst_specimen(tracked, self._specimen)
 
+    @property
+    def corrections(self) -> Corrections:
+        """Of all that has been decided so far."""
+        self._corrections = [Corrections.joined(self._corrections)]
+        return self._corrections[0]
+
+    def is_final_before(self, time_ns: int) -> bool:
+        """Tell whether earlier corrections can no longer change. A count of cycles reaches back."""
+        recent = self._recent_ns
+        return len(recent) == recent.maxlen and recent[0] > time_ns + KEPT_S * NS
+
     def finish(self, tally: Tally, out: Path) -> Result:
-        """Write the other files."""
+        """Write the other files. The repaired recording is left as it is, if it is there."""
         inputs, site, recording = self.inputs, self.site, self.inputs.recording
         events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
@@ -139,7 +153,7 @@ class Collector:
             else own
             for pmu, own in enumerate(run_outcomes(site, self.digest, events))
         ]
-        corrections = Corrections.joined(self._corrections)
+        corrections = self.corrections
         warnings = self._warnings(tally, events) + left_alone(recording, corrections)
         if shifted := sorted({site.pmu_names[shift.pmu] for shift in corrections.shifts}):
             warnings.append(
@@ -152,7 +166,8 @@ class Collector:
         reach = self._reach()
         summary["learning"] = reach and reach.record(site)
         seen = reach.sentences(site) if reach else []
-        write_corrected(recording, corrections, self.stage / corrected_name(recording))
+        if not (repaired := self.stage / corrected_name(recording)).exists():
+            write_corrected(recording, corrections, repaired)
         if self._state_turns and inputs.wants_voltages:
             turns = map(np.concatenate, zip(*self._state_turns, strict=True))
             results.turn_voltages(self.stage / "voltages.parquet", *turns)

@@ -70,3 +70,7 @@ Frequency = Annotated[
     float | None,
     Option("--frequency", metavar="HZ", help="The nominal frequency, if nothing else gives it."),
 ]
+OffsetsFormat = Annotated[
+    str,
+    Option(metavar="csv|parquet", help="The format of the offsets; Parquet suits a long archive."),
+]

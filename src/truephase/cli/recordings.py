@@ -35,6 +35,7 @@ def correct(
         Path | None, Option(metavar="FILE.json", help="Save what the run learns, for the next.")
     ] = None,
     frequency: options.Frequency = None,
+    offsets: options.OffsetsFormat = "csv",
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -59,6 +60,7 @@ def correct(
             progress=progress,
             save_calibration=save_calibration,
             frequency_hz=frequency,
+            offsets_format=offsets,
         )
     show_result(result)
 

@@ -115,6 +115,7 @@ def fleet(
     split: options.Split = 3600.0,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    offsets: options.OffsetsFormat = "csv",
 ) -> None:
     """Correct many feeders. A rerun resumes, and one bad feeder does not stop the rest."""
     settings = truephase.Settings(
@@ -130,6 +131,7 @@ def fleet(
             settings=settings,
             cluster=_cluster(workers, scheduler),
             split_s=split or 3600.0,
+            offsets_format=offsets,
             progress=progress,
         )
     table(

@@ -1,136 +1,28 @@
-"""Correct one long recording as tasks: spans of time apart, then one pass that joins them.
+"""Correct one long recording as tasks: spans of time apart, followed through in order.
 
 Each span is judged without memory, and its result is kept on disk until the run ends, so a rerun
-does only what is missing. The last task follows the episodes through all the spans in order.
+does only what is missing.
 """
 
-import json
-import pickle
 import shutil
-import threading
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-import pyarrow.parquet as pq
-
-from truephase.arrays import NS
 from truephase.batch.job import Inputs, Job
-from truephase.batch.passes import Pass, stretch_ns
-from truephase.batch.results import RESULT_FILES, Collector, Result, Tally
-from truephase.cluster.tasks import Tasks
+from truephase.batch.results import Progress, Result
+from truephase.cluster import parts
+from truephase.cluster.following import SpanFollower, follow_whole
+from truephase.cluster.tasks import Tasks, Then
 from truephase.errors import InputError
-from truephase.formats import results
-from truephase.formats.notes import Notes
-from truephase.formats.recordings.binding import Binder
-from truephase.formats.recordings.opening import open_streams
-from truephase.formats.recordings.stream import ALWAYS, Span
-from truephase.formats.staging import PARTIAL, staged_folder
-from truephase.formats.tables.writing import TableWriter
-from truephase.measurements.windows import GRID_SLACK_NS
+from truephase.formats.recordings.stream import Span
+from truephase.formats.staging import PARTIAL
 
-_PARTS = ".truephase-parts"
-_opened = threading.local()
-
-
-def _inputs(job: Job, run: str) -> Inputs:
-    """Keep the last job's files open, since a worker's next task is usually of the same job."""
-    if getattr(_opened, "key", None) != (job, run):
-        _opened.key, _opened.inputs = None, Inputs(job)
-        _opened.key = job, run
-    inputs: Inputs = _opened.inputs
-    return inputs
-
-
-def _read_through(job: Job, files: tuple[Path, ...]) -> dict[Path, str]:
-    """Return what is wrong with each file that cannot be read."""
-    site, problems = job.load_site(), {}
-    for path in files:
-        try:
-            for stream in open_streams(path, site.spec.recording):
-                bounds = Binder(site).bind(stream.columns, path)
-                for _ in stream.blocks(
-                    [k for k, b in enumerate(bounds) if b and b.channel is not None]
-                ):
-                    pass
-        except InputError as error:
-            problems[path] = str(error)
-    return problems
-
-
-def _plan(
-    job: Job, run: str, out: Path | None, split_s: float
-) -> tuple[str, list[Span]] | dict[str, Any]:
-    """Return the fingerprint and the spans, or the summary of a run that is already done."""
-    inputs = _inputs(job, run)
-    if out is not None:
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            summary: dict[str, Any] = json.loads((out / "summary.json").read_text(encoding="utf-8"))
-            if summary["fingerprint"] == inputs.fingerprint:
-                return summary
-    stretch = stretch_ns(inputs)
-    length = stretch * max(round(split_s * NS / stretch), 1)
-    numbers: set[int] = set()
-    for stream in inputs.recording.streams:
-        if stream.outline.rows:
-            first, last = (
-                (t + GRID_SLACK_NS) // length
-                for t in (stream.outline.first_ns, stream.outline.last_ns)
-            )
-            numbers.update(range(first, last + 1))
-    edges = [
-        ALWAYS[0],
-        *(number * length - GRID_SLACK_NS for number in sorted(numbers)[1:]),
-        ALWAYS[1],
-    ]
-    return inputs.fingerprint, list(pairwise(edges))
-
-
-def _part_path(folder: Path, span: Span) -> Path:
-    return folder / f"{span[0]}_{span[1]}.pickle"
-
-
-def _judge_span(job: Job, run: str, folder: Path, span: Span) -> None:
-    inputs, target = _inputs(job, run), _part_path(folder, span)
-    folder.mkdir(parents=True, exist_ok=True)
-    scratch = folder / uuid.uuid4().hex
-    before, judged = inputs.recording.notes, Pass(inputs, inputs.engine().fitter)
-    assessments = list(judged.assessments(scratch.with_suffix(".parquet"), span))
-    tally = judged.tally()
-    tally.notes = Notes(
-        tally.notes.dropped_rows - before.dropped_rows, tally.notes.flags - before.flags
-    )
-    if scratch.with_suffix(".parquet").exists():
-        scratch.with_suffix(".parquet").replace(target.with_suffix(".parquet"))
-    scratch.write_bytes(pickle.dumps((assessments, tally)))
-    scratch.replace(target)
-
-
-def _join(job: Job, folder: Path, spans: list[Span], out: Path) -> Result:
-    inputs = Inputs(job)
-    engine = inputs.engine()
-    total = Tally(engine.fitter.quality, inputs.recording.notes)
-    with staged_folder(out, RESULT_FILES, job.files) as stage:
-        with Collector(inputs, engine, stage) as collector:
-            for span in spans:
-                assessments, tally = pickle.loads(_part_path(folder, span).read_bytes())
-                total.add(tally)
-                for assessment in assessments:
-                    collector.add(assessment)
-        if inputs.wants_voltages:
-            with TableWriter(stage / "voltages.parquet", results.VOLTAGES) as writer:
-                for span in spans:
-                    with pq.ParquetFile(_part_path(folder, span).with_suffix(".parquet")) as part:
-                        for group in range(part.num_row_groups):
-                            writer.write(
-                                [own.combine_chunks() for own in part.read_row_group(group).columns]
-                            )
-        return collector.finish(total, out)
+_FILES_A_TASK = 8
 
 
 class Archive:
@@ -143,31 +35,32 @@ class Archive:
         out: Path,
         split_s: float,
         done: Callable[[Any], None],
-        *,
-        redo: bool = False,
-        progress: Callable[[float], None] | None = None,
+        progress: Progress | None = None,
+        stack: ExitStack | None = None,
     ) -> None:
-        self.tasks, self.job, self.out, self.split_s, self._done = (
+        """With `stack`, which must be left without error for the result to stand, this is the only
+        job. It is then followed in this process, while the workers judge and repair."""
+        if not 0 < split_s < 1e9:
+            raise InputError(f"--split: {split_s} is out of range. Give a time in seconds.")
+        self.tasks, self.job, self.out, self.split_s = (
             tasks,
             job.absolute(),
             out.absolute(),
             split_s,
-            done,
         )
-        self._progress = progress or (lambda share: None)
-        self._run, self._redo, self._failed = uuid.uuid4().hex, redo, False
-        if not 0 < split_s < 1e9:
-            raise InputError(f"--split: {split_s} is out of range. Give a time in seconds.")
+        self._done, self._progress, self._stack = done, progress or (lambda share: None), stack
+        self._run, self._failed = uuid.uuid4().hex, False
         self._problems: dict[Path, str] = {}
-        files = self.job.recording
-        groups = [files[k : k + 8] for k in range(0, len(files), 8)] if len(files) > 1 else []
-        self._waiting = len(groups)
-        for group in groups:
-            self._submit(self._checked, _read_through, self.job, group)
-        if not groups:
+        self._follower: SpanFollower | None = None
+        files = self.job.recording if len(self.job.recording) > 1 else ()
+        self._waiting = len(starts := range(0, len(files), _FILES_A_TASK))
+        for start in starts:
+            group = files[start : start + _FILES_A_TASK]
+            self._submit(self._checked, 0, parts.read_through, self.job, group)
+        if not files:
             self._start()
 
-    def _submit(self, then: Callable[[Any], None], *call: Any) -> None:
+    def _submit(self, then: Then, rank: int, *call: Any) -> None:
         def guarded(result: Any) -> None:
             if self._failed:
                 return
@@ -177,7 +70,7 @@ class Archive:
             else:
                 then(result)
 
-        self.tasks.submit(guarded, *call)
+        self.tasks.submit(guarded, *call, rank=rank)
 
     def _checked(self, problems: dict[Path, str]) -> None:
         self._problems |= problems
@@ -190,36 +83,57 @@ class Archive:
             self._start()
 
     def _start(self) -> None:
-        earlier = None if self._redo else self.out
-        self._submit(self._planned, _plan, self.job, self._run, earlier, self.split_s)
+        if self._stack is None:
+            self._submit(self._planned, 0, parts.begin, self.job, self._run, self.out, self.split_s)
+            return
+        inputs = Inputs(self.job)
+        plan = parts.plan_of(inputs, self.out, self.split_s)
+        self._follower = SpanFollower(inputs, plan, self.out, self._stack)
+        self._planned(plan)
 
-    def _planned(self, plan: tuple[str, list[Span]] | dict[str, Any]) -> None:
-        if isinstance(plan, dict):
+    def _planned(self, plan: parts.Plan | Result | dict[str, Any]) -> None:
+        if not isinstance(plan, parts.Plan):
             self._finished(plan)
             return
-        folder, spans = self.out / _PARTS / plan[0], plan[1]
-        missing = [span for span in spans if not _part_path(folder, span).exists()]
-        self._waiting = len(missing) + 1
-        for span in missing:
-            self._submit(
-                partial(self._span_done, folder, spans),
-                _judge_span,
-                self.job,
-                self._run,
-                folder,
-                span,
-            )
-        self._span_done(folder, spans, None)
+        self._plan, self._missing = plan, {span for span in plan.spans if not plan.is_judged(span)}
+        self._waiting = 0
+        for rank, span in enumerate(plan.spans):
+            if span in self._missing:
+                then = partial(self._span_judged, span)
+                self._submit(then, rank, parts.judge_span, self.job, self._run, plan, span)
+        self._span_judged(None, None)
 
-    def _span_done(self, folder: Path, spans: list[Span], _: None) -> None:
+    def _span_judged(self, span: Span | None, _: None) -> None:
+        self._missing -= {span}
+        spans, follower = self._plan.spans, self._follower
+        self._progress(0.9 * (1 - len(self._missing) / len(spans)))
+        if follower is None:
+            if not self._missing:
+                self._submit(self._finished, 0, follow_whole, self.job, self._plan, self.out)
+            return
+        while follower.followed < len(spans) and spans[follower.followed] not in self._missing:
+            follower.follow_next()
+            for repair in follower.repairs():  # After the spans, for which the follower waits.
+                self._waiting += 1
+                call = parts.repair_span, self.job, self._run, *repair
+                self._submit(self._span_repaired, len(spans), *call)
+        self._finish_here()
+
+    def _span_repaired(self, _: None) -> None:
         self._waiting -= 1
-        self._progress(0.8 * (1 - self._waiting / len(spans)))
-        if not self._waiting:
-            self._submit(self._finished, _join, self.job, folder, spans, self.out)
+        self._finish_here()
+
+    def _finish_here(self) -> None:
+        follower = self._follower
+        assert follower is not None and self._stack is not None
+        if follower.followed == len(self._plan.spans) and not self._waiting:
+            result = follower.finish()
+            self._stack.close()
+            self._finished(result)
 
     def _finished(self, result: Result | dict[str, Any]) -> None:
         # A worker that was killed could not clear away its own work.
-        for leftover in (self.out / _PARTS, *self.out.glob(f"{PARTIAL}*")):
+        for leftover in (self.out / parts.PARTS, *self.out.glob(f"{PARTIAL}*")):
             shutil.rmtree(leftover, ignore_errors=True)
         self._progress(1.0)
         self._done(result)

@@ -1,10 +1,13 @@
 """Where tasks run: in this process, on a local Dask cluster, or on an existing one."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from truephase.batch.job import Job
 from truephase.batch.results import Progress, Result
@@ -28,12 +31,20 @@ class Cluster:
 
     def run_job(self, job: Job, out: Path, split_s: float, progress: Progress | None) -> Result:
         """Correct one recording as spans of `split_s` seconds."""
-        ended: list[Result | Exception] = []
-        with open_tasks(self.workers, self.scheduler) as tasks:
-            Archive(tasks, job, out, split_s, ended.append, redo=True, progress=progress)
+        ended: list[Result] = []
+
+        def done(result: Result | Exception) -> None:
+            if isinstance(result, Exception):
+                raise result
+            ended.append(result)
+
+        with (
+            open_tasks(self.workers, self.scheduler) as tasks,
+            ExitStack() as stack,
+            threadpool_limits(1, "blas"),
+        ):
+            Archive(tasks, job, out, split_s, done, progress, stack)
             tasks.run()
-        if isinstance(ended[0], Exception):
-            raise ended[0]
         return ended[0]
 
 

@@ -2,7 +2,7 @@
 
 import glob
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -58,6 +58,7 @@ def correct_fleet(
     cluster: Cluster | None = None,
     split_s: float = SPLIT_S,
     progress: Progress | None = None,
+    offsets_format: str = "csv",
 ) -> list[FeederReport]:
     """Correct every feeder of a manifest into a folder of its name under `out`.
 
@@ -65,17 +66,25 @@ def correct_fleet(
     """
     out, jobs = Path(out), _read_manifest(Path(manifest), settings or Settings())
     reports: dict[str, FeederReport] = {}
+    shares: dict[str, float] = {}
 
     def done(name: str, result: Any) -> None:
         reports[name] = _report(name, result)
+        advance(name, 1.0)
+
+    def advance(name: str, share: float) -> None:
+        shares[name] = share
         if progress:
-            progress(len(reports) / len(jobs))
+            progress(sum(shares.values()) / len(jobs))
 
     with staged_file(out / "fleet.csv", [Path(manifest)]) as stage:
         cluster = cluster or Cluster.if_available()
         with open_tasks(cluster.workers, cluster.scheduler) as tasks:
             for name, job in jobs.items():
-                Archive(tasks, job, out / name, split_s, partial(done, name))
+                job = replace(job, offsets_format=offsets_format)
+                Archive(
+                    tasks, job, out / name, split_s, partial(done, name), partial(advance, name)
+                )
             tasks.run()
         ordered = [reports[name] for name in jobs]
         columns = {

@@ -2,9 +2,11 @@
 
 import logging
 import os
+import queue
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any, Protocol
 
@@ -15,10 +17,16 @@ from truephase.errors import InputError, missing_extra
 Then = Callable[[Any], None]
 """Receives a task's result, or the exception that it ended with."""
 
+log = logging.getLogger("truephase")
+_LOOK_EVERY_S, _PATIENCE_S = 2.0, 120.0  # Long enough for a batch system to start a worker again.
+_GONE = "--scheduler: the Dask scheduler has gone away. Run again; what was done is kept."
+
 
 class Tasks(Protocol):
-    def submit(self, then: Then, function: Callable[..., Any], *arguments: Any) -> None:
-        """Queue a task. `then` runs in this process, and may queue more."""
+    def submit(
+        self, then: Then, function: Callable[..., Any], *arguments: Any, rank: int = 0
+    ) -> None:
+        """Queue a task. `then` runs here, and may queue more. A lower `rank` is sooner."""
 
     def run(self) -> None:
         """Return once every task has ended."""
@@ -36,7 +44,9 @@ class _Here:
     def __init__(self) -> None:
         self._queue: deque[tuple[Then, Callable[..., Any], tuple[Any, ...]]] = deque()
 
-    def submit(self, then: Then, function: Callable[..., Any], *arguments: Any) -> None:
+    def submit(
+        self, then: Then, function: Callable[..., Any], *arguments: Any, rank: int = 0
+    ) -> None:
         self._queue.appendleft((then, function, arguments))
 
     def run(self) -> None:
@@ -55,27 +65,56 @@ class _Here:
 
 class _OnDask:
     def __init__(self, client: Any) -> None:
-        from distributed import as_completed
-
-        self._client, self._running = client, as_completed(loop=client.loop)
+        self._client, self._ended = client, queue.SimpleQueue[Any]()
         self._then: dict[Any, tuple[Then, int]] = {}
         self._depth = 0
 
-    def submit(self, then: Then, function: Callable[..., Any], *arguments: Any) -> None:
-        future = self._client.submit(
-            partial(_guarded, function, arguments), pure=False, priority=self._depth
-        )
-        self._then[future.key] = then, self._depth + 1
-        self._running.add(future)
+    def submit(
+        self, then: Then, function: Callable[..., Any], *arguments: Any, rank: int = 0
+    ) -> None:
+        """What a task has queued goes before other first tasks, so few jobs are open at once."""
+        priority = min(self._depth, 1) - rank / (rank + 1)
+        with self._connected():
+            future = self._client.submit(
+                partial(_guarded, function, arguments), pure=False, priority=priority
+            )
+        self._then[future] = then, self._depth + 1
+        future.add_done_callback(self._ended.put)
 
     def run(self) -> None:
-        for future in self._running:
-            try:
-                result = future.result()
-            except Exception as error:
-                result = error
-            then, self._depth = self._then.pop(future.key)
+        while self._then:
+            future = self._next_ended()
+            if future.status == "cancelled":
+                raise InputError(_GONE)
+            with self._connected():
+                result = future.exception() or future.result()
+            then, self._depth = self._then.pop(future)
             then(result)
+
+    def _next_ended(self) -> Any:
+        """Wait for a task, but not in silence or for ever while nobody could do it."""
+        unserved_s = 0.0
+        while True:
+            with suppress(queue.Empty):
+                return self._ended.get(timeout=_LOOK_EVERY_S)
+            if self._client.status != "running":
+                raise InputError(_GONE)
+            with self._connected():
+                unserved_s = 0 if self._client.nthreads() else unserved_s + _LOOK_EVERY_S
+            if unserved_s == 2 * _LOOK_EVERY_S:
+                log.warning("The Dask scheduler has no workers. Waiting %g s for one.", _PATIENCE_S)
+            if unserved_s > _PATIENCE_S:
+                raise InputError(
+                    f"--scheduler: it has had no workers for {_PATIENCE_S:g} s. Start some with "
+                    "'dask worker', and run again; what was done is kept."
+                )
+
+    @contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, RuntimeError, CancelledError) as error:
+            raise InputError(_GONE) from error
 
 
 @contextmanager

@@ -79,6 +79,14 @@ class Corrections:
         turned = inside[:, None] & (self.offset_rad[row] != 0)
         return np.asarray(error * (turned & (np.abs(error) > _LEAST_FREQUENCY_HZ)))
 
+    def within(self, first_ns: int, stop_ns: int) -> "Corrections":
+        """Return what bears on these times: the shifts, their rows, and a row either side."""
+        start, stop = np.searchsorted(self.last_ns, [first_ns, stop_ns])
+        rows = slice(max(start - 2, 0), stop + 2)
+        arrays = (self.first_ns, self.last_ns, self.offset_rad, self.drift_rad_per_s)
+        first, last, offset, drift = (own[rows] for own in arrays)
+        return Corrections(first, last, offset, drift, self.shifts)
+
     @staticmethod
     def joined(parts: Sequence["Corrections"]) -> "Corrections":
         *columns, shifts = zip(*(vars(part).values() for part in parts), strict=True)

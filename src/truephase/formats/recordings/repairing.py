@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from truephase.formats.files import Format
 from truephase.formats.recordings.binding import Binder
 from truephase.formats.recordings.recording import Recording
 from truephase.formats.recordings.rewriting import polar, write_standard
+from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.recordings.tabular import WideTable
 from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.numbers import is_text
@@ -32,29 +34,67 @@ def corrected_name(recording: Recording) -> str:
     return "corrected.csv" if textual else "corrected.parquet"
 
 
-def write_corrected(recording: Recording, corrections: Corrections, path: Path) -> None:
-    """Copy wide tables of one layout cell for cell; write anything else in the standard layout."""
+def write_corrected(
+    recording: Recording, corrections: Corrections, path: Path, span: Span = ALWAYS
+) -> None:
+    """Copy wide tables of one layout cell for cell; write anything else in the standard layout.
+
+    With a `span`, write that part alone, which `can_split` must allow.
+    """
+    is_first = span[0] == ALWAYS[0]
     if not (tables := _copied_tables(recording, corrections)):
-        write_frames(path, recording, _repaired(recording, corrections))
+        write_frames(path, recording, _repaired(recording, corrections, span), header=is_first)
         return
     first = tables[0].table
     schema = (
         pa.schema([(name, pa.string()) for name in first.header]) if first.is_text else first.schema
     )
     delimiter = first.text.user_delimiter if first.is_text else ","
-    with TableWriter(path, schema, delimiter) as writer:
-        for row in first.text.subheads if first.is_text else ():  # Their units still hold.
+    with TableWriter(path, schema, delimiter, header=is_first) as writer:
+        for row in first.text.subheads if first.is_text and is_first else ():  # Units still hold.
             writer.write([pa.array([cell]) for cell in row[: len(first.header)]])
         for stream in sorted(tables, key=lambda stream: stream.outline.first_ns):
-            for columns in _Copier(recording, stream, corrections).batches():
-                writer.write(columns)
+            if rows := _rows_beginning_in(stream, span):
+                for columns in _Copier(recording, stream, corrections).batches(rows):
+                    writer.write(columns)
 
 
-def write_frames(path: Path, recording: Recording, blocks: Iterable[Frames]) -> int:
+def can_split(recording: Recording) -> bool:
+    """Tell whether the repaired recording is its spans' parts, end to end."""
+    outlines = sorted((own.outline for own in recording.streams), key=lambda own: own.first_ns)
+    in_a_row = all(a.last_ns < b.first_ns for a, b in pairwise(outlines))
+    is_copied = bool(_copied_tables(recording, None))
+    return not is_copied or (
+        in_a_row and all(own.rises for own in outlines) and not recording.is_staggered
+    )
+
+
+def _rows_beginning_in(stream: WideTable, span: Span) -> range:
+    """Return the rows of the blocks that begin in `span`. They may reach into the next."""
+    if span == ALWAYS:
+        return range(2**62)
+    starts = [0, *(row for row, _ in stream.outline.marks[1:]), 2**62]
+    first, stop = np.searchsorted([time_ns for _, time_ns in stream.outline.marks], span)
+    return range(starts[first], starts[stop])
+
+
+def reach_of(recording: Recording, span: Span) -> int:
+    """Return the time before which all that is written for `span` lies."""
+    reaches = [span[1]]
+    for stream in _copied_tables(recording, None):
+        times = [*(time_ns for _, time_ns in stream.outline.marks), stream.outline.last_ns + 1]
+        if times[0] < span[1]:
+            reaches.append(next((own for own in times if own >= span[1]), times[-1]))
+    return max(reaches)
+
+
+def write_frames(
+    path: Path, recording: Recording, blocks: Iterable[Frames], *, header: bool = True
+) -> int:
     """Write a recording's frames in the standard layout; return the number of rows."""
     site, flagged = recording.site, recording.unlocked_pmus
-    names = [site.pmu_names[pmu] for pmu in flagged]
-    return write_standard(path, site.channel_names, polar(blocks, flagged), flagged=names)
+    names, values = [site.pmu_names[pmu] for pmu in flagged], polar(blocks, flagged)
+    return write_standard(path, site.channel_names, values, flagged=names, header=header)
 
 
 def left_alone(recording: Recording, corrections: Corrections) -> list[str]:
@@ -73,13 +113,17 @@ def left_alone(recording: Recording, corrections: Corrections) -> list[str]:
     return [f"{text}{listed(names, 24)}."] * bool(names)
 
 
-def _copied_tables(recording: Recording, corrections: Corrections) -> list[WideTable]:
+def _copied_tables(recording: Recording, corrections: Corrections | None) -> list[WideTable]:
     tables = [stream for stream in recording.streams if isinstance(stream, WideTable)]
     same = len(tables) == len(recording.streams) and all(
         _layout(table) == _layout(tables[0]) and bounds == recording.bounds[0]
         for table, bounds in zip(tables, recording.bounds, strict=True)
     )
-    return tables if same and not (recording.is_staggered and corrections.shifts) else []
+    return (
+        tables
+        if same and not (recording.is_staggered and corrections and corrections.shifts)
+        else []
+    )
 
 
 def _layout(stream: WideTable) -> object:
@@ -89,8 +133,8 @@ def _layout(stream: WideTable) -> object:
     )
 
 
-def _repaired(recording: Recording, corrections: Corrections) -> Iterator[Frames]:
-    for frames in recording.frames():
+def _repaired(recording: Recording, corrections: Corrections, within: Span) -> Iterator[Frames]:
+    for frames in recording.frames(within):
         around = None
         if span := source_span(corrections.shifts, frames.time_ns):
             around = Frames.joined(list(recording.frames(span)))
@@ -134,9 +178,9 @@ class _Copier:
             stream, [k for _, k, b in placed if b.part == "ang" and b.channel is not None]
         )
 
-    def batches(self) -> Iterator[list[pa.Array]]:
+    def batches(self, rows: range) -> Iterator[list[pa.Array]]:
         stream, decimal = self.stream, self.stream.numbers.decimal
-        for start, batch in stream.table.batches():
+        for start, batch in stream.table.batches(None, rows):
             time_ns = stream.times.batch([batch[k] for k in stream.times.columns], start)
             for index, values, where in self._changes(batch, start, time_ns):
                 position = stream.positions[index]

@@ -32,10 +32,12 @@ def write_standard(
     blocks: Iterable[tuple[Ints, Floats]],
     dtype: type = np.float32,
     flagged: Sequence[str] = (),
+    *,
+    header: bool = True,
 ) -> int:
     """Write the standard layout; return the number of rows."""
     rows = 0
-    with TableWriter(path, standard_schema(signals, dtype, flagged)) as writer:
+    with TableWriter(path, standard_schema(signals, dtype, flagged), header=header) as writer:
         for time_ns, values in blocks:
             writer.write(standard_columns(time_ns, values, dtype))
             rows += len(time_ns)
