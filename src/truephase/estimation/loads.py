@@ -85,10 +85,8 @@ class LoadModel:
         self._stride = self._times.size + 1
         narrow: Any = np.uint32 if (keys.size + 1) * self._stride < 2**32 else np.uint64
         key = point.astype(narrow) * narrow(self._stride) + rank.astype(narrow)
-        # A stable sort of 16-bit numbers is a radix sort, and enough if time is in order.
-        quick = keys.size < 2**16 and bool((rank[1:] >= rank[:-1]).all())
-        order = np.argsort(point.astype(np.uint16) if quick else key, kind="stable")
-        self._key, self._power_va = key.take(order), power_va.astype(np.complex64).take(order)
+        power_va = power_va.astype(np.complex64)
+        self._key, self._power_va = _sorted_by(key, power_va, keys.size)
         self._offsets = np.arange(keys.size + 1, dtype=narrow) * narrow(self._stride)
         self._first = np.searchsorted(self._key, self._offsets)
         self._repeats = bool((self._key[1:] == self._key[:-1]).any())
@@ -203,3 +201,13 @@ def _ranked(time_ns: Ints) -> tuple[Ints, Ints]:
         sizes = np.diff(starts, append=time_ns.size)
         return time_ns[starts], np.repeat(np.arange(starts.size, dtype=np.uint32), sizes)
     return np.unique(time_ns, return_inverse=True)
+
+
+def _sorted_by(key: Ints, values: Complexes, points: int) -> tuple[Ints, Complexes]:
+    """Sort readings by their keys. A full table, time after time, need only be transposed."""
+    if points and not key.size % points:
+        turned = key.reshape(-1, points).T.ravel()
+        if (turned[1:] > turned[:-1]).all():
+            return turned, values.reshape(-1, points).T.ravel()
+    order = np.argsort(key, kind="stable")
+    return key.take(order), values.take(order)

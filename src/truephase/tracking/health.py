@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, squared
+from truephase.arrays import NS, Bools, Complexes, Floats, unit
 from truephase.clocks.assessment import Assessment
 from truephase.measurements.channels import Channels
 from truephase.tracking.assumptions import LEAST_FRAMES
@@ -115,23 +115,21 @@ class Health:
 
     def _sudden(self, channels: Channels, phasors: Complexes) -> Bools:
         """Mark the channels that have jumped since they were last seen, or were never seen."""
-        table = np.vstack([self.last, phasors])
-        seen_at = np.maximum.accumulate(np.arange(len(table))[:, None] * (table != 0), axis=0)
-        filled = np.take_along_axis(table, seen_at, axis=0)
-        before, self.last = filled[:-1], filled[-1].copy()
-        product = phasors * np.conj(before)
-        turn = (product / np.maximum(np.abs(product), 1e-30))[:, channels.is_voltage]
+        table = np.vstack([self.last.astype(phasors.dtype), phasors])
+        seen = table != 0
+        if not seen.all():  # A lost value stands in as the last one that was seen.
+            seen_at = np.maximum.accumulate(np.arange(len(table))[:, None] * seen, axis=0)
+            table = np.take_along_axis(table, seen_at, axis=0)
+        before, size, self.last = table[:-1], np.abs(table), table[-1].astype(complex)
+        voltage = np.flatnonzero(channels.is_voltage)
+        scale = (size[1:, voltage] * size[:-1, voltage]).clip(1e-30)
+        turn = phasors[:, voltage] * np.conj(before[:, voltage]) * (seen[:-1, voltage] / scale)
+        change = np.abs(phasors - before * unit(np.angle(turn.sum(axis=1)))[:, None])
         # A channel that was lost a moment ago missed the grid's turn: only its size can be told.
-        fresh = table[:-1] != 0
-        common = np.exp(1j * np.angle((turn * fresh[:, channels.is_voltage]).sum(axis=1)))
-        change = np.where(
-            fresh,
-            squared(phasors - before * common[:, None]),
-            (np.abs(phasors) - np.abs(before)) ** 2,
-        )
+        change = np.where(seen[:-1], change, np.abs(size[1:] - size[:-1]))
         share = np.where(channels.is_voltage, _SUDDEN, _SUDDEN_CURRENT)
-        scale = np.maximum(squared(phasors), squared(before))
-        return np.asarray((phasors != 0) & (change > share**2 * scale))
+        limit = share.astype(size.dtype) * np.maximum(size[1:], size[:-1])
+        return np.asarray(seen[1:] & (change > limit))
 
     def _pass_over(self, size: Floats, sudden: Bools) -> None:
         """Take rows in which nothing is wrong."""
