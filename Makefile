@@ -22,6 +22,7 @@ lint: .venv-lint/installed
 	.venv-lint/bin/lint-imports
 
 bench: .venv-bench/installed
+	.venv-bench/bin/python benchmarks/accuracy.py bound
 	.venv-bench/bin/python benchmarks/rival.py
 
 clean:

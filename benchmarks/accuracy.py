@@ -12,50 +12,54 @@ from truephase.measurements.frames import StatusChanges
 from truephase.paper.published import SHIFTS_RAD, scenario_shifts
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
+from truephase.studies.bound import cramer_rao_sigmas
 from truephase.studies.trials import draw_trials, score_trials
 from truephase.tracking.learning import learn
 
-BOUNDS_MRAD = {"ieee34": 1.71, "ieee123": 2.10}
+BUNDLED = ("ieee34", "ieee123")
 
 
 def sites(*, exact: bool) -> dict[str, truephase.Site]:
-    found = {feeder: common.paper_site(feeder, exact=exact) for feeder in BOUNDS_MRAD}
+    found = {feeder: common.paper_site(feeder, exact=exact) for feeder in BUNDLED}
     scripts = {name: common.public_feeder(name) for name in common.FEEDERS}
     return found | {
         n: common.placed_site(s, 6, common.EXACT if exact else {}) for n, s in scripts.items() if s
     }
 
 
+def one_frame(name: str, site: truephase.Site) -> None:
+    """The paper's 21 attack cells, of 100 trials each."""
+    pmus = len(site.pmu_names)
+    cells = [scenario_shifts(s, shift, pmus) for s in (1, 2, 3) for shift in SHIFTS_RAD]
+    scores = [
+        score_trials(draw_trials(site, shifts, 100, [0, k]), Settings())
+        for k, shifts in enumerate(cells)
+    ]
+    error = 1e3 * np.mean([s.offset_error_rad for s in scores])
+    rmse = [
+        np.sqrt(np.mean([getattr(s, key)[site.network.node_phase == 1] ** 2 for s in scores]))
+        for key in ("magnitude_rmse", "angle_rmse_rad")
+    ]
+    print(
+        f"  {name:12} error {error:.2f} mrad, error/sigma "
+        f"{np.concatenate([s.errors_over_sigma for s in scores]).std():.2f}, missed "
+        f"{max(s.missed for s in scores):g}, voltage RMSE {rmse[0]:.4f} pu {rmse[1]:.4f} rad"
+    )
+    if name in BUNDLED:  # A normal error's mean size is sqrt(2 / pi) of its sigma.
+        least = 1e3 * np.sqrt(2 / np.pi) * cramer_rao_sigmas(site).mean()
+        print(f"  {'':12} Cramer-Rao bound {least:.2f} mrad: {error / least:.2f} times")
+
+
+def bound() -> None:
+    print("One frame of an exact model, with the paper's noise:")
+    for name in BUNDLED:
+        one_frame(name, common.paper_site(name, exact=True))
+
+
 def snapshots() -> None:
-    print("One frame, 21 cells of 100 trials:")
+    print("One frame of an exact model, with the paper's noise:")
     for name, site in sites(exact=True).items():
-        cells = [
-            scenario_shifts(s, shift, len(site.pmu_names))
-            for s in (1, 2, 3)
-            for shift in SHIFTS_RAD
-        ]
-        scores = [
-            score_trials(draw_trials(site, own, 100, [0, k]), Settings())
-            for k, own in enumerate(cells)
-        ]
-        error, phase_a = (
-            1e3 * np.mean([s.offset_error_rad for s in scores]),
-            site.network.node_phase == 1,
-        )
-        rmse = [
-            np.sqrt(np.mean([getattr(s, key)[phase_a] ** 2 for s in scores]))
-            for key in ("magnitude_rmse", "angle_rmse_rad")
-        ]
-        print(
-            f"  {name:12} error {error:.2f} mrad"
-            + (f" ({error / BOUNDS_MRAD[name]:.2f} of the bound)" if name in BOUNDS_MRAD else "")
-            + (
-                ", error/sigma "
-                f"{np.concatenate([s.errors_over_sigma for s in scores]).std():.2f}, missed "
-                f"{max(s.missed for s in scores):g}"
-            )
-            + f", voltage RMSE {rmse[0]:.4f} pu {rmse[1]:.4f} rad"
-        )
+        one_frame(name, site)
     trials = draw_trials(
         common.paper_site("ieee34", exact=True), [0, 0, 2, 0, -0.01, 0], 100_000, 1
     )

@@ -1,43 +1,13 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from support import EVERYTHING, EXACT, changed, meshed_script, paper_site, placed_site, run
 
 import truephase
 from truephase import Settings, Verdict
-from truephase.arrays import as_real, wrap
+from truephase.arrays import wrap
 from truephase.paper.published import SHIFTS_RAD, scenario_shifts
+from truephase.studies.bound import cramer_rao_sigmas
 from truephase.studies.trials import draw_trials, score_trials
-
-
-def cramer_rao_sigmas(site):
-    """The bound from a finite-difference Fisher matrix, with the source and every leg unknown."""
-    network, channels = site.network, site.channels
-
-    def phasors(powers, emf):
-        own = replace(network, sources=(replace(network.sources[0], emf=emf),))
-        voltages = truephase.power_flow(own, leg_powers=powers)
-        currents = own.primitive(own.setting) @ (own.incidence @ voltages)
-        return channels.node_rows @ voltages + channels.conductor_rows @ currents
-
-    base, columns, prior = phasors(network.leg_powers, network.emf), [], []
-    for unit in (1, 1j):
-        for device in network.devices:
-            step = np.zeros_like(network.leg_powers)
-            own = network.leg_powers[device.legs]
-            step[device.legs] = 0.01 * unit * (own.real if unit == 1 else own.imag)
-            columns.append(phasors(network.leg_powers + step, network.emf) / base - 1)
-            prior.append(1.0)
-        for phase in np.eye(3):
-            columns.append(
-                phasors(network.leg_powers, network.emf * (1 + 1e-4 * unit * phase)) / base - 1
-            )
-            prior.append(0.0)
-    turning = 1j * channels.membership.T[1:]
-    jacobian = as_real(np.vstack([turning, columns])) / (0.01 / 3)
-    fisher = jacobian @ jacobian.T + np.diag([0.0] * len(turning) + prior)
-    return np.sqrt(np.linalg.inv(fisher).diagonal()[: len(turning)])
 
 
 def test_reported_sigmas_are_the_cramer_rao_bound():
