@@ -1,123 +1,26 @@
-"""truephase beside power-grid-model's iterative-linear estimator, on one thread each.
+"""truephase beside power-grid-model, on one thread each.
 
-Both get the same generated feeder, 8 PMUs and a meter on every load, and both return every
-node's voltage for every snapshot. Each one's time includes building its estimator from the
-loaded model. The truth is power-grid-model's own power flow.
+Both get the same generated feeder, 8 PMUs and a meter on every load, and both return every node's
+voltage for every snapshot. The truth is power-grid-model's own power flow. The peer gets the
+loosest tolerance that keeps its error within 1% of its best. Its cost is the same for each
+snapshot, so it is timed on a sample of them, on which the errors are compared too.
 """
 
-import sys
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import common
 import numpy as np
 import power_grid_model as pgm
+from generated import LINE, LOAD, SENSOR, VOLTS, Feeder, table
+from power_grid_model.errors import PowerGridBatchError
 
 import truephase
 from truephase.simulation.sensors import noisy_phasors
 
-VOLTS = 12470.0
 PMU_SIGMA, METER_SIGMA = 0.01 / 3, 0.01
-STANDING_FRAMES = 1000
-LINE, LOAD, SOURCE, SENSOR = 100_000, 200_000, 300_000, 400_000
-
-
-@dataclass
-class Feeder:
-    parent: np.ndarray
-    z1: np.ndarray
-    power_va: np.ndarray
-    """Buses after the first, by phases."""
-
-    @staticmethod
-    def generate(buses: int, random: np.random.Generator) -> "Feeder":
-        own = np.arange(1, buses)
-        parent = np.where(
-            random.random(buses - 1) < 0.75,
-            own - 1,
-            (own * random.uniform(0.3, 1, buses - 1)).astype(int),
-        )
-        power = random.uniform(0.3, 1.7, (buses - 1, 3)) * (
-            1 + 1j * random.uniform(0.2, 0.5, (buses - 1, 3))
-        )
-        power *= 5e6 / power.real.sum()
-        z1, below = (
-            random.uniform(0.5, 1.5, buses - 1) * (0.3 + 0.6j),
-            np.append(0, power.sum(axis=1)),
-        )
-        for bus in own[::-1]:
-            below[parent[bus - 1]] += below[bus]
-        drop = np.zeros(buses)
-        for bus in own:
-            drop[bus] = (
-                drop[parent[bus - 1]] + (z1[bus - 1] * below[bus].conjugate()).real / VOLTS**2
-            )
-        return Feeder(parent, z1 * 0.05 / drop.max(), power)  # A drop of 5% at the far end.
-
-    def script(self) -> str:
-        lines = [
-            f"new circuit.generated bus1=b0 basekv={VOLTS / 1e3} pu=1.03 r1=0 x1=1e-4 r0=0 x0=1e-4"
-        ]
-        for bus, (parent, z, powers) in enumerate(
-            zip(self.parent, self.z1, self.power_va / 1e3, strict=True), 1
-        ):
-            lines.append(
-                f"new line.l{bus} bus1=b{parent} bus2=b{bus} r1={z.real} x1={z.imag} "
-                f"r0={3 * z.real} x0={3 * z.imag} c1=0 c0=0"
-            )
-            lines += [
-                f"new load.d{bus}_{k} phases=1 bus1=b{bus}.{k} kv=7.2 kw={s.real} kvar={s.imag} "
-                "vminpu=0.8"
-                for k, s in enumerate(powers, 1)
-            ]
-        return "\n".join([*lines, f"set voltagebases=[{VOLTS / 1e3}]", "calcvoltagebases"])
-
-    def components(self) -> dict:
-        own = np.arange(1, self.parent.size + 1)
-        z = {"r1": self.z1.real, "x1": self.z1.imag, "r0": 3 * self.z1.real, "x0": 3 * self.z1.imag}
-        return {
-            "node": table("node", id=np.append(0, own), u_rated=VOLTS),
-            "line": table(
-                "line",
-                id=LINE + own,
-                from_node=self.parent,
-                to_node=own,
-                from_status=1,
-                to_status=1,
-                c1=0,
-                c0=0,
-                tan1=0,
-                tan0=0,
-                i_n=1e3,
-                **z,
-            ),
-            "asym_load": table(
-                "asym_load",
-                id=LOAD + own,
-                node=own,
-                status=1,
-                type=0,
-                p_specified=self.power_va.real,
-                q_specified=self.power_va.imag,
-            ),
-            "source": table(
-                "source",
-                id=np.array([SOURCE]),
-                node=0,
-                status=1,
-                u_ref=1.03,
-                sk=VOLTS**2 / 1e-4,
-                rx_ratio=0,
-            ),
-        }
-
-
-def table(component: str, **columns) -> np.ndarray:
-    rows = pgm.initialize_array("input", component, len(columns["id"]))
-    for name, values in columns.items():
-        rows[name] = values
-    return rows
+STANDING_FRAMES = BATCH = 1000
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
 
 def columnar(**columns) -> dict:
@@ -166,36 +69,43 @@ class Contest:
         ).view(complex)
         self.stand = stand
 
-    def ours(self, phasors: np.ndarray):
+    def ours(self, phasors: np.ndarray, batch: int, *, sigmas: bool = False):
+        """Return the seconds a snapshot and the voltages. Batches include building the engine."""
         epochs, devices = len(self.read_va), self.read_va[0].size
-        time_ns = 1_800_000_000 * 10**9 + np.arange(len(phasors)) * 20_000_000
+        time_ns = 1_800_000_000 * 10**9 + np.arange(epochs * self.stand) * 20_000_000
         readings = truephase.MeterReadings(
             np.repeat(time_ns[:: self.stand], devices),
             np.tile(np.arange(devices), epochs),
             self.read_va.ravel(),
             np.zeros(epochs * devices, int),
         )
-        frames = truephase.Frames(time_ns, phasors)
+        frames = truephase.Frames(time_ns[: len(phasors)], phasors.astype(np.complex64))
+        settings = truephase.Settings(window_s=0)
 
-        def estimate():
-            engine = truephase.Engine(
-                self.site, meters=readings, settings=truephase.Settings(window_s=0)
-            )
-            return [
-                engine.feed(frames[start : start + 1000]) for start in range(0, len(frames), 1000)
-            ]
+        def build():
+            return truephase.Engine(self.site, meters=readings, settings=settings)
 
-        seconds, blocks = common.best_of(3, estimate)
-        flagged = (
-            np.concatenate([block.offsets.verdict for block in blocks]) == truephase.Verdict.SPOOFED
-        )
-        return seconds, [block.states.volts[:, self.order] for block in blocks], flagged
+        def estimate(engine):
+            found = []
+            for start in range(0, len(frames), batch):
+                states = engine.feed(frames[start : start + batch], last=True).states
+                found.append(states.volts)
+                assert not sigmas or states.magnitude_sigma.shape == states.angle_sigma_rad.shape
+            return found
 
-    def theirs(self, phasors: np.ndarray):
+        if batch == 1:
+            engines = [build() for _ in range(3)]
+            seconds, found = common.best_of(3, lambda: estimate(engines.pop()))
+        else:
+            seconds, found = common.best_of(3, lambda: estimate(build()))
+        return seconds / len(frames), found
+
+    def components(self, phasors: np.ndarray) -> dict:
+        """The peer's feeder, with its sensors."""
         volts, amps = np.moveaxis(phasors.reshape(len(phasors), -1, 2, 3), 2, 0)
         count, loads = self.bus.size, np.arange(1, len(self.feeder.power_va) + 1)
         nominal = self.feeder.power_va
-        components = self.feeder.components() | {
+        return self.feeder.components() | {
             "asym_voltage_sensor": table(
                 "asym_voltage_sensor",
                 id=SENSOR + np.arange(count),
@@ -227,83 +137,95 @@ class Contest:
             ),
             "sym_voltage_sensor": pgm.initialize_array("input", "sym_voltage_sensor", 0),
         }
-        batches = []
-        for start in range(0, len(phasors), 1000):
-            rows = slice(start, start + 1000)
-            read = self.read_va[rows] if self.stand == 1 else self.read_va[start // self.stand]
-            update = {
-                "asym_voltage_sensor": columnar(
-                    u_measured=np.abs(volts[rows]), u_angle_measured=np.angle(volts[rows])
-                ),
-                "asym_current_sensor": columnar(
-                    i_measured=np.abs(amps[rows]), i_angle_measured=np.angle(amps[rows])
-                ),
+
+    def theirs(self, phasors: np.ndarray, rows: np.ndarray, batched: bool, repeats: int, **options):
+        """Return the seconds a snapshot, without building the model, and the voltages of `rows`."""
+        volts, amps = np.moveaxis(phasors.reshape(len(phasors), -1, 2, 3), 2, 0)
+        model, calls = pgm.PowerGridModel(self.components(phasors), 60), []
+        epoch = rows // self.stand
+        groups = [rows[epoch == k] for k in np.unique(epoch)] if self.stand > 1 else [rows]
+        for group in groups if batched else rows:
+            v, i = volts[group], amps[group]
+            read = self.read_va[np.min(group) // self.stand if self.stand > 1 else group]
+            pmus = {
+                "asym_voltage_sensor": columnar(u_measured=np.abs(v), u_angle_measured=np.angle(v)),
+                "asym_current_sensor": columnar(i_measured=np.abs(i), i_angle_measured=np.angle(i)),
             }
-            batches.append(
-                (
-                    update,
-                    {"asym_power_sensor": columnar(p_measured=read.real, q_measured=read.imag)},
-                )
-            )
+            meters = {"asym_power_sensor": columnar(p_measured=read.real, q_measured=read.imag)}
+            if not batched:
+                calls.append((pmus | meters, None))
+            else:  # Standing readings are set once, not for every snapshot.
+                calls.append((meters, pmus) if self.stand > 1 else (None, pmus | meters))
 
         def estimate():
-            model, found = pgm.PowerGridModel(components, 60), []
-            for update, meters in batches:
-                if self.stand > 1:  # Standing readings are set once, not for every snapshot.
-                    model.update(update_data=meters)
-                found.append(
-                    model.calculate_state_estimation(
-                        symmetric=False,
-                        calculation_method="iterative_linear",
-                        update_data=update | (meters if self.stand == 1 else {}),
-                        output_component_types={"node": ["u", "u_angle"]},
-                    )["node"]
+            found = []
+            for lasting, batch in calls:
+                if lasting:
+                    model.update(update_data=lasting)
+                output = model.calculate_state_estimation(
+                    symmetric=False,
+                    update_data=batch,
+                    output_component_types={"node": ["u", "u_angle"]},
+                    **options,
                 )
+                found.append(output["node"])
             return found
 
-        seconds, found = common.best_of(3, estimate)
-        return seconds, [
-            (own["u"] * np.exp(1j * own["u_angle"])).reshape(len(own["u"]), -1) for own in found
-        ]
+        seconds, found = common.best_of(repeats, estimate)
+        found = [(n["u"] * np.exp(1j * n["u_angle"])).reshape(-1, len(self.order)) for n in found]
+        return seconds / len(rows), np.concatenate(found)
 
-    def error(self, blocks: list[np.ndarray]) -> float:
-        """The RMS of the complex voltage error over all nodes and snapshots, per unit."""
-        true, total, start = self.true.reshape(len(self.true), -1), 0.0, 0
-        for block in blocks:
-            total += (
-                (np.abs(block / true[(start + np.arange(len(block))) // self.stand] - 1) ** 2)
-                .mean(axis=1)
-                .sum()
+    def error(self, volts: np.ndarray, rows: np.ndarray) -> float:
+        """The RMS of the complex voltage error over all nodes, per unit."""
+        true = self.true.reshape(len(self.true), -1)[rows // self.stand]
+        return float(np.sqrt(np.mean(np.abs(volts / true - 1) ** 2)))
+
+    def loosest(self, method: str) -> dict:
+        """Return the options of the peer's `method` that are fastest and keep its accuracy."""
+        rows, errors = np.arange(10), {}
+        for tolerance in TOLERANCES:
+            options = {"calculation_method": method, "error_tolerance": tolerance}
+            errors[tolerance] = self.error(
+                self.theirs(self.phasors, rows, True, 1, **options)[1], rows
             )
-            start += len(block)
-        return float(np.sqrt(total / start))
+        kept = max(t for t in TOLERANCES if errors[t] <= 1.01 * errors[TOLERANCES[-1]])
+        return {"calculation_method": method, "error_tolerance": kept}
+
+    def compare(self, title, phasors, sample: int, peers: list[dict], batch=BATCH, sigmas=False):
+        rows = np.arange(0, len(phasors), len(phasors) // sample)
+        ours, blocks = self.ours(phasors, batch, sigmas=sigmas)
+        volts = np.array([blocks[row // batch][row % batch] for row in rows])[:, self.order]
+        error, line = self.error(volts, rows), ""
+        for options, repeats in zip(peers, (3, 1), strict=True):
+            try:
+                theirs, volts = self.theirs(phasors, rows, batch > 1, repeats, **options)
+            except PowerGridBatchError:
+                line += f"{'does not converge':>24}"
+                continue
+            line += (
+                f"{1e6 * theirs:10.0f} {theirs / ours:6.1f} {error / self.error(volts, rows):6.2f}"
+            )
+        print(f"  {title:28}{1e6 * ours:8.1f} {error:8.5f}{line}", flush=True)
 
 
 def main() -> None:
-    print(
-        "buses  readings  PMU shift   us a snapshot (ours, theirs)  faster   error pu (ours, "
-        "theirs)  ratio  flagged"
-    )
-    for buses, new, standing in ((120, 5000, 20000), (2500, 1000, 5000)):
+    for buses, new, standing, sample in ((120, 5000, 20000, 500), (2500, 1000, 10000, 50)):
         with tempfile.TemporaryDirectory() as folder:
             contest = Contest(buses, Path(folder))
-        for snapshots, stand in ((new, 1), (standing, STANDING_FRAMES)):
-            contest.simulate(snapshots, stand)
-            for degrees in (0, 10):
-                phasors = contest.phasors * np.exp(
-                    1j * np.radians(degrees) * (contest.site.channels.pmu == 4)
-                )
-                ours, volts, flagged = contest.ours(phasors.astype(np.complex64))
-                errors = [contest.error(volts)]
-                theirs, volts = contest.theirs(phasors)
-                errors.append(contest.error(volts))
-                print(
-                    f"{buses:5}  {'new' if stand == 1 else 'standing':8}  {degrees:5} deg  "
-                    f"{ours / snapshots * 1e6:14.1f} {theirs / snapshots * 1e6:14.1f}  "
-                    f"{theirs / ours:5.1f}x  {errors[0]:12.2e} {errors[1]:12.2e}  "
-                    f"{errors[0] / errors[1]:5.2f}  {flagged[:, 4].mean():7.1%}"
-                )
-                sys.stdout.flush()
+        contest.simulate(new, 1)
+        peers = [contest.loosest(method) for method in ("iterative_linear", "newton_raphson")]
+        print(f"{buses} buses{'':21}    ours         " + "".join(
+            f"{peer['calculation_method']:>18} {peer['error_tolerance']:5.0e}" for peer in peers
+        ))  # fmt: skip
+        print(f"{'':30}      us error pu" + "        us faster  error" * 2)
+        phasors = contest.phasors
+        shifted = phasors * np.exp(1j * np.radians(10) * (contest.site.channels.pmu == 4))
+        contest.compare("new readings", phasors, sample, peers)
+        contest.compare("  with our voltage sigmas", phasors, sample, peers, sigmas=True)
+        contest.compare("  one PMU shifted 10 degrees", shifted, sample, peers)
+        contest.compare("  one snapshot a call", phasors[:sample], sample, peers, batch=1)
+        contest.simulate(standing, STANDING_FRAMES)
+        contest.compare("standing readings", contest.phasors, sample, peers)
 
 
 if __name__ == "__main__":
