@@ -1,6 +1,7 @@
-"""`truephase correct` as a whole process: an hour, ten hours, a cluster, and a large feeder."""
+"""Whole processes on flawed feeders: an hour beside PyArrow, more cores, and a large feeder."""
 
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -8,94 +9,113 @@ import common
 import pyarrow.parquet as pq
 
 import truephase
-from truephase.paper.published import site_text
-from truephase.simulation.scenario import FIELD_CONDITIONS
+from truephase.simulation.scenario import FLAWS
 
-FLEET = 24
-REWRITE = (
-    "import sys, pyarrow.parquet as pq; pq.write_table(pq.read_table(sys.argv[1]), sys.argv[2])"
-)
+FLEET = 12
+COPY = {
+    ".parquet": "import sys, pyarrow.parquet as p; p.write_table(p.read_table(sys.argv[1]), sys.argv[2])",  # noqa: E501
+    ".csv": "import sys, pyarrow.csv as c; c.write_csv(c.read_csv(sys.argv[1]), sys.argv[2])",
+}
 
 
-def prepare(folder: Path, seconds: float, solve_every_s: float) -> list:
-    """Simulate a moving feeder at 60 frames a second; return the arguments that correct it."""
+def prepare(folder: Path, seconds: float, solve_every_s: float) -> None:
+    """Simulate three attacks at 60 frames a second, and calibrate on the minutes before."""
     site = truephase.load_site(folder / "site.toml")
+    settings = {"seconds": seconds, "rate": 60, "baseline_s": 120, "solve_every_s": solve_every_s}
     attacks = common.three_attacks(site.pmu_names, min(seconds, 3600))
-    scenario = truephase.make_scenario(
-        seconds=seconds,
-        rate=60,
-        baseline_s=120,
-        attacks=attacks,
-        solve_every_s=solve_every_s,
-        **FIELD_CONDITIONS,
-    )
+    scenario = truephase.make_scenario(**FLAWS | settings, attacks=attacks)
     files = truephase.simulate(site, scenario, out=folder)
     truephase.calibrate(site, files.baseline, meters=files.meters, out=folder / "calibration.json")
     # As PyArrow itself would have written it.
     pq.write_table(pq.read_table(files.recording), folder / "archive.parquet")
-    inputs = [
-        site.path,
-        folder / "archive.parquet",
-        "--meters",
-        files.meters,
-        "--calibration",
-        folder / "calibration.json",
-    ]
-    return ["-m", "truephase", "correct", *inputs, "--out", folder / "out"]
 
 
-def megabytes(path: Path) -> float:
-    return path.stat().st_size / 1e6
+def command(name: str, folder: Path, recording: str = "archive.parquet") -> list:
+    inputs = [folder / "site.toml", folder / recording, "--meters", folder / "meters.csv"]
+    if name == "calibrate":
+        return ["-m", "truephase", name, *inputs, "--out", folder / "learned.json"]
+    inputs += ["--calibration", folder / "calibration.json"]
+    return ["-m", "truephase", name, *inputs, "--out", folder / "out"]
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        (folder / "site.toml").write_text(site_text("ieee123", exact=False))
-        correct = prepare(folder, 3600, 2)
-        rewrite, _ = common.whole_process(
-            "-c", REWRITE, folder / "archive.parquet", folder / "copy.parquet", repeats=5
-        )
-        hour, memory = common.whole_process(*correct, repeats=5)
+def megabytes(*paths: Path) -> float:
+    return sum(path.stat().st_size for path in paths) / 1e6
+
+
+def hour(folder: Path) -> None:
+    print("An hour of IEEE 123, 8 PMUs at 60 frames a second:")
+    prepare(folder, 3600, 5)
+    truephase.convert(folder / "archive.parquet", folder / "archive.csv")
+    for suffix, script in COPY.items():
+        recording = folder / f"archive{suffix}"
+        copy_s, _ = common.whole_process("-c", script, recording, folder / f"copy{suffix}")
+        seconds, memory = common.whole_process(*command("correct", folder, recording.name))
         print(
-            f"IEEE 123, one hour ({megabytes(folder / 'archive.parquet'):.0f} MB): {hour:.2f} s "
-            f"and {memory:.0f} MiB"
+            f"  {suffix[1:]:8}{megabytes(recording):4.0f} MB: {seconds:.1f} s and {memory:.0f} MiB,"
+            f" {seconds / copy_s:.2f} times PyArrow's copy ({copy_s:.1f} s); writes"
+            f" {megabytes(*(folder / 'out').iterdir()):.0f} MB"
         )
+    start_s, _ = common.whole_process("-c", "import truephase.batch.correction, opendssdirect")
+    print(f"  of which imports take {start_s:.1f} s")
+
+
+def calibration(folder: Path) -> None:
+    scenario = truephase.make_scenario(**FLAWS, seconds=3600, rate=60, solve_every_s=5)
+    files = truephase.simulate(folder / "site.toml", scenario, out=folder)
+    learn = command("calibrate", folder, files.recording.name)
+    calibrate_s, _ = common.whole_process(*learn, repeats=2)
+    (folder / "learned.json").replace(folder / "calibration.json")
+    correct_s, _ = common.whole_process(
+        *command("correct", folder, files.recording.name), repeats=2
+    )
+    print(f"A clean hour: calibrate {calibrate_s:.1f} s, {calibrate_s / correct_s:.2f} of correct")
+
+
+def on_two_workers(title: str, out: Path, alone: list, together: list) -> None:
+    seconds = []
+    for arguments, one_core in ((alone, True), (together, False)):
+        shutil.rmtree(out, ignore_errors=True)
+        seconds.append(common.whole_process(*arguments, repeats=1, one_core=one_core))
+    (one_s, memory), (two_s, _) = seconds
+    print(
+        f"{title}: {one_s:.1f} s and {memory:.0f} MiB on one core, {two_s:.1f} s on two workers: "
+        f"{one_s / two_s:.2f} times faster"
+    )
+
+
+def fleet(folder: Path) -> None:
+    prepare(folder, 3600, 5)
+    entry = 'site = "site.toml"\nrecording = "archive.parquet"\nmeters = "meters.csv"\n'
+    entry += 'calibration = "calibration.json"\n'
+    (folder / "fleet.toml").write_text(
+        "".join(f'[[feeder]]\nname = "f{k}"\n{entry}' for k in range(FLEET))
+    )
+    run = ["-m", "truephase", "fleet", folder / "fleet.toml", "--out", folder / "out", "--workers"]
+    on_two_workers(f"{FLEET} one-hour feeders", folder / "out", [*run, 0], [*run, 2])
+
+
+def ten_hours(folder: Path) -> None:
+    prepare(folder, 36000, 15)
+    run = command("correct", folder)
+    on_two_workers("Ten hours of one feeder", folder / "out", run, [*run, "--workers", 2])
+
+
+def large_feeder(folder: Path) -> None:
+    if script := common.public_feeder("IEEE 8500"):
+        (folder / "site.toml").unlink()
+        truephase.draft_site(script, out=folder / "site.toml", pmus=30)
+        prepare(folder, 600, 10)
+        seconds, memory = common.whole_process(*command("correct", folder), repeats=1)
+        events = (folder / "out/events.csv").read_text().count(",spoofed,")
         print(
-            f"  PyArrow reads and rewrites the file in {rewrite:.2f} s: {hour / rewrite:.2f} times"
+            f"IEEE 8500, 30 PMUs, ten minutes: {seconds:.1f} s and {memory:.0f} MiB: "
+            f"{600 / seconds:.0f} times real time; {events} spoofed events for 3 attacks"
         )
-        print(
-            f"  output: {sum(map(megabytes, (folder / 'out').iterdir())):.0f} MB, of which "
-            f"voltages {megabytes(folder / 'out/voltages.parquet'):.0f}"
-        )
-        entry = 'site = "site.toml"\nrecording = "archive.parquet"\nmeters = "meters.csv"\n'
-        entry += 'calibration = "calibration.json"\n'
-        (folder / "fleet.toml").write_text(
-            "".join(f'[[feeder]]\nname = "f{k}"\n{entry}' for k in range(FLEET))
-        )
-        for workers in (0, 2):
-            fleet = ["-m", "truephase", "fleet", folder / "fleet.toml", "--workers", workers]
-            seconds, _ = common.whole_process(*fleet, "--out", folder / "fleet", repeats=1)
-            shutil.rmtree(folder / "fleet")
-            print(f"a fleet of {FLEET} such hours, --workers {workers}: {seconds:.1f} s")
-        correct = prepare(folder, 36000, 2)
-        longer, more = common.whole_process(*correct, repeats=2)
-        print(
-            f"ten hours: {longer:.1f} s and {more:.0f} MiB: {longer / hour:.1f} times the time, "
-            f"{more / memory:.2f} times the memory"
-        )
-        split, _ = common.whole_process(*correct, "--workers", 2, repeats=1)
-        print(f"  on two Dask workers: {split:.1f} s")
-        if script := common.public_feeder("IEEE 8500"):
-            (folder / "site.toml").unlink()
-            truephase.draft_site(script, out=folder / "site.toml", pmus=30)
-            seconds, memory = common.whole_process(*prepare(folder, 600, 2), repeats=2)
-            events = len((folder / "out/events.csv").read_text().splitlines()) - 1
-            print(
-                f"IEEE 8500, 30 PMUs, ten minutes: {seconds:.1f} s and {memory:.0f} MiB: "
-                f"{600 / seconds:.0f} times real time; {events} events for 3 attacks"
-            )
 
 
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or ["hour", "calibration", "fleet", "ten_hours", "large_feeder"]:
+        with tempfile.TemporaryDirectory() as name:
+            (Path(name) / "site.toml").write_text(common.site_text("ieee123", exact=False))
+            globals()[part](Path(name))
+        sys.stdout.flush()

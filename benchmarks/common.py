@@ -69,17 +69,19 @@ def best_of(repeats: int, work):
 
 # A small process starts the one measured, which would otherwise inherit this one's peak memory.
 _MEASURE = """
-import resource, subprocess, sys, time
+import os, resource, subprocess, sys, time
+if sys.argv.pop(1) == "True":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 started = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
 
 
-def whole_process(*arguments, repeats: int = 3) -> tuple[float, float]:
+def whole_process(*arguments, repeats: int = 3, one_core: bool = False) -> tuple[float, float]:
     """Run Python with the user's own thread settings; return the least seconds and peak MiB."""
     plain = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
-    line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    line = [sys.executable, "-c", _MEASURE, str(one_core), sys.executable, *map(str, arguments)]
     runs = [
         subprocess.run(line, check=True, stdout=subprocess.PIPE, env=plain).stdout.split()
         for _ in range(repeats)
