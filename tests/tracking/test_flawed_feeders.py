@@ -60,6 +60,23 @@ def test_a_drift_too_slow_for_any_test_is_learned_no_further_than_check_says():
     assert unseen_us < truephase.check_site(SITE, rate_hz=0.1)[3].drift_us < true_us.max()
 
 
+RAMPED = FLAWED | {"start": "2026-01-05T12:00:00Z", "rate": 2, "solve_every_s": 10, "seed": 1}
+
+
+def test_a_long_ramp_does_not_teach_the_weights_its_own_slope():
+    attack = {"pmu": "P854", "ramp_us_per_s": 0.25, "start_s": 200}
+    found = run(SITE, attacks=[attack], seconds=1500, **RAMPED)
+    assert [event.detail[:4] for event in found.events] == ["ramp"]
+    assert SITE.microseconds(np.abs(found.error_rad[:, 4]).max()) < 13
+
+
+def test_a_ramp_is_not_learned_as_noise_while_the_limits_are_still_wide():
+    attack = {"pmu": "P854", "ramp_us_per_s": 0.25, "start_s": 700}
+    found = run(SITE, attacks=[attack], seconds=1500, judged_as=without_model(SITE), **RAMPED)
+    assert [event.pmu for event in found.events] == ["P854"]
+    assert found.verdicts("P854", 700 + 26 / 0.25) == {"spoofed"}
+
+
 def test_an_attack_from_the_first_frame_is_found_by_the_model():
     found = run(SITE, attacks=[{"pmu": "P854", "offset_rad": 0.1}], seconds=60, rate=10, **FLAWED)
     assert [(e.pmu, found.since_start(e.start_ns)) for e in found.events] == [("P854", 0)]

@@ -47,9 +47,8 @@ class Sample(NamedTuple):
 
 @dataclass
 class Course:
-    """The straight line that a wrong clock has been keeping to."""
+    """Where a wrong clock last stood, and how fast it is moving."""
 
-    time_s: float = 0.0
     offset_rad: float = math.nan
     drift_rad_per_s: float = 0.0
 
@@ -143,7 +142,7 @@ class Follower:
     def gain_count(self, line: Line, since_ns: int, sample: Sample) -> None:
         self.line, self.shift_rad = line, 0.0
         if self.is_shifted(sample):
-            self.course = Course(line.time_ns / 1e9, line.offset_rad, line.drift_rad_per_s)
+            self.course = Course(line.offset_rad, line.drift_rad_per_s)
             self.episode.recount(
                 since_ns, sample.first_ns, *map(line.at, (since_ns, sample.first_ns))
             )

@@ -1,5 +1,7 @@
 """Learn from rows that have been judged: the weights, the noise and, later, the level."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints, robust_sigma, wrap
@@ -15,6 +17,9 @@ from truephase.tracking.signature import Signature
 _MODEL_MARGIN = 4.0
 """On flawed feeders the fit's slow errors reach twice the sigma that it states."""
 _HUBER_SIGMAS = 2.0  # With Gaussian noise, clipping there keeps 99% of the information.
+_RUNNING_SIGMAS, _RUNNING_STEP_SIGMAS = 3.0, 1.0
+"""Chance passes the first in 1 lesson of 370, which then only teaches less. The second asks no more
+than that the offset is still growing."""
 _POOLED_SIGMA = 1.5e-4
 """Of a magnitude: about a quiet PMU's. Tuned on IEEE 34 at 30 frames a second with the paper's
 noise, where at twice this the sunrise on a lateral was taken for a ramp."""
@@ -46,21 +51,20 @@ def _wrong_clock(
 ) -> tuple[Floats, bool]:
     """Return what a wrong clock's offsets were without their noise, and whether that is known.
 
-    It is if the clock has kept to its `course`: within `reach_rad`, and with no step of over
-    `step_rad`. Otherwise the course is set afresh, and the clock is taken to have run in a straight
-    line, or failing that just as it was measured.
+    It is if the clock has stood still on its `course`: within `reach_rad`, and with no step of over
+    `step_rad`. Otherwise the clock is taken to have run in a straight line through these rows, or
+    failing that just as it was measured. A ramp is never carried on from earlier rows: its slope
+    was measured with the weights, and teaching them its error would make that grow without bound.
     """
 
     def keeps_to(line: Floats) -> bool:
         away = wrap(offset_rad - line)
         return bool((np.abs(away) < reach_rad).all() & (np.abs(np.diff(away)) < step_rad[1:]).all())
 
-    course.offset_rad += course.drift_rad_per_s * (time_s[0] - course.time_s)
-    course.time_s, time_s = float(time_s[0]), time_s - time_s[0]
-    if keeps_to(line := course.offset_rad + course.drift_rad_per_s * time_s):
+    if not course.drift_rad_per_s and keeps_to(line := np.full_like(time_s, course.offset_rad)):
         return line, True
     offset_rad, centred = np.unwrap(offset_rad), time_s - time_s.mean()
-    course.offset_rad = float(np.median(offset_rad - course.drift_rad_per_s * time_s))
+    course.offset_rad = float(np.median(offset_rad))
     line = offset_rad.mean() + centred * (centred @ offset_rad) / max(centred @ centred, 1e-18)
     return line if keeps_to(line) else offset_rad, False
 
@@ -79,6 +83,10 @@ def study(
     if (steps := np.diff(own.first_ns)[~own.opens_run[1:]]).size:
         baseline.spacing_s = max(float(np.quantile(steps, 0.6)) / NS, 1e-3)
 
+    if (running := _running_away(stick, evidence, chosen)).any():
+        evidence = replace(evidence, weight=evidence.weight * ~running)
+        still = np.zeros(span.stop - evidence.first)
+        courses = {k: Bearing(Course(), still) for k in np.flatnonzero(running).tolist()} | courses
     kept, guessed = _unexplained(stick, own, evidence, chosen, courses)
     away = cleaned(stick, evidence.away[chosen], kept)
     share = np.minimum(own.frames / baseline.frames, 1)[:, None]
@@ -108,6 +116,21 @@ def study(
             counts,
         )
     )
+
+
+def _running_away(stick: Yardstick, evidence: Evidence, chosen: Ints) -> Bools:
+    """Mark the clean PMUs that are far from their level by the likeliest noise, and still leaving.
+
+    The tests allow for far more noise than is likeliest, above all at first. A ramp between the two
+    would be learned as noise and as weights, and so widen its own limit faster than it grows.
+    """
+    last, weight = chosen[-1] - evidence.first, evidence.weight[chosen]
+    cells = STEPS.stop - 1, chosen - evidence.first
+    spread = stick.likeliest[STEPS.stop - 1] + weighted_mean(evidence.unlearned[cells], weight)
+    step = weighted_mean(evidence.value_rad[cells], weight)  # 0 if too few rows came before.
+    level = np.nan_to_num(evidence.value_rad[ROW + 1, last] / evidence.sigma_rad[last])
+    leaving = (step * np.sign(level) > _RUNNING_STEP_SIGMAS * np.sqrt(spread)) | (step == 0)
+    return np.asarray((np.abs(level) > _RUNNING_SIGMAS) & leaving)
 
 
 def _pooled(signature: Signature, away: Floats, share: Floats) -> Floats:

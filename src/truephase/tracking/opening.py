@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.arrays import Bools, Floats, Ints, wrap
 from truephase.tracking.assumptions import LEAST_FRAMES
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Evidence, Yardstick
@@ -122,7 +122,7 @@ def open_episodes(
             episode, level, max(2 * span, _LEAST_MEMORY), min(row - first, span - 1)
         )
         follower.averaged = follower.averaged if rows.calm[row] else follower.memory
-        follower.course = Course(now_ns / NS, level)
+        follower.course = Course(level)
         followers[pmu] = follower
     return followers
 
