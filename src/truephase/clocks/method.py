@@ -1,5 +1,6 @@
 """What an offset method is, and the register of methods."""
 
+import re
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Protocol
@@ -29,6 +30,7 @@ class Settings:
     window_s: float = 1.0
     """Frames are averaged over this time; 0 judges every frame alone."""
     method: str = "joint"
+    """One of `METHODS`, or `module:Class` for one of your own."""
     false_alarm_rate: float = 1e-4
     """For one clean PMU in one window."""
     voltages_every_s: float | None = 0.0
@@ -39,10 +41,10 @@ class Settings:
     """Seeds the particle swarm of the `probing` method."""
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
+        if self.method not in METHODS and not re.fullmatch(r"\w[\w.]*:\w+", self.method):
             raise InputError(
                 f"--method: there is no method {self.method!r}.{suggestion(self.method, METHODS)} "
-                f"Use one of {', '.join(METHODS)}."
+                f"Use one of {', '.join(METHODS)}, or module:Class."
             )
         if not 0 <= self.window_s <= 3600:
             raise InputError(f"--window: {self.window_s} is out of range. Give 0 to 3600 seconds.")
@@ -90,6 +92,12 @@ def make_method(site: Site, errors: ErrorModel, settings: Settings) -> Method:
             f"{site.path}: the method {settings.method!r} needs a reference. Set 'trusted = true' "
             "on one PMU, or use the method 'joint'."
         )
-    module, _, name = METHODS[settings.method].partition(":")
-    method: Method = getattr(import_module(module), name)(site, errors, settings)
+    module, _, name = METHODS.get(settings.method, settings.method).partition(":")
+    try:
+        kind = getattr(import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(f"--method: {error}. Put the module on PYTHONPATH.") from error
+    if not (isinstance(kind, type) and hasattr(kind, "assess")):
+        raise InputError(f"--method: {name} is no method. Subclass truephase.paper.Probing.")
+    method: Method = kind(site, errors, settings)
     return method

@@ -21,6 +21,7 @@ from truephase.paper.branch_current import (
 from truephase.paper.golden import golden_section
 from truephase.paper.probing import (
     Identification,
+    Probing,
     Range,
     correct_by_swarm,
     identify,
@@ -38,6 +39,7 @@ __all__ = [
     "BranchModel",
     "Estimate",
     "Identification",
+    "Probing",
     "Range",
     "Snapshot",
     "alternating_minimisation",

@@ -12,7 +12,7 @@ from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.site import Site
 from truephase.paper.branch_current import Snapshot, closed_form_estimate
 from truephase.paper.snapshots import SnapshotMethod, corrected_estimate, suspects
-from truephase.paper.swarm import particle_swarm
+from truephase.paper.swarm import MOST_STEPS, particle_swarm
 
 
 class Range(Enum):
@@ -47,6 +47,12 @@ class Identification:
     def p3(self) -> frozenset[int]:
         """The PMUs shifted by -pi to 0."""
         return self._those(Range.NEGATIVE)
+
+    @property
+    def bounds_rad(self) -> tuple[Floats, Floats]:
+        """Each PMU's least and greatest shift (27.b to 27.e); they are equal where it is known."""
+        low, high = np.array([found.value for found in self.ranges]).T
+        return low, high
 
     @property
     def attacked(self) -> Bools:
@@ -98,11 +104,18 @@ def identify(snapshot: Snapshot, *, probe_rad: float = Settings.probe_rad) -> Id
 def correct_by_swarm(
     snapshot: Snapshot, identification: Identification, *, seed: int = 0
 ) -> Floats:
-    """Return the shifts that minimise J_corr (26) within the identified ranges (27)."""
-    low, high = np.array([own.value for own in identification.ranges]).T
+    """Return each PMU's shift in radians: those that minimise J_corr (26) in their ranges (27)."""
+    return swarm_shifts(snapshot, identification, seed, MOST_STEPS)
+
+
+def swarm_shifts(
+    snapshot: Snapshot, identification: Identification, seed: int, most_steps: int
+) -> Floats:
+    """Like `correct_by_swarm`, with a limit on the swarm's steps."""
+    low, high = identification.bounds_rad
     free = low < high
     if not free.any():
-        return np.asarray(low)
+        return low
     start: Complexes | None = None
 
     def residual_sums(positions: Floats) -> Floats:
@@ -113,19 +126,27 @@ def correct_by_swarm(
         start = estimate.leg_voltages
         return estimate.residual_sum
 
-    shifts = low.copy()
-    shifts[free] = particle_swarm(residual_sums, low[free], high[free], np.random.default_rng(seed))
-    return np.asarray(shifts)
+    shifts, random = low.copy(), np.random.default_rng(seed)
+    shifts[free] = particle_swarm(residual_sums, low[free], high[free], random, most_steps)
+    return shifts
 
 
 class Probing(SnapshotMethod):
+    """The paper's whole method, as `--method probing` runs it.
+
+    To follow its identification with a correction of your own, override `correct` and give
+    `module:Class` as the method. `examples/own_correction.py` does so.
+    """
+
     def __init__(self, site: Site, errors: ErrorModel, settings: Settings) -> None:
         check_probe(settings.probe_rad, site.spec.accuracy.pmu_angle)
         super().__init__(site, errors, settings)
 
+    def correct(self, snapshot: Snapshot, identification: Identification, seed: int) -> Floats:
+        """Return each PMU's shift in radians, within `identification.bounds_rad`."""
+        return correct_by_swarm(snapshot, identification, seed=seed)
+
     def solve(self, snapshot: Snapshot, time_ns: int) -> tuple[Floats, Bools]:
         found = identify(snapshot, probe_rad=self.settings.probe_rad)
         # Seeding by time gives a window one result, however the recording is split.
-        return correct_by_swarm(
-            snapshot, found, seed=self.settings.seed << 64 | time_ns
-        ), found.attacked
+        return self.correct(snapshot, found, self.settings.seed << 64 | time_ns), found.attacked

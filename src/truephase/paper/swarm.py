@@ -6,21 +6,26 @@ import numpy as np
 
 from truephase.arrays import Floats
 
-_INERTIA, _PULL = 0.55, 1.5
-_MOST_STEPS = 300
-_PATIENCE = 12
+MOST_STEPS = 300
+
+_INERTIA, _PULL = 0.55, 1.5  # Inside the region in which a swarm converges, and on its quick side.
+_PATIENCE = 12  # Steps without a worthwhile gain, after which it stops.
 _WORTHWHILE = 0.02  # In J, where 1 is one standard deviation squared.
 
 
 def particle_swarm(
-    cost: Callable[[Floats], Floats], low: Floats, high: Floats, random: np.random.Generator
+    cost: Callable[[Floats], Floats],
+    low: Floats,
+    high: Floats,
+    random: np.random.Generator,
+    most_steps: int,
 ) -> Floats:
     """Return the best position found. `cost` takes particles by dimensions."""
     shape = (8 + 4 * low.size, low.size)
     position, velocity = random.uniform(low, high, shape), np.zeros(shape)
     best, best_cost = position.copy(), cost(position)
     history = [best_cost.min()]
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         own, social = _PULL * random.random((2, *shape))
         leader = best[best_cost.argmin()]
         velocity = _INERTIA * velocity + own * (best - position) + social * (leader - position)
