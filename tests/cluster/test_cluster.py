@@ -236,6 +236,7 @@ def test_the_papers_study_writes_every_table_and_figure(tmp_path):
     pytest.importorskip("matplotlib")
     found = truephase.study_paper(out=tmp_path, trials=1)
     assert {name: len(rows) for name, rows in found.tables.items()} == {
+        "table2": 2,
         "table3": 21,
         "table4": 21,
         "table5": 6,
@@ -243,6 +244,8 @@ def test_the_papers_study_writes_every_table_and_figure(tmp_path):
         "table8": 12,
         "table9": 14,
         "detection": 12,
+        "coordinated": 8,
+        "departures": 6,
     }
     assert {path.stem for path in tmp_path.glob("*.png")} == {
         "figure4",

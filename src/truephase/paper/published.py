@@ -15,6 +15,8 @@ PLACES = {
     },
 }  # fmt: skip
 
+REDUNDANCY = {"ieee34": 1.324, "ieee123": 1.126}  # Table II.
+
 SHIFTS_RAD = tuple(math.pi * tenths / 10 for tenths in range(1, 20, 3))
 
 # Rows are scenarios 1 to 3; columns are the shifts.

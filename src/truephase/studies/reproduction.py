@@ -17,13 +17,18 @@ from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_folder
 from truephase.paper import published
 from truephase.studies import paper_figures
+from truephase.studies.coordinated import coordinated_shifts, share_that_passes
+from truephase.studies.departures import VARIANTS
 from truephase.studies.study import cached_site, check_trials, phase_a_mean, score_cell, write_rows
 from truephase.studies.trials import Score
 
 Rows = list[dict[str, Any]]
 
 DETECTION_SHIFTS_RAD = (0.002, 0.005, 0.0075, 0.01, 0.015, 0.02, 0.05, 0.08, 0.1, 0.12, 0.15, 0.3)
+PASSING = (0.9, 0.5)
+"""The chances with which the coordinated attacks are made to pass the residual test."""
 TITLES = {
+    "table2": "Table II: measurements over states",
     "table3": "Table III: offset error on IEEE 34 (rad)",
     "table4": "Table IV: offset error on IEEE 123 (rad)",
     "table5": "Table V: phase-a voltage RMSE on IEEE 34 (pu, rad)",
@@ -31,6 +36,8 @@ TITLES = {
     "table8": "Table VIII: with generators",
     "table9": "Table IX: against golden-section search on IEEE 34",
     "detection": "Probability of detection against the size of one attack on IEEE 34",
+    "coordinated": "Coordinated attacks on IEEE 34 that pass the residual test",
+    "departures": "Offset error on IEEE 34 with one thing changed in probing (rad)",
 }
 _OURS = ("probing", "joint")
 _Cell = tuple[str, tuple[float, ...], str]
@@ -56,11 +63,11 @@ def study_paper(
     cluster: Cluster | None = None,
     progress: Progress | None = None,
 ) -> PaperStudy:
-    """Write Tables III to VI, VIII and IX, Figures 4 to 7 and the detection curves to `out`."""
+    """Write Tables II to VI, VIII and IX, Figures 4 to 7 and our further studies to `out`."""
     check_trials(trials)
     with staged_folder(Path(out).absolute(), ["table3.csv"], []) as stage:
         _write_sites(stage)
-        cells = list(dict.fromkeys(_cells()))
+        cells = list(dict.fromkeys(_cells(stage)))
         # Methods share a cell's trials, so its seed goes by the site and the shifts alone.
         numbers = {own: k for k, own in enumerate(dict.fromkeys(cell[:2] for cell in cells))}
         calls: list[tuple[Any, ...]] = [
@@ -79,7 +86,7 @@ def study_paper(
         ]
         results = run_all(cluster or Cluster(workers=0), calls, progress)
         scores = dict(zip(cells, results, strict=False))
-        tables = _Tables(scores, stage).all()
+        tables = _Tables(scores, stage, trials, seed).all()
         figures = dict(zip(paper_figures.DATA, results[len(cells) :], strict=True))
         for name, rows in (tables | figures).items():
             write_rows(stage / f"{name}.csv", rows)
@@ -127,7 +134,7 @@ def _by_number(feeder: str, shifts: dict[int, float]) -> tuple[float, ...]:
     return tuple(shifts.get(index + 1, 0.0) for index in range(len(published.PLACES[feeder])))
 
 
-def _cells() -> Iterator[_Cell]:
+def _cells(folder: Path) -> Iterator[_Cell]:
     for feeder in reversed(published.PLACES):  # The slowest first, so that workers end together.
         for method in _OURS:
             yield from ((feeder, shifts, method) for _, _, shifts in _grid(feeder))
@@ -136,14 +143,26 @@ def _cells() -> Iterator[_Cell]:
     yield from (("ieee34", own, "golden") for scenario, _, own in _grid("ieee34") if scenario == 1)
     for method in METHODS:
         yield from (("ieee34", _by_number("ieee34", {2: s}), method) for s in DETECTION_SHIFTS_RAD)
+        yield from (("ieee34", shifts, method) for shifts in _coordinated(folder))
+    for method in VARIANTS.values():
+        yield from (
+            ("ieee34", shifts, method) for _, column, shifts in _grid("ieee34") if column < 2
+        )
+
+
+def _coordinated(folder: Path) -> list[tuple[float, ...]]:
+    site = cached_site(folder / "ieee34.toml")
+    return [tuple(coordinated_shifts(site, passing).round(6).tolist()) for passing in PASSING]
 
 
 class _Tables:
-    def __init__(self, scores: dict[_Cell, Score], folder: Path) -> None:
+    def __init__(self, scores: dict[_Cell, Score], folder: Path, trials: int, seed: int) -> None:
         self.scores, self.site = scores, cached_site(folder / "ieee34.toml")
+        self.folder, self.trials, self.seed = folder, trials, seed
 
     def all(self) -> dict[str, Rows]:
         return {
+            "table2": list(self._redundancy()),
             "table3": self._by_cell("ieee34", published.ERRORS_RAD["ieee34"], "offset_error_rad"),
             "table4": self._by_cell("ieee123", published.ERRORS_RAD["ieee123"], "offset_error_rad"),
             "table5": self._voltages(),
@@ -158,7 +177,42 @@ class _Tables:
                 }
                 for shift in DETECTION_SHIFTS_RAD
             ],
+            "coordinated": list(self._coordinated()),
+            "departures": list(self._departures()),
         }
+
+    def _redundancy(self) -> Iterator[dict[str, Any]]:
+        """Each node has one balance, by a meter or as zero, and one branch current."""
+        for feeder, value in published.REDUNDANCY.items():
+            site = cached_site(self.folder / f"{feeder}.toml")
+            nodes = len(site.network.node_names)
+            ours = (len(site.channels) + nodes) / (site.network.emf.size + nodes)
+            yield {"feeder": feeder, "published": value, "ours": ours}
+
+    def _coordinated(self) -> Iterator[dict[str, Any]]:
+        for shifts in _coordinated(self.folder):
+            passes = share_that_passes(self.site, np.array(shifts), self.trials, self.seed)
+            for method in METHODS:
+                score = self.scores["ieee34", shifts, method]
+                yield {
+                    "largest_shift_rad": max(shifts),
+                    "passes": passes,
+                    "method": method,
+                    "pmd": score.missed,
+                    "offset_error_rad": score.offset_error_rad,
+                }
+
+    def _departures(self) -> Iterator[dict[str, Any]]:
+        for scenario, column, shifts in _grid("ieee34"):
+            if column < 2:
+                yield {
+                    "scenario": scenario,
+                    "shift_pi": _in_pi(published.SHIFTS_RAD[column]),
+                    "published": published.ERRORS_RAD["ieee34"][scenario - 1][column],
+                } | {
+                    name: self.scores["ieee34", shifts, method].offset_error_rad
+                    for name, method in ({"probing": "probing"} | VARIANTS).items()
+                }
 
     def _ours(self, site: str, shifts: tuple[float, ...], figure: str) -> dict[str, float]:
         return {method: getattr(self.scores[site, shifts, method], figure) for method in _OURS}
