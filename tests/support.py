@@ -17,6 +17,7 @@ import pytest
 
 import truephase
 from truephase.arrays import wrap
+from truephase.grid.solving import find_script
 from truephase.measurements.frames import StatusChanges
 from truephase.measurements.placement import suggest_pmus
 from truephase.paper.published import site_text
@@ -34,7 +35,6 @@ FEEDERS = {
     "34": "34Bus/ieee34Mod1.dss",
     "37": "37Bus/ieee37.dss",
     "123": "123Bus/IEEE123Master.dss",
-    "123 with switches": "123Bus/IEEE123Switches.dss",
     "8500": "8500-Node/Master-unbal.dss",
     "LV": "LVTestCase/Master.dss",
 }
@@ -181,6 +181,14 @@ def wait_for(condition, seconds=30):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
     return found
+
+
+def tied_script(folder):
+    """Write IEEE 123 with its two ties reaching their buses, and open."""
+    text = find_script("ieee123").read_text(encoding="utf-8").replace("_open", "")
+    path = Path(folder) / "tied.dss"
+    path.write_text(f"{text}\nopen line.sw7 2\nopen line.sw8 2\n", encoding="utf-8")
+    return str(path)
 
 
 def meshed_script(folder, size=6):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import EVERYTHING, FEEDERS, changed, paper_site, placed_site, run, shared
+from support import EVERYTHING, changed, paper_site, placed_site, run, tied_script
 
 from truephase import Settings, Verdict
 from truephase.tracking.health import SWITCHED
@@ -107,10 +107,8 @@ def test_a_short_circuit_is_one_feeder_event_and_not_an_attack(node, ohms):
 
 
 @pytest.mark.parametrize("reported", [False, True])
-def test_a_closed_tie_is_named_unless_the_status_table_reports_it(reported):
-    site = changed(
-        paper_site("ieee123", False), feeder=str(shared("feeders") / FEEDERS["123 with switches"])
-    )
+def test_a_closed_tie_is_named_unless_the_status_table_reports_it(tmp_path, reported):
+    site = changed(paper_site("ieee123", False), feeder=tied_script(tmp_path))
     found = run(
         site,
         seconds=6,
@@ -121,6 +119,16 @@ def test_a_closed_tie_is_named_unless_the_status_table_reports_it(reported):
         set() if reported else {SWITCHED + "Line.sw7 closed"}
     )
     assert not (found.block.offsets.verdict == Verdict.SPOOFED).any()
+
+
+def test_load_moved_to_a_tie_is_named_and_an_attack_is_followed_through_it(tmp_path):
+    site = changed(paper_site("ieee123", False), feeder=tied_script(tmp_path))
+    moves = [{"element": f"Line.sw{k}", "at_s": 3.5, "value": v} for k, v in ((7, 1), (5, 0))]
+    attack = {"pmu": "P60", "offset_rad": 0.1, "start_s": 1}
+    found = run(site, seconds=8, operations=moves, attacks=[attack])
+    assert sorted((e.kind, e.pmu) for e in found.events) == [("feeder", ""), ("spoofed", "P60")]
+    assert "Line.sw7 closed, Line.sw5 open" in found.episodes("feeder")[""].detail
+    assert found.verdicts("P60", 1) == {"spoofed"}
 
 
 def test_a_reported_switch_may_be_one_that_the_model_disables():

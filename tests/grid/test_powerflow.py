@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import EVERYTHING, FEEDERS, meshed_script, placed_site, run, shared
+from support import EVERYTHING, FEEDERS, meshed_script, placed_site, run, shared, tied_script
 
 import truephase
 from truephase.grid.opendss import read_network
@@ -36,10 +36,8 @@ def test_matches_opendss_at_the_model_and_at_other_loads_and_taps(name, tmp_path
 
 
 @pytest.mark.parametrize("tie", ["Line.Sw7", "Line.Sw8"])
-def test_matches_opendss_with_a_tie_closed(tie):
-    network = truephase.load_feeder(
-        shared("feeders") / FEEDERS["123 with switches"], switches={tie: True}
-    )
+def test_matches_opendss_with_a_tie_closed(tmp_path, tie):
+    network = truephase.load_feeder(tied_script(tmp_path), switches={tie: True})
     assert len(bus_tree(network).loops) == 1
     assert difference_pu(network, truephase.power_flow(network), network.voltages) < 1e-6
 
