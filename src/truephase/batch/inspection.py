@@ -154,10 +154,10 @@ def _labels(signals: Signals, angles_deg: Floats) -> tuple[list[str | None], dic
     ]
     guessed: dict[int, str] = {}
     for station in range(len(signals.stations)):
-        own = np.flatnonzero(signals.station_of == station).tolist()
-        rest = [k for k in own if not named[k]]
+        places = np.flatnonzero(signals.station_of == station).tolist()
+        rest = [k for k in places if not named[k]]
         pairs = [(columns[k], signals.channel_names[k]) for k in rest]
-        found = guessed_labels(pairs, angles_deg[:, rest], {named[k] or "" for k in own})
+        found = guessed_labels(pairs, angles_deg[:, rest], {named[k] or "" for k in places})
         guessed |= {rest[k]: label for k, label in found.items()}
     return named, guessed
 
@@ -165,15 +165,15 @@ def _labels(signals: Signals, angles_deg: Floats) -> tuple[list[str | None], dic
 def _mapping(
     signals: Signals, station: int, channels: tuple[InspectedChannel, ...]
 ) -> StationMapping:
-    own = np.flatnonzero(signals.station_of == station).tolist()
-    chosen = {channels[k].label: k for k in reversed(own)}
-    columns = {k: signals.first_column[signals.names[k]] for k in own}
+    places = np.flatnonzero(signals.station_of == station).tolist()
+    chosen = {channels[k].label: k for k in reversed(places)}
+    columns = {k: signals.first_column[signals.names[k]] for k in places}
     mapped = {label: chosen[label] for label in LABELS if label in chosen}
     return StationMapping(
         signals.stations[station],
         {label: columns[k].pair or channels[k].name for label, k in mapped.items()},
-        tuple(channels[k].name for k in own if k not in mapped.values()),
-        any(channels[k].guessed for k in own),
-        columns[own[0]].id_code,
-        columns[own[0]].address,
+        tuple(channels[k].name for k in places if k not in mapped.values()),
+        any(channels[k].guessed for k in places),
+        columns[places[0]].id_code,
+        columns[places[0]].address,
     )

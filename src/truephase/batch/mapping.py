@@ -57,11 +57,11 @@ def mapping_text(stations: Sequence[StationMapping]) -> str:
     tables = (
         [
             "[[pmu]]",
-            f"name = {toml_string(own.station or 'PMU')}",
+            f"name = {toml_string(station.station or 'PMU')}",
             'bus = ""  # fill in',
-            *own.lines(),
+            *station.lines(),
         ]
-        for own in stations
+        for station in stations
     )
     return "\n".join(line for table in tables for line in (*table, ""))
 
@@ -76,17 +76,24 @@ def write_mapping(path: Path, stations: Sequence[StationMapping], inputs: list[P
 
     document = tomlkit.parse(decode(path.read_bytes()) if path.exists() else "")
     entries, added, left, used = document.get("pmu", []), [], [], set[int]()
-    for own in stations:
-        matching = [k for k, entry in enumerate(entries) if own.is_called(entry) and k not in used]
+    for station in stations:
+        matching = [
+            k for k, entry in enumerate(entries) if station.is_called(entry) and k not in used
+        ]
         if len(matching) == 1:
             used.add(matching[0])
-            for key, value in tomlkit.parse("\n".join(own.lines()) + "\n").items():
+            for key, value in tomlkit.parse("\n".join(station.lines()) + "\n").items():
                 if key not in entries[matching[0]]:
                     entries[matching[0]][key] = value
-        elif "feeder" in document or "VA" not in own.channels:
-            left.append(own.station)
+        elif "feeder" in document or "VA" not in station.channels:
+            left.append(station.station)
         else:
-            added += ["", "[[pmu]]", f"name = {toml_string(own.station or 'PMU')}", *own.lines()]
+            added += [
+                "",
+                "[[pmu]]",
+                f"name = {toml_string(station.station or 'PMU')}",
+                *station.lines(),
+            ]
     if used or added:
         with staged_file(path, inputs) as stage:
             text = "\n".join([tomlkit.dumps(document).rstrip("\n"), *added, ""])

@@ -94,9 +94,9 @@ def site_warnings(site: Site) -> list[str]:
         found.append(
             f"No source reaches the bus of {listed(dead)} in the model. Check its switches."
         )
-    loads = [own for own in network.devices if own.sign > 0]
-    drawn_va = sum(abs(network.leg_powers[own.legs].sum()) for own in loads)
-    if drawn_va < _STARVED * (rated_va := sum(own.rating_va for own in loads)):
+    loads = [device for device in network.devices if device.sign > 0]
+    drawn_va = sum(abs(network.leg_powers[load.legs].sum()) for load in loads)
+    if drawn_va < _STARVED * (rated_va := sum(load.rating_va for load in loads)):
         found.append(
             f"The model's loads draw {drawn_va / rated_va:.1%} of their ratings. Look for open "
             "switches, and for impedances in the wrong units."
@@ -163,8 +163,8 @@ def check_site(
             tuple(channels.labels[c] for c in np.flatnonzero(channels.pmu == index)),
             bool(channels.trusted[index]),
             *(
-                0.0 if channels.trusted[index] else float(site.microseconds(own[index]))
-                for own in (*vars(limits).values(), from_start)
+                0.0 if channels.trusted[index] else float(site.microseconds(angles_rad[index]))
+                for angles_rad in (*vars(limits).values(), from_start)
             ),
         )
         for index, name in enumerate(site.pmu_names)
@@ -190,13 +190,17 @@ def _tracked(
             wander = fitted.slow_variance[0]
             left = fitted.sigma_rad[0] ** 2 - wander - fitted.standing_variance[0]
             noise = np.where(left > 0, np.minimum(left, noise), noise)
-        own = clocks.memory.baseline
-        own.frames, own.spacing_s, own.noise = frames, spacing_s, Noise.settled(noise, wander)
-        own.anchor_noise[:], clocks.frame_variance = 0, noise * frames
+        learned = clocks.memory.baseline
+        learned.frames, learned.spacing_s, learned.noise = (
+            frames,
+            spacing_s,
+            Noise.settled(noise, wander),
+        )
+        learned.anchor_noise[:], clocks.frame_variance = 0, noise * frames
         if fitted is not None:
             modelled = clocks.signature.of(fitted.windows.phasors, fitted.windows.counts > 0)[0]
             reference = believed_pmus(np.ones(noise.size, bool), site.channels.trusted)
-            own.angle_rad = clocks.signature.angles_apart(modelled, reference)
+            learned.angle_rad = clocks.signature.angles_apart(modelled, reference)
     limits = limits_of(clocks.stick)
     if baseline is not None:
         return limits, limits.lasting_rad

@@ -148,10 +148,10 @@ class Collector:
         events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
         outcomes = [
-            replace(own, detail=self._why_unjudged(pmu, tally))
-            if own.verdict == Verdict.UNKNOWN
-            else own
-            for pmu, own in enumerate(run_outcomes(site, self.digest, events))
+            replace(outcome, detail=self._why_unjudged(pmu, tally))
+            if outcome.verdict == Verdict.UNKNOWN
+            else outcome
+            for pmu, outcome in enumerate(run_outcomes(site, self.digest, events))
         ]
         corrections = self.corrections
         warnings = self._warnings(tally, events) + left_alone(recording, corrections)

@@ -121,7 +121,10 @@ def inspect(
     found = truephase.inspect(recording, site=site, write=write)
     if not found.frames:
         say(f"{', '.join(found.formats)}: not readable as a recording yet")
-        table(["column", "first cells"], ((own[0], ", ".join(own[1:])) for own in found.columns))
+        table(
+            ["column", "first cells"],
+            ((column[0], ", ".join(column[1:])) for column in found.columns),
+        )
         warn(found.warnings)
         return
     say(f"{', '.join(found.formats)}: {found.frames:,} frames, {found.rate_hz:.4g} a second")

@@ -144,7 +144,7 @@ def monitor(
         site, sources = None, [*sources[: len(source or ())], site, *context.args]
     if config is not None:
         origins = {name: context.get_parameter_source(name) for name in context.params}
-        if {name for name, own in origins.items() if own and own.name == "COMMANDLINE"} - {
+        if {name for name, origin in origins.items() if origin and origin.name == "COMMANDLINE"} - {
             "config",
             "log_json",
         }:

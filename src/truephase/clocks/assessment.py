@@ -77,7 +77,9 @@ class Assessment:
         return len(self.windows)
 
     def __getitem__(self, rows: slice | Ints) -> "Assessment":
-        return replace(self, **{k: own[rows] for k, own in vars(self).items() if k != "phases"})
+        return replace(
+            self, **{k: values[rows] for k, values in vars(self).items() if k != "phases"}
+        )
 
     @property
     def is_ordinary(self) -> Bools:
@@ -88,9 +90,9 @@ class Assessment:
     @staticmethod
     def joined(first: "Assessment", second: "Assessment") -> "Assessment":
         arrays: dict[str, Any] = {
-            name: np.concatenate([own, getattr(second, name)])
-            for name, own in vars(first).items()
-            if isinstance(own, np.ndarray)
+            name: np.concatenate([values, getattr(second, name)])
+            for name, values in vars(first).items()
+            if isinstance(values, np.ndarray)
         }
         return replace(second, windows=Windows.joined([first.windows, second.windows]), **arrays)
 
@@ -159,7 +161,7 @@ class States:
 
     def __getitem__(self, rows: slice) -> "States":
         return replace(
-            self, **{name: own[rows] for name, own in vars(self).items() if name != "sigmas"}
+            self, **{name: values[rows] for name, values in vars(self).items() if name != "sigmas"}
         )
 
     def followed_by(self, later: "States") -> "States":
@@ -167,8 +169,8 @@ class States:
             return later
         later = replace(later, sigma_index=later.sigma_index + len(self.sigmas))
         arrays = {
-            name: np.concatenate([own, getattr(later, name)])
-            for name, own in vars(self).items()
+            name: np.concatenate([values, getattr(later, name)])
+            for name, values in vars(self).items()
             if name != "sigmas"
         }
         return States(sigmas=self.sigmas + later.sigmas, **arrays)
@@ -180,11 +182,17 @@ class States:
     @property
     def magnitude_sigma(self) -> Floats:
         """Times by nodes, in volts."""
-        own = np.array([own()[0] for own in self.sigmas], np.float32)[self.sigma_index]
-        return np.asarray(own * self.widening[:, None])
+        unwidened = np.array([compute()[0] for compute in self.sigmas], np.float32)[
+            self.sigma_index
+        ]
+        return np.asarray(unwidened * self.widening[:, None])
 
     @property
     def angle_sigma_rad(self) -> Floats:
         """Times by nodes."""
-        own = np.array([own()[1] for own in self.sigmas], np.float32)[self.sigma_index]
-        return np.asarray(np.hypot(own * self.widening[:, None], self.clock_sigma_rad[:, None]))
+        unwidened = np.array([compute()[1] for compute in self.sigmas], np.float32)[
+            self.sigma_index
+        ]
+        return np.asarray(
+            np.hypot(unwidened * self.widening[:, None], self.clock_sigma_rad[:, None])
+        )

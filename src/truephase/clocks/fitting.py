@@ -80,11 +80,9 @@ class Fitter:
         for group in equal_rows(frozen[stuck]):
             every = np.flatnonzero(frozen[stuck[group[0]]])
             for pmu in np.unique(channels.pmu[every]).tolist():
-                own = every[channels.pmu[every] == pmu].tolist()
-                cause = (
-                    f"frozen channel: {', '.join(channels.labels[c] for c in own)} never changes"
-                )
-                assessment.mark_fault(stuck[group], pmu, cause, own)
+                frozen_channels = every[channels.pmu[every] == pmu].tolist()
+                cause = f"frozen channel: {', '.join(channels.labels[c] for c in frozen_channels)} never changes"
+                assessment.mark_fault(stuck[group], pmu, cause, frozen_channels)
 
     def _wants_state(self, grouped: Grouped) -> Bools:
         every_s = self.settings.voltages_every_s

@@ -73,23 +73,29 @@ class Joint:
             assessment.switching[fit.rows] = switching_text(switches, self.site.network)
         findings = [finding for finding in diagnosis.findings if not finding.slight]
         for pmu in {finding.pmu for finding in findings}:
-            own = [finding for finding in findings if finding.pmu == pmu]
+            of_pmu = [finding for finding in findings if finding.pmu == pmu]
             if pmu is None:
-                for finding in own:
+                for finding in of_pmu:
                     self.suspect_meters[finding.cause] += len(fit)
             else:
-                channels = [channel for finding in own for channel in finding.channels]
-                assessment.mark_fault(fit.rows, pmu, "; ".join(f.cause for f in own), channels)
-                assessment.vague[fit.rows, pmu] = not any(finding.sure for finding in own)
-                assessment.load_like[fit.rows, pmu] = all(f.explained and not f.sure for f in own)
+                channels = [channel for finding in of_pmu for channel in finding.channels]
+                assessment.mark_fault(fit.rows, pmu, "; ".join(f.cause for f in of_pmu), channels)
+                assessment.vague[fit.rows, pmu] = not any(finding.sure for finding in of_pmu)
+                assessment.load_like[fit.rows, pmu] = all(
+                    f.explained and not f.sure for f in of_pmu
+                )
 
     def _judge(self, assessment: Assessment, fit: Fit, referred: Referred) -> None:
         """Test each offset against its own sigma, which no other PMU's clock affects."""
         weights, rows = fit.weights, fit.rows[referred.rows]
         usable, widening = usable_pmus(weights), fit.widening[referred.rows, None] ** 2
         total, random, slow = (
-            referred.sigma_rad(own) ** 2
-            for own in (weights.covariance, weights.random_covariance, weights.slow_covariance)
+            referred.sigma_rad(covariance) ** 2
+            for covariance in (
+                weights.covariance,
+                weights.random_covariance,
+                weights.slow_covariance,
+            )
         )
         offset = np.where(usable, np.where(referred.members, 0.0, referred.offset_rad), np.nan)
         assessment.rotation_rad[rows] = np.where(usable, referred.relative_rad, np.nan)
@@ -118,11 +124,11 @@ class Joint:
         places, relative = places[wanted], referred.relative_rad[wanted]
         order = self.configurations.node_order(fit.weights.prior.point.network)
         change = np.zeros_like(relative)
-        for own in equal_rows(honest[wanted]):
-            tied = tie(fit.weights.covariance, honest[wanted[own[0]]])
-            change[own] = relative[own] @ (tied - np.eye(len(tied))).T
+        for alike in equal_rows(honest[wanted]):
+            tied = tie(fit.weights.covariance, honest[wanted[alike[0]]])
+            change[alike] = relative[alike] @ (tied - np.eye(len(tied))).T
             sigmas = partial(self._sigmas, fit.weights, tied, referred.clock, order)
-            states.put_sigmas(places[own], sigmas)
+            states.put_sigmas(places[alike], sigmas)
         clock = part.rotation_rad[:, referred.clock] + change[:, referred.clock]
         for rows, volts in voltages(part, change, clock):
             states.volts[places[rows]] = volts[:, order]

@@ -80,7 +80,9 @@ def read_through(job: Job, files: tuple[Path, ...]) -> dict[Path, str]:
         try:
             for stream in open_streams(path, site.spec.recording):
                 bounds = Binder(site).bind(stream.columns, path)
-                chosen = [k for k, own in enumerate(bounds) if own and own.channel is not None]
+                chosen = [
+                    k for k, bound in enumerate(bounds) if bound and bound.channel is not None
+                ]
                 for _ in stream.blocks(chosen):
                     pass
         except InputError as error:
@@ -93,7 +95,7 @@ def plan_of(inputs: Inputs, out: Path, split_s: float) -> Plan:
     stretch = stretch_ns(inputs)
     length = stretch * max(round(split_s * NS / stretch), 1)
     numbers: set[int] = set()
-    for outline in (own.outline for own in inputs.recording.streams if own.outline.rows):
+    for outline in (stream.outline for stream in inputs.recording.streams if stream.outline.rows):
         first, last = ((t + GRID_SLACK_NS) // length for t in (outline.first_ns, outline.last_ns))
         numbers.update(range(first, last + 1))
     inner = (number * length - GRID_SLACK_NS for number in sorted(numbers)[1:])

@@ -59,7 +59,9 @@ class Sample:
         configurations.use(meters, status)
         runs = list(configurations.runs(windows))
         switches = max(runs, key=lambda run: run[0].size)[1].switches
-        rows = np.concatenate([own for own, reported in runs if reported.switches == switches])
+        rows = np.concatenate(
+            [run_rows for run_rows, reported in runs if reported.switches == switches]
+        )
         estimator, loose = configurations.estimator(switches), Assumptions(loose=True)
         estimator.follow(windows, int(rows[rows.size // 2]), loose)
         fits = list(estimator.solver.fit(windows, rows, loose))
@@ -68,7 +70,7 @@ class Sample:
         sections = _sections(estimator.site)
         return [
             *_impedances(estimator.site, fits),
-            *(text for own in sections for text in _loads(estimator, fits, own, draws)),
+            *(text for section in sections for text in _loads(estimator, fits, section, draws)),
             *_exports(site, meters),
         ]
 
@@ -89,11 +91,11 @@ def _sections(site: Site) -> list[_Section]:
     top: dict[str, str | None] = {tree.order[0]: None}
     below: dict[str, list[str]] = {}
     for bus in tree.order[1:]:
-        own = next((measured[b] for b in tree.feeding[bus] if b in measured), None)
+        sensor = next((measured[b] for b in tree.feeding[bus] if b in measured), None)
         above = top[tree.parent[bus]]
-        top[bus] = own or above
-        if own and above:
-            below.setdefault(above, []).append(own)
+        top[bus] = sensor or above
+        if sensor and above:
+            below.setdefault(above, []).append(sensor)
     node_top = np.array([top.get(bus) for bus in network.node_bus])
     return [
         _Section(
@@ -157,12 +159,12 @@ def _impedances(site: Site, fits: list[Fit]) -> Iterator[str]:
         path: list[int] = []
         while bus in tree.parent and (not path or bus not in at_bus):
             path, bus = path + tree.feeding[bus], tree.parent[bus]
-        lines = np.array([own for own in path if network.branches[own].kind == "line"], int)
+        lines = np.array([step for step in path if network.branches[step].kind == "line"], int)
         if bus not in at_bus or not lines.size:
             continue
         error, sigma = _impedance_error(fits, lines)
         if abs(error) > max(_SIGMAS * sigma, _LEAST_IMPEDANCE_ERROR):
-            names = [network.branches[own].name for own in lines[::-1]]
+            names = [network.branches[line].name for line in lines[::-1]]
             yield (
                 f"Between {at_bus[bus]} and {name}, the impedance seems about {abs(error):.0%} "
                 f"{'more' if error > 0 else 'less'} than the model's. Check the lengths and "

@@ -69,21 +69,21 @@ class Reviewer:
         base, self._jumped = self._count, self._jumps(windows)
         for rows, reported in self.configurations.runs(windows):
             while rows.size:
-                own = rows[
+                batch = rows[
                     : min(self._span, self.configurations.estimator(reported.switches).chunk)
                 ]
-                parts = self._fit(windows, own, reported)
+                parts = self._fit(windows, batch, reported)
                 stop = min(self._first_due(part, base) for part in parts)
                 for part in parts:
                     if (before := part.fit.rows < stop).any():
                         yield part[before]
-                if stop <= own[-1]:
+                if stop <= batch[-1]:
                     [part] = (p[p.fit.rows == stop] for p in parts if stop in p.fit.rows)
                     self._review(windows, part, reported, base + stop)
-                    self._span = max(2 * int(stop - own[0]), _FIRST_SPAN)
+                    self._span = max(2 * int(stop - batch[0]), _FIRST_SPAN)
                 else:
-                    self._span = max(self._span, 4 * own.size)
-                rows = rows[np.searchsorted(rows, min(stop, own[-1] + 1)) :]
+                    self._span = max(self._span, 4 * batch.size)
+                rows = rows[np.searchsorted(rows, min(stop, batch[-1] + 1)) :]
         self._count += len(windows)
 
     def _jumps(self, windows: Windows) -> Bools:
@@ -112,9 +112,9 @@ class Reviewer:
             return plain
         mended = self._under(windows, rows, reported, self._standing)
         scores = np.empty((2, rows.size))
-        for own, parts in zip(scores, (plain, mended), strict=True):
+        for row_scores, parts in zip(scores, (plain, mended), strict=True):
             for part in parts:
-                own[part.fit.rows - rows[0]] = score(part.fit, self.trusted)
+                row_scores[part.fit.rows - rows[0]] = score(part.fit, self.trusted)
         # What was wrong a moment ago most likely still is, so it needs less evidence to stand.
         stands = scores[1] + self._standing.penalty / 2 < scores[0]
         chosen = [part[~stands[part.fit.rows - rows[0]]] for part in plain]
@@ -150,12 +150,12 @@ class Reviewer:
 
     def _review(self, windows: Windows, part: Explained, reported: Reported, number: int) -> None:
         rows = part.fit.rows
-        move, mild, gross = (own[0] for own in self._needs(part, np.array([number])))
+        move, mild, gross = (due[0] for due in self._needs(part, np.array([number])))
         if move:
             self._moves.spend(number)
             if part.estimator.follow(windows, int(rows[0]), part.diagnosis.assumed):
                 [part] = self._fit(windows, rows, reported)
-                _, mild, gross = (own[0] for own in self._needs(part, np.array([number])))
+                _, mild, gross = (due[0] for due in self._needs(part, np.array([number])))
         self._reviewed = number
         if not (mild or gross):
             return

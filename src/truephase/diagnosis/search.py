@@ -129,11 +129,13 @@ class Diagnostician:
         for _ in range(_MAX_FINDINGS):
             trials = [(trial, *self._try(trial)) for trial in self._proposals(best, fit)]
             trials = [
-                own for own in trials if own[2] < least and self._convinces(best, fit, *own[:2])
+                tried
+                for tried in trials
+                if tried[2] < least and self._convinces(best, fit, *tried[:2])
             ]
             if not trials:
                 break
-            best, fit, least = min(trials, key=lambda own: own[2])
+            best, fit, least = min(trials, key=lambda tried: tried[2])
             if not best.believable:
                 return None
         return best if fit.fits[0] and best.believable else None
@@ -165,13 +167,13 @@ class Diagnostician:
         ratio = np.abs(fit.weights.phasors) / np.where(live, expected, 1)
         absurd = live & channels.is_voltage & (np.abs(ratio - 1) > _ABSURD_VOLTAGE)
         for pmu in np.unique(channels.pmu[absurd]).tolist():
-            own = used & (channels.pmu == pmu)
-            dead = own & (
+            of_pmu = used & (channels.pmu == pmu)
+            dead = of_pmu & (
                 np.abs(fit.weights.phasors) < _DEAD_SHARE * np.maximum(expected, channels.floor)
             )
             if (dead & absurd).any():
                 so_far = self._without(so_far, np.flatnonzero(dead), dead=True)
-            if (scaled := np.flatnonzero(own & absurd & ~dead)).size:
+            if (scaled := np.flatnonzero(of_pmu & absurd & ~dead)).size:
                 so_far = self._rescaled(so_far, scaled, 1 / ratio[scaled])
         return so_far
 
@@ -194,7 +196,7 @@ class Diagnostician:
                     self.channels.pmu[channel], voltage=self.channels.is_voltage[channel]
                 )
                 used = kind[fit.weights.used[kind]].tolist()
-                groups |= {tuple(used), *((own,) for own in used)}
+                groups |= {tuple(used), *((single,) for single in used)}
             for group in sorted(groups):
                 yield from self._bad_channels(so_far, fit, np.array(group))
             yield from self._bad_meters(so_far, fit)

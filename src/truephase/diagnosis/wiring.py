@@ -77,9 +77,9 @@ def _mistakes(way: _Way) -> int:
 
 def _wiring(channels: Channels, *groups: tuple[Ints, _Way]) -> Wiring:
     changes, causes, moved = [], [], []
-    for (own, (order, signs)), noun in zip(groups, ("PT", "CT"), strict=True):
-        holders = own[list(order)]
-        triples = zip(own.tolist(), holders.tolist(), signs, strict=True)
+    for (group, (order, signs)), noun in zip(groups, ("PT", "CT"), strict=True):
+        holders = group[list(order)]
+        triples = zip(group.tolist(), holders.tolist(), signs, strict=True)
         mine = [
             (channel, holder, sign)
             for channel, holder, sign in triples

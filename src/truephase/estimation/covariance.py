@@ -115,15 +115,17 @@ class Precision:
 class Covariance:
     """Of the channels that are `used`. The inverse is zero for the others."""
 
-    def __init__(self, own: Ellipses, causes: Floats, used: Bools) -> None:
-        own = own + _ROUNDING * np.einsum("ij,ij->j", causes, causes).reshape(-1, 2).sum(axis=1)
-        self._whitening = own.power(-0.5) * used
-        self._blocks = own.power(-1.0) * used
+    def __init__(self, blocks: Ellipses, causes: Floats, used: Bools) -> None:
+        blocks = blocks + _ROUNDING * np.einsum("ij,ij->j", causes, causes).reshape(-1, 2).sum(
+            axis=1
+        )
+        self._whitening = blocks.power(-0.5) * used
+        self._blocks = blocks.power(-1.0) * used
         self._whitened = compressed(self._whitening.times(causes))
         inner = self._whitened @ self._whitened.T
         inner.flat[:: len(inner) + 1] += 1
         self._lower = np.linalg.cholesky(inner)
-        areas = (own.mean + np.abs(own.skew)) * (own.mean - np.abs(own.skew))
+        areas = (blocks.mean + np.abs(blocks.skew)) * (blocks.mean - np.abs(blocks.skew))
         self.log_determinant = float(
             np.log(areas[used]).sum() + 2 * np.log(self._lower.diagonal()).sum()
         )

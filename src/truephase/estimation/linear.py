@@ -98,8 +98,8 @@ class Linearisation:
         adjoint, rows = factorise(network, tangent.T), real_form(sensing)
         self.sensitivity: Floats = np.empty((self.inputs.count, rows.shape[0]))
         """Inputs by real channels."""
-        for own in self._batches(rows.shape[0]):
-            self.sensitivity[:, own] = self.injection.T @ adjoint.solve(rows[own].toarray().T)
+        for batch in self._batches(rows.shape[0]):
+            self.sensitivity[:, batch] = self.injection.T @ adjoint.solve(rows[batch].toarray().T)
         direct = real_rows(channels.conductor_rows @ settings).T.toarray()
         self.sensitivity[self.inputs.taps.start : self.inputs.closed.stop] += direct
         direct = real_form(channels.conductor_rows @ impedances).T.tocoo()
@@ -119,9 +119,11 @@ class Linearisation:
         """Like `respond`, in single precision, for the columns of `mixing @ amounts`."""
         injection = (self.injection @ mixing).tocsr()
         changes = np.empty((amounts.shape[1], self.voltages.size), np.complex64)
-        for own in self._batches(len(changes)):
-            currents = injection @ amounts[:, own]
-            changes[own] = self.solve(currents.toarray() if sparse.issparse(currents) else currents)
+        for batch in self._batches(len(changes)):
+            currents = injection @ amounts[:, batch]
+            changes[batch] = self.solve(
+                currents.toarray() if sparse.issparse(currents) else currents
+            )
         return changes
 
     def _batches(self, count: int) -> Iterator[slice]:

@@ -118,11 +118,11 @@ def _tightest(solver: Solver, windows: Windows, rows: Ints, assumed: Assumptions
     priors = [loose] if solver.errors.unlike_model else [assumed, loose]
     if assumed.equipment.known:
         priors.insert(0, replace(priors[0], equipment=replace(assumed.equipment, held=True)))
-    for own in priors:
+    for assumptions in priors:
         objecting = [rows[:0]]
-        for fit in solver.fit(windows, rows, own) if rows.size else ():
-            good = fit.fits | (own is loose)
-            if own.equipment.held:
+        for fit in solver.fit(windows, rows, assumptions) if rows.size else ():
+            good = fit.fits | (assumptions is loose)
+            if assumptions.equipment.held:
                 good = good & (fit.chi_square <= fit.weights.chi_square_limit(_RELEASE_RATE))
             fits.append(fit[good])
             objecting.append(fit.rows[~good])

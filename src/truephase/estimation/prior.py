@@ -79,24 +79,24 @@ class LoadEffects:
         meter = self.loads.spec.accuracy.meter / 3
         variance = np.empty((len(beliefs), self._reach.shape[1]), np.float32)
         for rows in cached_slices(len(variance), len(self.loads), least=16):
-            own = beliefs[rows]
-            share = meter**2 + np.float32(_UNREAD_KVAR**2) * ~own.has_kvar
-            variance[rows] = (own.own_sigma_va**2 + own.size_va**2 * share) @ self._reach
+            batch = beliefs[rows]
+            share = meter**2 + np.float32(_UNREAD_KVAR**2) * ~batch.has_kvar
+            variance[rows] = (batch.own_sigma_va**2 + batch.size_va**2 * share) @ self._reach
         return variance
 
     def causes(self, beliefs: LoadBeliefs) -> Sparse:
         """Return leg inputs by unit causes for one epoch."""
         loads, power = self.loads, beliefs.power_va.astype(complex)
         along = np.exp(1j * np.angle(power + 1e-3 * loads.nominal_va))
-        own = beliefs.own_sigma_va * along
-        turning = 1j * own * np.where(loads.is_load, _POWER_FACTOR, 0.5)
+        wander_va = beliefs.own_sigma_va * along
+        turning = 1j * wander_va * np.where(loads.is_load, _POWER_FACTOR, 0.5)
         meter = loads.spec.accuracy.meter / 3
         least = (0.01 * meter + 1e-5) * beliefs.size_va
         unread = _UNREAD_KVAR * beliefs.size_va * ~beliefs.has_kvar
         # The two-by-two covariance of P and Q, then its Cholesky factor.
-        pp = own.real**2 + turning.real**2 + (meter * power.real) ** 2 + least**2
-        qq = own.imag**2 + turning.imag**2 + (meter * power.imag) ** 2 + least**2 + unread**2
-        pq = own.real * own.imag + turning.real * turning.imag
+        pp = wander_va.real**2 + turning.real**2 + (meter * power.real) ** 2 + least**2
+        qq = wander_va.imag**2 + turning.imag**2 + (meter * power.imag) ** 2 + least**2 + unread**2
+        pq = wander_va.real * wander_va.imag + turning.real * turning.imag
         first = np.sqrt(pp) + 1j * pq / np.sqrt(pp)
         second = 1j * np.sqrt(np.maximum(qq - pq**2 / pp, 0))
         common = _TOGETHER * np.minimum(beliefs.wander, 0.6) * beliefs.size_va * along

@@ -31,8 +31,8 @@ def tie(covariance: Floats, members: Bools) -> Floats:
 
 def pair_sigmas(covariance: Floats) -> Floats:
     """Return the standard deviation of the difference between each two PMUs' rotations."""
-    own = covariance.diagonal()
-    return np.asarray(np.sqrt(np.maximum(own + own[:, None] - 2 * covariance, 0)))
+    variance = covariance.diagonal()
+    return np.asarray(np.sqrt(np.maximum(variance + variance[:, None] - 2 * covariance, 0)))
 
 
 def usable_pmus(weights: Weights) -> Bools:
@@ -71,11 +71,13 @@ def refer(fit: Fit, trusted: Bools) -> Iterator[Referred]:
     covariance, usable = fit.weights.covariance, usable_pmus(fit.weights)
     members = _agreeing(fit, trusted & usable, usable)
     for rows in equal_rows(members):
-        own = members[rows[0]]
-        clock = int(own.argmax() if own.any() else covariance.diagonal().argmin())
+        reference = members[rows[0]]
+        clock = int(reference.argmax() if reference.any() else covariance.diagonal().argmin())
         rotation = fit.rotation_rad[rows]
-        tied = tie(covariance, own)
-        yield Referred(rows, own, clock, wrap(rotation - rotation[:, [clock]]), tied - tied[clock])
+        tied = tie(covariance, reference)
+        yield Referred(
+            rows, reference, clock, wrap(rotation - rotation[:, [clock]]), tied - tied[clock]
+        )
 
 
 def _agreeing(fit: Fit, candidates: Bools, usable: Bools) -> Bools:

@@ -27,8 +27,8 @@ def measure_scatter(phasors: Complexes, channels: Channels) -> tuple[Floats, Flo
     count = int(voters.sum())
     if count > 2:
         shared = variance[voters].sum() / (count * (count - 1))
-        own = (variance - shared) / np.where(voters, 1 - 2 / count, 1)
-        variance = np.maximum(own, variance / 2)
+        unshared = (variance - shared) / np.where(voters, 1 - 2 / count, 1)
+        variance = np.maximum(unshared, variance / 2)
     else:
         variance = variance * np.where(voters, 2, 1)
     unknown = np.isnan(magnitude + variance)

@@ -70,10 +70,10 @@ class Solver:
             rounded = _rounded(counts if members.size == rows.size else counts[members])
             for group in equal_rows(rounded):
                 alike = members[group]
-                for weights, own in self._weights_for(
+                for weights, served_rows in self._weights_for(
                     prior, turned, alike, rounded[group[0]], rescaled
                 ):
-                    chosen = slice(None) if own.size == rows.size else own
+                    chosen = slice(None) if served_rows.size == rows.size else served_rows
                     own_epochs = epoch[chosen] if len(beliefs) > 1 else slice(None)
                     further, residual, pull = weights.solve(turned[chosen], expected[own_epochs])
                     found = rotation[chosen] + further.astype(float)
@@ -103,7 +103,11 @@ class Solver:
         self, prior: Prior, turned: Complexes, rows: Ints, counts: Floats, rescaled: Bools
     ) -> Iterator[tuple[Weights, Ints]]:
         key = counts.tobytes() + rescaled.tobytes()
-        kept = [weights for own, weights in self._weights if own == key and weights.prior is prior]
+        kept = [
+            weights
+            for its_key, weights in self._weights
+            if its_key == key and weights.prior is prior
+        ]
         while rows.size:
             first = turned[rows[:1]]
             weights = next((w for w in reversed(kept) if w.serves(first)[0]), None)
@@ -111,11 +115,11 @@ class Solver:
                 weights = Weights(prior, self.errors, first[0], counts, rescaled)
                 self._weights.append((key, weights))
                 kept.append(weights)
-            own = turned if rows.size == len(turned) else turned[rows]
+            phasors = turned if rows.size == len(turned) else turned[rows]
             if weights is None:
-                weights, near = kept[-1], ~np.any([w.serves(own) for w in kept], axis=0)
+                weights, near = kept[-1], ~np.any([w.serves(phasors) for w in kept], axis=0)
             else:
-                near = weights.serves(own)
+                near = weights.serves(phasors)
             near[0] = True
             yield weights, rows[near]
             rows = rows[~near]

@@ -81,8 +81,8 @@ class VoltageSigmas:
             clock,
         )
         spread = prior.channel_variance + weights.error_variance
-        for own, before, sigmas in self._kept:
-            if own == key and np.abs(np.log(spread / before)).max() < np.log(_SAME_VARIANCE):
+        for its_key, before, sigmas in self._kept:
+            if its_key == key and np.abs(np.log(spread / before)).max() < np.log(_SAME_VARIANCE):
                 return sigmas[0][nodes], sigmas[1][nodes]
         magnitude, angle = _propagated(weights, tie, clock)
         self._kept.append((key, spread, (magnitude, angle)))

@@ -108,7 +108,7 @@ class Weights:
         """Return each PMU's further rotation by row, the residuals after it, and their pull."""
         pmu, gain = self.prior.point.channels.pmu, self.gain.astype(self._real)
         precision = np.result_type(self._real, np.complex64)
-        turned, expected = (own.astype(precision, copy=False) for own in (turned, expected))
+        turned, expected = (phasors.astype(precision, copy=False) for phasors in (turned, expected))
         further = as_real(turned - expected) @ gain
         for _ in range(_MAX_TURNS):
             left = unit(-further).take(pmu, axis=1)

@@ -91,7 +91,7 @@ def voltage_columns(states: States, nodes: Sequence[str]) -> list[pa.Array]:
     return [
         time_array(np.repeat(states.time_ns, len(nodes))),
         pa.concat_arrays([pa.array(nodes, pa.string())] * len(states)),
-        *(pa.array(own.ravel(), pa.float32()) for own in values),
+        *(pa.array(column_values.ravel(), pa.float32()) for column_values in values),
     ]
 
 

@@ -49,7 +49,7 @@ def check_expansion(path: Path, size: int) -> None:
 
     A member of an archive is measured against the archive.
     """
-    packed = next(own for own in (path, *path.parents) if own.exists())
+    packed = next(place for place in (path, *path.parents) if place.exists())
     if size > max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * packed.stat().st_size):
         raise InputError(
             f"{packed}: it unpacks to more than {MAX_EXPANSION} times its size, which real data "
@@ -103,7 +103,7 @@ def archive_members(path: Path, scratch: Scratch) -> list[tuple[Path, Path]]:
         with zipfile.ZipFile(path) as archive:
             if len(entries := archive.infolist()) > MAX_MEMBERS:
                 raise InputError(f"{path}: more than {MAX_MEMBERS:,} files in it. Split it.")
-            for entry in sorted(entries, key=lambda own: own.filename):
+            for entry in sorted(entries, key=lambda member: member.filename):
                 # No name may lead out of the folder. Hidden files are an archiver's own.
                 parts = [p for p in re.split(r"[/\\:]", entry.filename) if p.strip(". ")]
                 if entry.is_dir() or not parts or parts[-1][0] == "." or parts[0] == "__MACOSX":

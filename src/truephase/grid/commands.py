@@ -44,7 +44,7 @@ def quoted(value: str) -> str:
     """Return a name or a value as one token, whatever spaces and brackets are in it."""
     if re.fullmatch(r"[\w.+-]+", value):  # In quotes, a number would be read as a formula.
         return value
-    pair = next((own for own in ('""', "''", "{}", "[]") if own[1] not in value), "()")
+    pair = next((pair for pair in ('""', "''", "{}", "[]") if pair[1] not in value), "()")
     return pair[0] + value + pair[1]
 
 

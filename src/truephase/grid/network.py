@@ -214,8 +214,10 @@ class Network:
 
     def neutral_at(self, bus: str) -> int | None:
         """Return a bus's neutral node, the lowest-numbered of several, if it has one."""
-        own = [int(node) for node in np.flatnonzero(self.is_neutral) if self.node_bus[node] == bus]
-        return min(own, key=lambda node: self.node_phase[node], default=None)
+        neutrals = [
+            int(node) for node in np.flatnonzero(self.is_neutral) if self.node_bus[node] == bus
+        ]
+        return min(neutrals, key=lambda node: self.node_phase[node], default=None)
 
     def leg_phases(self, device: int) -> list[int]:
         """Return the phase, 1 to 3, at which each of a device's legs starts; 0 for ground."""

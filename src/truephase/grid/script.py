@@ -204,9 +204,9 @@ class _Runner:
         done = 0
         for name, value in tokens(self.dss, line):
             key, file = name.rpartition(".")[2].lower(), value
-            if len(key) < 2 or not any(own.startswith(key) for own in _FILE_KEYS):
+            if len(key) < 2 or not any(file_key.startswith(key) for file_key in _FILE_KEYS):
                 key, file = next(iter(tokens(self.dss, value, 1)), ("", ""))  # mult=(file=a.csv)
-                if not key or not any(own.startswith(key.lower()) for own in _FILE_KEYS):
+                if not key or not any(file_key.startswith(key.lower()) for file_key in _FILE_KEYS):
                     continue
             if (
                 at := line.find(file, line.lower().find(key.lower(), done) + len(key))

@@ -62,8 +62,8 @@ def solved(
 
 def converge(dss: Dss, tolerance: float) -> bool:
     """Solve without controls as tightly as the circuit allows, from `tolerance` to 1e-4."""
-    for own in (tolerance, 1e-6, 1e-5, 1e-4):
-        dss.Text.Command(f"Set Tolerance={own}")
+    for accepted in (tolerance, 1e-6, 1e-5, 1e-4):
+        dss.Text.Command(f"Set Tolerance={accepted}")
         dss.Solution.SolveNoControl()
         if dss.Solution.Converged():
             return bool(np.isfinite(node_voltages(dss)).all())

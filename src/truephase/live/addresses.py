@@ -46,7 +46,7 @@ class Source:
                 if "interface" in query
                 else None,
                 Path(query.pop("config")) if "config" in query else None,
-                frozenset(int(own) for own in query.pop("stations", "").split(",") if own),
+                frozenset(int(code) for code in query.pop("stations", "").split(",") if code),
             )
             numbers = source.id_code, source.data_port or 0, *source.stations
             valid = parts.scheme in ("tcp", "udp") and not query and not parts.path.strip("/")

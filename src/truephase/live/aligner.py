@@ -72,7 +72,7 @@ class Aligner:
         new = Sender(StampWatch(period_ns, self.leap_ns), weight, heard_at=now, used_at=now)
         sender = self.senders.setdefault(key, new)
         sender.watch.period_ns, sender.weight = period_ns, weight
-        self._tolerance_ns = same_instant_ns([own.period_ns for own in self.senders.values()])
+        self._tolerance_ns = same_instant_ns([sender.period_ns for sender in self.senders.values()])
 
     def put(
         self,
@@ -107,8 +107,8 @@ class Aligner:
         sender.unconfirmed.append((time_ns, item))
         if len(sender.unconfirmed) >= sender.frames_to_believe:
             held, sender.unconfirmed = sender.unconfirmed, []
-            for own in held:
-                self._accept(sender, *own, now)
+            for waiting in held:
+                self._accept(sender, *waiting, now)
 
     def _put_skewed(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
         watch = sender.watch
@@ -126,14 +126,14 @@ class Aligner:
         if self.is_current or not self.all_skewed(now):
             del sender.unconfirmed[: -8 * STRAY_FRAMES]
             self._accept(sender, time_ns, item, now)
-        elif min(own.skewed_frames for own in self._live(now)) < sender.frames_to_believe:
+        elif min(sender.skewed_frames for sender in self._live(now)) < sender.frames_to_believe:
             if watch.is_paced:
                 self._accept(sender, time_ns, item, now)
         else:
             self._start_over(now)
 
     def _live(self, now: float) -> list[Sender]:
-        return [own for own in self.senders.values() if self._is_live(own, now)]
+        return [sender for sender in self.senders.values() if self._is_live(sender, now)]
 
     @staticmethod
     def _is_live(sender: Sender, now: float) -> bool:
@@ -142,7 +142,7 @@ class Aligner:
 
     def all_skewed(self, now: float) -> bool:
         """Tell whether every sender's stamps have jumped alike, as when a replay starts over."""
-        skews = [own.watch.skew_ns for own in self._live(now)]
+        skews = [sender.watch.skew_ns for sender in self._live(now)]
         return bool(skews) and all(skews) and max(skews) - min(skews) < NS // 2
 
     def _start_over(self, now: float) -> None:
@@ -153,8 +153,8 @@ class Aligner:
             sender.watch.accept_skew()
             sender.queue.clear()
             sender.skewed_frames, sender.newest_ns = 0, None
-            for own in held:
-                self._accept(sender, *own, now)
+            for waiting in held:
+                self._accept(sender, *waiting, now)
 
     def _accept(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
         queue = sender.queue
@@ -199,7 +199,7 @@ class Aligner:
         self._advance(now)
         instants: list[tuple[int, dict[SenderKey, Any]]] = []
         tolerance = self._tolerance_ns
-        senders = {key: own for key, own in self.senders.items() if not own.is_apart}
+        senders = {key: sender for key, sender in self.senders.items() if not sender.is_apart}
         while len(instants) < most:
             time_ns = min((s.queue[0][0] for s in senders.values() if s.queue), default=None)
             if time_ns is None:
@@ -254,14 +254,14 @@ class Aligner:
 
     def _advance(self, now: float) -> None:
         """Find the latest time that more than half of the vote has reached."""
-        if self.released_ns and any(self._is_live(own, now) for own in self.senders.values()):
+        if self.released_ns and any(self._is_live(sender, now) for sender in self.senders.values()):
             expected_ns = self.front_ns + (now - self._front_at) * NS
             for sender in self.senders.values():
                 if sender.is_apart or (
                     sender.queue and sender.queue[0][0] > expected_ns + _APART_NS
                 ):
                     sender.is_apart = abs((sender.newest_ns or 0) - expected_ns) > _APART_NS
-            if all(own.is_apart for own in self.senders.values() if own.newest_ns):
+            if all(sender.is_apart for sender in self.senders.values() if sender.newest_ns):
                 for sender in self.senders.values():  # They have all moved on: a gap in a replay.
                     sender.is_apart = False
         voters = [
@@ -277,8 +277,8 @@ class Aligner:
             if (left := left - weight) < 0:
                 if time_ns < self.released_ns - _APART_NS:
                     if any(
-                        now - own.used_at < 6 * _VOTES_FOR_S and own.newest_ns != time_ns
-                        for own in self._live(now)
+                        now - sender.used_at < 6 * _VOTES_FOR_S and sender.newest_ns != time_ns
+                        for sender in self._live(now)
                     ):
                         return  # One that is far behind gets no say while the others pause.
                     self.released_ns = 0

@@ -193,7 +193,7 @@ class _Datagrams(asyncio.DatagramProtocol):
         if (link := self.links.get(address[:2])) is None:
             now = time.monotonic()
             self.links = {
-                k: own for k, own in self.links.items() if own.silent_s(now) < _FORGOTTEN_S
+                k: link for k, link in self.links.items() if link.silent_s(now) < _FORGOTTEN_S
             }
             if len(self.links) >= _MOST_PEERS:
                 self.client.counts["damaged"] += 1
@@ -222,9 +222,13 @@ class Client:
         """Stop reading while the monitor is behind a source that is faster than real time."""
         if paused != self._paused and self.source.protocol == "tcp":
             self._paused = paused
-            for own in self.connections:
-                (own.transport.pause_reading if paused else own.transport.resume_reading)()
-                own.link.heard_at = time.monotonic()
+            for connection in self.connections:
+                (
+                    connection.transport.pause_reading
+                    if paused
+                    else connection.transport.resume_reading
+                )()
+                connection.link.heard_at = time.monotonic()
 
     async def run(self) -> None:
         """Keep the source connected until cancelled."""
@@ -254,17 +258,17 @@ class Client:
             while self.connections or self.source.listens:
                 await asyncio.sleep(_TICK_S)
                 now = time.monotonic()
-                for own in list(self.connections):
-                    own.link.tend(now)
-                    if own.link.silent_s(now) > _SILENCE_S and not self._paused:
-                        own.close()
+                for connection in list(self.connections):
+                    connection.link.tend(now)
+                    if connection.link.silent_s(now) > _SILENCE_S and not self._paused:
+                        connection.close()
                         if not self.source.listens:
                             return "no data. Check the ID code, which ?id=N sets"
             return "the connection was closed"
         finally:
             self._listening = False
-            for own in [*self.connections, *opened]:
-                own.close()
+            for connection in [*self.connections, *opened]:
+                connection.close()
 
     async def _open(self, opened: list[Any]) -> None:
         source, loop = self.source, asyncio.get_running_loop()
@@ -274,9 +278,9 @@ class Client:
             )
             return
         if source.listens or source.data_port:
-            own = _bound(source) if source.listens else _data_socket(source)
+            endpoint = _bound(source) if source.listens else _data_socket(source)
             opened.append(
-                (await loop.create_datagram_endpoint(lambda: _Datagrams(self), sock=own))[0]
+                (await loop.create_datagram_endpoint(lambda: _Datagrams(self), sock=endpoint))[0]
             )
         if source.protocol == "tcp":
             await loop.create_connection(lambda: _Connection(self), source.host, source.port)
@@ -286,16 +290,16 @@ class Client:
 
 
 def _datagram_socket(host: str, port: int, *, shared: bool = False) -> socket.socket:
-    own = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
+    endpoint = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM)
     try:
-        own.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, shared)
+        endpoint.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, shared)
         with suppress(OSError):
-            own.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _DATAGRAM_BUFFER_BYTES)
-        own.bind((host, port))
+            endpoint.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _DATAGRAM_BUFFER_BYTES)
+        endpoint.bind((host, port))
     except OSError:
-        own.close()
+        endpoint.close()
         raise
-    return own
+    return endpoint
 
 
 def _bound(source: Source) -> socket.socket:
@@ -304,11 +308,11 @@ def _bound(source: Source) -> socket.socket:
         is_group = ipaddress.IPv4Address(source.host).is_multicast
     except ValueError:
         is_group = False
-    own = _datagram_socket(source.host, source.port, shared=is_group)
+    endpoint = _datagram_socket(source.host, source.port, shared=is_group)
     if is_group:
         request = socket.inet_aton(source.host) + socket.inet_aton(source.interface or "0.0.0.0")
-        own.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
-    return own
+        endpoint.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+    return endpoint
 
 
 def _data_socket(source: Source) -> socket.socket:

@@ -61,9 +61,9 @@ class Clips:
         )
         columns = np.flatnonzero(np.isin(channels.pmu, pmus[:_MOST_PMUS]))
         parts = [
-            Frames(own.time_ns[rows], own.phasors[rows][:, columns])
-            for own in self._recent
-            if (rows := np.abs(own.time_ns - centre_ns) <= reach_ns).any()
+            Frames(block.time_ns[rows], block.phasors[rows][:, columns])
+            for block in self._recent
+            if (rows := np.abs(block.time_ns - centre_ns) <= reach_ns).any()
         ]
         with tempfile.TemporaryDirectory(prefix="truephase-") as folder:
             path = Path(folder) / "frames.csv"

@@ -25,7 +25,11 @@ def conditions(
     `unseen_windows` are how many in a row each PMU has had no offset in.
     """
     found: dict[tuple[str, str], str | None] = {}
-    trusted = {name for name, own in zip(site.pmu_names, site.channels.trusted, strict=True) if own}
+    trusted = {
+        name
+        for name, is_trusted in zip(site.pmu_names, site.channels.trusted, strict=True)
+        if is_trusted
+    }
     for source in relay.sources:
         if source.problem:
             carries = f" It carries {listed(source.pmus)}." * bool(source.pmus)

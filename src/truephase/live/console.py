@@ -60,9 +60,9 @@ class Console:
         board = self.board
         with board.lock:
             concerns = [
-                Concern(own.kind, own.reason, own.opened_ns)
-                for own in board.alarms
-                if own.kind in CONDITIONS
+                Concern(alarm.kind, alarm.reason, alarm.opened_ns)
+                for alarm in board.alarms
+                if alarm.kind in CONDITIONS
             ]
             return Content(
                 board.outcomes(),
@@ -102,7 +102,10 @@ class Console:
 
     def event(self, event_id: str) -> str | None:
         """Return an event's page, or None if there is no such event."""
-        site, found = self.board.site, [own for own in self.content().events if own.id == event_id]
+        site, found = (
+            self.board.site,
+            [event for event in self.content().events if event.id == event_id],
+        )
         near, whole, notes, has_clip = None, None, [], False
         with suppress(InputError, DatabaseError), closing(Store(self.board.out)) as store:
             if found := found or store.events(event_id=event_id):

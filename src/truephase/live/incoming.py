@@ -51,7 +51,9 @@ def bound_channels(site: Site, config: Config, source: Source) -> dict[int, int]
     """Return, for each of the site's channels that `config` carries, which phasor it is."""
     columns = config_columns(config)
     chosen = [
-        k for k, own in enumerate(columns) if not source.stations or own.id_code in source.stations
+        k
+        for k, column in enumerate(columns)
+        if not source.stations or column.id_code in source.stations
     ]
     bounds = _binder(site).bind([columns[k] for k in chosen], source.url, hint=False)
     pairs = zip(chosen[::2], bounds[::2], strict=True)
@@ -83,17 +85,17 @@ class Incoming:
             for channel, phasor in bound_channels(site, codec.config, sources[key[0]]).items():
                 if all(channel in layer for layer in layers):
                     layers.append({})
-                next(own for own in layers if channel not in own)[channel] = start + phasor
+                next(layer for layer in layers if channel not in layer)[channel] = start + phasor
             start += codec.phasor_station.size
         self._takes = [
-            (np.array(list(own), int), np.array(list(own.values()), int)) for own in layers
+            (np.array(list(layer), int), np.array(list(layer.values()), int)) for layer in layers
         ]
         self._stations = np.full((len(layers), len(site.pmu_names)), -1)
         """Layers by PMUs: the station, or -1."""
-        for own, (taken, phasors) in zip(self._stations, self._takes, strict=True):
-            own[channels.pmu[taken]] = self.codec.phasor_station[phasors]
+        for layer, (taken, phasors) in zip(self._stations, self._takes, strict=True):
+            layer[channels.pmu[taken]] = self.codec.phasor_station[phasors]
         self.unseen = [
-            n for n, own in zip(site.pmu_names, self._stations[0], strict=True) if own < 0
+            n for n, station in zip(site.pmu_names, self._stations[0], strict=True) if station < 0
         ]
         self._firsts = np.flatnonzero(np.diff(channels.pmu, prepend=-1))
         origins = self._origins(set(layers[0].values()))
@@ -115,15 +117,16 @@ class Incoming:
         origins, others, scales = {}, list[int](), list[float]()
         for pmu, station in enumerate(first):
             if station >= 0:
-                own = np.flatnonzero(self.codec.phasor_station == station).tolist()
-                own = [k for k in own if k not in bound] * (first.count(station) == 1)
+                candidates = np.flatnonzero(self.codec.phasor_station == station).tolist()
+                candidates = [k for k in candidates if k not in bound] * (first.count(station) == 1)
                 origins[pmu], spec = (
-                    Origin(stations[station], [phasors[k] for k in own]),
+                    Origin(stations[station], [phasors[k] for k in candidates]),
                     self.site.spec.pmu[pmu],
                 )
-                others += own
+                others += candidates
                 scales += [
-                    spec.ct_ratio if phasors[k].is_current else spec.voltage_scale for k in own
+                    spec.ct_ratio if phasors[k].is_current else spec.voltage_scale
+                    for k in candidates
                 ]
         self._others, self._other_scales = np.array(others, int), np.array(scales, np.float32)
         return origins
@@ -162,8 +165,8 @@ class Incoming:
         if unusable.any():  # What is flagged as bad is not judged, but is passed on with its flag.
             sent = np.where(np.isfinite(sent), sent, self._channels(every))
         frequency, rocof = (
-            np.where(seen, own[rows, station], np.nan)
-            for own in (block.frequency_hz, block.rocof_hz_per_s)
+            np.where(seen, series[rows, station], np.nan)
+            for series in (block.frequency_hz, block.rocof_hz_per_s)
         )
         others = every[:, self._others] * self._other_scales
         published = replace(
@@ -181,15 +184,15 @@ class Incoming:
         """Return all the stations' data, each time quality, and each station's lateness."""
         parts, qualities, lates = [], [], []
         for time_ns, items in instants:
-            own = list(map(items.get, self._absent))
+            absent_items = list(map(items.get, self._absent))
             parts.append(bytes(HEAD.size))
             parts += [
                 i.frame[_PAYLOAD] if i else a
-                for i, a in zip(own, self._absent.values(), strict=True)
+                for i, a in zip(absent_items, self._absent.values(), strict=True)
             ]
             parts.append(b"\0\0")
-            qualities.append([item.frame[10] if item else 0 for item in own])
-            lates.append([time_ns - item.stamp_ns if item else 0 for item in own])
+            qualities.append([item.frame[10] if item else 0 for item in absent_items])
+            lates.append([time_ns - item.stamp_ns if item else 0 for item in absent_items])
         late_ns = np.array(lates)
         late_ns *= np.abs(late_ns) > self._period_ns // 4
         block, quality = self.codec.decode(b"".join(parts)), np.array(qualities, np.uint8)
@@ -203,15 +206,17 @@ class Incoming:
     def _channels(self, every: Complexes) -> Complexes:
         scale = self.site.channels.primary_scale.astype(np.float32)
         phasors = np.full((len(every), len(scale)), np.nan, np.complex64)
-        for channels, own in reversed(self._takes):
-            values = every[:, own] * scale[channels]
+        for channels, take in reversed(self._takes):
+            values = every[:, take] * scale[channels]
             phasors[:, channels] = np.where(np.isfinite(values), values, phasors[:, channels])
         return phasors
 
 
 def _columns(counts: list[int], stations: list[int]) -> Ints:
     starts = np.cumsum([0, *counts])
-    return np.array([k for own in stations for k in range(starts[own], starts[own + 1])], int)
+    return np.array(
+        [k for station in stations for k in range(starts[station], starts[station + 1])], int
+    )
 
 
 @lru_cache(maxsize=4096)

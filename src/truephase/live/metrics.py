@@ -80,9 +80,9 @@ def _of_pmus(board: Board) -> Iterator[_Sample]:
 def _of_the_monitor(board: Board) -> Iterator[_Sample]:
     relay = board.relay
     for kind in CONDITIONS:
-        own = [alarm for alarm in board.alarms if alarm.kind == kind]
-        yield "condition", {"kind": kind}, len(own)
-        for alarm in own:
+        of_kind = [alarm for alarm in board.alarms if alarm.kind == kind]
+        yield "condition", {"kind": kind}, len(of_kind)
+        for alarm in of_kind:
             yield (
                 "condition_info",
                 {"kind": kind, "subject": alarm.subject, "reason": alarm.reason},

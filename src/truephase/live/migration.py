@@ -21,14 +21,14 @@ def upgrade_from_1(database: sqlite3.Connection) -> None:
         database.execute("ALTER TABLE events ADD COLUMN peak_total_us REAL")
         for statement in LATER_TABLES.split(";"):
             database.execute(statement)
-        database.executemany(SUMMARISE, [{"level": own, "after": 0} for own in LEVELS_S])
+        database.executemany(SUMMARISE, [{"level": level_s, "after": 0} for level_s in LEVELS_S])
         database.execute("UPDATE events SET id = event_id(pmu, kind, start_ns)")
         saved = database.execute("SELECT value FROM meta WHERE key = 'tracker'").fetchone()
         episodes = _open_episodes(json.loads(saved[0]) if saved else {})
         # What is not carried on, such as a fault, is over; if it lasts it will be found again.
         database.execute("UPDATE events SET ongoing = 0")
         for episode in [
-            *(own.episode for own in episodes.followers.values()),
+            *(follower.episode for follower in episodes.followers.values()),
             *episodes.runs.values(),
         ]:
             row = database.execute(

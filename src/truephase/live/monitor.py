@@ -103,8 +103,10 @@ class _Monitor:
     def __init__(self, read: Callable[[], Options], settings: Settings | None) -> None:
         self._read, self.options = read, read()
         self.watches = {
-            own.name: Watch(own, settings, self._tell_desk, wants_profile=bool(self.options.http))
-            for own in self.options.feeder
+            feeder.name: Watch(
+                feeder, settings, self._tell_desk, wants_profile=bool(self.options.http)
+            )
+            for feeder in self.options.feeder
         }
         self._http_descriptor: int | None = None
         self._tasks: list[asyncio.Task[None]] = []
@@ -152,7 +154,9 @@ class _Monitor:
         published: dict[str, str | None] = {}
         for name, watch in self.watches.items():
             stack.push_async_callback(watch.server.close)
-            addresses = [await watch.server.open(own, "--publish") for own in watch.options.publish]
+            addresses = [
+                await watch.server.open(address, "--publish") for address in watch.options.publish
+            ]
             published[name] = addresses[0] if addresses else None
         http = None
         if self.options.http is not None:  # The socket is ours, so it outlives any one desk.
@@ -181,7 +185,7 @@ class _Monitor:
                 self.watches[name].saved = saved
 
     def _tell_desk(self, name: str, message: Report | RelayStatus) -> None:
-        ended = isinstance(message, Report) and not all(own.ongoing for own in message.events)
+        ended = isinstance(message, Report) and not all(event.ongoing for event in message.events)
         self.desk.send((name, message), may_drop=not ended)
 
     async def _reload_when(self, asked: asyncio.Event) -> None:
@@ -191,8 +195,8 @@ class _Monitor:
             try:
                 options = await asyncio.to_thread(self._read)
                 self._check_reloadable(options)
-                for own in options.feeder:
-                    await self.watches[own.name].reload(own)
+                for feeder in options.feeder:
+                    await self.watches[feeder.name].reload(feeder)
             except InputError as error:
                 log.error("Not reloaded: %s", error)
                 continue

@@ -80,7 +80,7 @@ def checked_options(content: dict[str, Any], source: Path | None = None) -> Opti
         )
         raise InputError(f"{place(*first['loc'])}: {first['msg']}.{near} Correct it.") from error
     for key in ("name", "out"):
-        if len({getattr(own, key) for own in options.feeder}) < len(options.feeder):
+        if len({getattr(feeder, key) for feeder in options.feeder}) < len(options.feeder):
             raise InputError(f"{place('feeder', key)}: two feeders share it. Give each its own.")
     for feeder in options.feeder:
         for url in feeder.sources:

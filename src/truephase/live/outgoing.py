@@ -53,10 +53,10 @@ class Outgoing:
         self._firsts = np.flatnonzero(np.diff(channels.pmu, prepend=-1))
         stations, order, others = [], list[int](), count(len(channels))
         for pmu, code in enumerate(_id_codes(site, origins)):
-            own = np.flatnonzero(carried & (channels.pmu == pmu)).tolist()
+            of_pmu = np.flatnonzero(carried & (channels.pmu == pmu)).tolist()
             phasors = [
                 Phasor(label, label[0] == "I", component=_PHASE_A + LABELS.index(label) % 3)
-                for label in (channels.labels[channel] for channel in own)
+                for label in (channels.labels[channel] for channel in of_pmu)
             ]
             station = Station(
                 site.pmu_names[pmu], code, (), nominal_hz=50 if site.frequency_hz < 55 else 60
@@ -66,7 +66,7 @@ class Outgoing:
                     Phasor(p.name, p.is_current, component=p.component or sequence_of(p.name))
                     for p in origin.others
                 ]
-                own += [next(others) for _ in origin.others]
+                of_pmu += [next(others) for _ in origin.others]
                 lent = origin.station
                 station = replace(
                     station,
@@ -75,7 +75,7 @@ class Outgoing:
                     float_analogs=lent.float_analogs,
                 )
             stations.append(replace(station, phasors=tuple(phasors)))
-            order += own
+            order += of_pmu
         self._order = np.array(order, int)
         self.codec = DataCodec(Config(id_code, tuple(stations), rate))
         self._widths = [

@@ -103,13 +103,15 @@ class Relay:
         """A device that comes unasked has a new address each time. Drop its old ones."""
         for key, sender in list(self.aligner.senders.items()):
             replaced = any(
-                other != key and self.pmus_of[other] == self.pmus_of[key] and own.heard_at > now - 1
-                for other, own in self.aligner.senders.items()
+                other != key and self.pmus_of[other] == self.pmus_of[key] and peer.heard_at > now - 1
+                for other, peer in self.aligner.senders.items()
             ) if now - sender.heard_at > _FORGOTTEN_S and key[1] else False  # fmt: skip
             if replaced:
                 del self.aligner.senders[key], self._known[key], self.pmus_of[key]
                 if self.incoming is not None:
-                    self._arrange({k: own for k, own in self.incoming.codecs.items() if k != key})
+                    self._arrange(
+                        {k: codec for k, codec in self.incoming.codecs.items() if k != key}
+                    )
 
     def step(self, now: float) -> int:
         """Do what is due; return how many instants were released."""
@@ -165,11 +167,11 @@ class Relay:
         current: dict[SenderKey, DataCodec] = {}
         number, labels, last_ns = 0, [], self.last_ns
         for time_ns, items in instants:
-            own = {key: item.codec for key, item in items.items()}
+            codecs = {key: item.codec for key, item in items.items()}
             number += time_ns <= last_ns or any(
-                current.get(key, codec) is not codec for key, codec in own.items()
+                current.get(key, codec) is not codec for key, codec in codecs.items()
             )
-            current, last_ns = current | own, time_ns
+            current, last_ns = current | codecs, time_ns
             labels.append(number)
         return [
             [instant for _, instant in run]
@@ -227,7 +229,7 @@ class Relay:
 
     def _hand_over(self) -> None:
         if self._unsent:
-            frames = Frames.joined([own for own, _ in self._unsent])
-            late_s, self._unsent = np.concatenate([own for _, own in self._unsent]), []
+            frames = Frames.joined([times for times, _ in self._unsent])
+            late_s, self._unsent = np.concatenate([payload for _, payload in self._unsent]), []
             if not self._send(Batch(frames, late_s if late_s.any() else None)):
                 self.counts["unjudged"] += len(frames)

@@ -59,7 +59,9 @@ class Restamped:
             jump.changes = [*jump.changes[-64:], (at_ns, late_s)]
 
     def _jumps(self) -> list[Jump]:
-        return self._recent + [own for own in self._open.values() if own.frames >= STRAY_FRAMES]
+        return self._recent + [
+            episode for episode in self._open.values() if episode.frames >= STRAY_FRAMES
+        ]
 
     def offsets(self, offsets: Offsets, window_s: float) -> Offsets:
         """Return `offsets` with the jumps in them."""
@@ -91,7 +93,7 @@ class Restamped:
     def events(self, tracked: list[Event]) -> list[Event]:
         """Return the jumps' events with the tracker's, less those that are the same."""
         names = self.site.pmu_names
-        own = [
+        kept = [
             event
             for event in tracked
             if event.kind != "spoofed"
@@ -105,7 +107,7 @@ class Restamped:
             )
         ]
         jumps, self._untold = self._untold + [j for j in self._jumps() if not j.is_over], []
-        return sorted(own + [self._event(jump) for jump in jumps], key=lambda event: event.ongoing)
+        return sorted(kept + [self._event(jump) for jump in jumps], key=lambda event: event.ongoing)
 
     def _event(self, jump: Jump) -> Event:
         name, late_s = self.site.pmu_names[jump.pmu], jump.late_s

@@ -47,9 +47,9 @@ class _Subscriber(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast("asyncio.WriteTransport", transport)
-        own = transport.get_extra_info("socket")
-        own.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
-        own.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        endpoint = transport.get_extra_info("socket")
+        endpoint.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+        endpoint.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.came_at = time.monotonic()
         self.server.admit(self)
 
@@ -130,8 +130,8 @@ class StreamServer:
         """When there is no room, the longest idle subscriber makes way."""
         gone = None
         if len(self.subscribers) >= MAX_SUBSCRIBERS:
-            idle = (own for own in self.subscribers if not own.is_on)
-            gone = min(idle, key=lambda own: own.came_at, default=new)
+            idle = (subscriber for subscriber in self.subscribers if not subscriber.is_on)
+            gone = min(idle, key=lambda subscriber: subscriber.came_at, default=new)
             log.warning(
                 "There are %d subscribers, so %s was %s.",
                 MAX_SUBSCRIBERS,
@@ -175,7 +175,7 @@ class StreamServer:
 
     def send(self, frames: bytes, frame_size: int) -> None:
         self.second = int.from_bytes(frames[6:10])
-        for subscriber in [own for own in self.subscribers if own.is_on]:
+        for subscriber in [subscriber for subscriber in self.subscribers if subscriber.is_on]:
             subscriber.send(frames)
         if not self._targets:
             return
@@ -198,7 +198,11 @@ class StreamServer:
     @property
     def backlogs(self) -> list[int]:
         """The bytes waiting to go to each subscriber that has data on."""
-        return [own.transport.get_write_buffer_size() for own in self.subscribers if own.is_on]
+        return [
+            subscriber.transport.get_write_buffer_size()
+            for subscriber in self.subscribers
+            if subscriber.is_on
+        ]
 
     async def close(self, patience_s: float = _STALLED_S) -> None:
         """Let what was sent get through, if it does so in time, and hang up."""

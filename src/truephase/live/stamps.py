@@ -67,7 +67,7 @@ class StampWatch:
         return stamp_ns - self.skew_ns + self.leap_ns
 
     def _is_seen_near(self, stamp_ns: int) -> bool:
-        return any(abs(own - stamp_ns) < self.period_ns // 2 for own in self._seen)
+        return any(abs(seen - stamp_ns) < self.period_ns // 2 for seen in self._seen)
 
     def _lag_ns(self, stamp_ns: int, now: float) -> float:
         return now * NS - (stamp_ns - self.skew_ns + self.leap_ns)
@@ -93,9 +93,9 @@ class StampWatch:
     def _whole(self, jump_ns: float, likeliest_ns: int) -> int:
         """Round what arrivals show to the likeliest jump, or to whole seconds or frames."""
         slack_ns = self.period_ns / 2 + self._jitter_ns
-        for own in (likeliest_ns, -self.skew_ns, NS * round(jump_ns / NS)):
-            if own and abs(own - jump_ns) < slack_ns:
-                return own
+        for candidate_ns in (likeliest_ns, -self.skew_ns, NS * round(jump_ns / NS)):
+            if candidate_ns and abs(candidate_ns - jump_ns) < slack_ns:
+                return candidate_ns
         return self.period_ns * round(jump_ns / self.period_ns)
 
     def _weigh_arrival(self, stamp_ns: int, now: float) -> None:

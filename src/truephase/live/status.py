@@ -27,22 +27,24 @@ def relay_status(
     sources = []
     for index, client in enumerate(clients):
         keys, counts, url = keys_of.get(index, []), client.counts, client.source.url
-        own = [aligner.senders[key] for key in keys]
-        recent = [s.newest_ns for s in own if s.newest_ns and now - s.heard_at < 1]
+        senders = [aligner.senders[key] for key in keys]
+        recent = [s.newest_ns for s in senders if s.newest_ns and now - s.heard_at < 1]
         lead_s = max(((t - aligner.front_ns) / NS for t in recent), key=abs, default=0.0)
-        period_s = max((s.period_ns / NS for s in own), default=0)
+        period_s = max((s.period_ns / NS for s in senders), default=0)
         lead = f"its timestamps run {'ahead of' if lead_s > 0 else 'behind'} the other sources'"
         if abs(lead_s) > _CLOCK_LEAD_S + period_s:
             warnings.append(f"{url}: {lead}. Its clock may be spoofed.")
         pmus = sorted({pmu for key in keys for pmu in relay.pmus_of[key]})
         problem, lost_s = None, _LOST_S + aligner.wait_s + 3 * period_s
-        if not any(now - s.used_at < lost_s for s in own) and (own or now - began > _START_S):
+        if not any(now - s.used_at < lost_s for s in senders) and (
+            senders or now - began > _START_S
+        ):
             problem = client.problem
             if recent:
                 named = named_shift(lead_s)
                 slow = "; the network is slow, or its clock is wrong" * (lead_s < 0)
                 problem = f"its timestamps are {named}" if named else lead + slow
-            elif not any(s.newest_ns for s in own) and _serves_another(relay, index, now):
+            elif not any(s.newest_ns for s in senders) and _serves_another(relay, index, now):
                 problem = None
         sources.append(
             SourceStatus(
@@ -50,14 +52,14 @@ def relay_status(
                 client.connected,
                 counts["frames"],
                 counts["damaged"],
-                sum(s.late for s in own),
-                sum(s.discarded for s in own),
+                sum(s.late for s in senders),
+                sum(s.discarded for s in senders),
                 counts["reconnections"],
                 round(lead_s, 3),
-                sum(s.stray for s in own),
+                sum(s.stray for s in senders),
                 tuple(relay.site.pmu_names[pmu] for pmu in pmus),
                 problem,
-                any(now - s.missed_at < _LOST_S + 4 * relay.window_s for s in own),
+                any(now - s.missed_at < _LOST_S + 4 * relay.window_s for s in senders),
             )
         )
     if relay.incoming is not None and relay.incoming.unseen:
@@ -83,7 +85,7 @@ def relay_status(
 def _serves_another(relay: Relay, source: int, now: float) -> bool:
     """Tell whether a source only carries the commands for data that comes by another."""
     senders = relay.aligner.senders
-    own = [relay.pmus_of[key] for key in senders if key[0] == source]
+    served = [relay.pmus_of[key] for key in senders if key[0] == source]
     return any(
-        relay.pmus_of[key] in own and now - s.used_at < _LOST_S for key, s in senders.items()
+        relay.pmus_of[key] in served and now - s.used_at < _LOST_S for key, s in senders.items()
     )

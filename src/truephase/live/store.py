@@ -84,17 +84,19 @@ class Store:
                 for pmu, offset, sigma, verdict, total in zip(pmus, *columns, strict=True)
             ),
         )
-        self._db.executemany(SUMMARISE, [{"level": own, "after": after} for own in LEVELS_S])
+        self._db.executemany(
+            SUMMARISE, [{"level": level_s, "after": after} for level_s in LEVELS_S]
+        )
 
     def put_events(self, events: Sequence[Event], clips: Mapping[str, bytes]) -> None:
-        self._db.executemany("DELETE FROM events WHERE id = ?", [(own.id,) for own in events])
+        self._db.executemany("DELETE FROM events WHERE id = ?", [(event.id,) for event in events])
         self._db.executemany(
             f"INSERT INTO events VALUES ({', '.join('?' * 10)})", map(astuple, events)
         )
         self._db.executemany("INSERT OR IGNORE INTO clips VALUES (?, ?)", clips.items())
 
     def put_saved(self, saved: Saved, frequency_hz: float) -> None:
-        meta = {key: own for key, own in vars(saved).items() if own is not None}
+        meta = {key: value for key, value in vars(saved).items() if value is not None}
         meta |= {"judged_until_ns": meta.pop("last_ns"), "frequency_hz": frequency_hz}
         self._db.executemany("INSERT OR REPLACE INTO meta VALUES (?, ?)", meta.items())
 
@@ -199,7 +201,7 @@ class Store:
         hour_ns = LEVELS_S[-1] * NS
         is_fine = kept_ns is not None and kept_ns <= max(span[0], (oldest_ns or 0) + hour_ns)
         level_s = (
-            max((own for own in LEVELS_S if own * NS <= 4 * width_ns), default=0)
+            max((level_s for level_s in LEVELS_S if level_s * NS <= 4 * width_ns), default=0)
             if is_fine
             else LEVELS_S[-1]
         )
@@ -253,7 +255,7 @@ class Store:
         with staged_file(path, [self.path]) as stage, TableWriter(stage, results.OFFSETS) as writer:
             while batch := rows.fetchmany(65536):
                 time_ns, pmu, offset, sigma, verdict, total = zip(*batch, strict=True)
-                pmus, verdicts = (pa.array(own).dictionary_encode() for own in (pmu, verdict))
+                pmus, verdicts = (pa.array(values).dictionary_encode() for values in (pmu, verdict))
                 offsets, sigmas, totals = np.array([offset, sigma, total], float)
                 writer.write(
                     results.offset_rows(

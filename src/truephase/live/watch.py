@@ -83,12 +83,12 @@ class Watch:
             await asyncio.sleep(0.05)
             since = since or (time.monotonic() if self._early else None)
             waited_s = time.monotonic() - since if since else 0
-            all_heard = len({own[0] for own in self._early}) == len(self.sources)
+            all_heard = len({early[0] for early in self._early}) == len(self.sources)
             if waited_s < (
                 _DISCOVERY_S if not all_heard else 2 * any(s.listens for s in self.sources)
             ):
                 continue
-            configs = {(self.sources[own[0]], own[2].config): None for own in self._early}
+            configs = {(self.sources[early[0]], early[2].config): None for early in self._early}
             columns = [
                 (column, None, np.nan)
                 for source, config in configs
@@ -201,7 +201,7 @@ class Watch:
             ahead_s = (relay.last_ns - int(batch.frames.time_ns[-1])) / NS
             slack_s = 1.5 * (time.monotonic() - sent_at) + max(relay.window_s, 1)
             if ahead_s < slack_s or all(
-                own.watch.is_paced for own in relay.aligner.senders.values()
+                sender.watch.is_paced for sender in relay.aligner.senders.values()
             ):
                 break
             for client in self.clients:

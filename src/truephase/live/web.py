@@ -121,7 +121,9 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
         """The console, from `start` to `end`, or over the `last` seconds. It refreshes itself."""
         if start and end and _nanoseconds(end, 0) <= _nanoseconds(start, 0):
             raise HTTPException(422, "The range ends before it starts.")
-        start_ns, end_ns = (max(_nanoseconds(own, 0), 1) if own else None for own in (start, end))
+        start_ns, end_ns = (
+            max(_nanoseconds(when, 0), 1) if when else None for when in (start, end)
+        )
         return console.overview(start_ns, end_ns, last)
 
     @router.get("/events/{event_id}", response_class=HTMLResponse)
@@ -169,7 +171,7 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
             ],
             streams=board.relay,
             warnings=[*content.warnings, *(concern.text for concern in content.concerns)],
-            alarms=[AlarmRecord(**alarm_record(own)) for own in board.alarms],
+            alarms=[AlarmRecord(**alarm_record(alarm)) for alarm in board.alarms],
         )
 
     @router.get("/api/offsets")
@@ -189,17 +191,17 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
     def events(limit: _Limit = 1000) -> list[EventRecord]:
         """The ongoing and the latest episodes, oldest first."""
         with closing(Store(board.out)) as store:
-            notes = {key: [text for _, text in own] for key, own in store.notes().items()}
+            notes = {key: [text for _, text in note] for key, note in store.notes().items()}
             return [
-                EventRecord(**event_record(site, own), notes=notes.get(own.id, []))
-                for own in store.events(limit)
+                EventRecord(**event_record(site, event), notes=notes.get(event.id, []))
+                for event in store.events(limit)
             ]
 
     @router.get("/api/alarms")
     def alarms(limit: _Limit = 1000) -> list[AlarmRecord]:
         """The open and the latest alarms, of events and of the monitor itself, oldest first."""
         with closing(Store(board.out)) as store:
-            return [AlarmRecord(**alarm_record(own)) for own in store.alarms(limit)]
+            return [AlarmRecord(**alarm_record(alarm)) for alarm in store.alarms(limit)]
 
     return router
 
@@ -207,7 +209,7 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
 def make_app(boards: Sequence[Board], token: str | None) -> FastAPI:
     app = FastAPI(title="truephase monitor", version=__version__, docs_url=None, redoc_url=None)
     consoles, registry = (
-        [Console(own, can_write=bool(token)) for own in boards],
+        [Console(board, can_write=bool(token)) for board in boards],
         CollectorRegistry(),
     )
     registry.register(BoardCollector(boards))
@@ -244,7 +246,7 @@ def make_app(boards: Sequence[Board], token: str | None) -> FastAPI:
         def feeders() -> str:
             """Every feeder, those that need attention first."""
             return consoles[0].pages.render_feeders(
-                {own.board.name: own.content() for own in consoles}
+                {console.board.name: console.content() for console in consoles}
             )
 
     @app.get("/metrics", response_class=Response)
@@ -261,13 +263,15 @@ def make_app(boards: Sequence[Board], token: str | None) -> FastAPI:
         ok, is_known = all(board.is_fresh for board in boards), access.has_token(request, token)
         reasons = []
         for board in boards:
-            own = [
+            conditions = [
                 a.reason if is_known else CONDITIONS[a.kind]
                 for a in board.alarms
                 if a.kind in CONDITIONS
             ]
-            own = own or [CONDITIONS["blind"]] * (not board.is_fresh)
-            reasons += [f"{board.name}: " * (len(boards) > 1 and is_known) + text for text in own]
+            conditions = conditions or [CONDITIONS["blind"]] * (not board.is_fresh)
+            reasons += [
+                f"{board.name}: " * (len(boards) > 1 and is_known) + text for text in conditions
+            ]
         response.status_code = 200 if ok else 503
         return Health(ok=ok, reasons=list(dict.fromkeys(reasons)))
 

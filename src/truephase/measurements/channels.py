@@ -86,8 +86,10 @@ def place_channels(network: Network, pmus: Sequence[PmuSpec]) -> Channels:
             if position >= 3:
                 if pmu.element is None:
                     continue
-                own = network.conductors(network.branch_index[pmu.element.lower()])
-                at_node = own.start + np.flatnonzero(network.conductor_node[own] == node)
+                conductors = network.conductors(network.branch_index[pmu.element.lower()])
+                at_node = conductors.start + np.flatnonzero(
+                    network.conductor_node[conductors] == node
+                )
                 if not at_node.size:
                     continue
                 conductor_rows[row, at_node] = 1

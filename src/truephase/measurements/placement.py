@@ -22,11 +22,11 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
     is_phase = network.live & ~network.is_neutral
     phases = Counter(bus for bus, counts in zip(network.node_bus, is_phase, strict=True) if counts)
     total = max(float(np.abs(network.leg_powers).sum()), 1.0)
-    own = dict.fromkeys(tree.order, 0.05 / len(tree.order))
+    bus_load = dict.fromkeys(tree.order, 0.05 / len(tree.order))
     for nodes, power in zip(network.leg_nodes, network.leg_powers, strict=True):
-        if (bus := network.node_bus[nodes.max()]) in own:
-            own[bus] += abs(power) / total
-    lines = _trunk_level_lines(network, tree, own)
+        if (bus := network.node_bus[nodes.max()]) in bus_load:
+            bus_load[bus] += abs(power) / total
+    lines = _trunk_level_lines(network, tree, bus_load)
     if not lines:
         raise FeederError(
             f"{network.script}: it has no lines to put PMUs on. Is this the master file?"
@@ -35,7 +35,7 @@ def suggest_pmus(network: Network, count: int) -> list[PmuSpec]:
 
     def stretches(cut: set[str]) -> tuple[dict[str, float], dict[str, str]]:
         """Return the load below each bus as far as the next PMUs, and its stretch's top."""
-        below, top = dict(own), {tree.order[0]: tree.order[0]}
+        below, top = dict(bus_load), {tree.order[0]: tree.order[0]}
         for bus in reversed(tree.order[1:]):
             below[tree.parent[bus]] += below[bus] * (bus not in cut)
         for bus in tree.order[1:]:

@@ -105,7 +105,9 @@ def own_jumps(time_ns: Ints, phasors: Complexes, channels: Channels) -> Floats:
         advance = np.where(total == 0, np.float32(np.nan), np.angle(total))
         step = np.diff(time_ns).astype(np.float32)[:, None]
         speed = advance / step
-        near, far = (advance[2:] - own * step[2:] for own in (speed[1:-1], speed[:-2]))
+        near, far = (
+            advance[2:] - earlier_speed * step[2:] for earlier_speed in (speed[1:-1], speed[:-2])
+        )
         jumps[3:] = wrap(np.where((np.abs(near) < np.abs(far)) | np.isnan(far), near, far))
     return jumps
 
@@ -120,8 +122,8 @@ def sag_edges(phasors: Complexes, starts: Ints, channels: Channels) -> Ints:
     sagged = (low < (1 - _SAG) * high) & (high > 0.3 * channels.typical[channels.is_voltage])
     stops, edges = np.append(starts[1:], len(size)), [starts[:0]]
     for row in np.flatnonzero(sagged.any(axis=1)).tolist():
-        own = size[starts[row] : stops[row], sagged[row]] / high[row, sagged[row]]
-        share = np.fmin.reduce(own, axis=1)
+        relative = size[starts[row] : stops[row], sagged[row]] / high[row, sagged[row]]
+        share = np.fmin.reduce(relative, axis=1)
         depth = np.digitize(share[~np.isnan(share)], [1 - _SAG, 1 - _SAG / 4])
         changes = np.flatnonzero(~np.isnan(share))[1:][np.diff(depth) != 0]
         edges.append(starts[row] + changes[:_MOST_EDGES])

@@ -229,8 +229,10 @@ def _placement_problems(entry: dict[str, Any], network: Network) -> Iterator[str
     present = [node for node in nodes if node is not None]
     absent = [n for n, node in zip(numbers, nodes, strict=False) if n and node is None]
     if bus in network.node_bus and (not present or (absent and tuple(numbers) != (1, 2, 3))):
-        own = [n.rpartition(".")[2] for n in network.node_names if n.rpartition(".")[0] == bus]
-        yield f"nodes: bus {bus!r} has the nodes {', '.join(own)}. List those of phases A, B and C."
+        bus_nodes = [
+            n.rpartition(".")[2] for n in network.node_names if n.rpartition(".")[0] == bus
+        ]
+        yield f"nodes: bus {bus!r} has the nodes {', '.join(bus_nodes)}. List those of phases A, B and C."
     elif not present:
         yield f"bus: the feeder has no bus {bus!r}.{suggestion(bus, set(network.node_bus))}"
     elif entry.get("voltage") == "line-to-line" and len(present) < 2:

@@ -131,10 +131,10 @@ class _Turns:
         self.deviation -= self.spread(mean) * self.present
         self.mean_turn = centre * unit(mean)
 
-        own = np.where(voices > 0, healthy * sigma**2 @ channels.membership, np.inf)
-        own /= np.maximum(voices, 1) ** 2
-        self.anchor_variance = own[np.arange(len(starts)), anchor]
-        self.variance = own + self.anchor_variance[:, None]
+        pmu_variance = np.where(voices > 0, healthy * sigma**2 @ channels.membership, np.inf)
+        pmu_variance /= np.maximum(voices, 1) ** 2
+        self.anchor_variance = pmu_variance[np.arange(len(starts)), anchor]
+        self.variance = pmu_variance + self.anchor_variance[:, None]
 
     def total(self, values: Floats) -> Floats:
         if np.iscomplexobj(values):
@@ -177,12 +177,16 @@ class _Turns:
             *np.nonzero(self.total((evidence > limit) * self.present)), strict=True
         ):
             start = self.starts[row]
-            own = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
+            seen_frames = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
             found, lone = find_steps(
-                self.elapsed_s[own], self.deviation[own, pmu], float(self.variance[row, pmu])
+                self.elapsed_s[seen_frames],
+                self.deviation[seen_frames, pmu],
+                float(self.variance[row, pmu]),
             )
-            cuts += [self._placed(own[after - 1], own[after], pmu) for after in found]
-            blips += [(frame, pmu) for frame in own[lone].tolist()]
+            cuts += [
+                self._placed(seen_frames[after - 1], seen_frames[after], pmu) for after in found
+            ]
+            blips += [(frame, pmu) for frame in seen_frames[lone].tolist()]
         return cuts, blips
 
     def _placed(self, before: int, after: int, pmu: int) -> int:

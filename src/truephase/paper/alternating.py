@@ -15,15 +15,15 @@ def alternating_minimisation(
     With the shifts fixed, the state is one step of the estimator (4, 10). With the state fixed,
     each PMU's shift is the angle that best turns its estimated channels onto the measured ones.
     """
-    model, own = snapshot.model, suspects(snapshot)
+    model, suspect = snapshot.model, suspects(snapshot)
     weighted = (
-        (snapshot.phasors / snapshot.phasor_variance)[:, None] * model.channels.membership * own
+        (snapshot.phasors / snapshot.phasor_variance)[:, None] * model.channels.membership * suspect
     )
-    shifts, across = np.zeros(own.size), snapshot.starting_leg_voltages
+    shifts, across = np.zeros(suspect.size), snapshot.starting_leg_voltages
     for _ in range(most_iterations):
         supply, _ = snapshot.solve(snapshot.turned(-shifts), across)
         across = snapshot.leg_voltages(supply)
-        before, shifts = shifts, np.angle(np.conj(supply @ model.channel_gain) @ weighted) * own
+        before, shifts = shifts, np.angle(np.conj(supply @ model.channel_gain) @ weighted) * suspect
         if np.abs(np.sin((shifts - before) / 2)).max() < tolerance_rad / 2:
             break
     return np.asarray(shifts)

@@ -16,13 +16,13 @@ def golden_section(snapshot: Snapshot) -> tuple[Floats, Floats]:
 
     J_corr has one minimum on the circle but not on [0, 2 pi), so a coarse scan brackets it first.
     """
-    own = np.eye(snapshot.model.channels.trusted.size)[suspects(snapshot)]
+    directions = np.eye(snapshot.model.channels.trusted.size)[suspects(snapshot)]
 
     def cost(angles: Floats) -> Floats:
-        return corrected_estimate(snapshot, angles[:, None] * own).residual_sum
+        return corrected_estimate(snapshot, angles[:, None] * directions).residual_sum
 
     step = 2 * np.pi / _BRACKETS
-    scan = np.array([cost(np.full(len(own), k * step)) for k in range(_BRACKETS)])
+    scan = np.array([cost(np.full(len(directions), k * step)) for k in range(_BRACKETS)])
     low = (scan.argmin(axis=0) - 1) * step
     high = low + 2 * step
     inner = low + _RATIO * (high - low)
@@ -34,15 +34,17 @@ def golden_section(snapshot: Snapshot) -> tuple[Floats, Floats]:
         keep = inner_cost < mirror_cost
         low, high = np.where(keep, high, low), np.where(keep, mirror, inner)
         inner, inner_cost = np.where(keep, inner, mirror), np.minimum(inner_cost, mirror_cost)
-    return wrap(inner) @ own, np.where(own.any(axis=0), inner_cost @ own, np.inf)
+    return wrap(inner) @ directions, np.where(
+        directions.any(axis=0), inner_cost @ directions, np.inf
+    )
 
 
 class Golden(SnapshotMethod):
     """It assumes one attack at most, and accuses the PMU whose shift lowers J_corr most."""
 
     def solve(self, snapshot: Snapshot, time_ns: int) -> tuple[Floats, Bools]:
-        if not (own := suspects(snapshot)).any():
-            return np.zeros(own.size), own
+        if not (suspect := suspects(snapshot)).any():
+            return np.zeros(suspect.size), suspect
         shifts, costs = golden_section(snapshot)
         best = np.arange(shifts.size) == costs.argmin()
         gain = corrected_estimate(snapshot, 0 * shifts).residual_sum - costs.min()

@@ -31,7 +31,7 @@ class Identification:
     ranges: tuple[Range, ...]
 
     def _those(self, wanted: Range) -> frozenset[int]:
-        return frozenset(pmu for pmu, own in enumerate(self.ranges) if own is wanted)
+        return frozenset(pmu for pmu, found in enumerate(self.ranges) if found is wanted)
 
     @property
     def p1(self) -> frozenset[int]:
@@ -57,7 +57,7 @@ class Identification:
     @property
     def attacked(self) -> Bools:
         """The indicators a_i."""
-        return np.array([own is not Range.ZERO for own in self.ranges])
+        return np.array([found is not Range.ZERO for found in self.ranges])
 
 
 def check_probe(probe_rad: float, largest_angle_error_rad: float) -> None:
@@ -77,9 +77,9 @@ def probing_set(snapshot: Snapshot, pmu: int) -> Snapshot:
 
 def probed_residuals(snapshot: Snapshot, pmu: int, angles_rad: Floats) -> Floats:
     """Return J (21 to 23) on the PMU's test dataset, with each angle added to its phasors."""
-    own = probing_set(snapshot, pmu)
+    test_set = probing_set(snapshot, pmu)
     angles = np.outer(angles_rad, np.arange(snapshot.model.channels.trusted.size) == pmu)
-    return closed_form_estimate(own, own.turned(angles)).residual_sum
+    return closed_form_estimate(test_set, test_set.turned(angles)).residual_sum
 
 
 def truth_table(residual: float, raised: float, lowered: float) -> Range:

@@ -39,15 +39,15 @@ class BranchModel:
         sending = network.incidence - receiving
         primitive = network.primitive(network.setting)
         dead = sparse.diags_array((~network.live).astype(float))
-        own, coupling = (
+        self_admittance, coupling = (
             receiving.T @ primitive @ receiving + dead,
             receiving.T @ primitive @ sending,
         )
-        self._drop = own + coupling
+        self._drop = self_admittance + coupling
         self._forward = factorise(network, self._drop)
-        passing = -(sending.T @ primitive @ receiving) @ _block_inverse(own)
+        passing = -(sending.T @ primitive @ receiving) @ _block_inverse(self_admittance)
         self._charging = sending.T @ primitive @ sending + passing @ coupling
-        self._balance = sparse.eye_array(own.shape[0]) - passing
+        self._balance = sparse.eye_array(self_admittance.shape[0]) - passing
         self._backward = factorise(network, self._balance.astype(complex))
         self._nodal = factorise(network, network.admittance(network.setting))
         self.sensing: Sparse = (
@@ -150,7 +150,7 @@ def _block_inverse(matrix: Sparse) -> Sparse:
     blocks = list(equal_rows(label[:, None]))
     order = np.concatenate(blocks)
     inverse = sparse.block_diag(
-        [np.linalg.pinv(matrix[own][:, own].toarray()) for own in blocks], "csr"
+        [np.linalg.pinv(matrix[block][:, block].toarray()) for block in blocks], "csr"
     )
     back = np.argsort(order)
     return inverse[back][:, back]

@@ -42,11 +42,11 @@ def suspects(snapshot: Snapshot) -> Bools:
 
 def shift_covariance(snapshot: Snapshot, shifts_rad: Floats) -> tuple[Complexes, Floats]:
     """Return how each suspect's shift moves the channels, and the shifts' covariance."""
-    own = suspects(snapshot)
-    turning = 1j * snapshot.turned(-shifts_rad) * (snapshot.model.channels.membership * own).T
+    suspect = suspects(snapshot)
+    turning = 1j * snapshot.turned(-shifts_rad) * (snapshot.model.channels.membership * suspect).T
     information = (turning @ snapshot.inverse @ turning.conj().T).real
-    covariance = np.linalg.inv(information + np.eye(own.size) / np.pi**2)
-    return turning, covariance * np.outer(own, own)
+    covariance = np.linalg.inv(information + np.eye(suspect.size) / np.pi**2)
+    return turning, covariance * np.outer(suspect, suspect)
 
 
 class SnapshotMethod(ABC):
@@ -109,10 +109,10 @@ class SnapshotMethod(ABC):
         beliefs, epoch = self.loads.at(windows.first_ns, windows.last_ns)
         loads, meter = self.loads, self.site.spec.accuracy.meter / 3
         shared = np.bincount(loads.leg_point)[loads.leg_point] > 1
-        for phasors, counts, own in zip(
+        for phasors, counts, window_epoch in zip(
             windows.phasors, windows.counts, epoch.tolist(), strict=True
         ):
-            belief = beliefs[own]
+            belief = beliefs[window_epoch]
             powers = loads.leg_powers(belief.power_va.astype(complex))
             wander = belief.own_sigma_va[loads.leg_point] * loads.leg_share
             variance = (meter**2 + EVEN_SPLIT**2 * shared) * squared(powers) / 2 + wander**2
@@ -134,11 +134,13 @@ def _voltage_sigmas(
     noise = np.sqrt(np.where(snapshot.used, snapshot.phasor_variance, 0))
     variance = squared(model.voltages_from(noise[:, None] * snapshot.gain)).sum(axis=0)
     for start in range(0, sigma.size, 256):
-        own = (
+        left = (
             np.eye(min(256, sigma.size - start), sigma.size, start)
             - model.channel_gain[start : start + 256] @ snapshot.gain
         )
-        variance += squared(model.voltages_from(sigma[start : start + 256, None] * own)).sum(axis=0)
+        variance += squared(model.voltages_from(sigma[start : start + 256, None] * left)).sum(
+            axis=0
+        )
     moved = np.abs(model.voltages_from(turning @ snapshot.gain))
     turned = variance + (covariance @ moved * moved).sum(axis=0)
     return np.sqrt(variance), np.minimum(

@@ -26,9 +26,9 @@ def particle_swarm(
     best, best_cost = position.copy(), cost(position)
     history = [best_cost.min()]
     for _ in range(most_steps):
-        own, social = _PULL * random.random((2, *shape))
+        personal, social = _PULL * random.random((2, *shape))
         leader = best[best_cost.argmin()]
-        velocity = _INERTIA * velocity + own * (best - position) + social * (leader - position)
+        velocity = _INERTIA * velocity + personal * (best - position) + social * (leader - position)
         position = position + velocity
         # A particle bounces off a wall; one that stuck to it could trap the whole swarm there.
         outside = (position < low) | (position > high)

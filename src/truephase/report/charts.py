@@ -110,7 +110,7 @@ def trace_charts(
     for pmu in pmus:
         name = site.pmu_names[pmu]
         chart = Chart(name, _time_ticks(start, span), y_ticks, "µs", "deg")
-        chart.paths += _shading([own for own in events if own.pmu == name], start, span)
+        chart.paths += _shading([event for event in events if event.pmu == name], start, span)
         chart.paths.append(("limit", limits))
         low, high, sigma = (
             trace.low_rad[:, pmu],
@@ -147,7 +147,9 @@ def _shading(events: Sequence[Event], start_ns: int, span_ns: int) -> list[tuple
     """Frame the events. A window that chance alone flagged is none, and is not framed."""
     paths = []
     for event in events:
-        left, right = ((own - start_ns) / span_ns * 1000 for own in (event.start_ns, event.end_ns))
+        left, right = (
+            (time_ns - start_ns) / span_ns * 1000 for time_ns in (event.start_ns, event.end_ns)
+        )
         if right >= 0 and left <= 1000:
             left = max(left, 0)
             right = max(min(right, 1000), left + 1)

@@ -38,7 +38,7 @@ def draw_feeder(site: Site) -> Diagram:
     for bus, other, phases in _links(network, tree):
         if bus in index and other in index:
             ends[phases < 3].append((index[other], index[bus]))
-    trunk, laterals = (_path(points, np.array(own, int).reshape(-1, 2), geographic) for own in ends)
+    trunk, laterals = (_path(points, np.array(end, int).reshape(-1, 2), geographic) for end in ends)
 
     def place(bus: str) -> tuple[float, float]:
         x, y = points[index.get(bus, 0)].tolist()
@@ -98,7 +98,7 @@ def _tree_layout(tree: BusTree, buses: list[str]) -> dict[str, tuple[float, floa
     above, below = dict.fromkeys(buses, 0), dict.fromkeys(buses, 0)
     weight, shift = dict.fromkeys(buses, 1), dict.fromkeys(buses, 0)
     for bus in reversed(buses):
-        for rank, child in enumerate(sorted(children[bus], key=lambda own: -weight[own])):
+        for rank, child in enumerate(sorted(children[bus], key=lambda entry: -weight[entry])):
             weight[bus] += weight[child]
             if rank and above[bus] <= below[bus]:
                 shift[child] = above[bus] + 1 + below[child]

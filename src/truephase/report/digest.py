@@ -51,7 +51,7 @@ class Digest:
             return
         offset, verdict = offsets.offset_rad, offsets.verdict
         self.latest = Offsets(*(values[-1:].copy() for values in vars(offsets).values()))
-        self.counts += np.stack([(verdict == own).sum(axis=0) for own in Verdict], axis=1)
+        self.counts += np.stack([(verdict == kind).sum(axis=0) for kind in Verdict], axis=1)
         known, clean = np.isfinite(offset), verdict == Verdict.CLEAN
         self._sums += [
             known.sum(axis=0),

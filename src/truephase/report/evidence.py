@@ -63,7 +63,7 @@ class Excerpts:
         if len(self._traces) >= _MOST_EXCERPTS:
             return
         new = [offsets.time_ns, offsets.offset_rad, offsets.sigma_rad, offsets.verdict]
-        old = self._recent or [own[:0] for own in new]
+        old = self._recent or [episode[:0] for episode in new]
         self._recent = time_ns, *_, verdict = [
             np.concatenate(pair) for pair in zip(old, new, strict=True)
         ]
@@ -74,7 +74,7 @@ class Excerpts:
             if row - last_row >= _EITHER_SIDE // 2:
                 self._due.append(int(time_ns[last_row := row]))
         self._cut(len(time_ns) - _EITHER_SIDE)
-        self._recent = [own[-2 * _EITHER_SIDE :].copy() for own in self._recent]
+        self._recent = [block[-2 * _EITHER_SIDE :].copy() for block in self._recent]
 
     def _cut(self, before_row: int) -> None:
         assert self._recent is not None
@@ -82,7 +82,7 @@ class Excerpts:
             self._due and (row := int(np.searchsorted(self._recent[0], self._due[0]))) < before_row
         ):
             rows = slice(max(row - _EITHER_SIDE, 0), row + _EITHER_SIDE)
-            time_ns, offset, sigma, verdict = (own[rows].copy() for own in self._recent)
+            time_ns, offset, sigma, verdict = (block[rows].copy() for block in self._recent)
             self._traces += [Trace(time_ns, time_ns, offset, offset, sigma, verdict)] * (
                 len(self._traces) < _MOST_EXCERPTS
             )

@@ -29,14 +29,14 @@ def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Ou
     """Judge each PMU by its episodes. Stray windows, which chance allows, do not count."""
     outcomes = []
     for index, name in enumerate(site.pmu_names):
-        own = sorted(
+        of_pmu = sorted(
             (e for e in events if e.pmu == name),
             key=lambda e: (e.kind == "fault", -abs(e.peak_offset_rad)),
         )
         counts, offset, detail = digest.counts[index], float(digest.clean_offset_rad[index]), ""
-        if own:
-            verdict, offset = Verdict[own[0].kind.upper()], own[0].peak_offset_rad
-            detail = own[0].detail + f" (of {len(own)} episodes)" * (len(own) > 1)
+        if of_pmu:
+            verdict, offset = Verdict[of_pmu[0].kind.upper()], of_pmu[0].peak_offset_rad
+            detail = of_pmu[0].detail + f" (of {len(of_pmu)} episodes)" * (len(of_pmu) > 1)
         else:
             verdict = Verdict(1 + int(counts[1:].argmax())) if counts[1:].any() else Verdict.UNKNOWN
             if verdict == Verdict.TRUSTED:

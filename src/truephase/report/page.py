@@ -174,12 +174,12 @@ class Pages:
 
     def render_feeders(self, contents: Mapping[str, Content]) -> str:
         feeders = [
-            {"name": name, "tone": tone_of(own), "concerns": own.concerns}
-            | {"headline": headline(own.outcomes, own.events, live=True)}
-            for name, own in contents.items()
+            {"name": name, "tone": tone_of(content), "concerns": content.concerns}
+            | {"headline": headline(content.outcomes, content.events, live=True)}
+            for name, content in contents.items()
         ]
-        feeders.sort(key=lambda own: _TONES.index(str(own["tone"])))
-        troubled = sum(own["tone"] != "clean" for own in feeders)
+        feeders.sort(key=lambda entry: _TONES.index(str(entry["tone"])))
+        troubled = sum(feeder["tone"] != "clean" for feeder in feeders)
         title = f"Feeders that need attention: {troubled or 'none'} of {len(feeders)}."
         return self._render("feeders.html", live=True, headline=title, feeders=feeders)
 

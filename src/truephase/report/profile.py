@@ -101,14 +101,14 @@ class ProfileCharts:
         x, y = self.depth / deepest * 1000, (high - values) / (high - low) * 1000
         chart = Chart(
             title,
-            [Tick(own / deepest * 1000, f"{own:g}") for own in round_ticks(0, deepest)],
+            [Tick(tick / deepest * 1000, f"{tick:g}") for tick in round_ticks(0, deepest)],
             [
-                Tick((high - own) / (high - low) * 1000, f"{own:.4g}")
-                for own in round_ticks(low, high, 6)
+                Tick((high - tick) / (high - low) * 1000, f"{tick:.4g}")
+                for tick in round_ticks(low, high, 6)
             ],
             unit,
         )
-        for kind, own in zip(("uncorrected", "corrected"), y, strict=True):
-            points = np.stack([x, own], axis=1)
+        for kind, heights in zip(("uncorrected", "corrected"), y, strict=True):
+            points = np.stack([x, heights], axis=1)
             chart.paths.append((kind, segments(points[self.pairs[:, 0]], points[self.pairs[:, 1]])))
         return chart

@@ -25,10 +25,10 @@ class Reach:
     def sentences(self, site: Site) -> list[str]:
         if self.first_verdict_s is None:
             return ["The recording was too short to learn from. Give at least 20 windows."]
-        own = ~site.channels.trusted | site.channels.trusted.all()
+        judged = ~site.channels.trusted | site.channels.trusted.all()
 
         def span(angle_rad: np.ndarray) -> str:
-            us = site.microseconds(angle_rad[own])
+            us = site.microseconds(angle_rad[judged])
             return " to ".join(dict.fromkeys(f"{v:,.1f}" for v in (us.min(), us.max()))) + " us"
 
         limits = self.limits

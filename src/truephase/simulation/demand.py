@@ -52,9 +52,9 @@ class Demand:
         """Return the factors on P and on Q, shape (2, devices), net of rooftop `solar`."""
         scenario = self.scenario
         waves = np.sin(self._speed * seconds + self._phase).sum(axis=2) * np.sqrt(2 / _WAVES)
-        shared, own, reactive = scenario.load_wander / 3 * waves
+        shared, separate, reactive = scenario.load_wander / 3 * waves
         day = 1 - scenario.daily_swing * np.sin(np.pi * seconds / 86400) ** 2
-        active = day * np.maximum(1 + 0.7 * shared + own, 0.05)
+        active = day * np.maximum(1 + 0.7 * shared + separate, 0.05)
         if self._households:
             active *= np.where(self._is_load, self._households.at(self._start_s + seconds), 1)
         for step in scenario.load_steps:

@@ -41,7 +41,7 @@ def simulate(
     site, out, ending = load_site(site), Path(out), "csv" if csv else "parquet"
     simulator = Simulator(site, scenario)
     tables = ("pmu", "baseline", "true_offsets", "true_voltages", "true_offsets_s")
-    names = [f"{table}.{own}" for table in tables for own in ("csv", "parquet")]
+    names = [f"{table}.{extension}" for table in tables for extension in ("csv", "parquet")]
     with staged_folder(out, [*names, "status.csv", "meters.csv"], [site.path]) as stage:
         _write_frames(simulator, {table: stage / f"{table}.{ending}" for table in tables})
         write_status(simulator.status(), stage / "status.csv")
@@ -85,11 +85,11 @@ def _write_frames(simulator: Simulator, paths: dict[str, Path]) -> None:
                 )
             if is_baseline:
                 continue
-            for name, own in (
+            for name, truth in (
                 ("true_offsets", block.offset_rad),
                 ("true_offsets_s", block.offset_s),
             ):
-                writers[name].write([time_array(block.frames.time_ns), *map(number_array, own.T)])
+                writers[name].write([time_array(block.frames.time_ns), *map(number_array, truth.T)])
             volts = block.voltages[::stride]
             writers["true_voltages"].write(
                 [

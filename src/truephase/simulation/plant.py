@@ -30,7 +30,9 @@ class Plant:
         self.dss, self.site, self.network = dss, site, site.network
         measured = site.channels.conductor_rows.tocoo().col
         self._measured = np.unique(self.network.conductor_branch[measured]).tolist()
-        self._nominal = np.reshape([self._rated(own.name) for own in self.network.devices], (-1, 2))
+        self._nominal = np.reshape(
+            [self._rated(device.name) for device in self.network.devices], (-1, 2)
+        )
         self._order: Ints | None = None
         network = self.network
         # Where each grounded-wye phase's power stands in the list of all conductors' powers.
@@ -141,7 +143,7 @@ class Plant:
             dss.Circuit.SetActiveElement(device.name)
             drawn.append(1e3 * device.sign * as_complex(np.array(dss.CktElement.Powers())))
         powers = np.full((len(drawn), 4), np.nan, complex)
-        powers[:, 0] = [own.sum() for own in drawn]
+        powers[:, 0] = [legs.sum() for legs in drawn]
         for device_index, position, phase in self._grounded:
             powers[device_index, min(phase, 3)] = drawn[device_index][position]
         return Solution(

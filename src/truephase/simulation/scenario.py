@@ -220,4 +220,4 @@ def make_scenario(source: str | PathLike[str] | None = None, **settings: object)
 
 
 def pmu_index(site: Site, name: str) -> int:
-    return [own.lower() for own in site.pmu_names].index(name.lower())
+    return [known.lower() for known in site.pmu_names].index(name.lower())

@@ -95,20 +95,24 @@ class Pmus:
     def _spoil(self, phasors: Complexes, rows: Ints, fault: ChannelFault) -> None:
         channels = self.site.channels
         for voltage in (True, False):
-            own = channels.of(pmu_index(self.site, fault.pmu), voltage=voltage)
-            own = (
-                own[[not fault.channels or channels.labels[c] in fault.channels for c in own]]
-                if own.size
-                else own
+            affected = channels.of(pmu_index(self.site, fault.pmu), voltage=voltage)
+            affected = (
+                affected[
+                    [not fault.channels or channels.labels[c] in fault.channels for c in affected]
+                ]
+                if affected.size
+                else affected
             )
-            if not rows.size or not own.size:
+            if not rows.size or not affected.size:
                 continue
-            cells = np.ix_(rows, own)
+            cells = np.ix_(rows, affected)
             if fault.kind == "frozen":
-                phasors[cells] = self._stuck.setdefault(fault, phasors[rows[0]].copy())[own]
+                phasors[cells] = self._stuck.setdefault(fault, phasors[rows[0]].copy())[affected]
             elif fault.kind in ("rolled", "swapped"):
                 source = (
-                    np.roll(own, -1) if fault.kind == "rolled" else np.append(own[:-2], own[:-3:-1])
+                    np.roll(affected, -1)
+                    if fault.kind == "rolled"
+                    else np.append(affected[:-2], affected[:-3:-1])
                 )
                 phasors[cells] = phasors[np.ix_(rows, source)]
             else:

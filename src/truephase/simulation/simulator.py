@@ -120,9 +120,9 @@ class Simulator:
             if frames >= block_frames or stretch.stop_s == 0 or ends:
                 due.append([])
             while len(due) > 1 and (ends or due[0][-1].stop_s + reach_s <= stretch.stop_s):
-                own = due.popleft()
-                yield self._block(own, list(known))
-                while known and known[0].stop_s < own[-1].stop_s - reach_s:
+                instant = due.popleft()
+                yield self._block(instant, list(known))
+                while known and known[0].stop_s < instant[-1].stop_s - reach_s:
                     known.popleft()
 
     def _time_ns(self, seconds: Floats | float) -> Ints:
@@ -130,9 +130,9 @@ class Simulator:
             self.scenario.start_ns + np.rint(np.multiply(seconds, 1e6)).astype(np.int64) * 1000
         )
 
-    def _block(self, own: list[_Stretch], known: list[_Stretch]) -> Simulated:
+    def _block(self, solved: list[_Stretch], known: list[_Stretch]) -> Simulated:
         site, rate = self.site, self.scenario.rate
-        edges = (math.ceil(edge * rate - 1e-6) for edge in (own[0].start_s, own[-1].stop_s))
+        edges = (math.ceil(edge * rate - 1e-6) for edge in (solved[0].start_s, solved[-1].stop_s))
         seconds = np.arange(*edges) / rate
         late_s, turn_rad = clock_errors(site, self.scenario, seconds)
         true, system = _channels_at(known, seconds), self.grid.at(seconds)
@@ -146,8 +146,8 @@ class Simulator:
         kept = np.ones(seconds.size, bool)
         for gap in self.scenario.gaps:
             kept &= ~gap.covers(seconds)
-        knots = np.array([stretch.start_s for stretch in own])
-        voltages = np.array([s.first.voltages for s in own]) * unit(self.grid.at(knots))[:, None]
+        knots = np.array([stretch.start_s for stretch in solved])
+        voltages = np.array([s.first.voltages for s in solved]) * unit(self.grid.at(knots))[:, None]
         return Simulated(
             Frames(self._time_ns(seconds), phasors)[kept],
             wrap(turn_rad[kept]),
@@ -252,7 +252,9 @@ class Simulator:
             begins = number * interval - self.scenario.start_ns / NS
             instants = begins + interval * (np.arange(90) + 0.5) / 90
             solar = self.scenario.solar_metered
-            mean = np.mean([self.demand.factors(own, solar=solar) for own in instants], axis=0)
+            mean = np.mean(
+                [self.demand.factors(instant, solar=solar) for instant in instants], axis=0
+            )
             rest, modelled = (mean - weight / interval)[:, :, None], self._modelled_va
             power = energy / interval + modelled.real * rest[0]
             power += 1j * np.nan_to_num(modelled.imag) * rest[1]
@@ -282,9 +284,9 @@ class Simulator:
 
 def _channels_at(known: list[_Stretch], seconds: Floats) -> Complexes:
     """Read the true channels between solutions; outside them, the nearest stands."""
-    starts, stops = np.array([(own.start_s, own.stop_s) for own in known]).T
-    first = np.array([own.first.channels for own in known])
-    last = np.array([own.last.channels for own in known])
+    starts, stops = np.array([(instant.start_s, instant.stop_s) for instant in known]).T
+    first = np.array([instant.first.channels for instant in known])
+    last = np.array([instant.last.channels for instant in known])
     row = np.maximum(np.searchsorted(starts, seconds + 1e-7, side="right") - 1, 0)
     share = np.clip((seconds - starts[row]) / (stops - starts)[row], 0, 1)
     return np.asarray(first[row] + share[:, None] * (last - first)[row])

@@ -59,7 +59,9 @@ def rmse_before_and_after(path: Path, trials: int, seed: int) -> list[dict[str, 
     """Figure 6: the largest RMSE (30) among each bus's phases, without and with correction."""
     site = cached_site(path)
     drawn = draw_trials(site, np.pi * np.array(IDENTIFICATION_SCENARIOS[2]), trials, (seed, 6))
-    believed = np.array([iterative_estimate(own).voltages for own in trial_snapshots(drawn)])
+    believed = np.array(
+        [iterative_estimate(snapshot).voltages for snapshot in trial_snapshots(drawn)]
+    )
     found = {"uncorrected": voltage_rmse(believed, drawn.voltages)}
     for method in ("probing", "joint"):
         score = score_trials(drawn, Settings(method=method, seed=seed))

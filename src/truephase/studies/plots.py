@@ -39,16 +39,21 @@ def _groups(rows: Rows, key: str) -> Iterator[tuple[Any, dict[str, list[Any]], s
 
 def _ratios(figure: Figure, rows: Rows) -> None:
     panels = figure.subplots(1, 3, sharey=True)
-    for axes, (scenario, own, _) in zip(panels, _groups(rows, "scenario"), strict=True):
+    for axes, (scenario, group, _) in zip(panels, _groups(rows, "scenario"), strict=True):
         for key, label, marker, aside in (
             ("raised", "$J^+/J$", "^", -0.12),
             ("lowered", "$J^-/J$", "v", 0.12),
         ):
             axes.semilogy(
-                [pmu + aside for pmu in own["pmu"]], own[key], marker, ms=4, alpha=0.5, label=label
+                [pmu + aside for pmu in group["pmu"]],
+                group[key],
+                marker,
+                ms=4,
+                alpha=0.5,
+                label=label,
             )
         axes.axhline(1, color="black", lw=0.8)
-        axes.set(title=f"Scenario {scenario}", xlabel="PMU", xticks=sorted(set(own["pmu"])))
+        axes.set(title=f"Scenario {scenario}", xlabel="PMU", xticks=sorted(set(group["pmu"])))
     panels[0].set_ylabel("probed over unprobed residual sum")
     panels[1].legend()
     figure.suptitle("Figure 4: a ratio under 1 marks a spoofed PMU")
@@ -56,17 +61,19 @@ def _ratios(figure: Figure, rows: Rows) -> None:
 
 def _false_detections(figure: Figure, rows: Rows) -> None:
     axes = figure.subplots()
-    for shift, own, marker in _groups(rows, "shift_pi"):
-        axes.plot(own["probe_rad"], own["pfd"], marker=marker, ms=4, lw=1, label=rf"{shift}$\pi$")
+    for shift, group, marker in _groups(rows, "shift_pi"):
+        axes.plot(
+            group["probe_rad"], group["pfd"], marker=marker, ms=4, lw=1, label=rf"{shift}$\pi$"
+        )
     axes.set(title="Figure 5: false detections in scenario 1", xlabel="probe (rad)", ylabel="PFD")
     axes.legend(title="shift of PMU 2", ncols=2)
 
 
 def _rmse(figure: Figure, rows: Rows) -> None:
     panels = figure.subplots(2, 1, sharex=True)
-    for method, own, marker in _groups(rows, "method"):
+    for method, group, marker in _groups(rows, "method"):
         for axes, key in zip(panels, ("magnitude_rmse_pu", "angle_rmse_rad"), strict=True):
-            axes.semilogy(own["bus"], own[key], marker=marker, ms=4, lw=1, label=method)
+            axes.semilogy(group["bus"], group[key], marker=marker, ms=4, lw=1, label=method)
     panels[0].set(
         title="Figure 6: the largest RMSE among each bus's phases", ylabel="magnitude (pu)"
     )
@@ -77,9 +84,13 @@ def _rmse(figure: Figure, rows: Rows) -> None:
 
 def _residuals(figure: Figure, rows: Rows) -> None:
     axes = figure.subplots()
-    for pmu, own, marker in _groups(rows, "pmu"):
+    for pmu, group, marker in _groups(rows, "pmu"):
         axes.plot(
-            own["shift_rad"], own["residual_sum"], marker=marker, markevery=15, label=f"PMU {pmu}"
+            group["shift_rad"],
+            group["residual_sum"],
+            marker=marker,
+            markevery=15,
+            label=f"PMU {pmu}",
         )
     axes.set(title="Figure 7: the residual sum has one minimum", xlabel="shift (rad)", ylabel="$J$")
     axes.legend()

@@ -29,7 +29,10 @@ def probe_ratios(trials: Trials, probes_rad: Floats) -> Floats:
     angles = np.concatenate([[0], probes_rad, -probes_rad])
     pmus = np.flatnonzero(~trials.site.channels.trusted).tolist()
     sums = np.array(
-        [[probed_residuals(own, pmu, angles) for pmu in pmus] for own in trial_snapshots(trials)]
+        [
+            [probed_residuals(snapshot, pmu, angles) for pmu in pmus]
+            for snapshot in trial_snapshots(trials)
+        ]
     )
     return np.asarray((sums[..., 1:] / sums[..., :1]).reshape(len(sums), len(pmus), 2, -1))
 

@@ -69,7 +69,7 @@ def study_paper(
         _write_sites(stage)
         cells = list(dict.fromkeys(_cells(stage)))
         # Methods share a cell's trials, so its seed goes by the site and the shifts alone.
-        numbers = {own: k for k, own in enumerate(dict.fromkeys(cell[:2] for cell in cells))}
+        numbers = {key: k for k, key in enumerate(dict.fromkeys(cell[:2] for cell in cells))}
         calls: list[tuple[Any, ...]] = [
             (
                 score_cell,
@@ -100,10 +100,13 @@ def study_paper(
     main = {m: [scores[f, s, m] for f in published.PLACES for _, _, s in _grid(f)] for m in _OURS}
     return PaperStudy(
         tables,
-        {method: max(score.missed for score in own) for method, own in main.items()},
         {
-            method: float(np.nanmean([score.false_alarms for score in own]))
-            for method, own in main.items()
+            method: max(score.missed for score in cell_scores)
+            for method, cell_scores in main.items()
+        },
+        {
+            method: float(np.nanmean([score.false_alarms for score in cell_scores]))
+            for method, cell_scores in main.items()
         },
         tuple(warnings),
     )
@@ -140,7 +143,9 @@ def _cells(folder: Path) -> Iterator[_Cell]:
             yield from ((feeder, shifts, method) for _, _, shifts in _grid(feeder))
             for shifts, _ in published.GENERATOR_CASES:
                 yield f"{feeder}-generators", _by_number(feeder, shifts), method
-    yield from (("ieee34", own, "golden") for scenario, _, own in _grid("ieee34") if scenario == 1)
+    yield from (
+        ("ieee34", shifts, "golden") for scenario, _, shifts in _grid("ieee34") if scenario == 1
+    )
     for method in METHODS:
         yield from (("ieee34", _by_number("ieee34", {2: s}), method) for s in DETECTION_SHIFTS_RAD)
         yield from (("ieee34", shifts, method) for shifts in _coordinated(folder))
@@ -233,8 +238,8 @@ class _Tables:
         for quantity, figure in (("magnitude", "magnitude_rmse"), ("angle", "angle_rmse_rad")):
             for scenario, value in enumerate(published.RMSE[quantity], start=1):
                 cells = [
-                    self._ours("ieee34", own, figure)
-                    for s, _, own in _grid("ieee34")
+                    self._ours("ieee34", shifts, figure)
+                    for s, _, shifts in _grid("ieee34")
                     if s == scenario
                 ]
                 means = {

@@ -103,15 +103,15 @@ def study(
         for m in methods
     ]
     calls = [
-        (score_cell, path, cases[case], trials, (settings.seed, number), own)
-        for case, number, own in cells
+        (score_cell, path, cases[case], trials, (settings.seed, number), cell_settings)
+        for case, number, cell_settings in cells
     ]
     with staged_file(Path(out) / "study.csv", [path]) as stage:
         scores = run_all(cluster or Cluster(workers=0), calls, progress)
         rows = [
             StudyRow(
                 case,
-                own.method,
+                cell_settings.method,
                 trials,
                 s.missed,
                 s.false_alarms,
@@ -120,7 +120,7 @@ def study(
                 phase_a_mean(loaded, s.angle_rmse_rad),
                 s.seconds,
             )
-            for (case, _, own), s in zip(cells, scores, strict=True)
+            for (case, _, cell_settings), s in zip(cells, scores, strict=True)
         ]
         write_rows(stage, [asdict(row) for row in rows])
     return rows

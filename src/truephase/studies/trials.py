@@ -64,9 +64,9 @@ def _truths(site: Site, count: int, seed: int) -> tuple[Complexes, Complexes, Co
                 plant.settle(controls=False)
             solutions.append(plant.read())
     return (
-        np.array([own.voltages for own in solutions]),
-        np.array([own.channels for own in solutions]),
-        np.array([own.powers_va[:, :1] for own in solutions]),
+        np.array([solution.voltages for solution in solutions]),
+        np.array([solution.channels for solution in solutions]),
+        np.array([solution.powers_va[:, :1] for solution in solutions]),
     )
 
 

@@ -97,8 +97,11 @@ class Calibration(_Record):
 
     def suits_baseline(self, site: Site) -> bool:
         """Tell whether a baseline was learned on the site's very channels and reference."""
-        own, trusted = self.baseline, tuple(site.channels.trusted.tolist())
-        return own is not None and (own.channels, own.trusted) == (site.channel_names, trusted)
+        stored, trusted = self.baseline, tuple(site.channels.trusted.tolist())
+        return stored is not None and (stored.channels, stored.trusted) == (
+            site.channel_names,
+            trusted,
+        )
 
     def baseline_for(self, site: Site, window_s: float) -> Baseline | None:
         """Return the tracker's head start, if there is one for the site as it is now."""
@@ -143,7 +146,7 @@ class Calibration(_Record):
         factor = np.zeros((size, size))
         factor[np.tril_indices(size)] = [value for row in self.uncertainty for value in row]
         order = [place[name] for name in site.channel_names]
-        own = [self.channels[index] for index in order]
+        ordered = [self.channels[index] for index in order]
         rows = np.array([*order, *(len(self.channels) + np.arange(len(branches)))], int)
         stated = ErrorModel.stated(site)
         impedance = stated.impedance_error
@@ -154,9 +157,9 @@ class Calibration(_Record):
         lacking = least.ravel() ** 2 - (factor[: least.size] ** 2).sum(axis=1)
         drift = np.eye(len(factor), least.size) * np.sqrt(np.maximum(lacking, 0))
         return ErrorModel(
-            magnitude_sigma=np.maximum([c.magnitude_scatter for c in own], LEAST_SIGMA),
-            angle_sigma_rad=np.maximum([c.angle_scatter_rad for c in own], LEAST_SIGMA),
-            gain=np.array([c.ratio * np.exp(1j * c.angle_rad) for c in own]),
+            magnitude_sigma=np.maximum([c.magnitude_scatter for c in ordered], LEAST_SIGMA),
+            angle_sigma_rad=np.maximum([c.angle_scatter_rad for c in ordered], LEAST_SIGMA),
+            gain=np.array([c.ratio * np.exp(1j * c.angle_rad) for c in ordered]),
             impedance_error=impedance,
             learned_branches=np.array(branches, int),
             standing_factor=np.hstack([factor, drift]),

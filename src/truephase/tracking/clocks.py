@@ -120,7 +120,7 @@ class Clocks:
     def held_rad(self) -> Floats:
         """Each PMU's last offset in an open episode, or 0."""
         held = np.zeros(self.trusted.size)
-        held[list(self.followers)] = [own.held_rad for own in self.followers.values()]
+        held[list(self.followers)] = [follower.held_rad for follower in self.followers.values()]
         return held
 
     def remember(self, memory: Memory) -> None:
@@ -229,7 +229,7 @@ class Clocks:
             self.memory.rows.values[span],
         )
         self.shifts += shifts
-        for pmu in [pmu for pmu, own in self.followers.items() if own.is_over]:
+        for pmu in [pmu for pmu, follower in self.followers.items() if follower.is_over]:
             follower, doubt = self.followers.pop(pmu), self.memory.baseline.anchor_doubt
             if (
                 follower.stepped_back
@@ -311,7 +311,9 @@ class Clocks:
     def _elsewhen(self) -> list[int]:
         """The PMUs that are so far off in time that they show another operating point."""
         far_rad = _ELSEWHEN_ROWS * self.memory.baseline.spacing_s * 2 * np.pi * self.frequency_hz
-        return [pmu for pmu, own in self.followers.items() if abs(own.shift_rad) > far_rad]
+        return [
+            pmu for pmu, follower in self.followers.items() if abs(follower.shift_rad) > far_rad
+        ]
 
     def _bearings(self) -> dict[int, Bearing]:
         """Return what each wrong clock is expected to add to the rows not yet studied."""

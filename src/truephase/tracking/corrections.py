@@ -27,7 +27,7 @@ class Shift:
 def merged_shifts(shifts: Iterable[Shift]) -> tuple[Shift, ...]:
     """Join each PMU's shifts that follow on along one line."""
     merged: list[Shift] = []
-    for shift in sorted(shifts, key=lambda own: (own.pmu, own.first_ns)):
+    for shift in sorted(shifts, key=lambda shift: (shift.pmu, shift.first_ns)):
         if merged and (last := merged[-1]).pmu == shift.pmu:
             late_s = last.late_s + last.drift_s_per_s * (shift.first_ns - last.first_ns) / NS
             on_line = (
@@ -84,7 +84,7 @@ class Corrections:
         start, stop = np.searchsorted(self.last_ns, [first_ns, stop_ns])
         rows = slice(max(start - 2, 0), stop + 2)
         arrays = (self.first_ns, self.last_ns, self.offset_rad, self.drift_rad_per_s)
-        first, last, offset, drift = (own[rows] for own in arrays)
+        first, last, offset, drift = (values[rows] for values in arrays)
         return Corrections(first, last, offset, drift, self.shifts)
 
     @staticmethod

@@ -154,24 +154,24 @@ class CycleCounter:
 
     def _run(self, phases: Phases, frequency_hz: float) -> Run | None:
         """Return the rows that are whole, if the grid's phase can be followed through them."""
-        table = np.array([own[:3] for own, _ in self._rows], np.int64)
+        table = np.array([sample[:3] for sample, _ in self._rows], np.int64)
         origin_ns = int(table[-1, 1])
         first_s, last_s = ((table[:, :2] - origin_ns) / NS).T
         if len(phases.time_ns) < 2 or np.median(np.diff(phases.time_ns)) > _LONGEST_ROW_S * NS:
             return None
-        own = MeanPhase(phases, self.pmu, origin_ns, int(table[0, 0])).over(first_s, last_s)
-        rows = np.isfinite(own) & (2 * table[:, 2] > np.median(table[:, 2]))
+        mean_angle = MeanPhase(phases, self.pmu, origin_ns, int(table[0, 0])).over(first_s, last_s)
+        rows = np.isfinite(mean_angle) & (2 * table[:, 2] > np.median(table[:, 2]))
         if rows.sum() <= cycles.LEAST_ROWS:
             return None
         offset, variance = np.array([(s.offset_rad, s.variance) for s, _ in self._rows]).T
-        loading = np.array([own for _, own in self._rows])[rows]
+        loading = np.array([variables for _, variables in self._rows])[rows]
         return Run(
             origin_ns,
             first_s[rows],
             last_s[rows],
             offset[rows],
             variance[rows],
-            own[rows],
+            mean_angle[rows],
             np.nan_to_num(loading - loading[0]),
             2 * np.pi * frequency_hz,
         )

@@ -67,7 +67,9 @@ class Run:
         return np.asarray((self.first_s + self.last_s) / 2)
 
     def last(self, count: int) -> "Run":
-        rows = {k: own[-count:] for k, own in vars(self).items() if isinstance(own, np.ndarray)}
+        rows = {
+            k: values[-count:] for k, values in vars(self).items() if isinstance(values, np.ndarray)
+        }
         return replace(self, **cast("dict[str, Any]", rows))
 
     def seen_by(self, other: MeanPhase, shift_s: Floats | float) -> Floats:
@@ -112,7 +114,7 @@ def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
     time_s, base = run.middle_s[rows], run.speed * run.shift_s(near)[rows]
     clock = base + np.unwrap(clock[rows] - base)
     weight = 1 / run.variance[rows]
-    middle_s, level = (float(np.average(own, weights=weight)) for own in (time_s, clock))
+    middle_s, level = (float(np.average(series, weights=weight)) for series in (time_s, clock))
     centred = time_s - middle_s
     lever = float(weight @ centred**2)
     slope = float(weight @ (centred * clock)) / lever
@@ -150,10 +152,10 @@ def _test(apart: Floats, nuisance: Floats, memory: float) -> tuple[int, bool, fl
     """Return the best of the candidates `apart`, whether the others are rejected, and its noise."""
     apart, nuisance = apart[:, 1:] - memory * apart[:, :-1], nuisance[1:] - memory * nuisance[:-1]
     left = _unexplained(apart, nuisance)
-    own = np.abs(left[(left**2).sum(axis=1).argmin()])
-    every = float(np.sqrt((own**2).mean()))
+    best_left = np.abs(left[(left**2).sum(axis=1).argmin()])
+    every = float(np.sqrt((best_left**2).mean()))
     # A load that steps between the two PMUs says nothing of the count.
-    usual = own < _OUTLIER_SIGMAS * 1.4826 * np.median(own) + _LEAST_SIGMA_RAD
+    usual = best_left < _OUTLIER_SIGMAS * 1.4826 * np.median(best_left) + _LEAST_SIGMA_RAD
     squares = (_unexplained(apart[:, usual], nuisance[usual]) ** 2).sum(axis=1)
     best, second = np.argsort(squares)[:2].tolist()
     dof = max(int(usual.sum()) - nuisance.shape[1] - 1, 1)

@@ -105,21 +105,25 @@ def decide(
 def _samples(
     stick: Yardstick, rows: Rows, evidence: Evidence, span: slice, pmu: int, drift: Floats
 ) -> list[Sample]:
-    tested, own = slice(span.start - evidence.first, span.stop - evidence.first), rows[span]
+    tested, span_rows = slice(span.start - evidence.first, span.stop - evidence.first), rows[span]
     variance = evidence.variance[ROW, tested, pmu]
-    noise = stick.bound[0, pmu] / WHITE_SHARE[0] * np.maximum(stick.baseline.frames / own.frames, 1)
-    follows_on = own.calm & ~own.opens_run
+    noise = (
+        stick.bound[0, pmu]
+        / WHITE_SHARE[0]
+        * np.maximum(stick.baseline.frames / span_rows.frames, 1)
+    )
+    follows_on = span_rows.calm & ~span_rows.opens_run
     columns = (
-        own.first_ns,
-        own.last_ns,
-        own.frames,
+        span_rows.first_ns,
+        span_rows.last_ns,
+        span_rows.frames,
         evidence.value_rad[ROW, tested, pmu],
         variance,
         noise,
         evidence.unlearned[ROW, tested, pmu],
         np.where(follows_on, evidence.unlearned[0, tested, pmu], variance),
         drift[:, pmu],
-        own.unlocked[:, pmu],
-        own.jump_rad[:, pmu],
+        span_rows.unlocked[:, pmu],
+        span_rows.jump_rad[:, pmu],
     )
     return list(map(Sample._make, zip(*(column.tolist() for column in columns), strict=True)))

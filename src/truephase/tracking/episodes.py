@@ -123,7 +123,7 @@ class Episode:
 
     def recount(self, since_ns: int, until_ns: int, first_rad: float, last_rad: float) -> None:
         """Replace what was seen since a time, which had the grid's wander in it, with a line."""
-        start_s, stop_s = ((own - self.start_ns) / NS for own in (since_ns, until_ns))
+        start_s, stop_s = ((time_ns - self.start_ns) / NS for time_ns in (since_ns, until_ns))
         weight = min((point[2] for point in self.points), default=1e6)
         self.points = [point for point in self.points if point[0] < start_s]
         if len(self.points) < 4:  # Too few to have been another error.

@@ -152,9 +152,9 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
         best = ours * unlearned / (ours * unlearned + theirs * model_variance + 1e-30)
         share_of_model = np.isfinite(model[first:]) * np.where(agree, best, milder)
         # What the two have in common, an attack included, is independent of their difference.
-        own, other = value[ROW] * apart[ROW], (value[ROW] + apart[ROW]) * apart[ROW]
+        ours_apart, other = value[ROW] * apart[ROW], (value[ROW] + apart[ROW]) * apart[ROW]
         compared = agree[ROW] & np.isfinite(model[first:] + learned[first:])
-        errors = np.where(compared, [-own, unlearned[ROW], other, model_variance[ROW]], 0)
+        errors = np.where(compared, [-ours_apart, unlearned[ROW], other, model_variance[ROW]], 0)
         value += share_of_model * apart
         blended = (1 - share_of_model) ** 2 * unlearned + share_of_model**2 * model_variance
         unlearned = np.where(np.isnan(learned[first:]), model_variance, blended)

@@ -85,7 +85,7 @@ class Health:
     def findings(self) -> list[Finding]:
         """Those that have lasted."""
         every = [*self.faults.values(), *filter(None, [self.feeder])]
-        return [own for own in every if own.has_lasted]
+        return [finding for finding in every if finding.has_lasted]
 
     def feed(self, channels: Channels, assessment: Assessment, ended: list[Episode]) -> Condition:
         windows, voltage = assessment.windows, channels.is_voltage
@@ -197,16 +197,16 @@ class Health:
         self, assessment: Assessment, row: int, cause: str | None, ended: list[Episode]
     ) -> None:
         now_ns = int(assessment.windows.first_ns[row])
-        if (own := self.feeder) is not None:
-            own.absent_rows = 0 if cause else own.absent_rows + 1
-            waited_ns = now_ns - own.episode.end_ns
-            over = own.absent_rows >= _CLOSING_ROWS and waited_ns > _FEEDER_CLOSING_NS
+        if (finding := self.feeder) is not None:
+            finding.absent_rows = 0 if cause else finding.absent_rows + 1
+            waited_ns = now_ns - finding.episode.end_ns
+            over = finding.absent_rows >= _CLOSING_ROWS and waited_ns > _FEEDER_CLOSING_NS
             if (
                 over
-                or (waited_ns > _STAYS_NS and cause not in (*own.episode.causes,))
+                or (waited_ns > _STAYS_NS and cause not in (*finding.episode.causes,))
                 or (waited_ns > _STAYS_NS and cause in (SAG, OUTAGE))
             ):
-                ended.append(own.episode)
+                ended.append(finding.episode)
                 self.feeder = None
         if cause:
             self.feeder = self.feeder or Finding(Episode.at("", "feeder", now_ns))
@@ -223,7 +223,7 @@ class Health:
         ended: list[Episode],
     ) -> None:
         name, cause = channels.pmu_names[pmu], assessment.causes[row, pmu]
-        own, now_ns = self.faults.get(name), int(assessment.windows.first_ns[row])
+        finding, now_ns = self.faults.get(name), int(assessment.windows.first_ns[row])
         if cause:
             suspect = np.flatnonzero(assessment.suspect[row] & (channels.pmu == pmu))
             absent = assessment.windows.phasors[row, suspect] == 0  # Dead, or frozen and left out.
@@ -231,27 +231,35 @@ class Health:
             recent = self.count - self.changed_row[suspect] <= waited
             recent &= not (assessment.load_like[row, pmu] and self.count > waited)
             absent &= not assessment.vague[row, pmu]  # Then it is only a lost frame.
-            if own is None and not (channels.is_voltage[suspect] | recent | absent).any():
+            if finding is None and not (channels.is_voltage[suspect] | recent | absent).any():
                 return
-            if own is None or (not own.has_lasted and now_ns - own.episode.end_ns > _STAYS_NS):
-                own = self.faults[name] = Finding(Episode.at(name, "fault", now_ns))
-            own.channels, own.absent_rows, own.may_end = suspect.tolist(), 0, bool(absent.all())
-            _extend(own, assessment, row, cause)
-            condition.faulty[row, pmu] = own.has_lasted
+            if finding is None or (
+                not finding.has_lasted and now_ns - finding.episode.end_ns > _STAYS_NS
+            ):
+                finding = self.faults[name] = Finding(Episode.at(name, "fault", now_ns))
+            finding.channels, finding.absent_rows, finding.may_end = (
+                suspect.tolist(),
+                0,
+                bool(absent.all()),
+            )
+            _extend(finding, assessment, row, cause)
+            condition.faulty[row, pmu] = finding.has_lasted
             return
-        assert own is not None
-        if not assessment.windows.counts[row, own.channels].any():
+        assert finding is not None
+        if not assessment.windows.counts[row, finding.channels].any():
             return
-        own.may_end |= bool(sudden[own.channels].any()) or now_ns - own.episode.end_ns > _STAYS_NS
-        if not (own.may_end or not own.has_lasted):
-            condition.usable[row, own.channels] = False
+        finding.may_end |= (
+            bool(sudden[finding.channels].any()) or now_ns - finding.episode.end_ns > _STAYS_NS
+        )
+        if not (finding.may_end or not finding.has_lasted):
+            condition.usable[row, finding.channels] = False
             condition.faulty[row, pmu] = True
-            condition.model_lost[row, pmu] |= channels.is_voltage[own.channels].any()
+            condition.model_lost[row, pmu] |= channels.is_voltage[finding.channels].any()
             return
-        own.absent_rows += 1
-        if own.absent_rows >= _CLOSING_ROWS or not own.has_lasted:
+        finding.absent_rows += 1
+        if finding.absent_rows >= _CLOSING_ROWS or not finding.has_lasted:
             del self.faults[name]
-            ended += [own.episode] * own.has_lasted
+            ended += [finding.episode] * finding.has_lasted
 
 
 def _extend(finding: Finding, assessment: Assessment, row: int, cause: str) -> None:

@@ -60,8 +60,8 @@ def learn(
         fitted = fitter.feed(block, last=following is None)
         if tracked := tracker.feed(fitted and fitted[0], last=following is None):
             events += tracked.events
-            own = tracked.assessment
-            sample.add(own.windows, own.is_ordinary)
+            assessed = tracked.assessment
+            sample.add(assessed.windows, assessed.is_ordinary)
         block = following
     events += tracker.open_events(final=True)
     tracker.clocks.learn_the_rest()

@@ -77,19 +77,19 @@ def study(
     chosen = span.start + np.flatnonzero(rows.calm[span] & evidence.members[span].any(axis=1))
     if not chosen.size:
         return
-    own = rows[chosen]
-    whole = max(baseline.frames, own.frames.max())
-    baseline.frames = float(np.median(own.frames) if chosen.size > 3 else whole)
-    if (steps := np.diff(own.first_ns)[~own.opens_run[1:]]).size:
+    studied = rows[chosen]
+    whole = max(baseline.frames, studied.frames.max())
+    baseline.frames = float(np.median(studied.frames) if chosen.size > 3 else whole)
+    if (steps := np.diff(studied.first_ns)[~studied.opens_run[1:]]).size:
         baseline.spacing_s = max(float(np.quantile(steps, 0.6)) / NS, 1e-3)
 
     if (running := _running_away(stick, evidence, chosen)).any():
         evidence = replace(evidence, weight=evidence.weight * ~running)
         still = np.zeros(span.stop - evidence.first)
         courses = {k: Bearing(Course(), still) for k in np.flatnonzero(running).tolist()} | courses
-    kept, guessed = _unexplained(stick, own, evidence, chosen, courses)
+    kept, guessed = _unexplained(stick, studied, evidence, chosen, courses)
     away = cleaned(stick, evidence.away[chosen], kept)
-    share = np.minimum(own.frames / baseline.frames, 1)[:, None]
+    share = np.minimum(studied.frames / baseline.frames, 1)[:, None]
     mean = weighted_mean(away, share)
     recent = baseline.waiting[-1].values if baseline.waiting else baseline.anchor
     about = np.nan_to_num(signature.deviation(recent[None], baseline.anchor))
@@ -105,13 +105,15 @@ def study(
     rotation = centre + weighted_mean(wrap(modelled - centre), in_model)
     baseline.waiting.append(
         Lesson(
-            int(own.first_ns[0]),
-            int(own.last_ns[-1]),
+            int(studied.first_ns[0]),
+            int(studied.last_ns[-1]),
             chosen.size,
             baseline.anchor + mean,
-            (evidence.weight[chosen] * own.measured).sum(axis=0),
+            (evidence.weight[chosen] * studied.measured).sum(axis=0),
             np.where(in_model.any(axis=0), rotation, np.nan),
-            weighted_mean(model_variance(own.slow_variance, own.standing_variance), in_model),
+            weighted_mean(
+                model_variance(studied.slow_variance, studied.standing_variance), in_model
+            ),
             squares,
             counts,
         )
@@ -142,20 +144,20 @@ def _pooled(signature: Signature, away: Floats, share: Floats) -> Floats:
     steps = np.diff(away[:, signature.magnitudes], axis=0)
     noise = robust_sigma(steps[steps != 0]) / np.sqrt(2)
     run = int(np.clip(np.nan_to_num(noise / _POOLED_SIGMA) ** 2, 1, SPANS[2]))
-    starts, own = np.arange(0, len(away), run), np.arange(len(away)) // run
-    mean = (np.add.reduceat(away * share, starts) / np.add.reduceat(share, starts))[own]
+    starts, run_of_row = np.arange(0, len(away), run), np.arange(len(away)) // run
+    mean = (np.add.reduceat(away * share, starts) / np.add.reduceat(share, starts))[run_of_row]
     return np.asarray(np.sqrt(share) * (mean + (away - mean) / np.sqrt(run)))
 
 
 def _unexplained(
-    stick: Yardstick, own: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Bearing]
+    stick: Yardstick, studied: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Bearing]
 ) -> tuple[Floats, Bools]:
     """Return what the regression leaves of each angle that is not a clock's doing, and the PMUs
     for which that is only guessed.
 
     A wrong clock still shows how its angle moves with the feeder, once its course is taken off.
     """
-    offset, weight = evidence.offset_rad[chosen], evidence.weight[chosen] * own.measured
+    offset, weight = evidence.offset_rad[chosen], evidence.weight[chosen] * studied.measured
     value = np.nan_to_num(evidence.value_rad[ROW, chosen - evidence.first])
     usual = (evidence.unlearned + evidence.usual_variance)[ROW, chosen - evidence.first]
     # Huber's rule: a clock that has begun to move must not teach the weights before it is found.
@@ -163,15 +165,15 @@ def _unexplained(
     clean_rad = np.clip(value, -reach, reach)
     clean_rad = np.where(weight > 0, clean_rad, weighted_mean(clean_rad, weight))
     # Whatever a clock does, the model still shows what the weights have wrong.
-    kept = clean_rad + np.nan_to_num(wrap(offset - value)) * own.measured
+    kept = clean_rad + np.nan_to_num(wrap(offset - value)) * studied.measured
     guessed: Bools = weight.sum(axis=0) == 0
     for pmu, (course, grid_rad) in courses.items():
         grid_rad = grid_rad[chosen - evidence.first]
-        seen = np.flatnonzero(own.measured[:, pmu] & np.isfinite(offset[:, pmu] + grid_rad))
+        seen = np.flatnonzero(studied.measured[:, pmu] & np.isfinite(offset[:, pmu] + grid_rad))
         if guessed[pmu] and seen.size:
             cells = ROW, chosen[seen] - evidence.first, pmu
             reach = stick.limit * np.sqrt(evidence.variance[cells])
-            time_s = own.middle_ns[seen] / NS
+            time_s = studied.middle_ns[seen] / NS
             steps = evidence.usual_variance[0, *cells[1:]] + evidence.unlearned[0, *cells[1:]]
             own_rad = evidence.value_rad[cells] - grid_rad[seen]
             clock, known = _wrong_clock(
@@ -217,7 +219,7 @@ def learn_levels(stick: Yardstick, now_ns: int, sound: Bools, *, limited: bool) 
     """
     baseline, white = stick.baseline, stick.likeliest[0] / WHITE_SHARE[0]
     while baseline.waiting:
-        waited_rows = sum(own.rows for own in baseline.waiting[1:])
+        waited_rows = sum(later.rows for later in baseline.waiting[1:])
         lesson = baseline.waiting[0]
         ripe = now_ns - lesson.last_ns >= ANCHOR_DELAY_S * NS and waited_rows >= SPANS[2]
         if not (

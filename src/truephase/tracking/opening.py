@@ -49,12 +49,12 @@ class Onset:
 
 def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> Onset:
     """Look into the alarm at `row`."""
-    own = row - evidence.first
-    score = evidence.score[:, own] * ~rows.suspended[row]
+    tested_row = row - evidence.first
+    score = evidence.score[:, tested_row] * ~rows.suspended[row]
     test = int(score.max(axis=1).argmax())
     level_test = test + ROW * (test < ROW)
-    change, level = evidence.value_rad[test, own], evidence.value_rad[level_test, own]
-    limit_rad = stick.limit * np.sqrt(evidence.variance[test, own])
+    change, level = evidence.value_rad[test, tested_row], evidence.value_rad[level_test, tested_row]
+    limit_rad = stick.limit * np.sqrt(evidence.variance[test, tested_row])
     among = np.isfinite(change) & ~rows.suspended[row]
     before = np.nan_to_num(level - change)
     run = int(np.flatnonzero(np.append(True, rows.opens_run[1 : row + 1]))[-1])
@@ -84,7 +84,7 @@ def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> On
     starts = _likeliest_starts(offset - before, evidence.weight, earliest, row)
     lasts: bool | None = bool(moved.any())
     if lasts and SPANS[test] < SPANS[2]:
-        later = against(evidence.value_rad[ROW, own:], believed[row:]) - before
+        later = against(evidence.value_rad[ROW, tested_row:], believed[row:]) - before
         reach = np.minimum(np.abs(change) / 2, limit_rad[among].max())
         gross = score[test].max() > (_GROSS * stick.limit) ** 2
         worst = int(np.argmax(np.where(moved, np.abs(change) / limit_rad, 0)))
@@ -149,11 +149,11 @@ def _likeliest_starts(offset_rad: Floats, weight: Floats, earliest: int, row: in
 def _lasts(away: Floats, frames: Ints, gross: bool) -> bool | None:
     """Tell whether enough rows in turn have `away` over 1; None if they have not all come."""
     count = total = 0
-    for value, own in zip(away[: LOOK_AHEAD + 1].tolist(), frames.tolist(), strict=False):
+    for value, row_frames in zip(away[: LOOK_AHEAD + 1].tolist(), frames.tolist(), strict=False):
         if value < 1 and count:
             return False
         if not np.isnan(value):
-            count, total = count + 1, total + own
+            count, total = count + 1, total + row_frames
         if total >= LEAST_FRAMES and (gross or count >= LEAST_FRAMES):
             return True
     return False if len(away) > LOOK_AHEAD else None

@@ -40,7 +40,7 @@ class Regression:
         away = np.where(missing, 0.0, away)
         rows = np.flatnonzero(missing.any(axis=1))
         for group in equal_rows(missing[rows]):
-            own, lost = rows[group], missing[rows[group[0]]]
+            alike, lost = rows[group], missing[rows[group[0]]]
             whitening = self.whitening[lost]
             precision = whitening @ whitening.T
             # A PMU with no angle left has no rotation: hold it at zero.
@@ -48,8 +48,8 @@ class Regression:
             size = np.maximum(precision.diagonal(), 1e-30)
             held = free * np.maximum(size @ free, 1.0) @ free.T
             covariance = np.linalg.inv(precision + held + np.diag(1e-9 * size))
-            away[np.ix_(own, lost)] = -(away[own] @ self.whitening) @ whitening.T @ covariance
+            away[np.ix_(alike, lost)] = -(away[alike] @ self.whitening) @ whitening.T @ covariance
             gain = self.gain[:, lost] * ~unlearned[lost]
             gain = gain - gain[~self.turning[lost].any(axis=0)].sum(axis=0) / len(gain)
-            added[own] = (gain @ covariance * gain).sum(axis=1)
+            added[alike] = (gain @ covariance * gain).sum(axis=1)
         return away, added

@@ -15,10 +15,10 @@ def source_span(shifts: Sequence[Shift], time_ns: Ints) -> tuple[int, int] | Non
     """Return the stamps from which the values of these times come; None if none is shifted."""
     first_ns, last_ns = int(time_ns.min()), int(time_ns.max())
     lates_s = [
-        own.late_s + own.drift_s_per_s * (at_ns - own.first_ns) / NS
-        for own in shifts
-        if own.first_ns <= last_ns and own.last_ns >= first_ns
-        for at_ns in (max(own.first_ns, first_ns), min(own.last_ns, last_ns))
+        shift.late_s + shift.drift_s_per_s * (at_ns - shift.first_ns) / NS
+        for shift in shifts
+        if shift.first_ns <= last_ns and shift.last_ns >= first_ns
+        for at_ns in (max(shift.first_ns, first_ns), min(shift.last_ns, last_ns))
     ]
     if not lates_s:
         return None
@@ -29,8 +29,8 @@ def source_span(shifts: Sequence[Shift], time_ns: Ints) -> tuple[int, int] | Non
 
 def _late_s(shifts: Sequence[Shift], time_ns: Ints) -> Floats:
     """Return how late each stamp was measured; NaN where it is not shifted."""
-    ends = np.array([(own.first_ns, own.last_ns) for own in shifts], np.int64)
-    line = np.array([(own.late_s, own.drift_s_per_s) for own in shifts])
+    ends = np.array([(shift.first_ns, shift.last_ns) for shift in shifts], np.int64)
+    line = np.array([(shift.late_s, shift.drift_s_per_s) for shift in shifts])
     row = np.searchsorted(ends[:, 0], time_ns, side="right") - 1
     late = line[row, 0] + line[row, 1] * (time_ns - ends[row, 0]) / NS
     return np.where((row >= 0) & (time_ns <= ends[row, 1]), late, np.nan)

@@ -75,8 +75,8 @@ class Signature:
         """Return rows by three: one PMU's summed log voltages, conductances and susceptances."""
         amps = self._amps.size
         kind = np.repeat([-1, 0, 1, 2], [self._volts.size, self._sized.size, amps, amps])
-        own = self.pmu == pmu
-        return np.asarray(np.nan_to_num(values[:, own]) @ (kind[own, None] == np.arange(3)))
+        of_pmu = self.pmu == pmu
+        return np.asarray(np.nan_to_num(values[:, of_pmu]) @ (kind[of_pmu, None] == np.arange(3)))
 
     def angles_apart(self, values: Floats, reference: Bools) -> Floats:
         """Return each PMU's angle from the `reference`, less whole steps of 30 degrees."""

@@ -63,7 +63,9 @@ def learn_standing_errors(
         angle_sigma_rad=np.where(seen, np.maximum(angle, LEAST_SIGMA), stated.angle_sigma_rad),
     )
     warnings = []
-    if unseen := [name for name, own in zip(site.channel_names, seen, strict=True) if not own]:
+    if unseen := [
+        name for name, is_seen in zip(site.channel_names, seen, strict=True) if not is_seen
+    ]:
         warnings.append(f"No data for {', '.join(unseen)}: the stated accuracies stand.")
     if not site.has_model:
         return errors, warnings
@@ -163,8 +165,8 @@ class _Learner:
                 alike = float(sizes[period[fit.rows]].mean())
                 # Where a load is not as modelled, that lasts as long as any standing error.
                 alike = float(steady.sum()) if fit.weights.prior.loose else alike
-                own = _fit_evidence(fit, part.estimator.errors, alike, int(steady.sum()))
-                information, pull = information + own[0], pull + own[1]
+                evidence = _fit_evidence(fit, part.estimator.errors, alike, int(steady.sum()))
+                information, pull = information + evidence[0], pull + evidence[1]
                 loose += len(fit) * fit.weights.prior.loose
         return information, pull, bool(2 * loose > steady.sum())
 
@@ -276,6 +278,6 @@ def _fit_evidence(fit: Fit, errors: ErrorModel, alike: float, total: int) -> tup
         math.sqrt(total) * prior.standing_factor,
         common,
     ]
-    own = weights.random + weights.unsure * alike
-    weighted = Covariance(own, np.concatenate(causes), weights.used).inverse().times(effect)
+    independent = weights.random + weights.unsure * alike
+    weighted = Covariance(independent, np.concatenate(causes), weights.used).inverse().times(effect)
     return len(fit) * weighted @ effect.T, weighted @ residual

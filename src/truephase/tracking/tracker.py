@@ -93,9 +93,9 @@ _LEARNED = TypeAdapter(tuple[_Learned], config=RECORDS)
 def frame_variance(site: Site, angle_sigma_rad: Floats) -> Floats:
     """Return the variance of each PMU's voltage angle against a reference's, in one frame."""
     voltages = site.channels.membership * site.channels.is_voltage[:, None]
-    own = angle_sigma_rad**2 @ voltages / np.maximum(voltages.sum(axis=0), 1) ** 2
+    variance = angle_sigma_rad**2 @ voltages / np.maximum(voltages.sum(axis=0), 1) ** 2
     trusted = site.channels.trusted
-    return np.asarray(own + (own[trusted].mean() if trusted.any() else own.mean()))
+    return np.asarray(variance + (variance[trusted].mean() if trusted.any() else variance.mean()))
 
 
 class Tracker:
@@ -215,8 +215,10 @@ class Tracker:
     def open_events(self, *, final: bool = False) -> list[Event]:
         """Return the episodes that have not ended. If `final`, those in a lull are over."""
         pairs = [(episode, 0) for episode in self._runs.values()]
-        pairs += [(own.episode, own.lull_rows) for own in self.clocks.followers.values()]
-        pairs += [(own.episode, own.absent_rows) for own in self.health.findings]
+        pairs += [
+            (follower.episode, follower.lull_rows) for follower in self.clocks.followers.values()
+        ]
+        pairs += [(finding.episode, finding.absent_rows) for finding in self.health.findings]
         return self._events(self._ended, ongoing=False) * final + [
             event
             for episode, lapse in pairs
@@ -231,7 +233,7 @@ class Tracker:
     def save_episodes(self) -> bytes:
         """Return the open episodes as JSON. It is small enough to store with every window."""
         names = self.site.channel_names
-        followers = {own.episode.pmu: own for own in self.clocks.followers.values()}
+        followers = {follower.episode.pmu: follower for follower in self.clocks.followers.values()}
         return OpenEpisodes(names, followers, self._runs, self.health).as_json()
 
     def save_learning(self) -> bytes:
@@ -245,9 +247,9 @@ class Tracker:
         saved = _EPISODES.validate_json(episodes)[0]
         names, channels = self.site.pmu_names, self.site.channel_names
         self.clocks.followers = {
-            names.index(n): own for n, own in saved.followers.items() if n in names
+            names.index(n): follower for n, follower in saved.followers.items() if n in names
         }
-        self._runs = {n: own for n, own in saved.runs.items() if n in names}
+        self._runs = {n: episode for n, episode in saved.runs.items() if n in names}
         if saved.health is not None and saved.channels == channels:
             self.health = saved.health
         if (
@@ -263,14 +265,14 @@ class Tracker:
         if episode.kind == "spoofed" or episode.causes.keys() & {SAG, OUTAGE}:
             return False
         return any(
-            own.shifted
-            and own.start_ns - NS <= episode.start_ns <= episode.end_ns <= own.end_ns + _ECHO_NS
-            and (episode.pmu in (own.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
-            for own in (*self._shifted, *(f.episode for f in self.clocks.followers.values()))
+            clock.shifted
+            and clock.start_ns - NS <= episode.start_ns <= episode.end_ns <= clock.end_ns + _ECHO_NS
+            and (episode.pmu in (clock.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
+            for clock in (*self._shifted, *(f.episode for f in self.clocks.followers.values()))
         )
 
     def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
-        self._shifted += [own for own in episodes if own.shifted and not ongoing]
+        self._shifted += [episode for episode in episodes if episode.shifted and not ongoing]
         return [
             episode.event(self.site.frequency_hz, ongoing=ongoing)
             for episode in episodes

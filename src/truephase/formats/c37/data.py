@@ -85,25 +85,29 @@ class _Fields:
         start = np.array([place for place, _ in places], int)
         self.is_float = np.array([is_float for _, is_float in places], bool)
         self._groups = [
-            (np.flatnonzero(own), (start[own, None] + np.arange(int(dtype[-1]))).ravel(), dtype)
-            for own, dtype in ((self.is_float, ">f4"), (~self.is_float, integer))
-            if own.any()
+            (
+                np.flatnonzero(in_format),
+                (start[in_format, None] + np.arange(int(dtype[-1]))).ravel(),
+                dtype,
+            )
+            for in_format, dtype in ((self.is_float, ">f4"), (~self.is_float, integer))
+            if in_format.any()
         ]
 
     def read(self, raw: Ints) -> Floats:
         values = np.empty((len(raw), self.is_float.size))
         for columns, places, dtype in self._groups:
-            own = slice(None) if len(self._groups) == 1 else columns
-            values[:, own] = raw.take(places, axis=1).view(dtype)
+            group_columns = slice(None) if len(self._groups) == 1 else columns
+            values[:, group_columns] = raw.take(places, axis=1).view(dtype)
         return values
 
     def write(self, raw: Ints, values: Floats) -> None:
         for columns, places, dtype in self._groups:
-            own = values[:, columns]
+            part = values[:, columns]
             if dtype != ">f4":
                 limits = np.iinfo(dtype)
-                own = np.clip(np.rint(np.nan_to_num(own, nan=_ABSENT)), limits.min, limits.max)
-            raw[:, places] = np.ascontiguousarray(own, dtype).view(np.uint8)
+                part = np.clip(np.rint(np.nan_to_num(part, nan=_ABSENT)), limits.min, limits.max)
+            raw[:, places] = np.ascontiguousarray(part, dtype).view(np.uint8)
 
 
 class DataCodec:
@@ -134,8 +138,8 @@ class DataCodec:
         if self.frame_size > most_bytes:
             raise FrameError("the configuration describes frames over 65,535 bytes. Split it.")
         self._fields = {
-            key: _Fields(own, ">u2" if key in ("stat", "digital") else ">i2")
-            for key, own in places.items()
+            key: _Fields(columns, ">u2" if key in ("stat", "digital") else ">i2")
+            for key, columns in places.items()
         }
         phasors = [(k, s, p) for k, s in enumerate(config.stations) for p in s.phasors]
         self.phasor_station = np.array([index for index, _, _ in phasors], int)

@@ -69,7 +69,9 @@ class MeterColumns:
         self.multiplier = self._take("multiplier", _MULTIPLIER)
         self.quality = self._take("quality", _QUALITY)
         self.measures = slots or self._measures()
-        self._free = [k for k in self._free if k not in {own.column for own in self.measures}]
+        self._free = [
+            k for k in self._free if k not in {measure.column for measure in self.measures}
+        ]
         self.descriptions = [k for k in self._free if self._describes(k)]
         """Columns that say which register a row is of: its unit, direction or tariff."""
         self.unused = [table.names[k] for k in self._free if k not in self.descriptions]
@@ -87,7 +89,7 @@ class MeterColumns:
         return name in _REGISTER.split() or name.endswith(("category", "tariff", "readingtype"))
 
     def _stated(self, key: str) -> int | None:
-        mapped = next((name for own, name in self.spec.columns.items() if own == key), None)
+        mapped = next((name for role, name in self.spec.columns.items() if role == key), None)
         if mapped is None:
             return None
         if (found := find_column(self.table.names, squeezed(mapped))) is None:
@@ -137,7 +139,7 @@ class MeterColumns:
     def _measures(self) -> list[Measure]:
         if self.element is None:
             wide = [self._of_a_meter(k) for k in self._free]
-            if any(self.names.is_known(own.meter or "") for own in wide):
+            if any(self.names.is_known(slot.meter or "") for slot in wide):
                 return wide
         active, reactive = self._readings("kw", _ACTIVE), self._readings("kvar", _REACTIVE)
         if self.element is None and "kw" not in self.spec.columns:
@@ -200,7 +202,7 @@ class MeterColumns:
         counted = [k for k, match in numbers.items() if match and not self.names.is_known(names[k])]
         if len(timed) >= _LEAST_SLOTS:
             clocks = [[_after_midnight_s(m) for m in _CLOCK.finditer(names[k])] for k in timed]
-            columns, first_s = timed, np.array([own[0] for own in clocks])
+            columns, first_s = timed, np.array([clock[0] for clock in clocks])
             length_s = int(np.median(np.diff(first_s)))
             first_s[-1] += 86400 * (first_s[-1] == 0)
             are_ends = first_s[0] > 0 if self.spec.stamp is None else self.spec.stamp == "end"
@@ -221,7 +223,7 @@ class MeterColumns:
                 "interval, in order."
             )
         self._free = [k for k in self._free if k not in columns]
-        unit = next((own for k in columns if (own := _unit_text(self._header(k)))), "")
+        unit = next((unit_text for k in columns if (unit_text := _unit_text(self._header(k)))), "")
         slot = Measure(0, unit, unit.lower().endswith(("var", "varh")))
         return [
             replace(slot, column=k, slot_ns=(int(start_s) * NS, length_s * NS))

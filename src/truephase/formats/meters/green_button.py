@@ -67,7 +67,7 @@ def green_button_rows(
     for block in blocks:
         metering = metering_of.find(block)
         point = point_of.find(metering or block)
-        kind = next((linked[own] for own in (metering or block).related if own in linked), None)
+        kind = next((linked[link] for link in (metering or block).related if link in linked), None)
         fields = (kind or _nearest(types, block) or block).fields
         code = fields.get("uom")
         unit = Unit.within(_UNITS.get(code, "") if code else spec.unit or "Wh")
@@ -77,7 +77,7 @@ def green_button_rows(
             others[f"unit code {code}"] = None
             continue
         ids = [point.own_links[0].rpartition("/")[2]] if point and point.own_links else []
-        aliases = [own for own in (*ids, point and point.title, file.stem) if own]
+        aliases = [candidate for candidate in (*ids, point and point.title, file.stem) if candidate]
         meter = names.chosen(aliases, aliases[0] if len(points) > 1 else file.stem)
         label = f"flow direction {fields.get('flowdirection', '1')}"
         sense = Sense.of(label, spec.registers).refined(Sense(_FLOWS.get(label.split()[-1])))
@@ -87,11 +87,15 @@ def green_button_rows(
         values = values * 10.0 ** np.clip(
             _number(fields.get("poweroftenmultiplier") or "0"), -12, 12
         )
-        own = (length_s < _DAY_S) | (not has_intervals)
-        notes.dropped_rows["sums over a day or more, beside intervals"] += int((~own).sum())
+        wanted_length = (length_s < _DAY_S) | (not has_intervals)
+        notes.dropped_rows["sums over a day or more, beside intervals"] += int(
+            (~wanted_length).sum()
+        )
         register = registers.number(Register(meter, phase, label, unit, sense, 1.0, cumulative))
-        start_ns, length_ns = (column[own].astype(np.int64) * NS for column in (start_s, length_s))
-        yield Rows.of(register, start_ns, length_ns, values[own])
+        start_ns, length_ns = (
+            column[wanted_length].astype(np.int64) * NS for column in (start_s, length_s)
+        )
+        yield Rows.of(register, start_ns, length_ns, values[wanted_length])
     if others:
         notes.warn(f"Readings of other quantities were left out: {listed(list(others))}.")
 
@@ -101,7 +105,9 @@ class _Parents:
 
     def __init__(self, parents: list[_Entry]) -> None:
         self.parents = parents
-        self._linked = {link: own for own in parents for link in own.own_links[:1] + own.related}
+        self._linked = {
+            link: parent for parent in parents for link in parent.own_links[:1] + parent.related
+        }
 
     def find(self, child: _Entry) -> _Entry | None:
         for link in child.own_links:
@@ -170,7 +176,7 @@ def _tag(element: Element) -> str:
 
 
 def _leaves(element: Element) -> dict[str, str]:
-    return {_tag(own): (own.text or "").strip() for own in element.iter() if not len(own)}
+    return {_tag(child): (child.text or "").strip() for child in element.iter() if not len(child)}
 
 
 def _number(text: str | None) -> float:

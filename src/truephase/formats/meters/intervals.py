@@ -24,17 +24,17 @@ def spacings_ns(rows: Rows, meter: Ints, stated_ns: int) -> Ints:
 
     One that is written only when it has something, such as the export, has its meter's.
     """
-    own = _spacings_ns(rows, meter.size, stated_ns)
+    by_register = _spacings_ns(rows, meter.size, stated_ns)
     if np.unique(meter).size == meter.size:
-        return own
+        return by_register
     steps = _snapped(steps_before(rows), stated_ns)
-    kept_to = np.bincount(rows.register, steps == own[rows.register], meter.size)
+    kept_to = np.bincount(rows.register, steps == by_register[rows.register], meter.size)
     regular = kept_to >= np.maximum(_REGULAR * np.bincount(rows.register, None, meter.size), 3)
     if regular.all():
-        return own
+        return by_register
     merged = replace(rows, register=meter[rows.register])
     merged = merged[np.lexsort((merged.time_ns, merged.register))]
-    return np.where(regular, own, _spacings_ns(merged, meter.size, stated_ns)[meter])
+    return np.where(regular, by_register, _spacings_ns(merged, meter.size, stated_ns)[meter])
 
 
 def _spacings_ns(rows: Rows, count: int, stated_ns: int) -> Ints:
@@ -44,7 +44,7 @@ def _spacings_ns(rows: Rows, count: int, stated_ns: int) -> Ints:
     if not steps.size:
         return np.full(count, stated_ns)
     usual = int(np.quantile(steps, 0.25, method="lower"))
-    own = np.nan_to_num(group_quantile(steps, owner, count, 0.25)).astype(np.int64)
+    spacing = np.nan_to_num(group_quantile(steps, owner, count, 0.25)).astype(np.int64)
     # A few readings far apart are the meter's own rhythm if they are on its marks from end to end.
     first, last = (
         np.nan_to_num(
@@ -52,11 +52,11 @@ def _spacings_ns(rows: Rows, count: int, stated_ns: int) -> Ints:
         )
         for share in (0, 1)
     )
-    off_marks = rows.time_ns % np.maximum(own, 1)[rows.register] != 0
-    rhythmic = (first <= own) & (last >= np.ptp(rows.time_ns) - own)
+    off_marks = rows.time_ns % np.maximum(spacing, 1)[rows.register] != 0
+    rhythmic = (first <= spacing) & (last >= np.ptp(rows.time_ns) - spacing)
     rhythmic &= np.bincount(rows.register, off_marks, count) == 0
     enough = np.bincount(owner, minlength=count) >= _ENOUGH_STEPS
-    return np.where((own > 0) & (enough | rhythmic | (own < usual)), own, usual)
+    return np.where((spacing > 0) & (enough | rhythmic | (spacing < usual)), spacing, usual)
 
 
 def lengths_ns(rows: Rows, spacing_ns: Ints, stated_ns: int, by_spacing: Bools) -> Ints:

@@ -28,7 +28,11 @@ class MeterNames:
         """Return its index among the feeder's devices, or -1."""
         name, known = meter.casefold(), self.network.device_index
         name = self._mapped.get(name) or self._unpadded.get(name.lstrip("0")) or name
-        found = [known[own] for own in (name, *(c + name for c in _CLASSES)) if own in known]
+        found = [
+            known[candidate]
+            for candidate in (name, *(c + name for c in _CLASSES))
+            if candidate in known
+        ]
         return found[0] if len(found) == 1 else -1
 
     def is_known(self, meter: str) -> bool:

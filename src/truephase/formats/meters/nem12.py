@@ -106,4 +106,9 @@ def _parsed(file: InputFile, number: int, lines: list[str]) -> list[tuple[str, s
             f"not readable as NEM12 ({str(error.__cause__ or error)[:100]}). Export it again.",
             f"the data stream from line {number}",
         ) from error
-    return [(nmi, suffix, own) for nmi in found for suffix, own in found[nmi].items() if own]
+    return [
+        (nmi, suffix, readings)
+        for nmi in found
+        for suffix, readings in found[nmi].items()
+        if readings
+    ]

@@ -30,9 +30,9 @@ def register_signs(
     bounds = np.searchsorted(rows.register, np.arange(len(registers) + 1))
     groups: dict[tuple[str, int, bool], list[int]] = defaultdict(list)
     for index in np.flatnonzero(np.diff(bounds)).tolist():
-        own = registers[index]
-        if own.sense.flow != "ignore":
-            groups[own.meter, own.phase, own.unit.reactive].append(index)
+        register = registers[index]
+        if register.sense.flow != "ignore":
+            groups[register.meter, register.phase, register.unit.reactive].append(index)
 
     def times(index: int) -> Ints:
         return rows.time_ns[bounds[index] : bounds[index + 1]]
@@ -73,8 +73,8 @@ def _best(registers: list[Register], members: list[int], cumulative: Bools) -> l
     members = [k for k in members if registers[k].sense.flow == "net"] or members
 
     def rank(index: int) -> tuple[bool, bool, bool]:
-        own = registers[index]
-        return not own.unit.energy, bool(cumulative[index]), own.sense.share != "total"
+        register = registers[index]
+        return not register.unit.energy, bool(cumulative[index]), register.sense.share != "total"
 
     ways = [[k for k in members if (registers[k].sense.flow == "export") == out] for out in (0, 1)]
     return [k for way in ways for k in way if rank(k) == min(map(rank, way))]

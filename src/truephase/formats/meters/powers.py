@@ -26,8 +26,10 @@ class Powers:
     ) -> None:
         self.spec, self.registers, self.device = site.spec.meters, registers, device
         self.source, self.notes = source, notes
-        self._size_va = np.array([own.rating_va * (own.sign > 0) for own in site.network.devices])
-        self._is_energy = np.array([own.unit.energy for own in registers])
+        self._size_va = np.array(
+            [device.rating_va * (device.sign > 0) for device in site.network.devices]
+        )
+        self._is_energy = np.array([register.unit.energy for register in registers])
         self._is_drawn = np.array(
             [not r.unit.reactive and r.sense.flow != "export" for r in registers]
         )
@@ -36,10 +38,13 @@ class Powers:
     def of(self, rows: Rows) -> Rows:
         """Return watts or vars, stamped at their intervals' ends, by register and time."""
         rows = self._distinct(rows)
-        scale = np.array([own.unit.scale for own in self.registers])
+        scale = np.array([register.unit.scale for register in self.registers])
         rows = replace(rows, values=rows.values * scale[rows.register])
         stated_ns = round(self.spec.interval_s * NS)
-        kinds = [f"{own.unit.reactive}{own.phase}{own.meter}" for own in self.registers]
+        kinds = [
+            f"{register.unit.reactive}{register.phase}{register.meter}"
+            for register in self.registers
+        ]
         spacing_ns = spacings_ns(rows, np.unique(kinds, return_inverse=True)[1], stated_ns)
         self.cumulative = self._running_totals(rows, spacing_ns)
         length_ns = lengths_ns(rows, spacing_ns, stated_ns, self._by_spacing(rows, spacing_ns))
@@ -56,7 +61,9 @@ class Powers:
             np.diff(rows.register, prepend=-1) | np.diff(rows.time_ns, prepend=0)
         )
         values, clash = merge_rows(rows.values[:, None], starts)
-        active = ~np.array([own.unit.reactive for own in self.registers])[rows.register[starts]]
+        active = ~np.array([register.unit.reactive for register in self.registers])[
+            rows.register[starts]
+        ]
         repeats = np.diff(starts, append=len(rows)) - 1
         self.notes.dropped_rows["repeated time"] += int(repeats[active].sum())
         self.notes.dropped_rows["conflicting readings"] += int(clash[active].sum())
@@ -84,10 +91,10 @@ class Powers:
                 f"{spec.interval_s:g} s. Set interval_s in the site file's [meters]."
             )
         by_spacing = self._is_energy | (not denied and spec.interval_s > 0)
-        for own in np.unique(spacing_ns[differs & by_spacing])[:4]:
+        for spacing in np.unique(spacing_ns[differs & by_spacing])[:4]:
             self.notes.warn(
-                f"The readings of {self._meters(differs & by_spacing & (spacing_ns == own))} are "
-                f"{own / NS:g} s apart, which was taken as their interval."
+                f"The readings of {self._meters(differs & by_spacing & (spacing_ns == spacing))} are "
+                f"{spacing / NS:g} s apart, which was taken as their interval."
             )
         return np.asarray(by_spacing)
 
@@ -96,25 +103,28 @@ class Powers:
         said = [
             self.spec.cumulative if r.cumulative is None else r.cumulative for r in self.registers
         ]
-        found = np.array([bool(own) for own in said]) & self._is_energy
-        is_open = np.array([own is None for own in said]) & self._is_energy
+        found = np.array([bool(stated) for stated in said]) & self._is_energy
+        is_open = np.array([stated is None for stated in said]) & self._is_energy
         stepped, rises = steps_before(rows) > 0, np.diff(rows.values, prepend=0)
-        labels = np.array([own.label for own in self.registers])
+        labels = np.array([register.label for register in self.registers])
         per_hour, still = 3600 * NS / np.maximum(spacing_ns, 1), np.zeros(labels.size, bool)
         for label in np.unique(labels[is_open]):
             chosen = is_open & (labels == label)
-            own = stepped & chosen[rows.register]
-            if not own.any() or (rises[own] >= 0).mean() < _NEVER_FALLS:
+            counted = stepped & chosen[rows.register]
+            if not counted.any() or (rises[counted] >= 0).mean() < _NEVER_FALLS:
                 continue
             as_read, as_steps = (
-                self._loading(rows.register[own], values[own], per_hour, chosen)
+                self._loading(rows.register[counted], values[counted], per_hour, chosen)
                 for values in (rows.values, rises)
             )
-            lasting = own.sum() >= _A_DAY_OF_STEPS * chosen.sum() and (rises[own] > 0).mean() > 0.25
+            lasting = (
+                counted.sum() >= _A_DAY_OF_STEPS * chosen.sum()
+                and (rises[counted] > 0).mean() > 0.25
+            )
             suits = as_read > 2 and _is_nearer(as_steps, as_read, _USUAL_LOADING)
-            if rises[own].any() and (lasting or suits or _SAYS_CUMULATIVE.search(label)):
+            if rises[counted].any() and (lasting or suits or _SAYS_CUMULATIVE.search(label)):
                 found |= chosen
-            elif not self._is_drawn[chosen].any() or not (rises[own].any() or as_read < 25):
+            elif not self._is_drawn[chosen].any() or not (rises[counted].any() or as_read < 25):
                 still |= chosen  # An export, or a total that stands still: as the other registers.
         if (found & is_open).any():
             found |= still
@@ -125,24 +135,33 @@ class Powers:
         return np.asarray(found)
 
     def _differences(self, rows: Rows) -> Rows:
-        own, steps = self.cumulative[rows.register], steps_before(rows)
+        is_total, steps = self.cumulative[rows.register], steps_before(rows)
         rises = np.diff(rows.values, prepend=0)
         may_fall = np.array([r.sense.flow == "net" for r in self.registers])[rows.register]
-        reset = own & (steps > 0) & (rises < 0) & ~may_fall
+        reset = is_total & (steps > 0) & (rises < 0) & ~may_fall
         self.notes.dropped_rows["running totals that went back"] += int(reset.sum())
-        values, length_ns = np.where(own, rises, rows.values), np.where(own, steps, rows.length_ns)
-        return replace(rows, values=values, length_ns=length_ns)[~own | ((steps > 0) & ~reset)]
+        values, length_ns = (
+            np.where(is_total, rises, rows.values),
+            np.where(is_total, steps, rows.length_ns),
+        )
+        return replace(rows, values=values, length_ns=length_ns)[~is_total | ((steps > 0) & ~reset)]
 
     def _multipliers(self, rows: Rows) -> Floats:
         """A file may list multipliers that it has applied already; the model's loads tell."""
         given = {name.casefold(): factor for name, factor in self.spec.multipliers.items()}
-        stated = np.array([given.get(own.meter.casefold(), np.nan) for own in self.registers])
-        factors = np.array([own.multiplier for own in self.registers])
+        stated = np.array(
+            [given.get(register.meter.casefold(), np.nan) for register in self.registers]
+        )
+        factors = np.array([register.multiplier for register in self.registers])
         chosen, applied = (factors != 1) & np.isnan(stated), self.spec.multiplied
         if chosen.any() and applied is None:
             bare, scaled, others = (
-                self._loading(rows.register, rows.values, scale, own)
-                for scale, own in ((factors**0, chosen), (factors, chosen), (factors, factors == 1))
+                self._loading(rows.register, rows.values, scale, scaled)
+                for scale, scaled in (
+                    (factors**0, chosen),
+                    (factors, chosen),
+                    (factors, factors == 1),
+                )
             )
             applied = _is_nearer(bare, scaled, others if others > 0 else _USUAL_LOADING)
             self.notes.warn(

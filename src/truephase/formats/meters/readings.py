@@ -43,11 +43,11 @@ def read_meters_noting(
     little memory; or, if there are none, the nearest.
     """
     files, names, source = open_inputs(path, notes.warnings), MeterNames(site), str(path)
-    near, own = _Near(span_ns, round(2 * site.spec.meters.interval_s * NS)), Notes()
-    registers, parts = _rows(files, site, names, own, near.marks)
+    near, read_notes = _Near(span_ns, round(2 * site.spec.meters.interval_s * NS)), Notes()
+    registers, parts = _rows(files, site, names, read_notes, near.marks)
     if not sum(map(len, parts)) and near.moved():
-        registers, parts = _rows(files, site, names, own := Notes(), near.marks)
-    notes.add(own)
+        registers, parts = _rows(files, site, names, read_notes := Notes(), near.marks)
+    notes.add(read_notes)
     notes.flags["rows far from the recording's time"] += near.passed_over
     device = names.devices([register.meter for register in registers], source, notes)
     rows = Rows.joined(parts) if parts else None
@@ -60,7 +60,7 @@ def read_meters_noting(
     notes.dropped_rows["unknown meter"] += int((~known & is_active[rows.register]).sum())
     powers = Powers(site, registers, device, source, notes)
     rows = powers.of(rows[known & np.isfinite(rows.values)])
-    is_load = np.array([own.sign > 0 for own in site.network.devices])[device]
+    is_load = np.array([load.sign > 0 for load in site.network.devices])[device]
     signs = register_signs(registers, rows, powers.cumulative, is_load, source, notes)
     rows = rows[signs[rows.register] != 0]
     meters, by_meter = _by_meter(registers, rows, signs, notes)
@@ -126,7 +126,7 @@ def _by_meter(
     registers: list[Register], rows: Rows, signs: Floats, notes: Notes
 ) -> tuple[list[tuple[str, int]], Series]:
     """Return each meter's phases, and their W and var; NaN where there is no var."""
-    index = {own: k for k, own in enumerate({(r.meter, r.phase): None for r in registers})}
+    index = {key: k for k, key in enumerate({(r.meter, r.phase): None for r in registers})}
     whole_of = np.array([2 * index[r.meter, r.phase] + r.unit.reactive for r in registers])
     values = (rows.values * signs[rows.register])[:, None]
     sums, dropped = summed(Series(rows.register, rows.time_ns, rows.length_ns, values), whole_of)

@@ -40,7 +40,9 @@ class Unit:
 
     @staticmethod
     def within(text: str) -> "Unit | None":
-        text = re.sub(r"(?i)kilowatt[\W_]?(hours?)?", lambda own: "kWh" if own[1] else "kW", text)
+        text = re.sub(
+            r"(?i)kilowatt[\W_]?(hours?)?", lambda arrays: "kWh" if arrays[1] else "kW", text
+        )
         found = _UNIT.findall(text.replace("_", "  ").replace(".", "  "))
         if not found:
             return None
@@ -128,7 +130,9 @@ class Rows:
 
     @staticmethod
     def joined(parts: Sequence["Rows"]) -> "Rows":
-        return Rows(*map(np.concatenate, zip(*(vars(own).values() for own in parts), strict=True)))
+        return Rows(
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+        )
 
     @staticmethod
     def of(register: int, start_ns: Ints, length_ns: Ints, values: Floats) -> "Rows":

@@ -21,9 +21,9 @@ def plausible_readings(site: Site, device: Ints, power: Floats, source: str, not
         InputError: most readings are far from their loads' sizes, and no unit is stated.
     """
     devices, stated = site.network.devices, site.spec.meters.unit is not None
-    ratings = np.array([own.rating_va for own in devices])
+    ratings = np.array([device.rating_va for device in devices])
     rating, size = ratings[device], np.abs(power[:, 0])
-    telling = (size > 0) & (rating > 0) & np.array([own.sign > 0 for own in devices])[device]
+    telling = (size > 0) & (rating > 0) & np.array([device.sign > 0 for device in devices])[device]
     ratio = float(np.median(size[telling] / rating[telling])) if telling.any() else 1.0
     if not _USUAL_RATIOS[0] < ratio < _USUAL_RATIOS[1]:
         found = f"readings are typically {ratio:.3g} times the model's loads"

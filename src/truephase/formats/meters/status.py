@@ -46,17 +46,17 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
     )
     spec = TableSpec(timezone=meters.timezone, date_order=meters.date_order)
     time_ns = Times(table, spec, "meters").whole(element)
-    values = np.array([_number(own) for own in texts])[text]
+    values = np.array([_number(word) for word in texts])[text]
     steps = {network.branches[r.branch].name.lower(): r.step for r in network.regulators}
     banks = {network.branches[c.branch].name.lower() for c in network.capacitors}
-    keep = (time_ns != NO_TIME) & ~np.array([bool(re.match(EMPTY, own)) for own in texts])[text]
+    keep = (time_ns != NO_TIME) & ~np.array([bool(re.match(EMPTY, word)) for word in texts])[text]
     if not keep.any():
         raise table.file.error("no row has a time and a value. Fill them, or leave out --status.")
     notes.dropped_rows += table.dropped
     notes.dropped_rows["no time or no value"] += int((~keep).sum())
     for index, name in enumerate(names):
         rows, name = np.flatnonzero(keep & (element == index)), name.lower()
-        cells = {texts[own] for own in set(text[rows].tolist())}
+        cells = {texts[word] for word in set(text[rows].tolist())}
         # A transformer without a control may have its tap reported, or be switched.
         if name in network.tap_steps and not np.isin(values[rows], (0, 1)).all():
             steps.setdefault(name, network.tap_steps[name])
@@ -67,7 +67,7 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
             unity = all(re.fullmatch(r"1[.,]0+", cell) for cell in cells)
             if (values[rows] == np.round(values[rows])).all() and not unity:
                 values[rows] = 1 + values[rows] * steps[name]
-            worded = np.array([texts[own].lower() in _STATES for own in text[rows]], bool)
+            worded = np.array([texts[word].lower() in _STATES for word in text[rows]], bool)
             good = (np.abs(values[rows] - 1) < 0.3) & ~worded
             wanted = "a tap position, or a ratio near 1"
         elif name in banks:

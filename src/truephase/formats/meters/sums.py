@@ -43,8 +43,8 @@ def summed(series: Series, whole_of: Ints) -> tuple[Series, Ints]:
     starts = np.flatnonzero(np.diff(whole, prepend=-1) | np.diff(series.end_ns, prepend=0))
     present = np.diff(starts, append=len(series))
     complete, wholes = present == members[whole[starts]], whole[starts]
-    for own in np.unique(wholes[~complete]):
-        first, last = np.searchsorted(wholes, [own, own + 1])
+    for lacking in np.unique(wholes[~complete]):
+        first, last = np.searchsorted(wholes, [lacking, lacking + 1])
         owners = series.owner[starts[first] : starts[first] + present[first:last].sum()]
         complete[first:last] = _is_complete(owners, present[first:last])
     sums = Series(
@@ -84,12 +84,14 @@ def _is_complete(owners: Ints, present: Ints) -> Bools:
     # The interval in which a meter is exchanged may have a part from each.
     apart = shared < np.minimum(np.minimum.outer(shared.diagonal(), shared.diagonal()), 2)
     turns: list[list[int]] = []
-    for own in np.argsort(has.argmax(axis=1), kind="stable").tolist():
+    for ordinal in np.argsort(has.argmax(axis=1), kind="stable").tolist():
         fitting = (
-            [others for others in turns if apart[own, others].all()] if apart[own].any() else []
+            [others for others in turns if apart[ordinal, others].all()]
+            if apart[ordinal].any()
+            else []
         )
         if fitting:
-            max(fitting, key=lambda others: has[others].sum()).append(own)
+            max(fitting, key=lambda others: has[others].sum()).append(ordinal)
         else:
-            turns.append([own])
+            turns.append([ordinal])
     return np.asarray(np.all([has[others].any(axis=0) for others in turns], axis=0))

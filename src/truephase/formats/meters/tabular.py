@@ -32,7 +32,9 @@ class MeterTable:
         self.table = table = Table(file, spec.time_names)
         self.spec, self.notes, self.times = spec, notes, Times(table, spec, "meters")
         self.layout = layout = MeterColumns(table, self.times, spec, names)
-        self.numbers = Numbers(table, [own.column for own in layout.measures], spec, "meters")
+        self.numbers = Numbers(
+            table, [measure.column for measure in layout.measures], spec, "meters"
+        )
         self._meter = names.chosen([file.stem, *table.titles], file.stem)
         keys = (layout.element, layout.phase, layout.multiplier, layout.quality)
         self._key_columns = [k for k in (*keys, *layout.descriptions) if k is not None]
@@ -41,9 +43,11 @@ class MeterTable:
         self._unit_columns = [
             k for k in layout.descriptions if any(map(Unit.within, layout.texts(k)))
         ]
-        if any(own.reactive and not own.slot_ns for own in layout.measures):
+        if any(measure.reactive and not measure.slot_ns for measure in layout.measures):
             self._unit_columns = []  # A row's unit cannot be that of both its kW and its kvar.
-        self._several = len({own.label for own in layout.measures if not own.reactive}) > 1
+        self._several = (
+            len({measure.label for measure in layout.measures if not measure.reactive}) > 1
+        )
         self._known: list[list[int]] = []
         self._senses: dict[str, Sense] = {}
         self._others: dict[str, None] = {}
@@ -57,8 +61,8 @@ class MeterTable:
         )
         for start, batch in self.table.batches(columns):
             parts += self._batch(dict(zip(columns, batch, strict=True)), start, registers, wanted)
-        stamps = Stamps.joined([own for own, _, _ in parts])
-        register, values = (np.concatenate([own[k] for own in parts]) for k in (1, 2))
+        stamps = Stamps.joined([piece for piece, _, _ in parts])
+        register, values = (np.concatenate([piece[k] for piece in parts]) for k in (1, 2))
         if layout.measures[0].slot_ns:  # Each register's rows must be in the order of time.
             order = np.argsort(stamps.written_ns, kind="stable")
             stamps, register, values = stamps[order], register[order], values[order]
@@ -86,7 +90,7 @@ class MeterTable:
             {k: cells[k].take(rows) for k in self._key_columns}, len(rows), registers
         )
         for measure, register in zip(layout.measures, numbered, strict=True):
-            values, own = (
+            values, slot_stamps = (
                 self.numbers.read(cells[measure.column], measure.column, start)[rows],
                 stamps,
             )
@@ -98,10 +102,10 @@ class MeterTable:
                 dropped["empty reading"] += int(((register >= 0) & ~kept).sum()) * (not spare)
             if measure.slot_ns:
                 after_ns, length_ns = (np.full(len(rows), ns) for ns in measure.slot_ns)
-                own = replace(stamps, after_ns=after_ns, length_ns=length_ns)
+                slot_stamps = replace(stamps, after_ns=after_ns, length_ns=length_ns)
             if self.spec.timezone and not measure.slot_ns:
                 kept = register >= 0  # An empty row still shows which pass of an hour the next is.
-            parts.append((own[kept], register[kept], values[kept].astype(float)))
+            parts.append((slot_stamps[kept], register[kept], values[kept].astype(float)))
         return parts
 
     def _registers(self, cells: dict[int, pa.Array], count: int, registers: Registers) -> Ints:

@@ -21,8 +21,8 @@ def aligned(
     if len(waiting) == 1:
         for times, values in waiting[0].blocks(span):
             if waiting[0].targets != list(range(width)):
-                values, own = np.full((times.size, width), np.nan, values.dtype), values
-                values[:, waiting[0].targets] = own
+                values, stream_times = np.full((times.size, width), np.nan, values.dtype), values
+                values[:, waiting[0].targets] = stream_times
             yield times, values
         return
     tolerance = same_instant_ns([tap.period_ns for tap in taps])

@@ -180,9 +180,9 @@ class Binder:
 
     def _bind(self, column: Column, hinted: int | None) -> Bound | None:
         signal, name = squeezed(column.signal), squeezed(column.name)
-        own = squeezed(column.station or "")
+        station_key = squeezed(column.station or "")
         # A format's station field may name the recorder, with the PMU in the channel's name.
-        readings = [signal, signal.removeprefix(own)] if own else [signal]
+        readings = [signal, signal.removeprefix(station_key)] if station_key else [signal]
         owners = [
             (pmu, text[len(s) :])
             for text in readings

@@ -38,17 +38,21 @@ def config_columns(config: Config) -> list[Column]:
     columns = []
     seen: Counter[str] = Counter()
     for station in config.stations:
-        own = station.label
+        station_label = station.label
         for phasor in station.phasors:
-            signal = f"{own}.{phasor.name}"
+            signal = f"{station_label}.{phasor.name}"
             seen[signal] += 1
             signal += f" #{seen[signal]}" * (seen[signal] > 1)
             unit, code = "A" if phasor.is_current else "V", station.id_code
             label = None
             if phasor.component in _PHASE_CODES and not label_of(phasor.name):
                 label = LABELS[phasor.component - _PHASE_CODES[0] + 3 * phasor.is_current]
-            columns.append(Column(f"{signal}.mag", signal, "mag", unit, own, label, id_code=code))
-            columns.append(Column(f"{signal}.ang", signal, "ang", "deg", own, label, id_code=code))
+            columns.append(
+                Column(f"{signal}.mag", signal, "mag", unit, station_label, label, id_code=code)
+            )
+            columns.append(
+                Column(f"{signal}.ang", signal, "ang", "deg", station_label, label, id_code=code)
+            )
     return columns
 
 
@@ -206,9 +210,13 @@ class _Flows:
         def is_busy(lender: Flow) -> bool:
             return any(
                 first < waiting[1] and last > waiting[0] if at_end else True
-                for (own, own_code), (first, last) in self._seconds.items()
-                if own_code == code and own != flow
-                if (own == lender if lender.source == flow.source else own.source == lender.source)
+                for (seen_sender, own_code), (first, last) in self._seconds.items()
+                if own_code == code and seen_sender != flow
+                if (
+                    seen_sender == lender
+                    if lender.source == flow.source
+                    else seen_sender.source == lender.source
+                )
             )
 
         lenders = [
@@ -230,9 +238,9 @@ def capture_streams(file: InputFile) -> list[Stream]:
     flows.finish(notes)
     notes.dropped_rows += skipped
     foreign = {
-        own: flow.address
+        protocol: flow.address
         for flow, head in flows.heads.items()
-        if not any(key[0] == flow for key in flows.streams) and (own := foreign_protocol(head))
+        if not any(key[0] == flow for key in flows.streams) and (protocol := foreign_protocol(head))
     }
     found = [stream for stream in flows.streams.values() if stream.columns]
     if not found:

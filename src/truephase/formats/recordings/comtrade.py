@@ -36,7 +36,9 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
     layout, data, offset = _contents(file)
     try:
         config = _config(file, layout)
-        columns = _paired([_column(own, config.station_name) for own in config.analog_channels])
+        columns = _paired(
+            [_column(channel, config.station_name) for channel in config.analog_channels]
+        )
         if not any(column.part in ("ang", "im") for column in columns):
             raise file.error(
                 "it holds waveforms or RMS values, but no phasor angles. Export phasors."
@@ -70,16 +72,20 @@ def _stream(
 ) -> Stream:
     notes, channels = Notes(), config.analog_channels
     ratio = [
-        own.primary / own.secondary if own.pors.upper() == "S" and column.part != "ang" else 1.0
-        for own, column in zip(channels, columns, strict=True)
+        channel.primary / channel.secondary
+        if channel.pors.upper() == "S" and column.part != "ang"
+        else 1.0
+        for channel, column in zip(channels, columns, strict=True)
     ]
-    scale, zero = (np.array([getattr(own, key) for own in channels]) * ratio for key in "ab")
+    scale, zero = (
+        np.array([getattr(channel, key) for channel in channels]) * ratio for key in "ab"
+    )
     flags = _status_flags(config, columns)
     spill, counters = Spill(file, len(columns) + len(flags)), []
     for numbers, stamps, analogs, bits in sample_blocks(file, config, data, offset, notes):
         values = analogs * scale + zero
         values[~(np.abs(values) < 1e15)] = np.nan
-        stat = [_stat(bits, own) for own in flags.values()]
+        stat = [_stat(bits, flag) for flag in flags.values()]
         nowhere = np.zeros(len(values), np.int64)
         spill.add(nowhere, nowhere, False, np.column_stack([values, *stat]))
         counters.append((numbers, stamps))
@@ -164,9 +170,9 @@ def _column(channel: Any, station: str) -> Column:
     if ":" in column.signal:
         prefix, _, rest = column.signal.partition(":")
         return replace(column, signal=f"{prefix.strip()}.{rest.strip()}", station=prefix.strip())
-    if "." in column.signal or not (own := station.strip()):
+    if "." in column.signal or not (stripped := station.strip()):
         return column
-    return replace(column, signal=f"{own}.{column.signal}", station=own)
+    return replace(column, signal=f"{stripped}.{column.signal}", station=stripped)
 
 
 def _paired(columns: list[Column]) -> list[Column]:

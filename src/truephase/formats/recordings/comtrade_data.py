@@ -54,7 +54,11 @@ def _ascii(file: InputFile, config: Any, source: BinaryIO, notes: Notes) -> Iter
     analogs, done = config.analog_count, 0
     width = 2 + analogs + config.status_count
     while lines := source.readlines(_BLOCK_BYTES):
-        rows = [own.split(b",") for line in lines if (own := line.replace(b"\x1a", b"").strip())]
+        rows = [
+            stripped.split(b",")
+            for line in lines
+            if (stripped := line.replace(b"\x1a", b"").strip())
+        ]
         if rows and len(rows[-1]) < width and not source.read(1):  # It was cut off.
             rows.pop()
         table = np.empty((len(rows), width))

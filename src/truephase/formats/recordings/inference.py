@@ -85,20 +85,20 @@ def pmus_of(
 
 def _channels(phasors: list[_Phasor]) -> dict[str, object]:
     """Take the phases where they are named, or else whatever turns with the clock."""
-    voltages = [own for own in phasors if own.is_current is False]
-    voltages = voltages or [own for own in phasors if not own.is_current][:1]
-    currents = [own for own in phasors if own.is_current]
+    voltages = [phasor for phasor in phasors if phasor.is_current is False]
+    voltages = voltages or [phasor for phasor in phasors if not phasor.is_current][:1]
+    currents = [phasor for phasor in phasors if phasor.is_current]
     return _assigned(voltages, LABELS[:3]) | _assigned(currents, LABELS[3:])
 
 
 def _assigned(phasors: list[_Phasor], labels: Sequence[str]) -> dict[str, object]:
-    if named := {own.label: own.mapping for own in reversed(phasors) if own.label}:
+    if named := {phasor.label: phasor.mapping for phasor in reversed(phasors) if phasor.label}:
         return {label: named[label] for label in labels if label in named}
-    largest = np.nanmax([0, *(own.size for own in phasors)])
-    large = [own for own in phasors if not own.size < _SEQUENCE_SHARE * largest]
-    if np.isnan([own.size for own in large]).any():  # Only the names can tell.
-        large = [own for own in large if is_positive_sequence(own.name)][:1] or large[:1]
-    return dict(zip(labels, (own.mapping for own in large), strict=False))
+    largest = np.nanmax([0, *(phasor.size for phasor in phasors)])
+    large = [phasor for phasor in phasors if not phasor.size < _SEQUENCE_SHARE * largest]
+    if np.isnan([phasor.size for phasor in large]).any():  # Only the names can tell.
+        large = [phasor for phasor in large if is_positive_sequence(phasor.name)][:1] or large[:1]
+    return dict(zip(labels, (phasor.mapping for phasor in large), strict=False))
 
 
 def nominal_frequency_hz(streams: Sequence[Stream]) -> float | None:
@@ -119,7 +119,9 @@ def site_content(streams: Sequence[Stream], source: object) -> dict[str, Any]:
     """Return a site file's content for a recording that has none."""
     columns = [
         (column, stream.file.path, size)
-        for stream, own in zip(streams, surveyed(streams), strict=True)
-        for column, size in zip(own, _usual_sizes(stream, own), strict=True)
+        for stream, surveyed_columns in zip(streams, surveyed(streams), strict=True)
+        for column, size in zip(
+            surveyed_columns, _usual_sizes(stream, surveyed_columns), strict=True
+        )
     ]
     return {"pmu": pmus_of(columns, source, by_code=True)}

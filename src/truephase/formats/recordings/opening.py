@@ -62,8 +62,8 @@ def _streams_of(file: InputFile, spec: RecordingSpec) -> list[Stream]:
     return streams
 
 
-def gathered_notes(streams: Sequence[Stream], own: Notes) -> Notes:
+def gathered_notes(streams: Sequence[Stream], opening_notes: Notes) -> Notes:
     notes = Notes()
-    for part in (own, *(stream.notes for stream in streams)):
+    for part in (opening_notes, *(stream.notes for stream in streams)):
         notes.add(part)
     return notes

@@ -56,12 +56,17 @@ def stream_unit_scales(
         return {}
     sizes = np.fmax.reduce(stream.head([index for index, _, _ in chosen])[1], axis=0, initial=0)
     shares = np.array(
-        [size * own[2] / channels.typical[own[1]] for size, own in zip(sizes, chosen, strict=True)]
+        [
+            size * channel[2] / channels.typical[channel[1]]
+            for size, channel in zip(sizes, chosen, strict=True)
+        ]
     )
     kinds = np.array([2 * channels.pmu[c] + channels.is_voltage[c] for _, c, _ in chosen])
     # Halfway between 1 and 1/1000, on a logarithmic scale.
     return {
-        own[0]: 1e3 for own, k in zip(chosen, kinds, strict=True) if shares[kinds == k].max() < 0.03
+        channel[0]: 1e3
+        for channel, k in zip(chosen, kinds, strict=True)
+        if shares[kinds == k].max() < 0.03
     }
 
 
@@ -85,11 +90,11 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
     loaded = seen & (modelled > 0.3 * channels.typical)
     ratio = usual / np.where(channels.is_voltage, channels.typical, np.maximum(modelled, 1e-9))
 
-    def mostly(own: Bools, low: float, high: float) -> int | None:
+    def mostly(marks: Bools, low: float, high: float) -> int | None:
         """Return a typical wrong channel, if most PMUs have only wrong ones of this kind."""
-        wrong = own & ~((ratio > low) & (ratio < high))
-        judged = own @ channels.membership > 0
-        if 2 * (judged & ((own & ~wrong) @ channels.membership == 0)).sum() <= judged.sum():
+        wrong = marks & ~((ratio > low) & (ratio < high))
+        judged = marks @ channels.membership > 0
+        if 2 * (judged & ((marks & ~wrong) @ channels.membership == 0)).sum() <= judged.sum():
             return None
         return int(np.flatnonzero(wrong)[np.argsort(ratio[wrong])[wrong.sum() // 2]])
 
@@ -129,8 +134,8 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
 def _check_angles(site: Site, angles: Floats, loaded: Bools, source: object) -> None:
     """Compare the angles between each PMU's own channels with the model's; no clock moves them."""
     channels = site.channels
-    own = np.flatnonzero(loaded)
-    first, second = own[:-1], own[1:]
+    loaded_channels = np.flatnonzero(loaded)
+    first, second = loaded_channels[:-1], loaded_channels[1:]
     same = channels.pmu[first] == channels.pmu[second]
     if (voltages := same & channels.is_voltage[first] & channels.is_voltage[second]).any():
         same = voltages
@@ -142,7 +147,7 @@ def _check_angles(site: Site, angles: Floats, loaded: Bools, source: object) -> 
         return float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else 0.0
 
     as_read = miss(angles)
-    steps = np.abs(np.degrees(np.diff(angles[:, own], axis=0)))
+    steps = np.abs(np.degrees(np.diff(angles[:, loaded_channels], axis=0)))
     wraps = not first.size and (np.abs(steps - 2 * np.pi) < 0.3).any()
     if np.nanmax(np.abs(angles)) < np.radians(7) and (
         wraps or (as_read > 0.5 and miss(np.degrees(angles)) < as_read / 2)

@@ -139,7 +139,7 @@ class Recording:
                 slot = self._stat_slots.setdefault((pmu, column.name), len(self._stat_slots))
                 found.append((2 * len(self.site.channels) + slot, index, 1.0, False))
         found.sort()
-        angles = tuple(place for place, own in enumerate(found) if own[3])
+        angles = tuple(place for place, bound in enumerate(found) if bound[3])
         return Tap(
             stream, [f[1] for f in found], [f[0] for f in found], [f[2] for f in found], angles
         )
@@ -158,13 +158,13 @@ class Recording:
             "Run 'truephase inspect' on the file, and paste its mapping into the site file, or "
             "have it written there with --write."
         )
-        for name, own in zip(channels.names, parts, strict=True):
-            if own and own not in ({"mag", "ang"}, {"re", "im"}):
+        for name, channel_parts in zip(channels.names, parts, strict=True):
+            if channel_parts and channel_parts not in ({"mag", "ang"}, {"re", "im"}):
                 raise InputError(
-                    f"{self.name}: {name} has {' and '.join(sorted(own))}, but needs mag and ang, "
+                    f"{self.name}: {name} has {' and '.join(sorted(channel_parts))}, but needs mag and ang, "
                     f"or re and im.{suggestion(name, unused)} {advice}"
                 )
-        self.carried: Bools = np.array([bool(own) for own in parts])
+        self.carried: Bools = np.array([bool(held) for held in parts])
         """The site's channels that the recording has."""
         present = self.carried @ channels.membership > 0
         needed = channels.trusted if channels.trusted.any() else np.ones_like(present)
@@ -192,12 +192,12 @@ class Recording:
                     senders.setdefault(bound.pmu, {})[column.id_code, column.address] = stream
         return [
             f"{self.site.pmu_names[pmu]} comes from several stations at once ("
-            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in own])}), and is "
+            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in sender_names])}), and is "
             "lost where they differ. Choose with id_code or address in the site file."
-            for pmu, own in senders.items()
-            if len(own) > 1
-            if max(s.outline.first_ns for s in own.values())
-            < min(s.outline.last_ns for s in own.values())
+            for pmu, sender_names in senders.items()
+            if len(sender_names) > 1
+            if max(s.outline.first_ns for s in sender_names.values())
+            < min(s.outline.last_ns for s in sender_names.values())
         ]
 
 

@@ -61,11 +61,13 @@ def write_corrected(
 
 def can_split(recording: Recording) -> bool:
     """Tell whether the repaired recording is its spans' parts, end to end."""
-    outlines = sorted((own.outline for own in recording.streams), key=lambda own: own.first_ns)
+    outlines = sorted(
+        (stream.outline for stream in recording.streams), key=lambda stream: stream.first_ns
+    )
     in_a_row = all(a.last_ns < b.first_ns for a, b in pairwise(outlines))
     is_copied = bool(_copied_tables(recording, None))
     return not is_copied or (
-        in_a_row and all(own.rises for own in outlines) and not recording.is_staggered
+        in_a_row and all(outline.rises for outline in outlines) and not recording.is_staggered
     )
 
 
@@ -84,7 +86,9 @@ def reach_of(recording: Recording, span: Span) -> int:
     for stream in _copied_tables(recording, None):
         times = [*(time_ns for _, time_ns in stream.outline.marks), stream.outline.last_ns + 1]
         if times[0] < span[1]:
-            reaches.append(next((own for own in times if own >= span[1]), times[-1]))
+            reaches.append(
+                next((stream_times for stream_times in times if stream_times >= span[1]), times[-1])
+            )
     return max(reaches)
 
 
@@ -201,7 +205,7 @@ class _Copier:
         for pmu in range(len(angles)) if self.recording.is_staggered else ():
             angles[pmu] = self.corrections.at(self.recording.instants(pmu, time_ns))[:, pmu]
         moved = np.count_nonzero(angles, axis=1)
-        for phasor in (own for own in self.phasors if moved[own.pmu]):
+        for phasor in (phasor for phasor in self.phasors if moved[phasor.pmu]):
             angle, second = angles[phasor.pmu], read(phasor.second)
             if phasor.rad_per_unit is None:
                 values = (read(phasor.first) + 1j * second) * np.exp(-1j * angle)
@@ -221,9 +225,11 @@ class _Copier:
 
     def _retimed(self, time_ns: Ints, span: tuple[int, int]) -> Iterator[tuple[int, Floats, Bools]]:
         for pmu in {shift.pmu for shift in self.corrections.shifts}:
-            phasors = [own for own in self.phasors if own.pmu == pmu]
+            phasors = [phasor for phasor in self.phasors if phasor.pmu == pmu]
             frequencies = [index for index, owner in self.frequencies.items() if owner == pmu]
-            chosen = [k for own in phasors for k in (own.first, own.second) if k is not None]
+            chosen = [
+                k for phasor in phasors for k in (phasor.first, phasor.second) if k is not None
+            ]
             source_ns, source = self._source(chosen + frequencies, span)
             shifts = [shift for shift in self.corrections.shifts if shift.pmu == pmu]
             retiming = Retiming.of(shifts, time_ns, source_ns, self.recording.site.frequency_hz)
@@ -251,8 +257,10 @@ class _Copier:
                 if stream.outline.first_ns < span[1] and stream.outline.last_ns >= span[0]:
                     stack.enter_context(stream.uncounted())
                     blocks += stream.blocks(chosen, span)
-        time_ns, rows = np.unique(np.concatenate([own for own, _ in blocks]), return_index=True)
-        values = np.concatenate([own for _, own in blocks])[rows].astype(float)
+        time_ns, rows = np.unique(
+            np.concatenate([block_times for block_times, _ in blocks]), return_index=True
+        )
+        values = np.concatenate([block_values for _, block_values in blocks])[rows].astype(float)
         return time_ns, dict(zip(chosen, values.T, strict=True))
 
     def _parts(self, phasor: _Phasor, values: Floats) -> list[tuple[int, Floats]]:

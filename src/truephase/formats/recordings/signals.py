@@ -42,7 +42,7 @@ class Signals:
                     if column.part in ("mag", "re"):
                         self.first_column.setdefault(name, column)
         self.names = tuple(
-            n for n, own in parts.items() if own - {None} in ({"mag", "ang"}, {"re", "im"})
+            n for n, columns in parts.items() if columns - {None} in ({"mag", "ang"}, {"re", "im"})
         )
         unpaired = [name for name in parts if name not in self.names]
         if not self.names:
@@ -84,7 +84,7 @@ class Signals:
             return self.stations.index(column.station)
         said = " ".join(["", *words(column.signal), ""])
         spelled = [" ".join(["", *words(station), ""]) for station in self.stations]
-        named = [k for k, own in enumerate(spelled) if own.strip() and own in said]
+        named = [k for k, spelling in enumerate(spelled) if spelling.strip() and spelling in said]
         return (
             max(named, key=lambda k: len(spelled[k]))
             if named
@@ -102,7 +102,7 @@ class Signals:
         """The stations that admit a bad clock at any time."""
         found = set()
         for index, stream in enumerate(self.streams):
-            chosen = [column for own, column in self._status if own == index]
+            chosen = [column for status_station, column in self._status if status_station == index]
             found |= {self._status[index, k] for k in admits_bad_clock(stream, chosen)}
         return sorted(found)
 
@@ -117,9 +117,12 @@ class Signals:
                     bad.sum()
                 )
                 values[bad[:, np.repeat(self.station_of, 2)]] = np.nan
-            first, second, own = values[:, ::2], values[:, 1::2], self._rectangular
-            phasors = first[:, own] + 1j * second[:, own]
-            first[:, own], second[:, own] = np.abs(phasors), np.angle(phasors, deg=True)
+            first, second, rectangular = values[:, ::2], values[:, 1::2], self._rectangular
+            phasors = first[:, rectangular] + 1j * second[:, rectangular]
+            first[:, rectangular], second[:, rectangular] = (
+                np.abs(phasors),
+                np.angle(phasors, deg=True),
+            )
             beyond = np.abs(second) > 180
             second[beyond] = np.degrees(wrap(np.radians(second[beyond])))
             yield time_ns, np.hstack([values, stat[:, flagged]]) if flagged else values

@@ -55,13 +55,17 @@ def parse_column(name: str, unit: str | None = None, station: str | None = None)
         rest, unit = rest[: bracketed.start()], unit_named(bracketed[1])
     part: Part | None = None
     if match := _NAME.fullmatch(rest):
-        part = next(own for own in _PARTS if match[own])
+        part = next(part for part in _PARTS if match[part])
         rest, unit = match["signal"], unit_named(match["unit"] or "") or unit
     elif match := _UNIT_ONLY.fullmatch(rest):
         rest, unit = match[1], unit_named(match[2])
     if part is None and unit is not None:
         part = "ang" if unit in ("deg", "rad") else "mag"
-    role = None if part else next((r for r, own in _ROLES.items() if own.search(rest)), None)
+    role = (
+        None
+        if part
+        else next((r for r, spellings in _ROLES.items() if spellings.search(rest)), None)
+    )
     role = role or (None if part or not flag_named(rest) else "stat")
     if station:
         name, rest = f"{station}.{name}", f"{station}.{rest}".rstrip(".")
@@ -79,7 +83,7 @@ def split_signal(signal: str, station: str | None) -> tuple[str, str]:
 
     if is_known(signal) or not gaps:
         return "", signal
-    gap = next((own for own in gaps if is_known(signal[own.end() :])), gaps[-1])
+    gap = next((gap for gap in gaps if is_known(signal[gap.end() :])), gaps[-1])
     return signal[: gap.start()], signal[gap.end() :]
 
 
@@ -112,8 +116,8 @@ def _aliases() -> dict[str, Label]:
         kinds = ("v", "u", "voltage", "volts") if label[0] == "V" else ("i", "current", "amps")
         forms = [f"{'l' if label[0] == 'V' else 'c'}{number}"]
         for kind in kinds:
-            for own in (phase, f"phase{phase}", f"l{number}"):
-                forms += [kind + own, own + kind]
+            for spelling in (phase, f"phase{phase}", f"l{number}"):
+                forms += [kind + spelling, spelling + kind]
             forms += [f"{kind}{phase}{tail}" for tail in ("n", "g", "pm", "lpm", "wpm", "ypm")]
         aliases.update(dict.fromkeys(forms, label))
     return aliases

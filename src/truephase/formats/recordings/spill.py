@@ -27,10 +27,10 @@ class Spill:
         records["time"], records["local"], records["values"] = time_ns, is_local, values
         with self._path.open("ab") as sink:
             records.take(order).tofile(sink)
-        for own, first, count in zip(
+        for number, first, count in zip(
             *np.unique(series[order], return_index=True, return_counts=True), strict=True
         ):
-            self._pieces.setdefault(int(own), array("q")).extend((self._count + first, count))
+            self._pieces.setdefault(int(number), array("q")).extend((self._count + first, count))
         self._count += len(series)
 
     def blocks(

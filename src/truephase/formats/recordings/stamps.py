@@ -38,8 +38,8 @@ def stamp_warnings(site: Site, taps: Sequence[Tap]) -> list[str]:
     pmus = [pmu for pmu in sorted(spans, key=lambda k: not channels.trusted[k]) if spans[pmu]]
     if len(pmus) < 2:
         return []
-    own = [np.array(sorted(set(spans[pmu])), float) / NS for pmu in pmus]
-    table = np.array([[t[:, 0].min(), t[:, 1].max(), t[:, 2].sum()] for t in own])
+    pmu_spans = [np.array(sorted(set(spans[pmu])), float) / NS for pmu in pmus]
+    table = np.array([[t[:, 0].min(), t[:, 1].max(), t[:, 2].sum()] for t in pmu_spans])
     votes = (np.abs(table[:, None, :2] - table[:, :2]) < _ZONE_STEP_S).all(axis=2).sum(axis=1)
     usual, found = table[votes.argmax()], []
     for pmu, (first, last, length), apart in zip(pmus, table, table - usual, strict=True):

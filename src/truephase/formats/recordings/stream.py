@@ -181,9 +181,11 @@ def _leap_seconds(times: Ints) -> Bools:
     inserted, second = np.zeros(times.size, bool), times // NS
     back = np.flatnonzero((np.diff(second) == 0) & (times[1:] < times[:-1] - NS // 3)) + 1
     for row in back[np.isin(second[back] % 86400, (0, 86399))]:
-        own = np.flatnonzero(second == second[row])
-        if (np.diff(times[own]) < 0).sum() == 1:
-            inserted[own[own >= row] if second[row] % 86400 else own[own < row]] = True
+        in_second = np.flatnonzero(second == second[row])
+        if (np.diff(times[in_second]) < 0).sum() == 1:
+            inserted[
+                in_second[in_second >= row] if second[row] % 86400 else in_second[in_second < row]
+            ] = True
     return inserted
 
 

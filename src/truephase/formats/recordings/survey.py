@@ -47,7 +47,10 @@ def surveyed(streams: Sequence[Stream]) -> list[list[Column]]:
     """
     columns = _told_apart(streams)
     unnamed = [
-        (s, k) for s, own in enumerate(columns) for k, c in enumerate(own) if not (c.part or c.role)
+        (s, k)
+        for s, stream_columns in enumerate(columns)
+        for k, c in enumerate(stream_columns)
+        if not (c.part or c.role)
     ]
     if len(unnamed) < 2:
         return columns
@@ -86,13 +89,13 @@ def first_values(streams: Sequence[Stream], places: list[Place]) -> tuple[list[P
             continue
         if np.isfinite(values).any():
             heads.append(((stream, column), times, values[:, 0]))
-    instants = np.unique(np.concatenate([np.zeros(0, int), *(own[1] for own in heads)]))[:4000]
+    instants = np.unique(np.concatenate([np.zeros(0, int), *(head[1] for head in heads)]))[:4000]
     table = np.full((instants.size, len(heads)), np.nan)
     for index, (_, times, values) in enumerate(heads):
         early = times <= instants[-1]
         table[np.searchsorted(instants, times[early]), index] = values[early]
     seen = np.isfinite(table).any(axis=0)
-    return [own[0] for own, kept in zip(heads, seen, strict=True) if kept], table[:, seen]
+    return [head[0] for head, kept in zip(heads, seen, strict=True) if kept], table[:, seen]
 
 
 def are_three_phases(angles_deg: Floats) -> bool:
@@ -119,10 +122,10 @@ def _phasors(values: Floats) -> list[list[tuple[int, int]]]:
             angles = [start + stride * k for k in range(3)]
             if not (free >= set(angles) and may_turn[angles].all()):
                 continue
-            if not any(are_three_phases(own[:, angles]) for own in (values, degrees)):
+            if not any(are_three_phases(table[:, angles]) for table in (values, degrees)):
                 continue
             sides = [[k + step for k in angles] for step in (-away, away)]
-            if sides := [own for own in sides if free >= set(own) and (low[own] >= 0).all()]:
+            if sides := [side for side in sides if free >= set(side) and (low[side] >= 0).all()]:
                 groups.append(list(zip(min(sides, key=spread), angles, strict=True)))
                 free -= {k for pair in groups[-1] for k in pair}
     # A lone angle shows itself by wrapping round, which powers and frequencies never do.
@@ -143,15 +146,15 @@ def guessed_labels(
     """
     found: dict[int, str] = {}
     for current, labels in ((False, LABELS[:3]), (True, LABELS[3:])):
-        own = [k for k, pair in enumerate(columns) if bool(is_current(*pair)) == current]
-        for start in range(len(own) - 2) if not taken & set(labels) else ():
-            three = angles_deg[:, own[start : start + 3]]
+        of_kind = [k for k, pair in enumerate(columns) if bool(is_current(*pair)) == current]
+        for start in range(len(of_kind) - 2) if not taken & set(labels) else ():
+            three = angles_deg[:, of_kind[start : start + 3]]
             if are_three_phases(three) or are_three_phases(np.degrees(three)):
-                found |= zip(own[start:], labels, strict=False)
+                found |= zip(of_kind[start:], labels, strict=False)
                 break
         else:
-            if len(own) == 1 and not taken & set(labels) and columns[own[0]][0].pair:
-                found[own[0]] = labels[0]
+            if len(of_kind) == 1 and not taken & set(labels) and columns[of_kind[0]][0].pair:
+                found[of_kind[0]] = labels[0]
     return found
 
 
@@ -163,9 +166,9 @@ def _told_apart(streams: Sequence[Stream]) -> list[list[Column]]:
             if column.station and column.id_code is not None:
                 senders.setdefault(column.station, {})[column.id_code, column.address] = stream
     twins = {
-        name: len({code for code, _ in own}) == len(own)
-        for name, own in senders.items()
-        if any(_differ(name, *pair) for pair in combinations(own.items(), 2))
+        name: len({code for code, _ in sender_ids}) == len(sender_ids)
+        for name, sender_ids in senders.items()
+        if any(_differ(name, *pair) for pair in combinations(sender_ids.items(), 2))
     }
 
     def renamed(column: Column) -> Column:
@@ -184,12 +187,16 @@ def _differ(name: str, *senders: tuple[tuple[int, str | None], Stream]) -> bool:
     """Two paths from one PMU carry the same values; two PMUs do not."""
     heads = []
     for (code, _), stream in senders:
-        own = [k for k, c in enumerate(stream.columns) if (c.station, c.id_code) == (name, code)]
-        heads.append(stream.head(own[:2]))
+        matching = [
+            k for k, c in enumerate(stream.columns) if (c.station, c.id_code) == (name, code)
+        ]
+        heads.append(stream.head(matching[:2]))
     (first_ns, first), (second_ns, second) = heads
     _, here, there = np.intersect1d(first_ns // 10**6, second_ns // 10**6, return_indices=True)
     if first.shape[1] != second.shape[1] or not here.size:
         outlines = [stream.outline for _, stream in senders]
-        return max(own.first_ns for own in outlines) < min(own.last_ns for own in outlines)
+        return max(outline.first_ns for outline in outlines) < min(
+            outline.last_ns for outline in outlines
+        )
     unlike = np.abs(first[here] - second[there]) > 1e-2 + 1e-5 * np.abs(first[here])
     return bool(unlike.any(axis=1).mean() > 0.5)

@@ -50,7 +50,9 @@ class WideTable(Stream):
         self.notes.dropped_rows, self.notes.flags = table.dropped, self.numbers.unreadable
         self.notes.warnings = times.warnings
         self._status = {
-            k: StatusColumn(table, k, self.notes.flags) for k, own in placed if own.role == "stat"
+            k: StatusColumn(table, k, self.notes.flags)
+            for k, signal in placed
+            if signal.role == "stat"
         }
 
     def _column(self, position: int) -> Column:
@@ -143,7 +145,7 @@ def _long_streams(
     streams: list[Stream] = []
     for number, (station, *signal, unit) in enumerate(signals.texts):
         if zoned:
-            records = np.concatenate([own for _, own in spill.blocks(number, BLOCK_CELLS)])
+            records = np.concatenate([block for _, block in spill.blocks(number, BLOCK_CELLS)])
             stamps = Stamps.of(records["time"], records["local"])
             spill.retime(number, times.in_utc(stamps, np.zeros(len(records), int)))
         headers = ["" if k == keys["value"] else table.names[k] for k in positions]

@@ -51,8 +51,8 @@ class Tap:
             if any(scale != 1 for scale in self.scales):
                 values = values * np.array(self.scales, values.dtype)
             if self.is_sparse:
-                own = np.isfinite(values).any(axis=1)
-                times, values = times[own], values[own]
+                has_values = np.isfinite(values).any(axis=1)
+                times, values = times[has_values], values[has_values]
             if self.grid is not None and times.size:
                 times, values = self._on_grid(self.grid, times, values, last_ns, span)
             if times.size:

@@ -31,7 +31,7 @@ def checked_timing(
     taps: Sequence[Tap], target_pmu: Ints, names: Sequence[str], trusted: Sequence[bool]
 ) -> Timing:
     """Put the taps on one grid. `target_pmu` is the PMU of each column of the merged table."""
-    heads = [own for tap in taps for own in _by_stamping(tap, target_pmu)]
+    heads = [finding for tap in taps for finding in _by_stamping(tap, target_pmu)]
     timing, squeezed = Timing(), [squeezed_into_s(times) for _, times in heads]
     found: dict[str, dict[str, None]] = {}
 
@@ -73,7 +73,7 @@ def checked_timing(
                 )
         timing.taps.append(tap)
     timing.warnings = [
-        f"The timestamps of {listed(list(own))} {text}." for text, own in found.items()
+        f"The timestamps of {listed(list(pmus))} {text}." for text, pmus in found.items()
     ]
     return timing
 
@@ -96,10 +96,10 @@ def _by_stamping(tap: Tap, target_pmu: Ints) -> list[tuple[Tap, Ints]]:
         return whole
     parts = []
     for pmu, rows in present.items():
-        own = np.flatnonzero(owner == pmu).tolist()
-        chosen, targets = ([column[k] for k in own] for column in (tap.chosen, tap.targets))
-        scales = [tap.scales[k] for k in own]
-        angles = tuple(place for place, k in enumerate(own) if k in tap.angles)
+        of_pmu = np.flatnonzero(owner == pmu).tolist()
+        chosen, targets = ([column[k] for k in of_pmu] for column in (tap.chosen, tap.targets))
+        scales = [tap.scales[k] for k in of_pmu]
+        angles = tuple(place for place, k in enumerate(of_pmu) if k in tap.angles)
         part = Tap(tap.stream, chosen, targets, scales, angles, is_sparse=True)
         parts.append(
             (part, np.unique(times[rows]) if grids[pmu] else np.unique(times[present[fastest]]))
@@ -114,6 +114,8 @@ def _common_phase_ns(taps: Sequence[tuple[Tap, Ints, Grid | None]], is_trusted: 
         for (_, times, grid), trusted in zip(taps, is_trusted, strict=True)
         if grid is not None
     ]
-    if not lags or any(abs(lag) <= same_instant_ns([own.period_ns]) for lag, own, _ in lags):
+    if not lags or any(
+        abs(lag) <= same_instant_ns([lagging.period_ns]) for lag, lagging, _ in lags
+    ):
         return 0
-    return max(lags, key=lambda own: (own[2], -own[1].rate_hz))[0]
+    return max(lags, key=lambda entry: (entry[2], -entry[1].rate_hz))[0]

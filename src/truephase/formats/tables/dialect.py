@@ -87,8 +87,8 @@ class PlainText:
                 yield (
                     chunk.first_row,
                     [
-                        own.chunk(0) if own.num_chunks == 1 else own.combine_chunks()
-                        for own in table.columns
+                        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+                        for column in table.columns
                     ],
                 )
 
@@ -180,7 +180,7 @@ def _laid_out(
     if not header[-1].strip():
         header = header[: max(k for k, name in enumerate(header) if name.strip()) + 1]
     titles, subheads = (
-        tuple(map(tuple, own)) for own in (rows[:first], rows[first + 1 : last + 1])
+        tuple(map(tuple, side)) for side in (rows[:first], rows[first + 1 : last + 1])
     )
     return PlainText(source, header, delimiter, last + 1, delimiter, titles, subheads)
 
@@ -231,8 +231,8 @@ def _find_header(
             slotted = sum(bool(re.search(r"\d:\d\d", name[:64])) for name in names) >= _LEAST_SLOTS
             if valued and not slotted and (dated or not named):
                 continue
-            below = [own for own in rows[index + 1 :] if any(own)][:10]
-            matching = sum(abs(len(own) - len(row)) <= 1 for own in below)
+            below = [later_row for later_row in rows[index + 1 :] if any(later_row)][:10]
+            matching = sum(abs(len(later_row) - len(row)) <= 1 for later_row in below)
             rank = (named, 2 * matching >= len(below), not is_unit_row(names), len(names), index)
             if best is None or rank > best[0]:
                 best = rank, index, delimiter

@@ -31,14 +31,16 @@ def from_counts(column: pa.Array) -> Ints:
     values = pc.fill_null(column, 0).to_numpy()
     times = np.full(len(values), NO_TIME)
     for scale, zero in _COUNTERS:
-        own = values >= zero + _EARLIEST_S * NS // scale
-        own &= values < zero + _LATEST_S * NS // scale
-        if not own.any():
+        in_range = values >= zero + _EARLIEST_S * NS // scale
+        in_range &= values < zero + _LATEST_S * NS // scale
+        if not in_range.any():
             continue
         if values.dtype.kind != "f":
-            times[own] = (values[own].astype(np.int64) - zero) * scale
+            times[in_range] = (values[in_range].astype(np.int64) - zero) * scale
         elif values.dtype == np.float64:  # A double holds a time only to the microsecond.
-            times[own] = np.rint((values[own] - zero) * (scale / 1000)).astype(np.int64) * 1000
+            times[in_range] = (
+                np.rint((values[in_range] - zero) * (scale / 1000)).astype(np.int64) * 1000
+            )
     return times
 
 

@@ -79,8 +79,11 @@ def _decoded(kind: int, source: io.BytesIO) -> Any:
         number = 0
         while head := source.read(1)[0]:
             number = number + (head >> 4) if head >> 4 else _varint(source) >> 1
-            own = head & 15  # A flag's value is in its type.
-            fields[number] = [own, None if own in (_TRUE, _FALSE) else _decoded(own, source)]
+            field_kind = head & 15  # A flag's value is in its type.
+            fields[number] = [
+                field_kind,
+                None if field_kind in (_TRUE, _FALSE) else _decoded(field_kind, source),
+            ]
         return fields
     if kind == _LIST:
         head = source.read(1)[0]
@@ -103,18 +106,22 @@ def _as_varint(number: int) -> bytes:
 def _encoded(kind: int, value: Any) -> bytes:
     if kind == _STRUCT:
         parts, last = [], 0
-        for number, (own, content) in value.items():
+        for number, (inner_kind, content) in value.items():
             near = 0 < number - last < 16
             parts.append(
-                bytes([number - last << 4 | own]) if near else bytes([own]) + _as_varint(2 * number)
+                bytes([number - last << 4 | inner_kind])
+                if near
+                else bytes([inner_kind]) + _as_varint(2 * number)
             )
-            parts.append(b"" if content is None else _encoded(own, content))
+            parts.append(b"" if content is None else _encoded(inner_kind, content))
             last = number
         return b"".join(parts) + b"\0"
     if kind == _LIST:
-        own, items = value
-        head = bytes([min(len(items), 15) << 4 | own]) + _as_varint(len(items)) * (len(items) >= 15)
-        return head + b"".join(_encoded(own, item) for item in items)
+        inner_kind, items = value
+        head = bytes([min(len(items), 15) << 4 | inner_kind]) + _as_varint(len(items)) * (
+            len(items) >= 15
+        )
+        return head + b"".join(_encoded(inner_kind, item) for item in items)
     if isinstance(value, bytes):
         return _as_varint(len(value)) * (kind == _BINARY) + value
     return _as_varint(value << 1 ^ value >> 63)

@@ -69,7 +69,7 @@ class Keys:
 
     def numbers(self, cells: Mapping[int, pa.Array], count: int) -> Ints:
         """Return each of `count` rows' index in `texts`."""
-        codes = {k: own.codes(cells[k]) for k, own in self._labels.items()}
+        codes = {k: label.codes(cells[k]) for k, label in self._labels.items()}
         key = np.zeros(count, np.int64)
         for column in codes.values():
             key = pa.array(key * (column.max(initial=0) + 1) + column).dictionary_encode().indices
@@ -79,11 +79,11 @@ class Keys:
         rows = np.array([column[firsts] for column in codes.values()], int)
         found = list(map(tuple, rows.reshape(len(codes), firsts.size).T.tolist()))
         if new := [row for row in found if row not in self._index]:
-            texts = {k: list(own.index) for k, own in self._labels.items()}
+            texts = {k: list(label.index) for k, label in self._labels.items()}
             for row in new:
-                self._index[row], own = len(self.texts), dict(zip(codes, row, strict=True))
+                self._index[row], by_role = len(self.texts), dict(zip(codes, row, strict=True))
                 self.texts.append(
-                    tuple("" if k is None else texts[k][own[k]] for k in self._columns)
+                    tuple("" if k is None else texts[k][by_role[k]] for k in self._columns)
                 )
         return np.array([self._index[row] for row in found], int)[key]
 
@@ -115,11 +115,11 @@ class Numbers:
         cells = cells.filter(pc.match_substring_regex(cells, r"^[-+]?[\d.,]+([eE][-+]?\d+)?$"))
         unsure = {}
         for mark in ",.":
-            own = cells.filter(pc.match_substring(cells, mark))
-            sure = pc.invert(pc.match_substring_regex(own, _grouped(mark)))
+            marked = cells.filter(pc.match_substring(cells, mark))
+            sure = pc.invert(pc.match_substring_regex(marked, _grouped(mark)))
             if pc.any(sure).as_py():
                 return mark
-            unsure[mark] = own
+            unsure[mark] = marked
         semicolons = self.table.is_text and self.table.text.user_delimiter == ";"
         if not len(unsure[","]) and not (semicolons and len(unsure["."])):
             return "."

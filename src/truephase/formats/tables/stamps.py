@@ -33,7 +33,7 @@ class Stamps:
     @staticmethod
     def joined(parts: Sequence["Stamps"]) -> "Stamps":
         return Stamps(
-            *map(np.concatenate, zip(*(vars(own).values() for own in parts), strict=True))
+            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
         )
 
     def __getitem__(self, rows: slice | Ints | Bools) -> "Stamps":

@@ -107,15 +107,17 @@ class Table:
         """Repeated values take no room even before compression, so each counts as a double."""
         groups = [metadata.row_group(k) for k in range(metadata.num_row_groups)]
         cells = sum(group.num_rows for group in groups) * metadata.num_columns
-        check_expansion(self.file.path, max(8 * cells, sum(own.total_byte_size for own in groups)))
+        check_expansion(
+            self.file.path, max(8 * cells, sum(group.total_byte_size for group in groups))
+        )
 
     def _spelled_out(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Texts are read as dictionaries, so that their size is known before it is taken."""
-        coded = [own for own in batch.columns if pa.types.is_dictionary(own.type)]
+        coded = [column for column in batch.columns if pa.types.is_dictionary(column.type)]
         if not coded:
             return batch
-        sizes = (pc.binary_length(own.dictionary).take(own.indices) for own in coded)
-        check_expansion(self.file.path, sum(pc.sum(own).as_py() or 0 for own in sizes))
+        sizes = (pc.binary_length(column.dictionary).take(column.indices) for column in coded)
+        check_expansion(self.file.path, sum(pc.sum(size).as_py() or 0 for size in sizes))
         return batch.cast(pa.schema([self.schema.field(name) for name in batch.schema.names]))
 
     def _typed(
@@ -156,7 +158,9 @@ def _sheet_as_text(file: InputFile) -> Path:
             check_expansion(file.path, sum(entry.file_size for entry in archive.infolist()))
         with file.content.open("rb") as handle, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
-            sheet = max(book.worksheets, key=lambda own: (own.max_row or 1) * (own.max_column or 1))
+            sheet = max(
+                book.worksheets, key=lambda column: (column.max_row or 1) * (column.max_column or 1)
+            )
             sheet.reset_dimensions()
             rows = islice(sheet.iter_rows(values_only=True), _SHEET_ROWS)
             return write_rows(file, ([_cell_text(cell) for cell in row] for row in rows))

@@ -147,11 +147,11 @@ class Times:
             base_ns = np.where(base_ns == NO_TIME, NO_TIME, base_ns - base_ns % DAY_NS)
         for part in parts:
             if part.kind in (Kind.CLOCK, Kind.ORDINAL, Kind.ELAPSED, Kind.AMOUNT):
-                own = self._addend(part, cells[part.column], start)
-                base_ns = np.where(own.base_ns == NO_TIME, NO_TIME, base_ns)
-                after_ns = after_ns + np.where(own.base_ns == NO_TIME, 0, own.base_ns)
-                length_ns = stamps.length_ns + own.length_ns
-                stamps = Stamps(base_ns, after_ns, stamps.is_local & own.is_local, length_ns)
+                addend = self._addend(part, cells[part.column], start)
+                base_ns = np.where(addend.base_ns == NO_TIME, NO_TIME, base_ns)
+                after_ns = after_ns + np.where(addend.base_ns == NO_TIME, 0, addend.base_ns)
+                length_ns = stamps.length_ns + addend.length_ns
+                stamps = Stamps(base_ns, after_ns, stamps.is_local & addend.is_local, length_ns)
         return stamps
 
     def _dated(self, part: TimePart, column: pa.Array, start: int, before: str = "") -> Stamps:
@@ -173,7 +173,9 @@ class Times:
         try:
             times, is_local = read_dates(distinct, self._date_order)
         except Ambiguous:  # Later rows may tell.
-            found = (shown_order(as_text(own)) for _, (own,) in self.table.batches([part.column]))
+            found = (
+                shown_order(as_text(cells)) for _, (cells,) in self.table.batches([part.column])
+            )
             self._date_order = next(filter(None, found), None)
             times, is_local = read_dates(distinct, self._date_order)
         if (times == NO_TIME).any():

@@ -40,8 +40,8 @@ def to_utc(local_ns: Ints, zone_name: str, series: Ints) -> Ints:
         for rows in np.split(near, np.flatnonzero(np.diff(series[near])) + 1):
             if local_ns[rows[0]] > local_ns[rows[-1]]:
                 rows = rows[::-1]
-            if (own := twice[rows]).any():
-                second_time[rows[own]] = _second_pass(local_ns[rows], own, zone_name)
+            if (ambiguous := twice[rows]).any():
+                second_time[rows[ambiguous]] = _second_pass(local_ns[rows], ambiguous, zone_name)
     return np.asarray(local_ns - np.where(second_time, late, early))
 
 
