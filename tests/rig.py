@@ -16,10 +16,10 @@ from truephase.batch.job import Job
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.framing import Kind
 from truephase.live.addresses import Source
-from truephase.live.analyst import Analyst
+from truephase.live.analyst import EstimationWorker
 from truephase.live.client import Client, Layouts, _Link
 from truephase.live.ledger import Ledger
-from truephase.live.messages import AnalystBrief
+from truephase.live.messages import EstimationConfig
 from truephase.live.options import checked_options
 from truephase.live.relay import Relay
 from truephase.live.repair import Repairer
@@ -115,8 +115,10 @@ class Rig:
         options = checked_options({"feeder": [feeder], "page_above_us": self.page_above_us})
         self.ledger = Ledger(site, options.feeder[0], options, self._host_s, must_open=True)
         self.ledger.couriers = [self._courier()]
-        brief = AnalystBrief(Job.of(site, (), self.meters, None), self.ledger.saved, False, 86400)
-        self.analyst, self.server = Analyst(brief, lambda: self.now), Listener()
+        brief = EstimationConfig(
+            Job.of(site, (), self.meters, None), self.ledger.saved, False, 86400
+        )
+        self.analyst, self.server = EstimationWorker(brief, lambda: self.now), Listener()
         ready = self.analyst.ready()
         self.child = SimpleNamespace(untaken=deque(), problem=None, restarts=0)
         self.clients = [wire.client for wire in wires]

@@ -1,17 +1,19 @@
 """Array aliases and the few array operations that every layer uses."""
 
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-# The names say what an array holds; its precision is left open.
-Floats: TypeAlias = NDArray[Any]
-Complexes: TypeAlias = NDArray[Any]
-Ints: TypeAlias = NDArray[Any]
-Bools: TypeAlias = NDArray[Any]
+# Precision is left open: long runs of frames are kept in single precision.
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any
+"""A SciPy sparse array, for which there are no type stubs."""
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 NS = 1_000_000_000
 """Nanoseconds in a second. Times are int64 nanoseconds since 1970 in UTC."""
@@ -70,7 +72,7 @@ def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
     yield from np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
 
 
-def group_quantile(values: Floats, group: Ints, count: int, share: float) -> Floats:
+def group_quantile(values: Floats | Ints, group: Ints, count: int, share: float) -> Floats:
     """Return the value that lies `share` of the way up each of `count` groups; NaN if empty."""
     ordered = np.append(values[np.lexsort((values, group))], np.nan)
     sizes = np.bincount(group, minlength=count)

@@ -20,7 +20,7 @@ from support import rows_of, tool, wait_for
 
 from truephase.batch.job import Job
 from truephase.live import children, delivery
-from truephase.live.messages import AnalystBrief, Saved
+from truephase.live.messages import EstimationConfig, Saved
 
 pytest.importorskip("fastapi")
 
@@ -84,7 +84,7 @@ def test_the_stream_outlives_its_helpers_and_no_alarm_is_lost(
 
 def test_a_helper_that_hangs_is_ended_and_started_again(case, monkeypatch):
     monkeypatch.setattr(children, "HUNG_S", 1.5)
-    brief = AnalystBrief(Job.of(case / "site.toml", (), None, None), Saved(), False, 1)
+    brief = EstimationConfig(Job.of(case / "site.toml", (), None, None), Saved(), False, 1)
 
     async def run():
         child, problems = children.Child("analyst", lambda again: brief, lambda answer: None), set()

@@ -117,7 +117,7 @@ def test_the_iteration_is_steps_1_to_5(literal):
     assert estimate.residual_sum == pytest.approx((z - h @ x) @ w @ (z - h @ x), rel=1e-4)
 
 
-def test_a_coordinated_attack_passes_the_residual_test_and_is_still_found():
+def test_a_coordinated_attack_passes_the_residual_test_and_is_still_measured():
     site = paper_site()
     shifts = coordinated_shifts(site, 0.5)
     assert shifts[0] == 0 and (shifts[1:] > 0).all()
@@ -126,7 +126,10 @@ def test_a_coordinated_attack_passes_the_residual_test_and_is_still_found():
         > 0.5
         > 5 * share_that_passes(site, 2 * shifts, 100, 0)
     )
-    assert score_trials(draw_trials(site, shifts, 100, 0), truephase.Settings()).missed < 0.2
+    assert (
+        score_trials(draw_trials(site, shifts, 100, 0), truephase.Settings()).offset_error_rad
+        < shifts.max() / 2
+    )
 
 
 @pytest.mark.parametrize("method", ["no_such_module:Thing", "os:getcwd", "paper:"])

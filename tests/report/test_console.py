@@ -10,7 +10,7 @@ from support import paper_site
 
 from truephase.clocks.fitting import Quality
 from truephase.live.alarms import Alarm
-from truephase.live.board import Board
+from truephase.live.board import DashboardState
 from truephase.live.messages import Saved
 from truephase.live.options import checked_options
 from truephase.live.store import Store
@@ -58,7 +58,7 @@ def year_of_history(folder):
         store.add_offsets(SITE.pmu_names, offsets, 60)
         store.put_events(events, {"sp-14": gzip.compress(b"time,P858.VA.mag\n")})
         store.put_saved(Saved(last_ns=END_NS), 60)
-    board = Board(
+    board = DashboardState(
         "feeder", SITE, folder, Digest(6), Quality(*np.zeros((2, 32), int)), events, lambda: 0.0
     )
     board.take(Offsets(*(own[-5:] for own in vars(offsets).values())), 1)

@@ -106,7 +106,7 @@ def _of_signals(signals: Signals) -> Inspection:
     angle = np.full(len(signals.names), np.nan)
     frames = gaps = longest = 0
     ends: list[int] = []
-    first_angles = np.zeros((0, len(signals.names)))
+    first_angles: Floats = np.zeros((0, len(signals.names)))
     for time_ns, values in signals.blocks():
         steps = np.diff(time_ns, prepend=ends[-1] if ends else time_ns[0])
         missed = steps[steps > 1.5 * period_ns]

@@ -201,7 +201,7 @@ def _tracked(
             modelled = clocks.signature.of(fitted.windows.phasors, fitted.windows.counts > 0)[0]
             reference = believed_pmus(np.ones(noise.size, bool), site.channels.trusted)
             learned.angle_rad = clocks.signature.angles_apart(modelled, reference)
-    limits = limits_of(clocks.stick)
+    limits = limits_of(clocks.criteria)
     if baseline is not None:
         return limits, limits.lasting_rad
     if fitted is None:

@@ -31,7 +31,7 @@ from truephase.report.digest import Digest
 from truephase.report.evidence import Excerpts
 from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import MOST_EVENTS, Content, Pages
-from truephase.report.profile import Specimen, estimate_profile, worst_specimen
+from truephase.report.profile import WorstWindow, estimate_profile, worst_window
 from truephase.report.reach import Reach
 from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
@@ -95,7 +95,7 @@ class Collector:
         self._sample, self._excerpts = Sample(), Excerpts()
         self._judged_ns: int | None = None
         self._recent_ns: deque[int] = deque(maxlen=2 * KEPT_ROWS)
-        self._specimen: Specimen | None = None
+        self._worst_window: WorstWindow | None = None
         self._offsets = TableWriter(stage / f"offsets.{inputs.job.offsets_format}", results.OFFSETS)
 
     def __enter__(self) -> "Collector":
@@ -129,7 +129,7 @@ class Collector:
             self._state_turns.append((offsets.time_ns[turned], tracked.clock_rad[turned]))
         if site.has_model:
             self._sample.add(tracked.assessment.windows, tracked.assessment.is_ordinary)
-            self._specimen = worst_specimen(tracked, self._specimen)
+            self._worst_window = worst_window(tracked, self._worst_window)
 
     @property
     def corrections(self) -> Corrections:
@@ -174,8 +174,8 @@ class Collector:
         with TableWriter(self.stage / "events.csv", results.EVENTS) as writer:
             writer.write(results.event_columns(events, site.frequency_hz))
         profile = None
-        if self._specimen is not None:
-            profile = estimate_profile(self._configurations(), self._specimen)
+        if self._worst_window is not None:
+            profile = estimate_profile(self._configurations(), self._worst_window)
         content = Content(
             outcomes,
             self.digest,
@@ -218,7 +218,7 @@ class Collector:
         if not self.engine.tracker.remembers:
             return None
         clocks, first_ns = self.engine.tracker.clocks, self.inputs.recording.first_ns
-        limits = limits_of(clocks.stick)
+        limits = limits_of(clocks.criteria)
         if self._judged_ns is None:
             return Reach(limits, None, None)
         enough = 2 * np.median(limits.lasting_rad)

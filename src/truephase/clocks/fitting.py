@@ -81,7 +81,8 @@ class Fitter:
             every = np.flatnonzero(frozen[stuck[group[0]]])
             for pmu in np.unique(channels.pmu[every]).tolist():
                 frozen_channels = every[channels.pmu[every] == pmu].tolist()
-                cause = f"frozen channel: {', '.join(channels.labels[c] for c in frozen_channels)} never changes"
+                labels = ", ".join(channels.labels[c] for c in frozen_channels)
+                cause = f"frozen channel: {labels} never changes"
                 assessment.mark_fault(stuck[group], pmu, cause, frozen_channels)
 
     def _wants_state(self, grouped: Grouped) -> Bools:

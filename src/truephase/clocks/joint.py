@@ -10,6 +10,7 @@ from truephase.clocks.assessment import Assessment, States, Verdict
 from truephase.clocks.method import Settings
 from truephase.diagnosis.review import Explained, Reviewer
 from truephase.diagnosis.switching import switching_text
+from truephase.estimation import assumptions
 from truephase.estimation.configurations import Configurations
 from truephase.estimation.fit import Fit
 from truephase.estimation.instruments import ErrorModel
@@ -18,12 +19,6 @@ from truephase.estimation.state import VoltageSigmas, voltages
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
-
-_MOST_WIDENING = 5.0
-"""Beyond this, the feeder is not the modelled one with larger errors: it is faulted or switched."""
-_FLAW_DOF = 6
-"""What chi-square has over chance is seldom spread evenly. A wrong line or load puts it into about
-the six numbers of one three-phase phasor, so the voltages there may be that much further out."""
 
 
 class Joint:
@@ -54,7 +49,7 @@ class Joint:
         for part in self.reviewer.explain(windows):
             fit = part.fit
             self._note_findings(assessment, part)
-            lost = fit.widening > _MOST_WIDENING
+            lost = fit.widening > assumptions.MOST_WIDENING
             if lost.any():
                 states.volts[places[fit.rows[lost & with_state[fit.rows]]]] = np.nan
                 fit = fit[~lost]
@@ -134,7 +129,7 @@ class Joint:
             states.volts[places[rows]] = volts[:, order]
         dof = fit.weights.dof
         excess = np.maximum(part.chi_square - dof - 2 * np.sqrt(2 * dof), 0)
-        widening = np.minimum(np.sqrt(1 + excess / _FLAW_DOF), _MOST_WIDENING)
+        widening = np.minimum(np.sqrt(1 + excess / assumptions.FLAW_DOF), assumptions.MOST_WIDENING)
         states.widening[places] = np.maximum(widening, part.widening)
         if self._alone and self.trusted.any() and not referred.members.any():
             states.clock_sigma_rad[places] = np.pi / np.sqrt(3)  # Any angle is as likely.

@@ -11,22 +11,21 @@ import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, as_real
 from truephase.errors import listed
+from truephase.estimation.assumptions import LOAD_MEMORY_S, LOOSE_LOADS
 from truephase.estimation.configurations import Configurations
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.nodal import NodalEstimator
-from truephase.estimation.prior import LOOSE_LOADS
 from truephase.grid.topology import bus_tree
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 
-_KEPT_WINDOWS = 96
-_LEAST_WINDOWS = 8
+_KEPT_WINDOWS = 96  # One for each quarter of an hour in a day.
+_LEAST_WINDOWS = 8  # Fewer give no spread to test against.
 _SIGMAS = 4.0  # With a few dozen things tested, a false finding in one run of 500.
 _LEAST_IMPEDANCE_ERROR = 0.15  # Less is not worth a visit,
 _LEAST_LOAD_SHARE = 0.1  # nor less of what a section draws.
-_LOADS_STAY_S = 900.0
 
 
 class Sample:
@@ -66,7 +65,7 @@ class Sample:
         estimator.follow(windows, int(rows[rows.size // 2]), loose)
         fits = list(estimator.solver.fit(windows, rows, loose))
         span_s = (windows.last_ns[rows[-1]] - windows.first_ns[rows[0]]) / 1e9
-        draws = min(1 + span_s / _LOADS_STAY_S, rows.size)
+        draws = min(1 + span_s / LOAD_MEMORY_S, rows.size)
         sections = _sections(estimator.site)
         return [
             *_impedances(estimator.site, fits),
@@ -117,12 +116,12 @@ def _loads(
     on_phase = section.nodes[:, None] & (network.node_phase[:, None] == [1, 2, 3])
     extra, stated = [], []
     for fit in fits:
-        point, causes = fit.weights.prior.point, fit.weights.prior.causes
+        point, causes = fit.weights.prior.point, fit.weights.prior.input_factor
         # The watts drawn on each phase, by the real and imaginary parts of the currents drawn.
         watts = -point.injection.T @ as_real((point.voltages[:, None] * on_phase).T).T
         watts[point.inputs.emf.start : point.inputs.zones.stop] = watts[point.inputs.impedance] = 0
         by_cause = causes.T @ watts
-        extra.append(fit.pull @ (fit.weights.prior.reach.T @ by_cause))
+        extra.append(fit.weighted_residual @ (fit.weights.prior.channel_factor.T @ by_cause))
         stated.append(np.sqrt((by_cause**2).sum(axis=0)) / LOOSE_LOADS)
     extra_kw, sigma_kw = np.concatenate(extra) / 1e3, np.mean(stated, axis=0) / 1e3
     mean = extra_kw.mean(axis=0)
@@ -174,21 +173,21 @@ def _impedances(site: Site, fits: list[Fit]) -> Iterator[str]:
 
 def _impedance_error(fits: list[Fit], lines: Ints) -> tuple[float, float]:
     """Return the generalised least-squares estimate of the lines' common error, and its sigma."""
-    pull = information = spread = count = 0.0
+    weighted_residual = information = spread = count = 0.0
     for fit in fits:
         prior = fit.weights.prior
         rows = prior.point.inputs.impedance.start + 2 * lines
         each: Floats = prior.point.sensitivity[rows]
         effect = each.sum(axis=0)
         weighted = fit.weights.projected.times(effect)
-        pull += float((fit.pull @ effect).sum())
+        weighted_residual += float((fit.weighted_residual @ effect).sum())
         information += len(fit) * float(effect @ weighted)
         # The lines' own errors are in the prior too, but they are what is being measured.
-        sigma = abs(prior.causes.tocsr()[rows]).sum(axis=1)
+        sigma = abs(prior.input_factor.tocsr()[rows]).sum(axis=1)
         spread += len(fit) * float(((sigma * (each @ weighted)) ** 2).sum())
         count += len(fit)
     if information <= 0:
         return 0.0, np.inf
     # Instrument errors stand, so more windows make the estimate no surer.
     variance = count / information - spread * count / information**2
-    return pull / information, float(np.sqrt(max(variance, 0)))
+    return weighted_residual / information, float(np.sqrt(max(variance, 0)))

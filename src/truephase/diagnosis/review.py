@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, squared
+from truephase.diagnosis.assumptions import EACH_SWITCH
 from truephase.diagnosis.search import Diagnosis, Diagnostician, looks_miswired, score
-from truephase.diagnosis.switching import EACH_SWITCH, Switches, SwitchSearch
+from truephase.diagnosis.switching import Switches, SwitchSearch
 from truephase.estimation.configurations import Configurations, Reported
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.nodal import NodalEstimator
@@ -20,7 +21,7 @@ from truephase.measurements.windows import Windows
 
 _IN_HAND = 4  # Enough for the start and the end of two episodes in quick succession.
 _WINDOWS_TO_EARN = 256  # At 50 ms a search, that adds 0.2 ms to a window at the very most.
-_FIRST_SPAN = 32
+_FIRST_SPAN = 32  # Rows fitted at once, at first: as many cost what one call's overhead does.
 _LIKE = 3.0  # A misfit within this factor of one that was looked into is taken to be the same.
 
 

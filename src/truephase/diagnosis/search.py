@@ -4,46 +4,26 @@ The largest normalised residuals propose explanations. Each is tried by fitting 
 one that lowers chi-square most, after a penalty for how unlikely it is, is adopted.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, as_complex, as_real, paired, wrap
+from truephase.diagnosis import assumptions
 from truephase.diagnosis.wiring import likely_wirings
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.nodal import NodalEstimator
 from truephase.estimation.reference import refer, usable_pmus
 from truephase.measurements.windows import Windows
 
-
-def penalty_of(chance: float) -> float:
-    """Return a prior probability in the units of chi-square."""
-    return -2 * math.log(chance)
-
-
-# The prior chance of each explanation, for one PMU or meter of a window that does not fit.
-_SPOOFED = penalty_of(1e-2)
-_ROLLED = penalty_of(
-    0.4
-)  # Utilities disagree on which phase is A, and it mimics a 120 degree offset.
-_MISWIRED = penalty_of(7e-3)
-_EACH_MISTAKE = penalty_of(0.14)
-_BAD_METER = penalty_of(2.5e-3)
-_WRONG_RATIO = penalty_of(3e-4)
-_LOAD_MIMICS = penalty_of(1e-5)
-"""A few houses can draw three times their usual, far more often than a Gaussian has it. A CT's
-ratio pays this besides, which no simulated day of households then reaches."""
-_BAD_CHANNEL = penalty_of(2e-6)  # It would explain anything, so it must be the last resort.
-
-_MAX_FINDINGS = 6
+_MAX_FINDINGS = 6  # As many as one PMU has channels.
 _LEAST_CT_ERROR = 1.2  # The taps of a multi-ratio CT are at least this far apart.
 _OFF_LOAD_TAPS = 0.06  # Two steps of 2.5%, and a little.
-_DEAD_SHARE = 0.03
+_DEAD_SHARE = 0.03  # Of what is expected. An open circuit still picks up a percent or so.
 _DEAD_CURRENT_SHARE = 0.01  # Solar can bring a live current near zero, but seldom its kvar too.
-_ABSURD_VOLTAGE = 0.25
-_NEAR_A_THIRD_RAD = 0.1
+_ABSURD_VOLTAGE = 0.25  # Past any tap and any drop together.
+_NEAR_A_THIRD_RAD = 0.1  # Phases are 120 degrees apart to within this, however unbalanced.
 
 
 @dataclass(frozen=True)
@@ -77,11 +57,8 @@ class Diagnosis:
         meters = len(self.assumed.doubted)
         if meters > 1 and any(finding.pmu is not None for finding in self.findings):
             return False
-        return len(unexplained) < 2 and len(vague) + meters / 3 < 2.5
-
-    @property
-    def doubtful(self) -> bool:
-        return not all(finding.explained for finding in self.findings)
+        count = round(len(vague) + meters / assumptions.METERS_A_VAGUE_FINDING)
+        return len(unexplained) < 2 and count <= assumptions.MOST_VAGUE
 
 
 def score(fit: Fit, trusted: Bools) -> Floats:
@@ -89,7 +66,7 @@ def score(fit: Fit, trusted: Bools) -> Floats:
     total = fit.chi_square + fit.weights.loosening
     for referred in refer(fit, trusted):
         sigma = np.maximum(referred.sigma_rad(fit.weights.covariance), 1e-12)
-        wrong = np.minimum((referred.offset_rad / sigma) ** 2, _SPOOFED)
+        wrong = np.minimum((referred.offset_rad / sigma) ** 2, assumptions.SPOOFED)
         total[referred.rows] += wrong @ usable_pmus(fit.weights)
     return total
 
@@ -187,7 +164,9 @@ class Diagnostician:
             [fit] = self.estimator.solver.fit(self.windows, self.rows, so_far.assumed)
         suspects = np.flatnonzero(looks_miswired(fit, self.channels.trusted)[0]).tolist()
         if not fit.fits[0]:
-            residuals = fit.weights.normalised_residuals(fit.pull)[0, : len(self.channels)]
+            residuals = fit.weights.normalised_residuals(fit.weighted_residual)[
+                0, : len(self.channels)
+            ]
             worst = [c for c in np.argsort(-residuals)[:2].tolist() if fit.weights.used[c]]
             suspects = [*self.channels.pmu[worst].tolist(), *suspects]
             groups = {(channel,) for channel in worst}
@@ -206,7 +185,11 @@ class Diagnostician:
 
     def _miswirings(self, so_far: Diagnosis, fit: Fit, pmu: int) -> Iterator[Diagnosis]:
         for wiring in likely_wirings(self.channels, pmu, fit.weights.phasors, fit.expected[0]):
-            penalty = _MISWIRED + _EACH_MISTAKE * wiring.mistakes if wiring.mistakes else _ROLLED
+            penalty = (
+                assumptions.MISWIRED + assumptions.EACH_MISTAKE * wiring.mistakes
+                if wiring.mistakes
+                else assumptions.ROLLED
+            )
             assumed = replace(so_far.assumed, rewired=so_far.assumed.rewired + wiring.changes)
             moved = tuple(channel for channel, _, _ in wiring.changes)
             yield so_far.plus(Finding(pmu, wiring.cause, True, channels=moved), penalty, assumed)
@@ -222,7 +205,7 @@ class Diagnostician:
         along[paired(group)] = as_real(measured)
         information = fit.weights.projected.times(along) @ along
         if information > 0 and not any(channel in group for channel, _ in so_far.assumed.rescaled):
-            factor = float(1 - along @ fit.pull[0] / information)
+            factor = float(1 - along @ fit.weighted_residual[0] / information)
             slight = (
                 not self.channels.is_voltage[group[0]]
                 and 1 / _LEAST_CT_ERROR < factor < _LEAST_CT_ERROR
@@ -246,7 +229,8 @@ class Diagnostician:
                 explained=dead,
                 channels=tuple(group.tolist()),
             ),
-            (_WRONG_RATIO if dead else _BAD_CHANNEL) * (1 + 0.4 * (group.size - 1)),
+            (assumptions.WRONG_RATIO if dead else assumptions.BAD_CHANNEL)
+            * (1 + assumptions.EACH_FURTHER_CHANNEL * (group.size - 1)),
             replace(so_far.assumed, left_out=so_far.assumed.left_out | set(group.tolist())),
         )
 
@@ -266,7 +250,9 @@ class Diagnostician:
             Finding(
                 int(self.channels.pmu[group[0]]), cause, sure, True, tuple(group.tolist()), slight
             ),
-            _WRONG_RATIO + _EACH_MISTAKE * group.size + _LOAD_MIMICS * mimicked,
+            assumptions.WRONG_RATIO
+            + assumptions.EACH_MISTAKE * group.size
+            + assumptions.LOAD_MIMICS * mimicked,
             replace(so_far.assumed, rescaled=so_far.assumed.rescaled + rescaled),
         )
 
@@ -285,10 +271,12 @@ class Diagnostician:
         information = fit.weights.projected.times(effect.reshape(2 * len(loads), -1)).reshape(
             effect.shape
         ) @ effect.transpose(0, 2, 1)
-        pull = (effect @ fit.pull[0])[:, :, None]
-        left = pull - information @ change
+        weighted_residual = (effect @ fit.weighted_residual[0])[:, :, None]
+        left = weighted_residual - information @ change
         spread = np.eye(2) / (2 * loads.rating_va[:, None, None]) ** 2
-        fall = (change * (pull + left) + left * np.linalg.solve(information + spread, left)).sum(1)
+        fall = (
+            change * (weighted_residual + left) + left * np.linalg.solve(information + spread, left)
+        ).sum(1)
         for point in np.argsort(-fall[:, 0])[:2].tolist():
             promising = (
                 self._is_gross
@@ -297,4 +285,4 @@ class Diagnostician:
             if promising and point not in assumed.doubted:
                 finding = Finding(None, loads.names[point], sure=False, explained=False)
                 doubted = replace(assumed, doubted=assumed.doubted | {point})
-                yield so_far.plus(finding, _BAD_METER, doubted)
+                yield so_far.plus(finding, assumptions.BAD_METER, doubted)

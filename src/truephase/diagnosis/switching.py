@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from truephase.diagnosis.search import penalty_of
+from truephase.diagnosis.assumptions import EACH_SWITCH
 from truephase.errors import InputError
 from truephase.estimation.configurations import Configurations
 from truephase.grid.network import Branch, Network
@@ -14,13 +14,10 @@ from truephase.grid.topology import bus_tree
 
 Switches = tuple[tuple[str, bool], ...]
 
-EACH_SWITCH = penalty_of(1e-3)
-"""The prior chance that one given switch has been operated and not reported."""
-
 _SWITCH_OHMS = 5e-3  # OpenDSS gives a line with switch=yes 1.4 milliohm.
 _SWITCH_NAME = re.compile(r"(?:^|[._-])(?:sw|tie)")
 _TRIED_NODES = 12_000  # Each trial loads the feeder again, so a large one gets fewer of them.
-_LEAST_TRIALS = 4
+_LEAST_TRIALS = 4  # One tie, and three switches of its loop.
 
 
 def _is_open(branch: Branch) -> bool:

@@ -8,9 +8,9 @@ from truephase.arrays import Complexes, Floats, Ints, as_complex, as_real, cache
 from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadModel
 
-_SETTLED_SIGMAS = 0.3
-_MOST_ITERATIONS = 8
-_WILD_CHANGE = 0.3
+_SETTLED_SIGMAS = 0.3  # Less than this adds under a tenth to a channel's variance.
+_MOST_ITERATIONS = 8  # A step cuts the error by the voltage's relative change; two are usual.
+_WILD_CHANGE = 0.3  # Of a leg's voltage. No working feeder moves this far.
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,7 +54,7 @@ class Fit:
     """Rows by PMUs: the angle from the model's frame to each PMU's."""
     residual: Floats
     """Rows by real channels: what was measured, turned back, less what the prior expects."""
-    pull: Floats
+    weighted_residual: Floats
     """The residuals weighted by the projected inverse covariance."""
 
     def __len__(self) -> int:
@@ -63,12 +63,13 @@ class Fit:
     def __getitem__(self, chosen: slice | Ints | Bools) -> "Fit":
         if isinstance(chosen, np.ndarray) and chosen.dtype == bool and chosen.all():
             return self
-        arrays = (self.rows, self.epoch, self.rotation_rad, self.residual, self.pull)
-        return Fit(self.weights, self.epochs, *(values[chosen] for values in arrays))
+        arrays = (self.rotation_rad, self.residual, self.weighted_residual)
+        rows, epoch = self.rows[chosen], self.epoch[chosen]
+        return Fit(self.weights, self.epochs, rows, epoch, *(values[chosen] for values in arrays))
 
     @cached_property
     def chi_square(self) -> Floats:
-        return np.asarray(np.einsum("ij,ij->i", self.residual, self.pull))
+        return np.asarray(np.einsum("ij,ij->i", self.residual, self.weighted_residual))
 
     @cached_property
     def fits(self) -> Bools:
@@ -77,7 +78,9 @@ class Fit:
         fits = self.chi_square <= weights.chi_square_limit()
         # No normalised residual can exceed chi-square.
         if (fits & (self.chi_square > weights.residual_limit)).any():
-            fits &= (weights.normalised_residuals(self.pull) <= weights.residual_limit).all(axis=1)
+            fits &= (
+                weights.normalised_residuals(self.weighted_residual) <= weights.residual_limit
+            ).all(axis=1)
         return fits
 
     @cached_property
@@ -95,7 +98,7 @@ class Fit:
     def inputs(self) -> Floats:
         """Return the estimated inputs of the first row."""
         prior = self.weights.prior
-        inputs = prior.mean + prior.inputs_from(self.pull[:1])[0]
+        inputs = prior.mean + prior.inputs_from(self.weighted_residual[:1])[0]
         inputs[prior.point.inputs.legs] += as_real(self.epochs.leg_amps[self.epoch[0]])
         return np.asarray(inputs)
 
@@ -104,4 +107,8 @@ class Fit:
         prior = self.weights.prior
         inputs = prior.point.inputs
         mean = prior.mean[inputs.taps.start : inputs.closed.stop]
-        return np.asarray(mean + self.pull @ prior.setting_covariance[1].T.astype(self.pull.dtype))
+        return np.asarray(
+            mean
+            + self.weighted_residual
+            @ prior.setting_covariance[1].T.astype(self.weighted_residual.dtype)
+        )

@@ -15,9 +15,6 @@ LEAST_SIGMA = 1e-5
 _LOAD_STEP = 1e-3
 """Ordinary loads move a voltage by this much from frame to frame, however quiet the PMU is."""
 
-ANGLE_SHARE = 0.5
-"""An impedance's angle is taken to be this much surer than its size."""
-
 
 @dataclass(frozen=True, eq=False)
 class ErrorModel:

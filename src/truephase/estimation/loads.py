@@ -6,18 +6,11 @@ from typing import Any
 import numpy as np
 
 from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real, group_quantile
+from truephase.estimation import assumptions
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 
-EVEN_SPLIT = 0.02
-"""The standard deviation of a leg's share of the power under one meter."""
-
-_WANDER_S = 900.0  # Loads forget where they were in about this time,
-_DAILY_S = 4 * 3600.0  # and follow the day over about this.
-_DAILY_SHARE = 2.5
-_UNMETERED = 0.6
-_APPLIANCE_VA = 20e3  # Loads far below this size vary by whole appliances, not by a share.
-_SAME_INSTANT_NS = 1_000_000
+_SAME_INSTANT_NS = 1_000_000  # Stamps are rounded, by up to a millisecond in tables.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +36,9 @@ class LoadBeliefs:
     @property
     def own_sigma_va(self) -> Floats:
         """The standard deviation of each point's own wander."""
-        return np.asarray(self.wander * np.sqrt(self.size_va * (self.size_va + _APPLIANCE_VA)))
+        return np.asarray(
+            self.wander * np.sqrt(self.size_va * (self.size_va + assumptions.APPLIANCE_VA))
+        )
 
 
 class LoadModel:
@@ -105,7 +100,7 @@ class LoadModel:
         return np.nan_to_num(usual_s, nan=stated_s)
 
     def _per_point(self, values: Floats) -> Floats:
-        return np.bincount(self.leg_point, values, minlength=len(self.names))
+        return np.asarray(np.bincount(self.leg_point, values, minlength=len(self.names)), float)
 
     def at(
         self, first_ns: Ints, last_ns: Ints, doubted: frozenset[int] = frozenset()
@@ -172,14 +167,16 @@ class LoadModel:
             nominal = self.nominal_va
             tangent = nominal.imag * nominal.real / np.maximum(nominal.real**2, 1e-9)
             power = np.where(has_kvar, power, power.real * (1 + 1j * np.clip(tangent, -3, 3)))
-        within = np.minimum(np.sqrt(self._interval_s / _WANDER_S), 1).astype(np.float32)
-        growth = within - (2 - within) * np.expm1(-age_s / _WANDER_S)
-        growth -= _DAILY_SHARE**2 * np.expm1(-age_s / _DAILY_S)
+        within = np.minimum(np.sqrt(self._interval_s / assumptions.LOAD_MEMORY_S), 1).astype(
+            np.float32
+        )
+        growth = within - (2 - within) * np.expm1(-age_s / assumptions.LOAD_MEMORY_S)
+        growth -= assumptions.DAILY_SHARE**2 * np.expm1(-age_s / assumptions.DAILY_S)
         wander = np.sqrt(growth) * (self.spec.accuracy.load_variation / 3)
         if unread.any():
             power, wander = (
                 np.where(unread, self.nominal_va, power),
-                np.where(unread, _UNMETERED, wander),
+                np.where(unread, assumptions.UNMETERED, wander),
             )
             wander[:, list(doubted)] = 2.0
         least = (self.rating_va * np.where(self.is_load, 0.2, 1.0)).astype(np.float32)

@@ -17,14 +17,14 @@ from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 
 # How far the feeder may be from the linearisation.
-_TAP_CHANGE = 0.008
-_CAPACITOR_CHANGE = 0.4
-_VOLTAGE_CHANGE = 0.012
-_POWER_CHANGE = 0.25
+_TAP_CHANGE = 0.008  # A little over one step of 0.625%.
+_CAPACITOR_CHANGE = 0.4  # Of a bank: less than switching it.
+_VOLTAGE_CHANGE = 0.012  # Its square, which the linear model lacks, is a micro-PMU's noise.
+_POWER_CHANGE = 0.25  # On a drop of 5%, about that change of voltage.
 
-_MAX_MOVES = 4
+_MAX_MOVES = 4  # Gauss-Newton steps, which converge quadratically or not at all.
 _RELEASE_RATE = 0.01  # How often exact settings are doubted for nothing, which costs little.
-_CHUNK_ENTRIES = 1_000_000
+_CHUNK_ENTRIES = 1_000_000  # Node voltages held at once: 8 MB.
 
 
 class NodalEstimator:

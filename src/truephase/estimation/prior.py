@@ -17,32 +17,15 @@ from truephase.arrays import (
     paired,
     squared,
 )
+from truephase.estimation import assumptions
 from truephase.estimation.covariance import compressed
-from truephase.estimation.instruments import ANGLE_SHARE, ErrorModel
+from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.linear import Linearisation, real_rows
-from truephase.estimation.loads import EVEN_SPLIT, LoadBeliefs, LoadModel
+from truephase.estimation.loads import LoadBeliefs, LoadModel
 from truephase.grid.network import Capacitor, Regulator
 from truephase.grid.powerflow import real_form
 
-# Standard deviations.
-_SOURCE_MAGNITUDE = 0.05
-_SOURCE_UNBALANCE = 0.01
-_TAP = 0.04
-_CAPACITOR = 0.5
-_ZERO_SEQUENCE = 0.02
-_TOGETHER = 0.75  # Loads move together by this share of their own wander,
-_POWER_FACTOR = 0.35  # and turn by this share of it.
-_UNREAD_KVAR = 0.25
-_STRAY = 0.4  # Under the loose prior, of a one-phase load: on another phase one time in six.
-_LOAD_CHANGE = 0.2  # How far branch currents may be from the linearisation's.
-
-_TESTED_METERS = 8
-
-LOOSE_LOADS = 4.0
-"""Under the loose prior, loads are this many times less sure. With the default wander of 20% that
-is about a whole load: what a wrong phase label or unmetered solar does."""
-LOOSE_IMPEDANCES = 4.0
-"""And impedances: from the default 3.3% to the 13% by which conductor records and heat can err."""
+_TESTED_METERS = 8  # The largest, since a small one cannot fail the residual test.
 
 
 @dataclass(frozen=True)
@@ -80,31 +63,41 @@ class LoadEffects:
         variance = np.empty((len(beliefs), self._reach.shape[1]), np.float32)
         for rows in cached_slices(len(variance), len(self.loads), least=16):
             batch = beliefs[rows]
-            share = meter**2 + np.float32(_UNREAD_KVAR**2) * ~batch.has_kvar
+            share = meter**2 + np.float32(assumptions.UNREAD_KVAR**2) * ~batch.has_kvar
             variance[rows] = (batch.own_sigma_va**2 + batch.size_va**2 * share) @ self._reach
         return variance
 
-    def causes(self, beliefs: LoadBeliefs) -> Sparse:
+    def input_factor(self, beliefs: LoadBeliefs) -> Sparse:
         """Return leg inputs by unit causes for one epoch."""
         loads, power = self.loads, beliefs.power_va.astype(complex)
         along = np.exp(1j * np.angle(power + 1e-3 * loads.nominal_va))
         wander_va = beliefs.own_sigma_va * along
-        turning = 1j * wander_va * np.where(loads.is_load, _POWER_FACTOR, 0.5)
+        rotation_jacobian = (
+            1j * wander_va * np.where(loads.is_load, assumptions.POWER_FACTOR_SHARE, 0.5)
+        )
         meter = loads.spec.accuracy.meter / 3
         least = (0.01 * meter + 1e-5) * beliefs.size_va
-        unread = _UNREAD_KVAR * beliefs.size_va * ~beliefs.has_kvar
+        unread = assumptions.UNREAD_KVAR * beliefs.size_va * ~beliefs.has_kvar
         # The two-by-two covariance of P and Q, then its Cholesky factor.
-        pp = wander_va.real**2 + turning.real**2 + (meter * power.real) ** 2 + least**2
-        qq = wander_va.imag**2 + turning.imag**2 + (meter * power.imag) ** 2 + least**2 + unread**2
-        pq = wander_va.real * wander_va.imag + turning.real * turning.imag
+        pp = wander_va.real**2 + rotation_jacobian.real**2 + (meter * power.real) ** 2 + least**2
+        qq = (
+            wander_va.imag**2
+            + rotation_jacobian.imag**2
+            + (meter * power.imag) ** 2
+            + least**2
+            + unread**2
+        )
+        pq = wander_va.real * wander_va.imag + rotation_jacobian.real * rotation_jacobian.imag
         first = np.sqrt(pp) + 1j * pq / np.sqrt(pp)
         second = 1j * np.sqrt(np.maximum(qq - pq**2 / pp, 0))
-        common = _TOGETHER * np.minimum(beliefs.wander, 0.6) * beliefs.size_va * along
+        common = (
+            assumptions.LOADS_TOGETHER * np.minimum(beliefs.wander, 0.6) * beliefs.size_va * along
+        )
         together = np.stack(
             [
                 common * loads.is_load,
                 common * ~loads.is_load,
-                1j * _POWER_FACTOR * common * loads.is_load,
+                1j * assumptions.POWER_FACTOR_SHARE * common * loads.is_load,
                 0.5j * unread,
             ],
             axis=1,
@@ -117,7 +110,7 @@ class LoadEffects:
         """A meter gives a total; power may move between the legs under it."""
         member = (self.sharing != 0).astype(float)
         count = member.sum(axis=0)
-        sigma = np.hypot(EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va / count
+        sigma = np.hypot(assumptions.EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va / count
         moving = sparse.eye_array(member.shape[0]) - (member / count) @ member.T
         shared = np.flatnonzero(count[self.loads.leg_point] > 1)
         return (moving @ sparse.diags_array(sigma[self.loads.leg_point])).tocsc()[:, shared]
@@ -141,9 +134,11 @@ class Prior:
         network, inputs = point.network, point.inputs
         impedance = effects.loads.spec.accuracy.impedance / 3
         known = dict(equipment.known)
-        tap_mean, tap_sigma = self._settings(known, network.regulators, network.setting.taps, _TAP)
+        tap_mean, tap_sigma = self._settings(
+            known, network.regulators, network.setting.taps, assumptions.TAP_RATIO
+        )
         closed_mean, closed_sigma = self._settings(
-            known, network.capacitors, network.setting.closed, _CAPACITOR
+            known, network.capacitors, network.setting.closed, assumptions.CAPACITOR_STEP
         )
         self.mean = np.zeros(inputs.count)
         self.mean[inputs.emf] = as_real(network.emf - point.emf)
@@ -151,10 +146,14 @@ class Prior:
         self.mean[inputs.closed] = closed_mean - point.setting.closed
         self.shift: Complexes = as_complex(self.mean @ point.sensitivity)
 
-        zones = np.full(2 * len(network.ungrounded_zones), _ZERO_SEQUENCE * (impedance > 0))
-        branches = np.outer(network.has_impedance, [impedance, ANGLE_SHARE * impedance]).ravel()
-        load_causes, source_causes = effects.causes(beliefs[0]), self._source_causes()
-        strays = np.repeat(network.mislabelled_loads[1], 2) * _STRAY * loose
+        zones = np.full(
+            2 * len(network.ungrounded_zones), assumptions.ZERO_SEQUENCE * (impedance > 0)
+        )
+        branches = np.outer(
+            network.has_impedance, [impedance, assumptions.IMPEDANCE_ANGLE_SHARE * impedance]
+        ).ravel()
+        load_causes, source_causes = effects.input_factor(beliefs[0]), self._source_causes()
+        strays = np.repeat(network.mislabelled_loads[1], 2) * assumptions.LOOSE_PHASE * loose
         plain = np.concatenate([tap_sigma, closed_sigma, zones, strays, branches])
         causes = sparse.block_diag(
             [load_causes, source_causes, sparse.diags_array(plain).tocsc()[:, plain > 0]],
@@ -164,21 +163,21 @@ class Prior:
         widening = np.ones(causes.shape[1])
         if loose:
             widening[: load_causes.shape[1]], widening[first_branch:] = (
-                LOOSE_LOADS,
-                LOOSE_IMPEDANCES,
+                assumptions.LOOSE_LOADS,
+                assumptions.LOOSE_IMPEDANCES,
             )
             causes = causes @ sparse.diags_array(widening)
             widening[first_branch - np.count_nonzero(strays) : first_branch] = np.inf
-        self.causes: Sparse = causes.tocsc()
+        self.input_factor: Sparse = causes.tocsc()
         """Inputs by unit causes."""
-        self.reach: Floats = self.causes.T @ point.sensitivity
+        self.channel_factor: Floats = self.input_factor.T @ point.sensitivity
         """Unit causes by real channels."""
         # A learned branch's standing error is in the error model. What is left of it here is
         # that its current, and so its effect, is not quite that of the linearisation.
         learned = np.zeros(branches.size, bool)
         learned[paired(errors.learned_branches)] = not loose  # Heat undoes what was learned.
         learned = learned[branches > 0]
-        self.reach[first_branch:][learned] *= _LOAD_CHANGE
+        self.channel_factor[first_branch:][learned] *= assumptions.LOAD_CHANGE
         self._is_slow = np.append(np.ones(first_branch, bool), learned)
         self._widening = widening
         self.sketched_changes: Complexes | None = None
@@ -189,12 +188,12 @@ class Prior:
     @cached_property
     def slow_factor(self) -> Floats:
         """The causes that come and go with the loads, by real channels."""
-        return compressed(self.reach[self._is_slow])
+        return compressed(self.channel_factor[self._is_slow])
 
     @cached_property
     def standing_factor(self) -> Floats:
         """The others, which are the impedances' errors."""
-        return compressed(self.reach[~self._is_slow])
+        return compressed(self.channel_factor[~self._is_slow])
 
     @cached_property
     def factor(self) -> Floats:
@@ -205,7 +204,7 @@ class Prior:
     def tight_factor(self) -> Floats:
         """What `factor` would be without loosening."""
         kept = np.isfinite(self._widening)
-        return compressed(self.reach[kept] / self._widening[kept, None])
+        return compressed(self.channel_factor[kept] / self._widening[kept, None])
 
     def _settings(
         self,
@@ -224,8 +223,10 @@ class Prior:
         """Each source's magnitude and unbalance; its angle too, except for the first source's."""
         blocks = []
         for index, source in enumerate(self.point.network.sources):
-            together = _SOURCE_MAGNITUDE * np.outer(source.emf, [1, 1j] if index else [1])
-            apart = _SOURCE_UNBALANCE * np.diag(source.emf)
+            together = assumptions.SOURCE_MAGNITUDE * np.outer(
+                source.emf, [1, 1j] if index else [1]
+            )
+            apart = assumptions.SOURCE_UNBALANCE * np.diag(source.emf)
             blocks.append(real_rows(np.hstack([together, apart, 1j * apart])))
         return sparse.block_diag(blocks)
 
@@ -233,14 +234,18 @@ class Prior:
     def setting_covariance(self) -> tuple[Floats, Floats]:
         """Taps and capacitor steps: their prior variances, and covariances with the channels."""
         inputs = self.point.inputs
-        rows = self.causes.tocsr()[inputs.taps.start : inputs.closed.stop]
-        return (rows * rows).sum(axis=1), rows @ self.reach
+        rows = self.input_factor.tocsr()[inputs.taps.start : inputs.closed.stop]
+        return (rows * rows).sum(axis=1), rows @ self.channel_factor
 
     @cached_property
-    def meter_reach(self) -> Floats:
+    def meter_factor(self) -> Floats:
         """The two causes of each of the meter points that matter most, by real channels."""
         count = len(self.effects.loads)
-        pairs = self.reach[: 2 * count].reshape(2, count, self.reach.shape[1]).transpose(1, 0, 2)
+        pairs = (
+            self.channel_factor[: 2 * count]
+            .reshape(2, count, self.channel_factor.shape[1])
+            .transpose(1, 0, 2)
+        )
         share = (pairs**2).sum(axis=1) @ (1 / np.maximum((self.slow_factor**2).sum(axis=0), 1e-30))
         return np.asarray(pairs[np.argsort(-share)[:_TESTED_METERS]])
 
@@ -250,18 +255,22 @@ class Prior:
         change = self.point.respond(self.mean[None])[0]
         return np.asarray(self.point.voltages + change, np.complex64)
 
-    def voltage_changes(self, pull: Floats, coming: int) -> Complexes:
+    def voltage_changes(self, weighted_residual: Floats, coming: int) -> Complexes:
         """Return how rows of weighted residuals move the node voltages; `coming` rows are due.
 
         Each takes a sparse solve, until so many are asked for that a solve a channel is less.
         """
-        self._states_asked += len(pull)
+        self._states_asked += len(weighted_residual)
         if self._voltage_gain is None:
-            if max(self._states_asked, coming) < self.reach.shape[1] / 2:
-                return self.point.respond_to_many(self.causes, self.reach @ pull.T)
-            self._voltage_gain = as_real(self.point.respond_to_many(self.causes, self.reach))
-        return as_complex(pull @ self._voltage_gain)
+            if max(self._states_asked, coming) < self.channel_factor.shape[1] / 2:
+                return self.point.respond_to_many(
+                    self.input_factor, self.channel_factor @ weighted_residual.T
+                )
+            self._voltage_gain = as_real(
+                self.point.respond_to_many(self.input_factor, self.channel_factor)
+            )
+        return as_complex(weighted_residual @ self._voltage_gain)
 
-    def inputs_from(self, pull: Floats) -> Floats:
+    def inputs_from(self, weighted_residual: Floats) -> Floats:
         """Return the inputs' departure from their mean, for rows of weighted residuals."""
-        return np.asarray((self.causes @ (self.reach @ pull.T)).T)
+        return np.asarray((self.input_factor @ (self.channel_factor @ weighted_residual.T)).T)

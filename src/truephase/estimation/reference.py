@@ -10,8 +10,8 @@ from truephase.arrays import Bools, Floats, Ints, equal_rows, wrap
 from truephase.estimation.fit import Fit
 from truephase.estimation.weights import Weights
 
-USELESS_SIGMA_RAD = 0.3
-_AGREEMENT_SIGMAS = 5.5
+USELESS_SIGMA_RAD = 0.3  # Three of these are a radian, where the linear model ends.
+_DISAGREEMENT_RATE = 4e-8  # For two sound clocks: about once a year, at a window a second.
 
 
 def sigmas_for(rate: float) -> float:
@@ -85,7 +85,7 @@ def _agreeing(fit: Fit, candidates: Bools, usable: Bools) -> Bools:
     if candidates.sum() < 2:
         return np.broadcast_to(candidates, fit.rotation_rad.shape)
     apart = wrap(fit.rotation_rad[:, None, :] - fit.rotation_rad[:, candidates, None])
-    limit = _AGREEMENT_SIGMAS * pair_sigmas(fit.weights.covariance)[candidates]
+    limit = sigmas_for(_DISAGREEMENT_RATE) * pair_sigmas(fit.weights.covariance)[candidates]
     agrees = (np.abs(apart) <= limit) & usable
     votes = agrees.sum(axis=2)
     members = agrees[np.arange(len(fit)), votes.argmax(axis=1)] & candidates

@@ -5,7 +5,7 @@ import numpy as np
 from truephase.arrays import Complexes, Floats
 from truephase.measurements.channels import Channels
 
-_LEAST_PAIRS = 10
+_LEAST_PAIRS = 10  # Fewer leave a sigma unsure by over a third.
 
 
 def measure_scatter(phasors: Complexes, channels: Channels) -> tuple[Floats, Floats]:

@@ -23,11 +23,11 @@ from truephase.estimation.prior import LoadEffects, Prior
 from truephase.estimation.weights import Weights
 from truephase.measurements.windows import Windows
 
-_SAME_VARIANCE = 1.6
-_COUNT_STEP = 1.25
-_KEPT_PRIORS = 6
+_SAME_VARIANCE = 1.6  # Weights that are off by this factor cost at most 6% in variance.
+_COUNT_STEP = 1.25  # Rounding a count by this moves a sigma by under 10%.
+_KEPT_PRIORS = 6  # Tight and loose, held and not, and two to spare.
 _MOST_SIZES = 3  # Sets of weights that differ only in the phasors' sizes; beyond, the last serves.
-_KEPT_WEIGHT_ENTRIES = 3_000_000
+_KEPT_WEIGHT_ENTRIES = 3_000_000  # 24 MB for each matrix that weights keep.
 
 
 class Solver:
@@ -75,9 +75,19 @@ class Solver:
                 ):
                     chosen = slice(None) if served_rows.size == rows.size else served_rows
                     own_epochs = epoch[chosen] if len(beliefs) > 1 else slice(None)
-                    further, residual, pull = weights.solve(turned[chosen], expected[own_epochs])
+                    further, residual, weighted_residual = weights.solve(
+                        turned[chosen], expected[own_epochs]
+                    )
                     found = rotation[chosen] + further.astype(float)
-                    yield Fit(weights, epochs, rows[chosen], epoch[chosen], found, residual, pull)
+                    yield Fit(
+                        weights,
+                        epochs,
+                        rows[chosen],
+                        epoch[chosen],
+                        found,
+                        residual,
+                        weighted_residual,
+                    )
 
     def _priors_for(
         self, beliefs: LoadBeliefs, variance: Floats, noise: Floats, assumed: Assumptions

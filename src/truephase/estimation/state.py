@@ -12,10 +12,10 @@ from truephase.estimation.fit import Fit
 from truephase.estimation.prior import Prior
 from truephase.estimation.weights import Weights
 
-_SKETCH_ENTRIES = 1_000_000
-_LEAST_SKETCH = 192
-_KEPT_SIGMAS = 64
-_SAME_VARIANCE = 2.5
+_SKETCH_ENTRIES = 1_000_000  # 8 MB of voltage changes.
+_LEAST_SKETCH = 192  # A sigma from n columns is good to 1 / sqrt(2 n), or 5%.
+_KEPT_SIGMAS = 64  # Enough for the sets of channels and of clean PMUs in one block.
+_SAME_VARIANCE = 2.5  # Of the channels. Voltages' sigmas move far less, since PMUs pin them.
 
 
 def _sketch(prior: Prior) -> sparse.csr_array:
@@ -23,12 +23,12 @@ def _sketch(prior: Prior) -> sparse.csr_array:
 
     That leaves every variance unbiased, and its root within about 5%.
     """
-    count = prior.causes.shape[1]
+    count = prior.input_factor.shape[1]
     width = max(_LEAST_SKETCH, _SKETCH_ENTRIES // len(prior.point.voltages))
     if count <= width:
         return sparse.eye_array(count, format="csr")
     inputs = prior.point.inputs
-    touched = abs(prior.causes).sign()
+    touched = abs(prior.input_factor).sign()
     large = (touched.sum(axis=0) > 24) | (touched[inputs.emf.start : inputs.closed.stop].sum(0) > 0)
     random = np.random.default_rng(0)
     column = np.where(large, width + np.cumsum(large) - 1, random.permutation(count) % width)
@@ -43,11 +43,15 @@ def voltages(fit: Fit, change_rad: Floats, clock_rad: Floats) -> Iterator[tuple[
     with; `clock_rad` (rows) is the rotation of the clock on which angles are wanted.
     """
     prior = fit.weights.prior
-    pull = change_rad.astype(fit.pull.dtype) @ fit.weights.weighted_turning.T.astype(fit.pull.dtype)
-    pull = np.subtract(fit.pull, pull, out=pull).astype(np.float32, copy=False)
+    weighted_residual = change_rad.astype(
+        fit.weighted_residual.dtype
+    ) @ fit.weights.weighted_jacobian.T.astype(fit.weighted_residual.dtype)
+    weighted_residual = np.subtract(
+        fit.weighted_residual, weighted_residual, out=weighted_residual
+    ).astype(np.float32, copy=False)
     turn = unit(clock_rad).astype(np.complex64)[:, None]
     for rows in cached_slices(len(fit), prior.centre.size, least=96):
-        state, epoch = prior.voltage_changes(pull[rows], len(fit)), fit.epoch[rows]
+        state, epoch = prior.voltage_changes(weighted_residual[rows], len(fit)), fit.epoch[rows]
         if epoch[0] == epoch[-1]:
             state += fit.epochs.voltages[epoch[0]] + prior.centre
         else:
@@ -95,12 +99,14 @@ def _propagated(weights: Weights, tie: Floats, clock: int) -> tuple[Floats, Floa
     noise = compressed(
         np.concatenate([weights.own_errors.power(0.5).dense(), weights.shared_errors])
     )
-    seen = np.concatenate([sketch.T @ prior.reach, noise])
+    seen = np.concatenate([sketch.T @ prior.channel_factor, noise])
     rotation = seen @ weights.gain @ tie.T
-    pull = (weights.inverse.times(seen) - rotation @ weights.weighted_turning.T).astype(np.float32)
-    error = prior.voltage_changes(pull, len(pull))
+    weighted_residual = (
+        weights.inverse.times(seen) - rotation @ weights.weighted_jacobian.T
+    ).astype(np.float32)
+    error = prior.voltage_changes(weighted_residual, len(weighted_residual))
     if prior.sketched_changes is None:
-        prior.sketched_changes = prior.point.respond_to_many(prior.causes, sketch.tocsc())
+        prior.sketched_changes = prior.point.respond_to_many(prior.input_factor, sketch.tocsc())
     error[: sketch.shape[1]] -= prior.sketched_changes
     size = np.maximum(np.abs(prior.point.voltages), 1e-9)
     error *= (np.conj(prior.point.voltages) / size).astype(np.complex64)
@@ -120,6 +126,6 @@ def uncorrected_voltages(fit: Fit, clock: int) -> Complexes:
     measured = (as_complex(fit.residual) + fit.expected) * unit(offsets)[
         :, prior.point.channels.pmu
     ]
-    pull = fit.weights.inverse.times(as_real(measured - fit.expected))
-    change = prior.point.respond(prior.mean + prior.inputs_from(pull))
+    weighted_residual = fit.weights.inverse.times(as_real(measured - fit.expected))
+    change = prior.point.respond(prior.mean + prior.inputs_from(weighted_residual))
     return np.asarray(prior.point.voltages + fit.epochs.voltages[fit.epoch] + change)

@@ -1,27 +1,23 @@
 """Generalised least squares for the PMUs' rotations, with every other unknown eliminated."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from truephase.arrays import Bools, Complexes, Floats, as_complex, as_real, paired, squared, unit
+from truephase.estimation import assumptions
 from truephase.estimation.covariance import Covariance, Ellipses, Precision
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
 from truephase.estimation.prior import Prior
 
-MISFIT_RATE = 1e-6
-"""How often a sound window fails the chi-square test, and likewise the residual test."""
-
 NEAR = 0.3
 """Weights serve while every phasor stays within this share of the one they were made for."""
 
-_UNKNOWN_RATIO = 0.3
-# Under the loose prior, a PT may be a class worse than stated, and a CT at light load several.
-_LOOSE_VOLTAGE, _LOOSE_CURRENT = 0.002, 0.01
 _TESTABLE = 1e-7  # Of a weight. Less is rounding: the rotations explain that direction wholly.
-_MAX_TURNS = 8
-_COARSE_SIGMA = 3e-4
+_MAX_TURNS = 8  # The rotations start within the noise, so one or two are usual.
+_COARSE_SIGMA = 3e-4  # Its square is single precision's rounding.
 
 
 class Weights:
@@ -51,9 +47,12 @@ class Weights:
         unsure = errors.standing_variance * (stray**2 * size + channels.floor**2)
         unsure += LEAST_SIGMA**2 * (size + channels.floor**2)
         self._learned = point.sensitivity[point.inputs.impedance][paired(errors.learned_branches)]
-        looseness = np.where(channels.is_voltage, _LOOSE_VOLTAGE, _LOOSE_CURRENT) * prior.loose
+        looseness = (
+            np.where(channels.is_voltage, assumptions.LOOSE_VOLTAGE, assumptions.LOOSE_CURRENT)
+            * prior.loose
+        )
         added = looseness**2 * (size + channels.floor**2)
-        ratio = Ellipses.polar(self.phasors, _UNKNOWN_RATIO**2 * rescaled, 0 * size)
+        ratio = Ellipses.polar(self.phasors, assumptions.UNKNOWN_RATIO**2 * rescaled, 0 * size)
         self.unsure = ratio + (unsure + added)
         """What neither averages away nor can be learned."""
         self.own_errors = self.random + self.unsure + Ellipses.polar(self.phasors, *alone)
@@ -73,23 +72,25 @@ class Weights:
             tight = Covariance(self.own_errors + -added, causes, self.used)
             self.loosening = total.log_determinant - tight.log_determinant
 
-        self.turning: Floats = as_real(1j * self.phasors * channels.membership.T).T
+        self.rotation_jacobian: Floats = as_real(1j * self.phasors * channels.membership.T).T
         """Real channels by PMUs: how a small rotation moves them."""
-        self.weighted_turning = self.inverse.times(self.turning.T).T
-        information = self.turning.T @ self.weighted_turning
+        self.weighted_jacobian = self.inverse.times(self.rotation_jacobian.T).T
+        information = self.rotation_jacobian.T @ self.weighted_jacobian
         self._wander = np.diag(errors.wander_rad**2)
         root = np.linalg.inv(np.linalg.cholesky(information + np.eye(len(information)) / np.pi**2))
         fitted = root.T @ root
         self.covariance: Floats = fitted + self._wander
         """Of the PMUs' rotations."""
-        self.gain: Floats = self.weighted_turning @ fitted
-        self.projected: Precision = self.inverse.less(root @ self.weighted_turning.T)
+        self.gain: Floats = self.weighted_jacobian @ fitted
+        self.projected: Precision = self.inverse.less(root @ self.weighted_jacobian.T)
         """The inverse covariance with the rotations eliminated."""
         # Single precision is twice as fast, and enough unless the channels are very accurate.
         # Errors that they share do not count: differences between them are as sharp as ever.
         minor = self.own_errors.mean - np.abs(self.own_errors.skew)
         least_variance = (minor / (size + channels.floor**2)).min()
-        self._real = np.float32 if least_variance > _COARSE_SIGMA**2 else np.float64
+        self._real: type[np.floating[Any]] = (
+            np.float32 if least_variance > _COARSE_SIGMA**2 else np.float64
+        )
         spread = np.diag(fitted)
         self._settled = 0.2 * np.sqrt(np.maximum(spread - fitted.min(), 0.02 * spread))
 
@@ -120,25 +121,28 @@ class Weights:
                 break
         return further, as_real(left), self.projected.times(as_real(left))
 
-    def chi_square_limit(self, rate: float = MISFIT_RATE) -> float:
+    def chi_square_limit(self, rate: float = assumptions.MISFIT_RATE) -> float:
         return float(special.chdtri(max(self.dof, 1), rate))
 
     @cached_property
     def residual_limit(self) -> float:
         """The limit on the largest of `normalised_residuals`."""
-        return float(-2 * np.log(MISFIT_RATE / max(self.used.sum(), 1)))
+        return float(-2 * np.log(assumptions.MISFIT_RATE / max(self.used.sum(), 1)))
 
-    def normalised_residuals(self, pull: Floats) -> Floats:
+    def normalised_residuals(self, weighted_residual: Floats) -> Floats:
         """Return how much chi-square would fall without each channel, then each large meter."""
         channels, meters = self._whitening
-        whitened = [channels.times(pull), pull @ meters.astype(pull.dtype)]
+        whitened = [
+            channels.times(weighted_residual),
+            weighted_residual @ meters.astype(weighted_residual.dtype),
+        ]
         return squared(as_complex(np.concatenate(whitened, axis=1)))
 
     @cached_property
     def _whitening(self) -> tuple[Ellipses, Floats]:
         """Maps weighted residuals to pairs of unit normals: each channel's, and each meter's."""
         usual = self.inverse.diagonal.mean
-        pairs = self.prior.meter_reach
+        pairs = self.prior.meter_factor
         flat = pairs.reshape(-1, pairs.shape[-1])
         gram = self.projected.times(flat).reshape(pairs.shape) @ pairs.transpose(0, 2, 1)
         values, vectors = np.linalg.eigh(gram)

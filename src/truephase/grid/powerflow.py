@@ -35,7 +35,7 @@ def power_flow(
     last_pu = np.inf
     for _ in range(_MAX_ITERATIONS):
         across = network.leg_voltages(voltages)
-        currents = np.conj(powers / across)
+        currents: Complexes = np.conj(powers / across)
         mismatch = norton - admittance @ voltages - network.leg_incidence.T @ currents
         tangent = factorise(network, jacobian(network, admittance, currents / np.conj(across)))
         step = as_complex(tangent.solve(as_real(mismatch)))

@@ -20,12 +20,12 @@ from truephase.formats.meters.readings import read_meters
 from truephase.formats.meters.status import read_status
 from truephase.formats.recordings.plausibility import check_units
 from truephase.live.clips import Clips
-from truephase.live.messages import AnalystBrief, AnalystReady, Batch, Report, Saved, Taken
+from truephase.live.messages import Batch, EstimationConfig, EstimationReady, Report, Saved, Taken
 from truephase.live.repair import Guidance
 from truephase.live.restamped import Restamped
 from truephase.live.watching import Watched
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
-from truephase.report.profile import Profile, estimate_profile, worst_specimen
+from truephase.report.profile import Profile, estimate_profile, worst_window
 from truephase.tracking.calibration import load_calibration
 from truephase.tracking.episodes import ONGOING, Event
 
@@ -39,8 +39,10 @@ _BREAK_NS = 30 * NS
 _BRIEF_RUN_NS = 60 * NS
 
 
-class Analyst:
-    def __init__(self, brief: AnalystBrief, clock: Callable[[], float] = time.monotonic) -> None:
+class EstimationWorker:
+    def __init__(
+        self, brief: EstimationConfig, clock: Callable[[], float] = time.monotonic
+    ) -> None:
         self.brief, self._clock, job = brief, clock, brief.job
         site = self.site = job.load_site()
         self.calibration = None if job.calibration is None else load_calibration(job.calibration)
@@ -64,8 +66,8 @@ class Analyst:
         self._units_problem: str | None = None
         self._units_checked = self._previewed = False
 
-    def ready(self) -> AnalystReady:
-        return AnalystReady(self.engine.errors.angle_sigma_rad, self.engine.errors.scatter)
+    def ready(self) -> EstimationReady:
+        return EstimationReady(self.engine.errors.angle_sigma_rad, self.engine.errors.scatter)
 
     def _new_engine(self) -> Engine:
         return Engine(
@@ -192,8 +194,8 @@ class Analyst:
         fitted: Configurations | None = getattr(self.engine.fitter.method, "configurations", None)
         if not (self.brief.wants_profile and fitted and now >= self._profile_due):
             return None
-        specimen = worst_specimen(block.tracked, None)
-        profile = estimate_profile(fitted, specimen) if specimen else None
+        window_shown = worst_window(block.tracked, None)
+        profile = estimate_profile(fitted, window_shown) if window_shown else None
         self._profile_due = now + max(_PROFILE_EVERY_S, (self._clock() - now) / _PROFILE_SHARE)
         return profile
 

@@ -17,7 +17,7 @@ from truephase.tracking.tracker import Offsets
 
 
 @dataclass(eq=False)
-class Board:
+class DashboardState:
     """Hold `lock` to read or change it."""
 
     name: str

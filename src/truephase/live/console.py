@@ -10,7 +10,7 @@ import numpy as np
 from truephase.arrays import NS, iso_time
 from truephase.errors import InputError
 from truephase.live.alarms import CONDITIONS
-from truephase.live.board import Board
+from truephase.live.board import DashboardState
 from truephase.live.store import Store
 from truephase.measurements.site import Site
 from truephase.report.charts import trace_charts
@@ -52,7 +52,7 @@ def _link(start_ns: int, end_ns: int) -> str:
 
 
 class Console:
-    def __init__(self, board: Board, *, can_write: bool) -> None:
+    def __init__(self, board: DashboardState, *, can_write: bool) -> None:
         self.board, self.pages, self.can_write = board, Pages(board.site), can_write
 
     def content(self) -> Content:

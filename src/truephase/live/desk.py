@@ -7,7 +7,7 @@ from pathlib import Path
 
 from truephase.errors import InputError, missing_extra
 from truephase.live.ledger import Ledger
-from truephase.live.messages import DeskBrief, DeskReady, RelayStatus, Report, Taken
+from truephase.live.messages import RelayStatus, Report, StorageConfig, StorageReady, Taken
 
 _TEND_EVERY_S = 0.1
 
@@ -26,8 +26,8 @@ def _claim(out: Path) -> sqlite3.Connection:
     return lock
 
 
-class Desk:
-    def __init__(self, brief: DeskBrief) -> None:
+class StorageWorker:
+    def __init__(self, brief: StorageConfig) -> None:
         options, self._stack, self._tended_at = brief.options, ExitStack(), 0.0
         self.ledgers: dict[str, Ledger] = {}
         for feeder in options.feeder:
@@ -48,8 +48,8 @@ class Desk:
             boards = [ledger.board for ledger in self.ledgers.values()]
             self._stack.enter_context(serving(boards, brief.http_descriptor, options))
 
-    def ready(self) -> DeskReady:
-        return DeskReady({name: ledger.saved for name, ledger in self.ledgers.items()})
+    def ready(self) -> StorageReady:
+        return StorageReady({name: ledger.saved for name, ledger in self.ledgers.items()})
 
     def take(self, message: tuple[str, Report | RelayStatus]) -> Taken:
         self.ledgers[message[0]].take(message[1])

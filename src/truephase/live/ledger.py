@@ -15,7 +15,7 @@ from truephase.clocks.fitting import Quality
 from truephase.errors import InputError
 from truephase.live import delivery
 from truephase.live.alarms import CONDITIONS, Alarms
-from truephase.live.board import Board
+from truephase.live.board import DashboardState
 from truephase.live.conditions import conditions
 from truephase.live.messages import RelayStatus, Report, Saved
 from truephase.live.options import FeederOptions, Options
@@ -79,7 +79,7 @@ class Ledger:
                         courier.add(*notice)
         self.alarms = Alarms(site, feeder.name, options.page_above_us, known)
         quality = Quality(*np.zeros((2, len(site.channels)), int))
-        self.board = Board(
+        self.board = DashboardState(
             feeder.name, site, feeder.out, Digest(len(site.pmu_names)), quality, events, clock
         )
         self.board.alarms = list(self.alarms.open.values())

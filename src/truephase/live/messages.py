@@ -34,7 +34,7 @@ class Saved:
 
 
 @dataclass(frozen=True)
-class AnalystBrief:
+class EstimationConfig:
     """An analyst's first message. `job.recording` is empty."""
 
     job: Job
@@ -44,13 +44,13 @@ class AnalystBrief:
 
 
 @dataclass(frozen=True, eq=False)
-class AnalystReady:
+class EstimationReady:
     angle_sigma_rad: Floats
     scatter: Floats
 
 
 @dataclass(frozen=True)
-class DeskBrief:
+class StorageConfig:
     """The desk's first message."""
 
     options: Options
@@ -61,7 +61,7 @@ class DeskBrief:
 
 
 @dataclass(frozen=True)
-class DeskReady:
+class StorageReady:
     saved: dict[str, Saved]
 
 

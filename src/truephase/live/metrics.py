@@ -7,7 +7,7 @@ from prometheus_client.registry import Collector
 
 from truephase.clocks.assessment import Verdict
 from truephase.live.alarms import CONDITIONS
-from truephase.live.board import Board
+from truephase.live.board import DashboardState
 
 METRICS = {
     "offset_seconds": "What the PMU's clock is ahead by.",
@@ -41,10 +41,10 @@ METRICS = {
 _Sample = tuple[str, dict[str, str], float]
 
 
-class BoardCollector(Collector):
+class StateCollector(Collector):
     """With several feeders, every sample has the label `feeder` too."""
 
-    def __init__(self, boards: Sequence[Board]) -> None:
+    def __init__(self, boards: Sequence[DashboardState]) -> None:
         self.boards = boards
 
     def collect(self) -> Iterator[Metric]:
@@ -62,7 +62,7 @@ class BoardCollector(Collector):
         yield from families.values()
 
 
-def _of_pmus(board: Board) -> Iterator[_Sample]:
+def _of_pmus(board: DashboardState) -> Iterator[_Sample]:
     ongoing = {(event.pmu, str(event.kind)) for event in board.events if event.ongoing}
     per_rad, latest = board.site.microseconds(1e-6), board.digest.latest
     for index, outcome in enumerate(board.outcomes()):
@@ -77,7 +77,7 @@ def _of_pmus(board: Board) -> Iterator[_Sample]:
             yield "alarm", pmu | {"kind": kind}, (outcome.pmu, kind) in ongoing
 
 
-def _of_the_monitor(board: Board) -> Iterator[_Sample]:
+def _of_the_monitor(board: DashboardState) -> Iterator[_Sample]:
     relay = board.relay
     for kind in CONDITIONS:
         of_kind = [alarm for alarm in board.alarms if alarm.kind == kind]

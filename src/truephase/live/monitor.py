@@ -17,7 +17,7 @@ from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.live.addresses import address_of, listen_on
 from truephase.live.children import Child
-from truephase.live.messages import DeskBrief, DeskReady, RelayStatus, Report
+from truephase.live.messages import RelayStatus, Report, StorageConfig, StorageReady
 from truephase.live.options import Options, checked_options, read_options
 from truephase.live.watch import Watch
 
@@ -174,12 +174,12 @@ class _Monitor:
             if watch.relay is not None:
                 watch.relay.drain(monotonic())
 
-    def _desk_brief(self, again: bool) -> DeskBrief:
+    def _desk_brief(self, again: bool) -> StorageConfig:
         jobs = {name: watch.job for name, watch in self.watches.items()}
-        return DeskBrief(self.options, jobs, self._http_descriptor, again)
+        return StorageConfig(self.options, jobs, self._http_descriptor, again)
 
     def _take(self, answer: Any) -> None:
-        if isinstance(answer, DeskReady) and not self._resumed:
+        if isinstance(answer, StorageReady) and not self._resumed:
             self._resumed = True
             for name, saved in answer.saved.items():
                 self.watches[name].saved = saved

@@ -103,7 +103,9 @@ class Relay:
         """A device that comes unasked has a new address each time. Drop its old ones."""
         for key, sender in list(self.aligner.senders.items()):
             replaced = any(
-                other != key and self.pmus_of[other] == self.pmus_of[key] and peer.heard_at > now - 1
+                other != key
+                and self.pmus_of[other] == self.pmus_of[key]
+                and peer.heard_at > now - 1
                 for other, peer in self.aligner.senders.items()
             ) if now - sender.heard_at > _FORGOTTEN_S and key[1] else False  # fmt: skip
             if replaced:

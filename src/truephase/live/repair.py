@@ -9,6 +9,7 @@ the feeder's or the clock's, so nothing new is turned, and the PMU is in doubt u
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from truephase.arrays import (
     NS,
@@ -17,6 +18,7 @@ from truephase.arrays import (
     Complexes,
     Floats,
     Ints,
+    Scalar,
     squared,
     unit,
     wrap,
@@ -89,7 +91,7 @@ class Repairer:
         self._since_step = np.zeros(pmus, int)
         self._frames = 0
 
-    def _by_pmu(self, values: Floats) -> Floats:
+    def _by_pmu(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         return np.asarray(np.add.reduceat(values, self._firsts))
 
     def guide(self, guidance: Guidance) -> None:
@@ -135,7 +137,7 @@ class Repairer:
         self._last_ns[present] = time_ns
         jumped = np.zeros(followed.size, bool)
         if followed.any():
-            advance = np.angle(total)
+            advance: Floats = np.angle(total)
             if self.guidance is not None:
                 advance = advance - self.guidance.drift_rad_per_s * elapsed_s
             if self._speed is not None:

@@ -21,7 +21,7 @@ from truephase.formats.recordings.inference import pmus_of
 from truephase.live.addresses import Source
 from truephase.live.children import Child
 from truephase.live.client import Client, Layouts
-from truephase.live.messages import AnalystBrief, AnalystReady, RelayStatus, Report, Saved
+from truephase.live.messages import EstimationConfig, EstimationReady, RelayStatus, Report, Saved
 from truephase.live.options import FeederOptions
 from truephase.live.outgoing import check_size
 from truephase.live.relay import MOST_AT_ONCE, Relay
@@ -122,11 +122,11 @@ class Watch:
         self.job, self.options = await asyncio.to_thread(checked), options
         self.analyst.renew()
 
-    def _brief(self, wants_profile: bool, again: bool) -> AnalystBrief:
-        return AnalystBrief(self.job, self.saved, wants_profile, self.options.meters_stale_s)
+    def _brief(self, wants_profile: bool, again: bool) -> EstimationConfig:
+        return EstimationConfig(self.job, self.saved, wants_profile, self.options.meters_stale_s)
 
     def _take(self, answer: Any) -> None:
-        if isinstance(answer, AnalystReady):
+        if isinstance(answer, EstimationReady):
             if self.relay is None:
                 self._begin(Repairer(self.site.channels, answer.angle_sigma_rad, answer.scatter))
             return

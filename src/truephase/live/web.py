@@ -22,10 +22,10 @@ from truephase.arrays import iso_time
 from truephase.errors import InputError
 from truephase.live import access
 from truephase.live.alarms import CONDITIONS, alarm_record, event_record
-from truephase.live.board import Board
+from truephase.live.board import DashboardState
 from truephase.live.console import Console
 from truephase.live.messages import RelayStatus
-from truephase.live.metrics import BoardCollector
+from truephase.live.metrics import StateCollector
 from truephase.live.options import Options
 from truephase.live.store import Store
 
@@ -206,13 +206,13 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
     return router
 
 
-def make_app(boards: Sequence[Board], token: str | None) -> FastAPI:
+def make_app(boards: Sequence[DashboardState], token: str | None) -> FastAPI:
     app = FastAPI(title="truephase monitor", version=__version__, docs_url=None, redoc_url=None)
     consoles, registry = (
         [Console(board, can_write=bool(token)) for board in boards],
         CollectorRegistry(),
     )
-    registry.register(BoardCollector(boards))
+    registry.register(StateCollector(boards))
     script = files("truephase.report").joinpath("templates/refresh.js").read_text(encoding="utf-8")
 
     @app.middleware("http")
@@ -286,7 +286,7 @@ def _nanoseconds(when: datetime | None, default: int) -> int:
 
 
 @contextmanager
-def serving(boards: Sequence[Board], descriptor: int, options: Options) -> Iterator[None]:
+def serving(boards: Sequence[DashboardState], descriptor: int, options: Options) -> Iterator[None]:
     """Serve in a thread, on a socket that is listening already."""
     config = uvicorn.Config(
         make_app(boards, options.token),

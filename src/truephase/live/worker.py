@@ -26,7 +26,10 @@ from truephase.live.messages import LENGTH_BYTES, Taken, packed
 log = logging.getLogger("truephase")
 
 _IDLE_S = 0.25
-_ROLES = {"analyst": ("truephase.live.analyst", "Analyst"), "desk": ("truephase.live.desk", "Desk")}
+_ROLES = {
+    "analyst": ("truephase.live.analyst", "EstimationWorker"),
+    "desk": ("truephase.live.desk", "StorageWorker"),
+}
 
 
 def _read_all(source: BinaryIO, inbox: "queue.Queue[Any]") -> None:

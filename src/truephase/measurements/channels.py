@@ -11,7 +11,7 @@ from truephase.arrays import Bools, Complexes, Floats, Ints, Sparse
 from truephase.grid.network import Network
 from truephase.measurements.spec import LABELS, Label, PmuSpec
 
-_FLOOR_SHARE = 0.01
+_FLOOR_SHARE = 0.01  # Of full load. Below it, errors no longer shrink with the reading.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ from truephase.measurements.channels import Channels
 FRAMES_BEFORE = 3
 """How many earlier frames a frame's screening looks at; it looks at one later frame."""
 
-_SPIKE_SIGMAS = 4.0
+_SPIKE_SIGMAS = 4.0  # Against both neighbours. A false one costs only that value.
 _SAG = 0.1  # As IEEE 1159 defines one.
 _MOST_EDGES = 12  # Three shots of a recloser.
-_GROSS_VOLTAGE, _GROSS_CURRENT = 0.03, 0.4
+_GROSS_VOLTAGE, _GROSS_CURRENT = 0.03, 0.4  # More than a tap or an ordinary load does at once.
 
 
 @dataclass(frozen=True, eq=False)

@@ -232,7 +232,10 @@ def _placement_problems(entry: dict[str, Any], network: Network) -> Iterator[str
         bus_nodes = [
             n.rpartition(".")[2] for n in network.node_names if n.rpartition(".")[0] == bus
         ]
-        yield f"nodes: bus {bus!r} has the nodes {', '.join(bus_nodes)}. List those of phases A, B and C."
+        yield (
+            f"nodes: bus {bus!r} has the nodes {', '.join(bus_nodes)}. List those of phases A, "
+            "B and C."
+        )
     elif not present:
         yield f"bus: the feeder has no bus {bus!r}.{suggestion(bus, set(network.node_bus))}"
     elif entry.get("voltage") == "line-to-line" and len(present) < 2:

@@ -4,8 +4,8 @@ import numpy as np
 
 from truephase.arrays import Floats, robust_sigma, wrap
 
-STEP_SIGMAS = 5.5
-_MAX_CUTS = 16
+STEP_SIGMAS = 5.5  # Noise passes it in 1 frame of 26 million: ten days at 30 a second.
+_MAX_CUTS = 16  # More steps than this in one window are noise, or a clock with no course.
 
 
 def find_steps(time_s: Floats, angle_rad: Floats, variance: float) -> tuple[list[int], list[int]]:

@@ -10,14 +10,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real, unit
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, Scalar, unit
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
 from truephase.measurements.steps import STEP_SIGMAS, find_steps
 
-_HEALTHY_PU = 0.3
+_HEALTHY_PU = 0.3  # Below this a voltage is faulted or dead, and its angle is the fault's.
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
@@ -136,16 +137,18 @@ class _Turns:
         self.anchor_variance = pmu_variance[np.arange(len(starts)), anchor]
         self.variance = pmu_variance + self.anchor_variance[:, None]
 
-    def total(self, values: Floats) -> Floats:
+    def total(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
+        """Sum over each window. Complex values are summed as their parts, which is quicker."""
         if np.iscomplexobj(values):
-            columns = as_real(values.reshape(len(values), -1))
-            return as_complex(self._summing @ columns).reshape(-1, *values.shape[1:])
+            parts = np.ascontiguousarray(values.reshape(len(values), -1)).view(values.real.dtype)
+            summed = np.ascontiguousarray(self._summing @ parts)
+            return summed.view(values.dtype).reshape(-1, *values.shape[1:])
         return np.asarray(self._summing @ values)
 
     def mean(self, values: Floats) -> Floats:
         return np.asarray(self.total(values) / np.maximum(self.count, 1))
 
-    def spread(self, values: Floats) -> Floats:
+    def spread(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         return np.repeat(values, self.sizes, axis=0)
 
     @cached_property

@@ -18,9 +18,9 @@ from truephase.arrays import Bools, Complexes, Floats, squared
 from truephase.estimation.instruments import LEAST_SIGMA
 from truephase.paper.radial import BranchModel
 
-_SLACK_SIGMA = 0.1
-_LEAST_VOLTAGE = 0.3
-TOLERANCE_PU = 1e-6
+_SLACK_SIGMA = 0.1  # Per unit: thirty times a PMU's noise, so the PMUs decide.
+_LEAST_VOLTAGE = 0.3  # Per unit. Only a swarm's wild guesses lead below it.
+TOLERANCE_PU = 1e-6  # Far under any noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +160,9 @@ def make_snapshot(
     variance = np.maximum(phasor_sigma, LEAST_SIGMA) ** 2 * (squared(phasors) + channels.floor**2)
     vote = (used & channels.is_voltage & channels.trusted[channels.pmu]) / channels.typical**2
     ratio = (
-        (vote * phasors) @ channels.modelled.conj() / max(vote @ squared(channels.modelled), 1e-12)
+        (vote * phasors)
+        @ channels.modelled.conj()
+        / max(float(vote @ squared(channels.modelled)), 1e-12)
     )
     clock = float(np.angle(ratio))
     return Snapshot(

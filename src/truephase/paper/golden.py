@@ -7,8 +7,8 @@ from truephase.paper.branch_current import Snapshot
 from truephase.paper.snapshots import SnapshotMethod, corrected_estimate, suspects
 
 _RATIO = (5**0.5 - 1) / 2
-_BRACKETS = 8
-_TOLERANCE_RAD = 1e-5
+_BRACKETS = 8  # J is close to one cosine, so a few would do.
+_TOLERANCE_RAD = 1e-5  # A hundredth of the noise.
 
 
 def golden_section(snapshot: Snapshot) -> tuple[Floats, Floats]:

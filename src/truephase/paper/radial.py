@@ -19,7 +19,7 @@ from truephase.grid.powerflow import factorise
 from truephase.grid.topology import bus_tree
 from truephase.measurements.site import Site
 
-_DENSE_LEGS = 400
+_DENSE_LEGS = 400  # Up to here a dense product is quicker than a sparse solve.
 
 
 class BranchModel:
@@ -111,7 +111,7 @@ class BranchModel:
     def flat_voltages(self) -> Complexes:
         """The slack voltage at every node (14): the same per unit, turned by any transformers."""
         network = self.network
-        idle = np.concatenate([network.emf, np.zeros(len(network.node_names))])
+        idle = np.concatenate([network.emf, np.zeros(len(network.node_names), complex)])
         root = network.branches[network.sources[0].branch].nodes[0, 0]
         per_unit = abs(network.emf[0]) / network.base_volts[root]
         return np.asarray(

@@ -10,8 +10,9 @@ from truephase.arrays import Bools, Complexes, Floats, squared, wrap
 from truephase.clocks.assessment import Assessment, Sigmas, States, Verdict
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
+from truephase.estimation.assumptions import EVEN_SPLIT
 from truephase.estimation.instruments import ErrorModel
-from truephase.estimation.loads import EVEN_SPLIT, LoadModel
+from truephase.estimation.loads import LoadModel
 from truephase.estimation.reference import sigmas_for
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
@@ -43,10 +44,12 @@ def suspects(snapshot: Snapshot) -> Bools:
 def shift_covariance(snapshot: Snapshot, shifts_rad: Floats) -> tuple[Complexes, Floats]:
     """Return how each suspect's shift moves the channels, and the shifts' covariance."""
     suspect = suspects(snapshot)
-    turning = 1j * snapshot.turned(-shifts_rad) * (snapshot.model.channels.membership * suspect).T
-    information = (turning @ snapshot.inverse @ turning.conj().T).real
+    rotation_jacobian = (
+        1j * snapshot.turned(-shifts_rad) * (snapshot.model.channels.membership * suspect).T
+    )
+    information = (rotation_jacobian @ snapshot.inverse @ rotation_jacobian.conj().T).real
     covariance = np.linalg.inv(information + np.eye(suspect.size) / np.pi**2)
-    return turning, covariance * np.outer(suspect, suspect)
+    return rotation_jacobian, covariance * np.outer(suspect, suspect)
 
 
 class SnapshotMethod(ABC):
@@ -91,7 +94,7 @@ class SnapshotMethod(ABC):
                 continue
             assessment.clock[row] = (present & trusted).argmax()
             shifts, spoofed = self.solve(snapshot, int(windows.first_ns[row]))
-            turning, covariance = shift_covariance(snapshot, shifts)
+            rotation_jacobian, covariance = shift_covariance(snapshot, shifts)
             assessment.offset_rad[row, present] = wrap(shifts)[present]
             assessment.sigma_rad[row, present] = np.sqrt(covariance.diagonal())[present]
             verdict = np.where(trusted, Verdict.TRUSTED, Verdict.CLEAN + spoofed)
@@ -100,7 +103,9 @@ class SnapshotMethod(ABC):
                 voltages = iterative_estimate(snapshot, snapshot.turned(-shifts * spoofed)).voltages
                 if (key := snapshot.used.tobytes() + spoofed.tobytes()) not in sigmas:
                     free = covariance * np.outer(spoofed, spoofed)
-                    sigmas[key] = cache(partial(_voltage_sigmas, snapshot, turning, free, voltages))
+                    sigmas[key] = cache(
+                        partial(_voltage_sigmas, snapshot, rotation_jacobian, free, voltages)
+                    )
                 states.volts[places[row]] = voltages
                 states.put_sigmas(places[[row]], sigmas[key])
         return assessment, states
@@ -127,7 +132,7 @@ class SnapshotMethod(ABC):
 
 
 def _voltage_sigmas(
-    snapshot: Snapshot, turning: Complexes, covariance: Floats, voltages: Complexes
+    snapshot: Snapshot, rotation_jacobian: Complexes, covariance: Floats, voltages: Complexes
 ) -> tuple[Floats, Floats]:
     """Propagate the measurements' variances, and the estimated shifts', to the nodes."""
     model, sigma = snapshot.model, np.sqrt(snapshot.supply_variance)
@@ -141,7 +146,7 @@ def _voltage_sigmas(
         variance += squared(model.voltages_from(sigma[start : start + 256, None] * left)).sum(
             axis=0
         )
-    moved = np.abs(model.voltages_from(turning @ snapshot.gain))
+    moved = np.abs(model.voltages_from(rotation_jacobian @ snapshot.gain))
     turned = variance + (covariance @ moved * moved).sum(axis=0)
     return np.sqrt(variance), np.minimum(
         np.sqrt(turned) / np.maximum(np.abs(voltages), 1e-9), np.pi

@@ -18,7 +18,7 @@ from truephase.tracking.tracker import Tracked
 
 
 @dataclass(frozen=True, eq=False)
-class Specimen:
+class WorstWindow:
     """A window worth showing, and how badly its clocks were off."""
 
     window: Windows
@@ -32,7 +32,7 @@ class Profile:
     uncorrected: Complexes
 
 
-def worst_specimen(tracked: Tracked, rival: Specimen | None) -> Specimen | None:
+def worst_window(tracked: Tracked, rival: WorstWindow | None) -> WorstWindow | None:
     """Return the ordinary window whose clocks were furthest off, `rival` included."""
     assessment, judged = tracked.assessment, tracked.decisions.verdict != Verdict.UNKNOWN
     sound = assessment.is_ordinary & (judged.sum(axis=1) > 1)
@@ -40,18 +40,18 @@ def worst_specimen(tracked: Tracked, rival: Specimen | None) -> Specimen | None:
     row = int(np.argmax(np.where(sound, severity, -1)))
     if not sound[row] or (rival is not None and severity[row] <= rival.severity):
         return rival
-    return Specimen(assessment.windows[np.array([row])], float(severity[row]))
+    return WorstWindow(assessment.windows[np.array([row])], float(severity[row]))
 
 
-def estimate_profile(configurations: Configurations, specimen: Specimen) -> Profile:
-    [(rows, reported)] = configurations.runs(specimen.window)
+def estimate_profile(configurations: Configurations, window_shown: WorstWindow) -> Profile:
+    [(rows, reported)] = configurations.runs(window_shown.window)
     estimator = configurations.estimator(reported.switches)
-    [fit] = estimator.fit(specimen.window, rows, Assumptions(reported.equipment))
+    [fit] = estimator.fit(window_shown.window, rows, Assumptions(reported.equipment))
     point, order = fit.weights.prior.point, configurations.node_order(estimator.site.network)
     clock = int((configurations.site.channels.trusted & fit.weights.present).argmax())
     corrected = point.voltages + point.respond(fit.inputs()[None])[0]
     return Profile(
-        int(specimen.window.first_ns[0]),
+        int(window_shown.window.first_ns[0]),
         corrected[order],
         uncorrected_voltages(fit, clock)[0, order],
     )

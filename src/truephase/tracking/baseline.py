@@ -91,7 +91,7 @@ class Baseline:
 
     @staticmethod
     def blank(signature: Signature) -> "Baseline":
-        size, pmus = signature.turning.shape
+        size, pmus = signature.rotation_jacobian.shape
         return Baseline(
             scatter=np.zeros((size, size)),
             rows=0.0,
@@ -156,23 +156,28 @@ class Baseline:
         if self.set_aside is not None:
             scatter = scatter + self.set_aside * (1 if trusting else _DOUBTED_SHARE)
         weights = signature.prior_weights(np.maximum(self.siemens, 1e-9))
-        return Regression(scatter, variance / weights**2, signature.turning)
+        return Regression(scatter, variance / weights**2, signature.rotation_jacobian)
 
-    def add_scatter(self, signature: Signature, away: Floats, rows: int) -> None:
+    def add_scatter(self, signature: Signature, deviation: Floats, rows: int) -> None:
         """Learn deviations that stand for this many `rows`."""
         memory = max(WEIGHTS_MEMORY_ROWS, WEIGHTS_MEMORY_S / self.spacing_s)
         kept = float(np.exp(-rows / memory))
         self.scatter *= kept
         self.errors *= kept
-        self.scatter += away.T @ away
+        self.scatter += deviation.T @ deviation
         self.rows = kept * self.rows + rows
         size = np.hypot(self.anchor, np.sqrt(self.scatter.diagonal() / self.rows))
         self.siemens = np.maximum(self.siemens, signature.usual_siemens(size))
 
     def learn_level(
-        self, signature: Signature, lesson: Lesson, away: Floats, offset_rad: Floats, white: Floats
+        self,
+        signature: Signature,
+        lesson: Lesson,
+        deviation: Floats,
+        offset_rad: Floats,
+        white: Floats,
     ) -> None:
-        """Move the anchor towards a lesson that lies `away` from it, `offset_rad` unexplained.
+        """Move the anchor towards a lesson that lies `deviation` from it, `offset_rad` unexplained.
 
         Each PMU's level is a Kalman filter: the less sure the anchor, the further it moves.
         `white` is the variance of one row.
@@ -189,9 +194,9 @@ class Baseline:
         wander = self.noise.mean_square[-2] * (self.anchor_rows > SETTLING_ROWS)
         gain = np.maximum(before / (before + fresh * white + wander + 1e-30), least) * clean
         known = np.isfinite(self.anchor)
-        self.anchor[known] += (share * away + signature.turning @ ((gain - share) * offset_rad))[
-            known
-        ]
+        self.anchor[known] += (
+            share * deviation + signature.rotation_jacobian @ ((gain - share) * offset_rad)
+        )[known]
         self.anchor_noise = (1 - gain) ** 2 * self.anchor_noise + gain**2 * fresh
         self.anchor_doubt = (1 - gain) ** 2 * np.where(
             clean, doubt + self.anchor_unlearned, self.anchor_doubt
@@ -212,9 +217,9 @@ class Baseline:
     def unlearn(self, signature: Signature, pmus: Bools, drift_rad: Floats) -> None:
         """Give back what has been learned of these PMUs' levels: more than drift allows."""
         turn = np.where(pmus, drift_rad, 0)
-        self.anchor -= signature.turning @ turn
+        self.anchor -= signature.rotation_jacobian @ turn
         self.anchor_rotation_rad -= turn
-        self.last_learned -= signature.turning @ turn
+        self.last_learned -= signature.rotation_jacobian @ turn
         for lesson in self.waiting:
             lesson.weight[pmus] = 0
-            lesson.values -= signature.turning @ turn
+            lesson.values -= signature.rotation_jacobian @ turn

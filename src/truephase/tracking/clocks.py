@@ -18,7 +18,7 @@ from truephase.tracking.corrections import Shift
 from truephase.tracking.counting import KEPT_S, CycleCounter, Grid
 from truephase.tracking.decisions import Decisions, decide
 from truephase.tracking.episodes import Episode
-from truephase.tracking.evidence import Evidence, Yardstick, weigh
+from truephase.tracking.evidence import Criteria, Evidence, weigh
 from truephase.tracking.following import Bearing, Follower
 from truephase.tracking.limits import limits_of
 from truephase.tracking.memory import Memory
@@ -63,7 +63,7 @@ class Clocks:
     shifts: list[Shift] = field(default_factory=list)
     """Rows whose values belong to other times, until the caller takes them."""
     _counters: dict[int, CycleCounter] = field(default_factory=dict)
-    _stick: Yardstick | None = None
+    _criteria: Criteria | None = None
 
     def feed(self, new: Rows, phases: Phases, ended: list[Episode], *, last: bool) -> Decisions:
         """Return the decisions on the next rows. Without `last`, a few may wait for later ones."""
@@ -82,9 +82,9 @@ class Clocks:
         return Decisions.joined(parts, len(self.pmu_names))
 
     @property
-    def stick(self) -> Yardstick:
+    def criteria(self) -> Criteria:
         """What the tests go by at present."""
-        if self._stick is None:
+        if self._criteria is None:
             baseline, noise = self.memory.baseline, self.memory.baseline.noise
             stated, wander = self.frame_variance / max(baseline.frames, 1), np.array(np.inf)
             slow = self.memory.rows.slow_variance[: self.memory.judged + 1][-_LESSON_ROWS[1] :]
@@ -93,7 +93,7 @@ class Clocks:
             stated = np.where(self.unlearned, np.maximum(stated, _WARM_UP_VARIANCE), stated)
             likeliest = noise.likeliest(stated)
             variance = baseline.long_run_variance(likeliest * noise.activity)
-            self._stick = Yardstick(
+            self._criteria = Criteria(
                 self.signature,
                 baseline,
                 baseline.regression(self.signature, variance, trusting=False),
@@ -103,7 +103,7 @@ class Clocks:
                 likeliest,
                 variance,
             )
-        return self._stick
+        return self._criteria
 
     @property
     def unlearned(self) -> Bools:
@@ -124,25 +124,25 @@ class Clocks:
         return held
 
     def remember(self, memory: Memory) -> None:
-        self.memory, self._stick = memory, None
+        self.memory, self._criteria = memory, None
 
     def learn_the_rest(self) -> None:
         """Learn all that has been judged, since no more rows will come."""
         memory = self.memory
         if memory.judged > memory.studied and not memory.is_unsettled:
-            self._learn(memory.rows, weigh(self.stick, memory.rows, memory.studied))
+            self._learn(memory.rows, weigh(self.criteria, memory.rows, memory.studied))
         while memory.baseline.waiting:
-            lessons.learn_lesson(self.stick, memory.baseline.waiting.pop(0))
-        self._stick = None
+            lessons.learn_lesson(self.criteria, memory.baseline.waiting.pop(0))
+        self._criteria = None
 
     def _advance(self, parts: list[Decisions], ended: list[Episode], *, last: bool) -> bool:
         """Judge rows up to the first at which something happens; return False to wait for more."""
         memory = self.memory
         self._adopt()
         rows, start = self._prepared(), memory.judged
-        evidence, lesson = weigh(self.stick, rows, memory.studied), self._next_lesson(rows)
+        evidence, lesson = weigh(self.criteria, rows, memory.studied), self._next_lesson(rows)
         if memory.is_unsettled:
-            anchoring.look_within_break(self.stick, rows, evidence)
+            anchoring.look_within_break(self.criteria, rows, evidence)
         stop = min(start + anchoring.rows_until_fresh(memory), lesson)
         tested = slice(start - memory.studied, stop - memory.studied)
         failed = (evidence.score[:, tested] > self.limit**2).any(axis=0)
@@ -153,28 +153,28 @@ class Clocks:
             parts.append(self._decide(rows, evidence, slice(start, alarm), ended))
         if memory.judged == lesson and memory.is_unsettled:
             steady = self._expected_rad()
-            anchoring.settle_break(self.stick, memory, rows, evidence, steady, self.wrong)
-            self._stick = None
+            anchoring.settle_break(self.criteria, memory, rows, evidence, steady, self.wrong)
+            self._criteria = None
         elif memory.judged == lesson:
             self._learn(rows, evidence)
         elif alarm == start and breaks[0]:
             lessons.study(
-                self.stick, rows, evidence, slice(memory.studied, start), self._bearings()
+                self.criteria, rows, evidence, slice(memory.studied, start), self._bearings()
             )
-            anchoring.begin_break(self.stick, memory, rows, evidence)
-            self._stick = None
+            anchoring.begin_break(self.criteria, memory, rows, evidence)
+            self._criteria = None
         elif alarm == start:
             return self._open(rows, evidence, parts, ended, last=last)
         return True
 
     def _adopt(self) -> None:
         memory = self.memory
-        if anchoring.adopt(self.stick, memory, self.held_rad, self.wrong):
-            self._stick, row = None, memory.rows[memory.judged :]
+        if anchoring.adopt(self.criteria, memory, self.held_rad, self.wrong):
+            self._criteria, row = None, memory.rows[memory.judged :]
             if not self.known_clean:
                 variance = lessons.model_variance(row.slow_variance[0], row.standing_variance[0])
                 variance += self.frame_variance / row.frames[0]
-                lessons.check_model(self.stick, variance, np.isfinite(row.rotation_rad[0]))
+                lessons.check_model(self.criteria, variance, np.isfinite(row.rotation_rad[0]))
 
     def _prepared(self) -> Rows:
         """Return the rows, with the missing values of those still to be judged filled in."""
@@ -196,9 +196,9 @@ class Clocks:
         if elsewhen := self._elsewhen():
             new.values = np.where(self.signature.operating_point_of(elsewhen), np.nan, new.values)
         if np.isnan(new.values).any():
-            away = self.signature.deviation(new.values, baseline.anchor)
-            away, added = self.stick.regression.filled(away, np.isnan(baseline.anchor))
-            new.values = baseline.anchor + away
+            deviation = self.signature.deviation(new.values, baseline.anchor)
+            deviation, added = self.criteria.regression.filled(deviation, np.isnan(baseline.anchor))
+            new.values = baseline.anchor + deviation
             new.gap_variance = _MISSING_MARGIN * added / max(baseline.rows, 1) * new.measured
         return rows[: memory.judged].followed_by(new)
 
@@ -219,7 +219,7 @@ class Clocks:
         self._counters = {pmu: self._counter(pmu) for pmu in self.followers}
         grid = self._grid()
         decided, shifts = decide(
-            self.stick,
+            self.criteria,
             rows,
             evidence,
             span,
@@ -261,7 +261,7 @@ class Clocks:
     ) -> bool:
         """Look into the alarm at the next row; return False if that needs rows still to come."""
         memory, baseline, row = self.memory, self.memory.baseline, self.memory.judged
-        onset = find_onset(self.stick, rows, evidence, row)
+        onset = find_onset(self.criteria, rows, evidence, row)
         if onset.lasts is None and not last:
             return False
         young = not baseline.anchor_rows and 0 < rows.frames[:row].sum() < LEAST_FRAMES
@@ -271,21 +271,21 @@ class Clocks:
         elif onset.lasts and self._returned(onset):
             memory.rows.opens_run[row] = True
         elif onset.lasts:
-            opened = open_episodes(self.stick, rows, evidence, onset, row, self.pmu_names)
+            opened = open_episodes(self.criteria, rows, evidence, onset, row, self.pmu_names)
             for pmu, follower in opened.items():
                 follower.episode.earliest_ns = memory.clear_since_ns[pmu]
                 memory.rows.suspended[onset.rows[pmu] : row, pmu] = True
                 for lesson in baseline.waiting:
                     lesson.weight[pmu] *= lesson.last_ns < follower.episode.start_ns
             self.followers |= opened
-            if moved_with_the_rest(self.stick, evidence, onset, row, self.wrong):
+            if moved_with_the_rest(self.criteria, evidence, onset, row, self.wrong):
                 for follower in self.followers.values():
                     follower.episode.together = not follower.episode.by_own_jump
         elif onset.moved.any():
             memory.rows.suspended[row] |= onset.moved
             if onset.lasts is None:
                 rows = self._prepared()
-                evidence = weigh(self.stick, rows, memory.studied)
+                evidence = weigh(self.criteria, rows, memory.studied)
                 parts.append(self._decide(rows, evidence, slice(row, row + 1), ended))
                 parts[-1].verdict[:, onset.moved] = Verdict.UNKNOWN
         elif memory.rows.opens_run[row] or onset.is_level:
@@ -298,7 +298,7 @@ class Clocks:
         now_ns = int(self.memory.rows.first_ns[self.memory.judged])
         sound = ~self.wrong & self.signature.has_angle(np.isfinite(self.memory.baseline.origin))
         step_rad = np.where(onset.moved, onset.level_rad, 0)
-        return not onset.is_level and lessons.take_return(self.stick, now_ns, sound, step_rad)
+        return not onset.is_level and lessons.take_return(self.criteria, now_ns, sound, step_rad)
 
     def _grid(self) -> Grid:
         since_ns, unlocked = (
@@ -338,15 +338,15 @@ class Clocks:
 
     def _learn(self, rows: Rows, evidence: Evidence) -> None:
         memory, span = self.memory, slice(self.memory.studied, self.memory.judged)
-        lessons.study(self.stick, rows, evidence, span, self._bearings())
+        lessons.study(self.criteria, rows, evidence, span, self._bearings())
         memory.since_start += span.stop - span.start
-        anchoring.end_probation(self.stick, memory, self.wrong)
-        self._stick = None
+        anchoring.end_probation(self.criteria, memory, self.wrong)
+        self._criteria = None
         sound = ~self.wrong & self.signature.has_angle(np.isfinite(memory.baseline.anchor))
         now_ns = int(rows.last_ns[span.stop - 1])
-        lessons.learn_levels(self.stick, now_ns, sound, limited=not self.known_clean)
+        lessons.learn_levels(self.criteria, now_ns, sound, limited=not self.known_clean)
         memory.keep_last(int(SPANS.max()))
         if not self.unlearned[sound].any():
-            least = float(np.median(limits_of(self.stick).lasting_rad))
+            least = float(np.median(limits_of(self.criteria).lasting_rad))
             if not self.progress or least < 0.8 * self.progress[-1][1]:
                 self.progress.append((now_ns, least))

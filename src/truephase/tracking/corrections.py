@@ -83,8 +83,8 @@ class Corrections:
         """Return what bears on these times: the shifts, their rows, and a row either side."""
         start, stop = np.searchsorted(self.last_ns, [first_ns, stop_ns])
         rows = slice(max(start - 2, 0), stop + 2)
-        arrays = (self.first_ns, self.last_ns, self.offset_rad, self.drift_rad_per_s)
-        first, last, offset, drift = (values[rows] for values in arrays)
+        first, last = self.first_ns[rows], self.last_ns[rows]
+        offset, drift = self.offset_rad[rows], self.drift_rad_per_s[rows]
         return Corrections(first, last, offset, drift, self.shifts)
 
     @staticmethod

@@ -17,13 +17,13 @@ from truephase.tracking.following import Follower, Sample
 KEPT_S = 2 * cycles.REACH_S + 130
 """How much of the grid's phase a count may look back over."""
 
-KEPT_ROWS = 200
+KEPT_ROWS = 200  # Those that a count may use: over the two minutes in which it is due.
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
-_USUAL_WAIT_ROWS = 48
+_USUAL_WAIT_ROWS = 48  # Twice the median wait in benchmarks/cycles.py.
 _PATIENT_TRIES = 24  # Two minutes' worth. What is not counted by then seldom is, so tries thin out.
 _TRIES_A_CHOICE = 4  # The PMU that suits best seldom changes, so all are tried only this often.
 _CHECKED_ROWS = 24  # Few, so that a change of whole cycles with no jump soon shows.
-_MOST_OTHERS = 6
+_MOST_OTHERS = 6  # PMUs to compare with. Each costs a search, and near ones serve alike.
 _JUMP_RATIO = 8.0  # Over the PMU's usual largest jump in a row.
 _LEAST_CHANGE_RAD = STANDARD_LIMIT_RAD  # A smaller change of course is simply followed.
 _LONGEST_ROW_S = 5.0  # Between sparser frames the grid's phase cannot be interpolated.
@@ -60,8 +60,10 @@ class CycleCounter:
                 min(jump, 3 * self._usual_jump_rad + 1e-4) - self._usual_jump_rad
             ) / 16
         if follower.line is not None and not follower.is_shifted(sample):
-            away = math.remainder(sample.offset_rad - follower.line.at(sample.middle_ns), math.tau)
-            jumped |= abs(away) > _LEAST_CHANGE_RAD + limit * math.sqrt(sample.variance)
+            deviation = math.remainder(
+                sample.offset_rad - follower.line.at(sample.middle_ns), math.tau
+            )
+            jumped |= abs(deviation) > _LEAST_CHANGE_RAD + limit * math.sqrt(sample.variance)
         if jumped and (self._rows or follower.line):
             self._start_again(sample, limit)
         self._rows.append((sample, loading))
@@ -135,9 +137,9 @@ class CycleCounter:
             counted = cycles.counted_line(run.last(max(self._needed, _CHECKED_ROWS)), first, line)[
                 0
             ]
-            away = run.clock_rad(first, line) - run.speed * run.shift_s(line)
-            away = (np.abs(away) - limit * np.sqrt(run.variance))[np.isfinite(away)]
-            strayed = away.size > 3 and away[-3:].min() > _LEAST_CHANGE_RAD
+            deviation = run.clock_rad(first, line) - run.speed * run.shift_s(line)
+            deviation = (np.abs(deviation) - limit * np.sqrt(run.variance))[np.isfinite(deviation)]
+            strayed = deviation.size > 3 and deviation[-3:].min() > _LEAST_CHANGE_RAD
             if strayed or (counted and abs(counted.offset_rad - line.at(counted.time_ns)) > np.pi):
                 self._start_again(last, limit)
             else:

@@ -21,15 +21,15 @@ from truephase.measurements.phases import MeanPhase
 
 REACH_S = 70.0
 """How far either way a shift is looked for: a minute, and room for GPS time's leap seconds."""
-LEAST_ROWS = 14
+LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many again.
 
 _COARSE_S = 0.25  # The grid's phase is smooth over this.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
 _MEMORIES = (0.0, 0.4, 0.7, 0.9, 1.0)  # Correlations of one row's noise with the last's.
-_OUTLIER_SIGMAS = 4.0
+_OUTLIER_SIGMAS = 4.0  # Noise passes it in 1 row of 16,000.
 _LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
-_FITTED_ROWS = 64
+_FITTED_ROWS = 64  # The line is then eight times surer than a row, and still follows a clock.
 _SLOPE_SIGMAS = 12.0  # Loads make neighbouring rows alike, so these are worth about four.
 
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats
+from truephase.arrays import Bools, Floats, Ints
 from truephase.clocks.assessment import Verdict
 from truephase.tracking.corrections import Shift
 from truephase.tracking.counting import CycleCounter, Grid
-from truephase.tracking.evidence import Evidence, Yardstick
+from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Sample
 from truephase.tracking.noise import ROW, WHITE_SHARE
 from truephase.tracking.rows import Rows
@@ -24,7 +24,7 @@ class Decisions:
     offset_rad: Floats
     """Not wrapped, inside an episode."""
     sigma_rad: Floats
-    verdict: Floats
+    verdict: Ints
     applied_rad: Floats
     """The angle to take off; zero outside an episode."""
     drift_rad_per_s: Floats
@@ -45,7 +45,7 @@ class Decisions:
 
 
 def decide(
-    stick: Yardstick,
+    criteria: Criteria,
     rows: Rows,
     evidence: Evidence,
     span: slice,
@@ -66,20 +66,20 @@ def decide(
     offset[np.isfinite(offset).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
     unjudged = np.isnan(offset) | unlearned | (sigma > _USELESS_SIGMA_RAD)
     verdict = np.where(unjudged, Verdict.UNKNOWN, Verdict.CLEAN)
-    reference = members & stick.trusted
+    reference = members & criteria.trusted
     verdict[reference], offset[reference], sigma[reference] = Verdict.TRUSTED, 0, 0
     sigma[np.isnan(offset)] = np.nan
     drift = rows.drift_rad_per_s[span]
     drift = drift - ((drift * members).sum(axis=1) / np.maximum(members.sum(axis=1), 1))[:, None]
     applied, count = np.zeros(offset.shape), len(offset)
     total, shifts = np.where(verdict == Verdict.UNKNOWN, np.nan, offset), []
-    samples = {pmu: _samples(stick, rows, evidence, span, pmu, drift) for pmu in counters}
-    loading = {pmu: stick.signature.loading(values, pmu) for pmu in counters}
+    samples = {pmu: _samples(criteria, rows, evidence, span, pmu, drift) for pmu in counters}
+    loading = {pmu: criteria.signature.loading(values, pmu) for pmu in counters}
     for row in range(count if counters else 0):
         for pmu, counter in counters.items():
             follower, sample, cell = counter.follower, samples[pmu][row], (row, pmu)
             if judged := not math.isnan(offset[cell]):
-                counter.take(sample, loading[pmu][row], grid, stick.limit)
+                counter.take(sample, loading[pmu][row], grid, criteria.limit)
             if shifted := follower.is_shifted(sample):
                 shifts.append(counter.shift(sample, math.tau * grid.frequency_hz))
             if not judged:
@@ -87,7 +87,7 @@ def decide(
                 continue
             if shifted:
                 follower.take_shifted(sample)
-            elif not follower.take(sample, stick.limit):
+            elif not follower.take(sample, criteria.limit):
                 count = row + 1 if follower.is_over else count
                 if follower.may_go_on and follower.line is None:
                     total[cell] = np.nan
@@ -103,14 +103,14 @@ def decide(
 
 
 def _samples(
-    stick: Yardstick, rows: Rows, evidence: Evidence, span: slice, pmu: int, drift: Floats
+    criteria: Criteria, rows: Rows, evidence: Evidence, span: slice, pmu: int, drift: Floats
 ) -> list[Sample]:
     tested, span_rows = slice(span.start - evidence.first, span.stop - evidence.first), rows[span]
     variance = evidence.variance[ROW, tested, pmu]
     noise = (
-        stick.bound[0, pmu]
+        criteria.bound[0, pmu]
         / WHITE_SHARE[0]
-        * np.maximum(stick.baseline.frames / span_rows.frames, 1)
+        * np.maximum(criteria.baseline.frames / span_rows.frames, 1)
     )
     follows_on = span_rows.calm & ~span_rows.opens_run
     columns = (

@@ -16,9 +16,9 @@ Kind = Literal["spoofed", "fault", "feeder"]
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
 IN_DOUBT = "as many clocks stayed as moved, so it may be the others that are wrong"
 ONGOING = "; still on at the last frame"
-_KEPT_POINTS = 512
-_KEPT_CAUSES = 64
-_WHOLE_SECOND_S = 1e-3
+_KEPT_POINTS = 512  # Enough to show a shape, and few enough to store with each window.
+_KEPT_CAUSES = 64  # Texts hold numbers, so they could otherwise pile up without end.
+_WHOLE_SECOND_S = 1e-3  # Far less than a cycle, so that only one count can match.
 
 
 @dataclass(frozen=True)

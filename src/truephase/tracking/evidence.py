@@ -25,7 +25,7 @@ _CONTRADICTION_SIGMAS = 3.0  # Chance passes it in 1 row of 370, and then costs 
 
 
 @dataclass(frozen=True, eq=False)
-class Yardstick:
+class Criteria:
     """What the tests go by until the next lesson."""
 
     signature: Signature
@@ -43,7 +43,7 @@ class Yardstick:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    away: Floats
+    deviation: Floats
     """All rows by variables: the deviation from the anchor."""
     offset_rad: Floats
     """All rows by PMUs: by the regression where it can be had, or else by the model."""
@@ -104,16 +104,16 @@ class _Spans:
         return after
 
 
-def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
+def weigh(criteria: Criteria, rows: Rows, first: int) -> Evidence:
     """Make every test at each of `rows` from `first` on; the earlier ones are their history."""
-    signature, baseline = stick.signature, stick.baseline
-    away = np.nan_to_num(signature.deviation(rows.values, baseline.anchor))
+    signature, baseline = criteria.signature, criteria.baseline
+    deviation = np.nan_to_num(signature.deviation(rows.values, baseline.anchor))
     sound = ~rows.suspended & ~rows.unlocked
     measured = rows.measured & signature.has_angle(np.isfinite(baseline.anchor))
-    members = believed_pmus(sound & measured, stick.trusted)
-    learned = np.where(measured, against(away @ stick.regression.gain.T, members), np.nan)
+    members = believed_pmus(sound & measured, criteria.trusted)
+    learned = np.where(measured, against(deviation @ criteria.regression.gain.T, members), np.nan)
     in_model = np.isfinite(rows.rotation_rad + baseline.anchor_rotation_rad)
-    model_members = believed_pmus(sound & in_model, stick.trusted)
+    model_members = believed_pmus(sound & in_model, criteria.trusted)
     model = against(rows.rotation_rad - baseline.anchor_rotation_rad, model_members)
     offset = np.where(np.isnan(learned), model, learned)
     known = np.isfinite(offset)
@@ -124,29 +124,34 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
     totals = spans.sums(weight)
     value = spans.contrast(np.nan_to_num(offset), weight, totals)
     calm = share * rows.calm[:, None]
-    whitened = spans.contrast(away @ stick.regression.whitening, calm, spans.sums(calm))
+    whitened = spans.contrast(deviation @ criteria.regression.whitening, calm, spans.sums(calm))
     leverage = np.einsum("trv,trv->tr", whitened, whitened)
     leverage[0] *= totals[1][0].any(axis=1)
-    unlearned = stick.long_run_variance * leverage[:, :, None]
+    unlearned = criteria.long_run_variance * leverage[:, :, None]
     unlearned = unlearned + rows.gap_variance[first:] * (1 + leverage[:, :, None] * SPANS[2])
     unlearned[LEVELS] += baseline.anchor_unlearned
     if rows.gap_variance.any():
         unlearned[STEPS] += spans.sums(rows.gap_variance)[1] / BEFORE[:, None, None]
     errors = np.zeros((4, *value.shape[1:]))
     if in_model.any():
-        plain = against(away @ signature.turning / np.maximum(signature.turning.sum(0), 1), members)
+        plain = against(
+            deviation
+            @ signature.rotation_jacobian
+            / np.maximum(signature.rotation_jacobian.sum(0), 1),
+            members,
+        )
         explained = spans.contrast(np.nan_to_num(wrap(plain - model)), weight, totals)
         apart = spans.contrast(np.nan_to_num(wrap(model - learned)), weight, totals)
         # The fit changes its prior as it must, so a sure row may meet an unsure anchor.
         slow = np.maximum.accumulate(rows.slow_variance * np.isfinite(rows.rotation_rad))
         slow = (slow + _mean_of(slow, model_members))[first:]
         model_variance = slow + (MODEL_ERROR * explained) ** 2
-        white = stick.likeliest[0] / WHITE_SHARE[0] * WHITE_SHARE[:, None] + LEAST_SIGMA_RAD**2
+        white = criteria.likeliest[0] / WHITE_SHARE[0] * WHITE_SHARE[:, None] + LEAST_SIGMA_RAD**2
         spread = model_variance + unlearned + white[:, None]
         agree = apart**2 < _CONTRADICTION_SIGMAS**2 * spread
         # Where they contradict each other, it takes both to accuse a clock.
         # An open episode is ended by the model alone only if it leaves no doubt.
-        acquits = (apart**2 > stick.limit**2 * spread) & (4 * (value + apart) ** 2 < apart**2)
+        acquits = (apart**2 > criteria.limit**2 * spread) & (4 * (value + apart) ** 2 < apart**2)
         milder = (np.abs(value + apart) < np.abs(value)) & (acquits | ~rows.suspended[first:])
         ours, theirs = baseline.error_scales
         best = ours * unlearned / (ours * unlearned + theirs * model_variance + 1e-30)
@@ -169,14 +174,16 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
     scant[LEVELS] += baseline.anchor_noise
     # As in Student's distribution, rows far from the usual have larger errors besides.
     unusual = np.maximum(leverage / (2 * baseline.usual_leverage[:, None] + 1e-30), 1)
-    variance = stick.bound[:, None] * unusual[:, :, None] + scant * stick.bound[0] / WHITE_SHARE[0]
-    row = stick.likeliest[ROW] + scant[ROW] * stick.likeliest[0] / WHITE_SHARE[0]
+    variance = (
+        criteria.bound[:, None] * unusual[:, :, None] + scant * criteria.bound[0] / WHITE_SHARE[0]
+    )
+    row = criteria.likeliest[ROW] + scant[ROW] * criteria.likeliest[0] / WHITE_SHARE[0]
     age_s = np.abs(rows.first_ns[first:, None] - baseline.anchor_ns) / NS
     stale = baseline.anchor_doubt + drift_variance(age_s, baseline.angle_rad)
     variance[LEVELS] += stale
     row = row + stale
     # Clocks that stand in for the usual reference bring their own errors.
-    usual = stick.trusted if stick.trusted.any() else np.ones_like(stick.trusted)
+    usual = criteria.trusted if criteria.trusted.any() else np.ones_like(criteria.trusted)
     absent = (usual & ~members[first:]).sum(axis=1, keepdims=True) / usual.sum()
     if absent.any():
         variance += absent * _mean_of(variance, members[first:])
@@ -185,18 +192,21 @@ def weigh(stick: Yardstick, rows: Rows, first: int) -> Evidence:
     usable[STEPS] &= totals[1] > 1e-9
     usable[ROW] = known[first:]
     return Evidence(
-        away,
+        deviation,
         offset,
-        np.where(np.isfinite(model) & (rows.slow_variance <= stick.likeliest[ROW]), model, offset),
+        np.where(
+            np.isfinite(model) & (rows.slow_variance <= criteria.likeliest[ROW]), model, offset
+        ),
         against(
-            rows.rotation_rad, believed_pmus(sound & np.isfinite(rows.rotation_rad), stick.trusted)
+            rows.rotation_rad,
+            believed_pmus(sound & np.isfinite(rows.rotation_rad), criteria.trusted),
         ),
         weight,
         members,
         first,
         np.where(usable, value, np.nan),
         variance + margin * unlearned + LEAST_SIGMA_RAD**2,
-        stick.bound[:, None] * unusual[:, :, None] + LEAST_SIGMA_RAD**2,
+        criteria.bound[:, None] * unusual[:, :, None] + LEAST_SIGMA_RAD**2,
         unlearned,
         np.sqrt(row + unlearned[ROW]),
         leverage,

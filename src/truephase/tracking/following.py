@@ -10,11 +10,10 @@ from truephase.tracking.assumptions import LEAST_FRAMES, LEAST_SIGMA_RAD
 from truephase.tracking.cycles import Line
 from truephase.tracking.episodes import Episode
 
-_STEADY_ROWS = 3
+_STEADY_ROWS = 3  # Two rows cannot tell a level from a ramp.
 _TREND_ROWS, _HELD_ROWS = 3, 16  # The second is about how long a new state takes to learn.
-_RETURN_SIGMA_RAD = (
-    3e-4  # What the baseline may be off by, after a time with nothing to learn from.
-)
+_RETURN_SIGMA_RAD = 3e-4
+"""What the baseline may be off by after a time with nothing to learn from: a day's drift."""
 _LULL_AFTER_STEP = 3  # As for an episode's start: fewer may be spikes.
 _LULL_OTHERWISE = 32
 """Rows for which a ramp, a sawtooth or a glitch that rings may stay near zero and yet go on."""

@@ -28,9 +28,9 @@ _SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed 
 _NEW_LEVEL_ROWS = 32  # After this many, a changed voltage is the new level.
 _SEARCH_ROWS = 300  # A cause may be found this long after it began, when searches are scarce.
 _LASTING_NS = 3 * NS // 10  # Protection clears a short circuit, or an island, sooner.
-_CLOSING_ROWS = 5
+_CLOSING_ROWS = 5  # As many as a decision looks at, so that a spike ends nothing.
 _FEEDER_CLOSING_NS = 10 * NS  # Reclosers wait a few seconds, and that is one event.
-_STAYS_NS = 3600 * NS
+_STAYS_NS = 3600 * NS  # After an hour unseen, a finding may end with no change to show it.
 
 
 @dataclass

@@ -19,7 +19,7 @@ from truephase.tracking.episodes import Event
 from truephase.tracking.standing import learn_standing_errors
 from truephase.tracking.tracker import Tracker
 
-LEAST_FRAMES = 30
+LEAST_FRAMES = 30  # Fewer leave a channel's scatter unsure by over a fifth.
 
 
 def learn(

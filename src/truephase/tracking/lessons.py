@@ -7,7 +7,7 @@ import numpy as np
 from truephase.arrays import NS, Bools, Floats, Ints, robust_sigma, wrap
 from truephase.tracking.assumptions import ANCHOR_DELAY_S, LEAST_SIGMA_RAD, drift_variance
 from truephase.tracking.baseline import Lesson
-from truephase.tracking.evidence import Evidence, Yardstick
+from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Bearing, Course
 from truephase.tracking.noise import LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
 from truephase.tracking.reference import against, believed_pmus, blame
@@ -29,10 +29,10 @@ _LATER_MARGIN = 4.0
 sun, and the worst of those draws is about twice as large."""
 
 
-def cleaned(stick: Yardstick, away: Floats, kept_rad: Floats) -> Floats:
+def cleaned(criteria: Criteria, deviation: Floats, kept_rad: Floats) -> Floats:
     """Return deviations with each PMU turned so that its unexplained offset is `kept_rad`."""
-    rotation = away @ stick.regression.gain.T
-    return np.asarray(away - (rotation - kept_rad) @ stick.signature.turning.T)
+    rotation = deviation @ criteria.regression.gain.T
+    return np.asarray(deviation - (rotation - kept_rad) @ criteria.signature.rotation_jacobian.T)
 
 
 def model_variance(slow_variance: Floats, standing_variance: Floats) -> Floats:
@@ -40,7 +40,7 @@ def model_variance(slow_variance: Floats, standing_variance: Floats) -> Floats:
     return np.asarray(_MODEL_MARGIN * slow_variance + standing_variance)
 
 
-def weighted_mean(values: Floats, weight: Floats) -> Floats:
+def weighted_mean(values: Floats, weight: Floats | Bools) -> Floats:
     """Return the mean of each column, or 0 where it has no weight."""
     total = weight.sum(axis=0)
     return np.asarray((np.nan_to_num(values) * weight).sum(axis=0) / np.maximum(total, 1e-30))
@@ -58,8 +58,11 @@ def _wrong_clock(
     """
 
     def keeps_to(line: Floats) -> bool:
-        away = wrap(offset_rad - line)
-        return bool((np.abs(away) < reach_rad).all() & (np.abs(np.diff(away)) < step_rad[1:]).all())
+        deviation = wrap(offset_rad - line)
+        return bool(
+            (np.abs(deviation) < reach_rad).all()
+            & (np.abs(np.diff(deviation)) < step_rad[1:]).all()
+        )
 
     if not course.drift_rad_per_s and keeps_to(line := np.full_like(time_s, course.offset_rad)):
         return line, True
@@ -70,10 +73,10 @@ def _wrong_clock(
 
 
 def study(
-    stick: Yardstick, rows: Rows, evidence: Evidence, span: slice, courses: dict[int, Bearing]
+    criteria: Criteria, rows: Rows, evidence: Evidence, span: slice, courses: dict[int, Bearing]
 ) -> None:
     """Learn the weights and the steps' noise from these rows, and put their level in the queue."""
-    baseline, signature = stick.baseline, stick.signature
+    baseline, signature = criteria.baseline, criteria.signature
     chosen = span.start + np.flatnonzero(rows.calm[span] & evidence.members[span].any(axis=1))
     if not chosen.size:
         return
@@ -83,21 +86,21 @@ def study(
     if (steps := np.diff(studied.first_ns)[~studied.opens_run[1:]]).size:
         baseline.spacing_s = max(float(np.quantile(steps, 0.6)) / NS, 1e-3)
 
-    if (running := _running_away(stick, evidence, chosen)).any():
+    if (running := _running_away(criteria, evidence, chosen)).any():
         evidence = replace(evidence, weight=evidence.weight * ~running)
         still = np.zeros(span.stop - evidence.first)
         courses = {k: Bearing(Course(), still) for k in np.flatnonzero(running).tolist()} | courses
-    kept, guessed = _unexplained(stick, studied, evidence, chosen, courses)
-    away = cleaned(stick, evidence.away[chosen], kept)
+    kept, guessed = _unexplained(criteria, studied, evidence, chosen, courses)
+    deviation = cleaned(criteria, evidence.deviation[chosen], kept)
     share = np.minimum(studied.frames / baseline.frames, 1)[:, None]
-    mean = weighted_mean(away, share)
+    mean = weighted_mean(deviation, share)
     recent = baseline.waiting[-1].values if baseline.waiting else baseline.anchor
     about = np.nan_to_num(signature.deviation(recent[None], baseline.anchor))
     # Where a level could only be guessed, the weights take that guess for a fact.
-    moved = float((((mean - about) @ stick.regression.whitening) ** 2).sum())
-    baseline.anchor_guessed += guessed * stick.long_run_variance * moved
-    baseline.add_scatter(signature, _pooled(signature, away - about, share), chosen.size)
-    squares, counts = _learn_errors(stick, evidence, chosen)
+    moved = float((((mean - about) @ criteria.regression.whitening) ** 2).sum())
+    baseline.anchor_guessed += guessed * criteria.long_run_variance * moved
+    baseline.add_scatter(signature, _pooled(signature, deviation - about, share), chosen.size)
+    squares, counts = _learn_errors(criteria, evidence, chosen)
 
     modelled = evidence.modelled_rad[chosen]
     in_model = np.isfinite(modelled) * evidence.weight[chosen]
@@ -120,7 +123,7 @@ def study(
     )
 
 
-def _running_away(stick: Yardstick, evidence: Evidence, chosen: Ints) -> Bools:
+def _running_away(criteria: Criteria, evidence: Evidence, chosen: Ints) -> Bools:
     """Mark the clean PMUs that are far from their level by the likeliest noise, and still leaving.
 
     The tests allow for far more noise than is likeliest, above all at first. A ramp between the two
@@ -128,29 +131,29 @@ def _running_away(stick: Yardstick, evidence: Evidence, chosen: Ints) -> Bools:
     """
     last, weight = chosen[-1] - evidence.first, evidence.weight[chosen]
     cells = STEPS.stop - 1, chosen - evidence.first
-    spread = stick.likeliest[STEPS.stop - 1] + weighted_mean(evidence.unlearned[cells], weight)
+    spread = criteria.likeliest[STEPS.stop - 1] + weighted_mean(evidence.unlearned[cells], weight)
     step = weighted_mean(evidence.value_rad[cells], weight)  # 0 if too few rows came before.
     level = np.nan_to_num(evidence.value_rad[ROW + 1, last] / evidence.sigma_rad[last])
     leaving = (step * np.sign(level) > _RUNNING_STEP_SIGMAS * np.sqrt(spread)) | (step == 0)
     return np.asarray((np.abs(level) > _RUNNING_SIGMAS) & leaving)
 
 
-def _pooled(signature: Signature, away: Floats, share: Floats) -> Floats:
+def _pooled(signature: Signature, deviation: Floats, share: Floats) -> Floats:
     """Draw noisy rows towards the means of their runs, so that little of their noise is left.
 
     Noise in the variables shrinks a regression's weights, which then miss the day's slow changes.
     The means alone would be too few to show every way in which a row can lie.
     """
-    steps = np.diff(away[:, signature.magnitudes], axis=0)
+    steps = np.diff(deviation[:, signature.magnitudes], axis=0)
     noise = robust_sigma(steps[steps != 0]) / np.sqrt(2)
     run = int(np.clip(np.nan_to_num(noise / _POOLED_SIGMA) ** 2, 1, SPANS[2]))
-    starts, run_of_row = np.arange(0, len(away), run), np.arange(len(away)) // run
-    mean = (np.add.reduceat(away * share, starts) / np.add.reduceat(share, starts))[run_of_row]
-    return np.asarray(np.sqrt(share) * (mean + (away - mean) / np.sqrt(run)))
+    starts, run_of_row = np.arange(0, len(deviation), run), np.arange(len(deviation)) // run
+    mean = (np.add.reduceat(deviation * share, starts) / np.add.reduceat(share, starts))[run_of_row]
+    return np.asarray(np.sqrt(share) * (mean + (deviation - mean) / np.sqrt(run)))
 
 
 def _unexplained(
-    stick: Yardstick, studied: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Bearing]
+    criteria: Criteria, studied: Rows, evidence: Evidence, chosen: Ints, courses: dict[int, Bearing]
 ) -> tuple[Floats, Bools]:
     """Return what the regression leaves of each angle that is not a clock's doing, and the PMUs
     for which that is only guessed.
@@ -161,7 +164,7 @@ def _unexplained(
     value = np.nan_to_num(evidence.value_rad[ROW, chosen - evidence.first])
     usual = (evidence.unlearned + evidence.usual_variance)[ROW, chosen - evidence.first]
     # Huber's rule: a clock that has begun to move must not teach the weights before it is found.
-    reach = _HUBER_SIGMAS * np.sqrt(usual + stick.baseline.anchor_doubt)
+    reach = _HUBER_SIGMAS * np.sqrt(usual + criteria.baseline.anchor_doubt)
     clean_rad = np.clip(value, -reach, reach)
     clean_rad = np.where(weight > 0, clean_rad, weighted_mean(clean_rad, weight))
     # Whatever a clock does, the model still shows what the weights have wrong.
@@ -172,12 +175,12 @@ def _unexplained(
         seen = np.flatnonzero(studied.measured[:, pmu] & np.isfinite(offset[:, pmu] + grid_rad))
         if guessed[pmu] and seen.size:
             cells = ROW, chosen[seen] - evidence.first, pmu
-            reach = stick.limit * np.sqrt(evidence.variance[cells])
+            reach = criteria.limit * np.sqrt(evidence.variance[cells])
             time_s = studied.middle_ns[seen] / NS
             steps = evidence.usual_variance[0, *cells[1:]] + evidence.unlearned[0, *cells[1:]]
             own_rad = evidence.value_rad[cells] - grid_rad[seen]
             clock, known = _wrong_clock(
-                course, time_s, own_rad, reach, stick.limit * np.sqrt(2 * steps)
+                course, time_s, own_rad, reach, criteria.limit * np.sqrt(2 * steps)
             )
             left = wrap(offset[seen, pmu] - clock - grid_rad[seen])
             kept[:, pmu], guessed[pmu] = left.mean(), not known
@@ -185,17 +188,17 @@ def _unexplained(
     return kept, guessed
 
 
-def _learn_errors(stick: Yardstick, evidence: Evidence, chosen: Ints) -> tuple[Floats, Floats]:
+def _learn_errors(criteria: Criteria, evidence: Evidence, chosen: Ints) -> tuple[Floats, Floats]:
     """Learn how large the tests' values are; return the level tests' squares and their count."""
-    baseline, tested = stick.baseline, chosen - evidence.first
+    baseline, tested = criteria.baseline, chosen - evidence.first
     value, variance = evidence.value_rad[:, tested], evidence.variance[:, tested]
     # A row counts for less where the regression had not learned it, or its mean was a short one.
     ordinary = np.minimum(evidence.usual_variance[:, tested] / variance, 1)
     counts = np.isfinite(value) * (evidence.weight[chosen] > 0) * ordinary**2
     # One large step, as of a capacitor, is not noise. Noise that has grown shows in many rows.
     most = variance.copy()
-    most[STEPS] = stick.bound[STEPS, None] + LEAST_SIGMA_RAD**2
-    squares = np.minimum(np.nan_to_num(value) ** 2, stick.limit**2 * most) * counts
+    most[STEPS] = criteria.bound[STEPS, None] + LEAST_SIGMA_RAD**2
+    squares = np.minimum(np.nan_to_num(value) ** 2, criteria.limit**2 * most) * counts
     squares, counts = squares.sum(axis=1), counts.sum(axis=1)
     baseline.noise.learn(STEPS, squares[STEPS], counts[STEPS], baseline.spacing_s)
     usual = baseline.usual_leverage
@@ -212,12 +215,12 @@ def _learn_errors(stick: Yardstick, evidence: Evidence, chosen: Ints) -> tuple[F
     return squares[LEVELS], counts[LEVELS]
 
 
-def learn_levels(stick: Yardstick, now_ns: int, sound: Bools, *, limited: bool) -> None:
+def learn_levels(criteria: Criteria, now_ns: int, sound: Bools, *, limited: bool) -> None:
     """Learn the lessons that have waited long enough; a young anchor cannot wait as long.
 
     With `limited`, give back the level of any `sound` PMU that has drifted past the limit.
     """
-    baseline, white = stick.baseline, stick.likeliest[0] / WHITE_SHARE[0]
+    baseline, white = criteria.baseline, criteria.likeliest[0] / WHITE_SHARE[0]
     while baseline.waiting:
         waited_rows = sum(later.rows for later in baseline.waiting[1:])
         lesson = baseline.waiting[0]
@@ -226,91 +229,93 @@ def learn_levels(stick: Yardstick, now_ns: int, sound: Bools, *, limited: bool) 
             ripe or waited_rows >= baseline.anchor_rows + lesson.rows or not baseline.anchor_rows
         ):
             break
-        learn_lesson(stick, baseline.waiting.pop(0))
+        learn_lesson(criteria, baseline.waiting.pop(0))
         if limited:
-            check_origin(stick, now_ns, sound)
+            check_origin(criteria, now_ns, sound)
             variance = lesson.model_variance + baseline.anchor_noise * white
             variance *= _LATER_MARGIN if baseline.settled else 1
-            check_model(stick, variance, sound & np.isfinite(lesson.rotation_rad))
-    carry_levels(stick, sound)
+            check_model(criteria, variance, sound & np.isfinite(lesson.rotation_rad))
+    carry_levels(criteria, sound)
 
 
-def carry_levels(stick: Yardstick, sound: Bools) -> None:
+def carry_levels(criteria: Criteria, sound: Bools) -> None:
     """Carry each level that is not being learned to the anchor, by the latest weights.
 
     The anchor follows the operating point. Had a level followed it step by step, it would keep
     the errors of all the earlier weights.
     """
-    baseline, signature = stick.baseline, stick.signature
-    away = np.nan_to_num(signature.deviation(baseline.anchor[None], baseline.last_learned))
-    members = believed_pmus(sound, stick.trusted)
+    baseline, signature = criteria.baseline, criteria.signature
+    deviation = np.nan_to_num(signature.deviation(baseline.anchor[None], baseline.last_learned))
+    members = believed_pmus(sound, criteria.trusted)
     if members.any():
-        turn = against(away @ stick.regression.gain.T, members[None]).diagonal()
-        baseline.anchor -= signature.turning @ turn
-        leverage = ((away @ stick.regression.whitening) ** 2).sum(axis=1)
-        baseline.anchor_unlearned = stick.long_run_variance * leverage + baseline.anchor_guessed
+        turn = against(deviation @ criteria.regression.gain.T, members[None]).diagonal()
+        baseline.anchor -= signature.rotation_jacobian @ turn
+        leverage = ((deviation @ criteria.regression.whitening) ** 2).sum(axis=1)
+        baseline.anchor_unlearned = criteria.long_run_variance * leverage + baseline.anchor_guessed
 
 
-def learn_lesson(stick: Yardstick, lesson: Lesson) -> None:
-    baseline, signature = stick.baseline, stick.signature
-    away = np.nan_to_num(signature.deviation(lesson.values[None], baseline.anchor))[0]
-    members = believed_pmus(lesson.weight > 0, stick.trusted)
+def learn_lesson(criteria: Criteria, lesson: Lesson) -> None:
+    baseline, signature = criteria.baseline, criteria.signature
+    deviation = np.nan_to_num(signature.deviation(lesson.values[None], baseline.anchor))[0]
+    members = believed_pmus(lesson.weight > 0, criteria.trusted)
     if members.any():
-        offset = against(stick.regression.gain @ away, members)
-        white = stick.likeliest[0] / WHITE_SHARE[0]
-        baseline.learn_level(signature, lesson, cleaned(stick, away, offset), offset, white)
+        offset = against(criteria.regression.gain @ deviation, members)
+        white = criteria.likeliest[0] / WHITE_SHARE[0]
+        baseline.learn_level(signature, lesson, cleaned(criteria, deviation, offset), offset, white)
         apart = signature.angles_apart(baseline.anchor, members)
         baseline.angle_rad = np.maximum(baseline.angle_rad, apart)
 
 
-def learned_drift(stick: Yardstick, sound: Bools) -> tuple[Floats, Floats]:
+def learned_drift(criteria: Criteria, sound: Bools) -> tuple[Floats, Floats]:
     """Return how far each level has moved from the origin, and the variance that allows."""
-    baseline = stick.baseline
-    away = np.nan_to_num(stick.signature.deviation(baseline.anchor[None], baseline.origin))[0]
-    rotation = stick.regression.gain @ away + baseline.origin_drift_rad
-    leverage = float(((away @ stick.regression.whitening) ** 2).sum())
-    variance = baseline.origin_variance + stick.long_run_variance * leverage
-    return np.nan_to_num(against(rotation, believed_pmus(sound, stick.trusted))), variance
+    baseline = criteria.baseline
+    deviation = np.nan_to_num(criteria.signature.deviation(baseline.anchor[None], baseline.origin))[
+        0
+    ]
+    rotation = criteria.regression.gain @ deviation + baseline.origin_drift_rad
+    leverage = float(((deviation @ criteria.regression.whitening) ** 2).sum())
+    variance = baseline.origin_variance + criteria.long_run_variance * leverage
+    return np.nan_to_num(against(rotation, believed_pmus(sound, criteria.trusted))), variance
 
 
-def check_origin(stick: Yardstick, now_ns: int, sound: Bools) -> None:
+def check_origin(criteria: Criteria, now_ns: int, sound: Bools) -> None:
     """A slow attack is learned as drift only as far as a feeder can drift."""
-    drift, variance = learned_drift(stick, sound)
-    age_s = np.array(abs(now_ns - stick.baseline.origin_ns) / NS)
-    variance = variance + drift_variance(age_s, stick.baseline.angle_rad) + stick.bound[-1]
-    _give_back(stick, drift, variance, sound)
+    drift, variance = learned_drift(criteria, sound)
+    age_s = np.array(abs(now_ns - criteria.baseline.origin_ns) / NS)
+    variance = variance + drift_variance(age_s, criteria.baseline.angle_rad) + criteria.bound[-1]
+    _give_back(criteria, drift, variance, sound)
 
 
-def take_return(stick: Yardstick, now_ns: int, sound: Bools, step_rad: Floats) -> bool:
+def take_return(criteria: Criteria, now_ns: int, sound: Bools, step_rad: Floats) -> bool:
     """Unlearn each drift that `step_rad` undoes, if it was more than a feeder's; tell if any was.
 
     Noise can hide a slow attack. When that ends, the clock is right again, and must not be turned.
     """
-    drift, baseline = learned_drift(stick, sound)[0], stick.baseline
+    drift, baseline = learned_drift(criteria, sound)[0], criteria.baseline
     natural = drift_variance(np.array(abs(now_ns - baseline.origin_ns) / NS), baseline.angle_rad)
-    undone = (drift**2 > stick.limit**2 * natural) & (
+    undone = (drift**2 > criteria.limit**2 * natural) & (
         np.abs(step_rad + drift) < np.abs(step_rad) / 2
     )
-    baseline.unlearn(stick.signature, undone, -step_rad)
+    baseline.unlearn(criteria.signature, undone, -step_rad)
     return bool(undone.any())
 
 
-def check_model(stick: Yardstick, variance: Floats, sound: Bools) -> None:
+def check_model(criteria: Criteria, variance: Floats, sound: Bools) -> None:
     """Nor further than the model allows, which holds from the first frame."""
-    standing = stick.baseline.anchor_rotation_rad
+    standing = criteria.baseline.anchor_rotation_rad
     sound = sound & np.isfinite(standing)
     if sound.sum() > 1:
-        members = believed_pmus(sound, stick.trusted)
-        variance = variance + variance[members].mean() * (not stick.trusted[members].any())
-        _give_back(stick, np.nan_to_num(against(standing, members)), variance, sound)
+        members = believed_pmus(sound, criteria.trusted)
+        variance = variance + variance[members].mean() * (not criteria.trusted[members].any())
+        _give_back(criteria, np.nan_to_num(against(standing, members)), variance, sound)
 
 
-def _give_back(stick: Yardstick, drift_rad: Floats, variance: Floats, sound: Bools) -> None:
-    limit_rad = stick.limit * np.sqrt(variance + 1e-12)
+def _give_back(criteria: Criteria, drift_rad: Floats, variance: Floats, sound: Bools) -> None:
+    limit_rad = criteria.limit * np.sqrt(variance + 1e-12)
     if (sound & (np.abs(drift_rad) > limit_rad)).any():
-        found, baseline = blame(drift_rad, limit_rad, sound, stick.trusted), stick.baseline
+        found, baseline = blame(drift_rad, limit_rad, sound, criteria.trusted), criteria.baseline
         turn = np.where(found.moved, against(drift_rad, found.believed), 0)
-        baseline.unlearn(stick.signature, found.moved, turn)
+        baseline.unlearn(criteria.signature, found.moved, turn)
         # Half the sigma, so that the level test is sure to see what this one did.
         baseline.anchor_doubt = np.where(found.moved, variance / 4, baseline.anchor_doubt)
         baseline.origin_variance = np.where(found.moved, variance, baseline.origin_variance)

@@ -7,7 +7,7 @@ import numpy as np
 from truephase.arrays import Floats
 from truephase.estimation.reference import sigmas_for
 from truephase.tracking.assumptions import LEAST_SIGMA_RAD, drift_variance
-from truephase.tracking.evidence import Yardstick
+from truephase.tracking.evidence import Criteria
 from truephase.tracking.noise import LEVELS, ROW, SPANS, WHITE_SHARE
 
 MISS_RATE = 0.01
@@ -28,17 +28,17 @@ class Limits:
     """The most that an attack too slow for those tests can reach in a day."""
 
 
-def limits_of(stick: Yardstick) -> Limits:
-    baseline = stick.baseline
+def limits_of(criteria: Criteria) -> Limits:
+    baseline = criteria.baseline
     leverage = np.where(np.isfinite(baseline.usual_leverage), baseline.usual_leverage, 0)
-    variance = stick.bound + stick.long_run_variance * leverage[:, None] + LEAST_SIGMA_RAD**2
-    variance[LEVELS] += baseline.anchor_noise * stick.bound[0] / WHITE_SHARE[0]
-    reach = stick.limit * np.sqrt(variance)
-    sure = reach + sigmas_for(2 * MISS_RATE) * np.sqrt(stick.likeliest)
-    drift = drift_variance(np.array(_DAY_S), baseline.angle_rad) + stick.bound[-1]
+    variance = criteria.bound + criteria.long_run_variance * leverage[:, None] + LEAST_SIGMA_RAD**2
+    variance[LEVELS] += baseline.anchor_noise * criteria.bound[0] / WHITE_SHARE[0]
+    reach = criteria.limit * np.sqrt(variance)
+    sure = reach + sigmas_for(2 * MISS_RATE) * np.sqrt(criteria.likeliest)
+    drift = drift_variance(np.array(_DAY_S), baseline.angle_rad) + criteria.bound[-1]
     return Limits(
-        np.sqrt(stick.likeliest[ROW]),
+        np.sqrt(criteria.likeliest[ROW]),
         sure[SPANS == 1].min(axis=0),
         reach.min(axis=0),
-        stick.limit * np.sqrt(drift + baseline.origin_variance) + reach[LEVELS].min(axis=0) / 2,
+        criteria.limit * np.sqrt(drift + baseline.origin_variance) + reach[LEVELS].min(axis=0) / 2,
     )

@@ -26,8 +26,8 @@ WHITE_SHARE = 1 / SPANS + np.append(1 / BEFORE, np.zeros(5))
 
 _MEMORY_SAMPLES = np.array([400, 150, 60, 24, 24, 24, 24, 24])
 """Independent samples remembered. 24 of the wander are two hours, as for the weights."""
-_WANDER_TEST = 6
-_LEAST_SAMPLES = 3.0
+_WANDER_TEST = 6  # The mean of 64 rows: little white noise is left, and it comes soon enough.
+_LEAST_SAMPLES = 3.0  # Student's distribution has no variance with fewer.
 
 
 def _sample_rows(spacing_s: float) -> Floats:

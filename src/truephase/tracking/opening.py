@@ -8,7 +8,7 @@ import numpy as np
 from truephase.arrays import Bools, Floats, Ints, wrap
 from truephase.tracking.assumptions import LEAST_FRAMES
 from truephase.tracking.episodes import Episode
-from truephase.tracking.evidence import Evidence, Yardstick
+from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Course, Follower
 from truephase.tracking.noise import ROW, SPANS
 from truephase.tracking.reference import against, blame
@@ -17,7 +17,7 @@ from truephase.tracking.rows import Rows
 LOOK_AHEAD = 4
 """The most rows that a decision waits for: two to bear it out, and two that may be lost."""
 
-_LEAST_MEMORY = 8
+_LEAST_MEMORY = 8  # Rows. The level's noise is then a third of one row's.
 _GROSS = 3.0  # A change of this many times the limit needs three frames, but not three rows.
 
 
@@ -47,14 +47,14 @@ class Onset:
         return [other for other in np.flatnonzero(same & self.moved).tolist() if other != pmu]
 
 
-def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> Onset:
+def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> Onset:
     """Look into the alarm at `row`."""
     tested_row = row - evidence.first
     score = evidence.score[:, tested_row] * ~rows.suspended[row]
     test = int(score.max(axis=1).argmax())
     level_test = test + ROW * (test < ROW)
     change, level = evidence.value_rad[test, tested_row], evidence.value_rad[level_test, tested_row]
-    limit_rad = stick.limit * np.sqrt(evidence.variance[test, tested_row])
+    limit_rad = criteria.limit * np.sqrt(evidence.variance[test, tested_row])
     among = np.isfinite(change) & ~rows.suspended[row]
     before = np.nan_to_num(level - change)
     run = int(np.flatnonzero(np.append(True, rows.opens_run[1 : row + 1]))[-1])
@@ -68,7 +68,7 @@ def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> On
         np.nan_to_num(change),
         limit_rad,
         among,
-        stick.trusted & ~rows.unlocked[row],
+        criteria.trusted & ~rows.unlocked[row],
         rows.jump_rad[began] if seen else None,
         float(np.nanmedian(jumps)) if seen else 0.0,
         rows.unlocked[row],
@@ -86,12 +86,12 @@ def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> On
     if lasts and SPANS[test] < SPANS[2]:
         later = against(evidence.value_rad[ROW, tested_row:], believed[row:]) - before
         reach = np.minimum(np.abs(change) / 2, limit_rad[among].max())
-        gross = score[test].max() > (_GROSS * stick.limit) ** 2
+        gross = score[test].max() > (_GROSS * criteria.limit) ** 2
         worst = int(np.argmax(np.where(moved, np.abs(change) / limit_rad, 0)))
         lasts = _lasts(np.abs(wrap(later[:, worst])) / reach[worst], rows.frames[row:], gross)
     return Onset(
         test,
-        (score > stick.limit**2).any(axis=0),
+        (score > criteria.limit**2).any(axis=0),
         moved,
         starts,
         level,
@@ -104,7 +104,12 @@ def find_onset(stick: Yardstick, rows: Rows, evidence: Evidence, row: int) -> On
 
 
 def open_episodes(
-    stick: Yardstick, rows: Rows, evidence: Evidence, onset: Onset, row: int, names: tuple[str, ...]
+    criteria: Criteria,
+    rows: Rows,
+    evidence: Evidence,
+    onset: Onset,
+    row: int,
+    names: tuple[str, ...],
 ) -> dict[int, Follower]:
     """Return a follower for each PMU that moved, which has yet to take `row`."""
     followers, now_ns, span = {}, int(rows.first_ns[row]), int(SPANS[onset.test])
@@ -115,7 +120,10 @@ def open_episodes(
         episode.in_doubt, episode.by_own_jump = onset.in_doubt, onset.by_own_jump
         episode.companions = [names[other] for other in onset.companions(pmu)]
         for earlier in first + np.flatnonzero(evidence.weight[first:row, pmu]):
-            offset, variance = float(onset.offset_rad[earlier, pmu]), float(stick.bound[ROW, pmu])
+            offset, variance = (
+                float(onset.offset_rad[earlier, pmu]),
+                float(criteria.bound[ROW, pmu]),
+            )
             episode.add_point(int(rows.middle_ns[earlier]), offset, variance)
         episode.note_level(level, math.pi)
         follower = Follower(
@@ -128,15 +136,15 @@ def open_episodes(
 
 
 def moved_with_the_rest(
-    stick: Yardstick, evidence: Evidence, onset: Onset, row: int, wrong: Bools
+    criteria: Criteria, evidence: Evidence, onset: Onset, row: int, wrong: Bools
 ) -> bool:
     """Tell whether all but the trusted clocks are off by one angle: it may be those that are."""
     offset, variance = onset.offset_rad[row], evidence.variance[ROW, row - evidence.first]
-    judged = np.isfinite(offset) & ~stick.trusted
-    if not stick.trusted.any() or judged.sum() < 2 or (wrong != judged).any():
+    judged = np.isfinite(offset) & ~criteria.trusted
+    if not criteria.trusted.any() or judged.sum() < 2 or (wrong != judged).any():
         return False
     apart = wrap(offset - offset[judged.argmax()])
-    return bool((apart**2 < stick.limit**2 * variance)[judged].all())
+    return bool((apart**2 < criteria.limit**2 * variance)[judged].all())
 
 
 def _likeliest_starts(offset_rad: Floats, weight: Floats, earliest: int, row: int) -> Ints:
@@ -146,14 +154,16 @@ def _likeliest_starts(offset_rad: Floats, weight: Floats, earliest: int, row: in
     return np.asarray(row - (total**2 / np.maximum(np.cumsum(weight, axis=0), 1e-9)).argmax(axis=0))
 
 
-def _lasts(away: Floats, frames: Ints, gross: bool) -> bool | None:
-    """Tell whether enough rows in turn have `away` over 1; None if they have not all come."""
+def _lasts(deviation: Floats, frames: Ints, gross: bool) -> bool | None:
+    """Tell whether enough rows in turn have `deviation` over 1; None if they have not all come."""
     count = total = 0
-    for value, row_frames in zip(away[: LOOK_AHEAD + 1].tolist(), frames.tolist(), strict=False):
+    for value, row_frames in zip(
+        deviation[: LOOK_AHEAD + 1].tolist(), frames.tolist(), strict=False
+    ):
         if value < 1 and count:
             return False
         if not np.isnan(value):
             count, total = count + 1, total + row_frames
         if total >= LEAST_FRAMES and (gross or count >= LEAST_FRAMES):
             return True
-    return False if len(away) > LOOK_AHEAD else None
+    return False if len(deviation) > LOOK_AHEAD else None

@@ -5,7 +5,7 @@ import numpy as np
 from truephase.clocks.assessment import Assessment, Verdict
 from truephase.tracking.episodes import Episode
 
-_POINTS_A_RUN = 64
+_POINTS_A_RUN = 64  # Enough to name a shape.
 
 
 def follow_runs(

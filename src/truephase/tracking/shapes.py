@@ -10,7 +10,7 @@ import numpy as np
 
 from truephase.arrays import Floats
 
-_SIGMAS = 5.0
+_SIGMAS = 5.0  # Over 512 points, noise passes it in 1 episode of 3,000.
 
 
 @dataclass

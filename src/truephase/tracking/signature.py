@@ -11,7 +11,7 @@ from truephase.arrays import Bools, Complexes, Floats, wrap
 from truephase.measurements.channels import Channels
 from truephase.tracking.assumptions import CURRENT_WEIGHT_RAD, MAGNITUDE_WEIGHT
 
-_LEAST_SIEMENS = 1e-9
+_LEAST_SIEMENS = 1e-9  # Only keeps a dead current from dividing by zero.
 _MOST_WITNESSES = 32
 """The PMUs whose magnitudes and currents stand for the operating point. Their 288 weights are
 already more than two hours can teach well, and the cost grows with the cube."""
@@ -36,9 +36,9 @@ class Signature:
         self.angles = slice(0, self._volts.size)
         self.magnitudes = slice(self._volts.size, self._volts.size + self._sized.size)
         self.currents = slice(self.magnitudes.stop, None)
-        self.turning: Floats = np.zeros((self.channel.size, len(channels.pmu_names)))
+        self.rotation_jacobian: Floats = np.zeros((self.channel.size, len(channels.pmu_names)))
         """Variables by PMUs: how each clock moves them."""
-        self.turning[self.angles] = channels.membership[self._volts]
+        self.rotation_jacobian[self.angles] = channels.membership[self._volts]
         self._firsts = np.flatnonzero(np.diff(self.pmu[self.angles], prepend=-1))
         self._owner = np.cumsum(np.diff(self.pmu[self.angles], prepend=-1) != 0) - 1
 
@@ -55,21 +55,21 @@ class Signature:
 
     def deviation(self, values: Floats, anchor: Floats) -> Floats:
         """Return `values` less `anchor`, with each PMU's angles on one turn of the circle."""
-        away: Floats = values - anchor
-        angles = wrap(away[:, self.angles])
+        deviation: Floats = values - anchor
+        angles = wrap(deviation[:, self.angles])
         lead = np.fmax.reduceat(angles, self._firsts, axis=1)[:, self._owner]
         # An angle that has never been seen turns with its PMU's others, and says no more.
         unseen = np.isnan(anchor[..., self.angles])
-        away[:, self.angles] = lead + np.where(unseen, 0, wrap(angles - lead))
-        return away
+        deviation[:, self.angles] = lead + np.where(unseen, 0, wrap(angles - lead))
+        return deviation
 
     def has_angle(self, known: Bools) -> Bools:
         """Return rows by PMUs, from rows by variables."""
-        return np.asarray(known[..., self.angles] @ self.turning[self.angles] > 0)
+        return np.asarray(known[..., self.angles] @ self.rotation_jacobian[self.angles] > 0)
 
     def operating_point_of(self, pmus: list[int]) -> Bools:
         """Mark all of these PMUs' variables but the angles."""
-        return np.asarray(np.isin(self.pmu, pmus) & ~self.turning.any(axis=1))
+        return np.asarray(np.isin(self.pmu, pmus) & ~self.rotation_jacobian.any(axis=1))
 
     def loading(self, values: Floats, pmu: int) -> Floats:
         """Return rows by three: one PMU's summed log voltages, conductances and susceptances."""
@@ -80,13 +80,15 @@ class Signature:
 
     def angles_apart(self, values: Floats, reference: Bools) -> Floats:
         """Return each PMU's angle from the `reference`, less whole steps of 30 degrees."""
-        steps = np.nan_to_num(np.exp(12j * values[self.angles])) @ self.turning[self.angles]
+        steps = (
+            np.nan_to_num(np.exp(12j * values[self.angles])) @ self.rotation_jacobian[self.angles]
+        )
         apart = np.abs(np.angle(steps * np.conj(steps[reference].sum()))) / 12
         return np.asarray(np.where(reference, apart.mean(), apart))
 
     def usual_siemens(self, size: Floats) -> Floats:
         """Return each PMU's largest current over voltage, from the variables' sizes."""
-        largest = np.full(self.turning.shape[1], _LEAST_SIEMENS)
+        largest = np.full(self.rotation_jacobian.shape[1], _LEAST_SIEMENS)
         parts = np.nan_to_num(size[self.currents]).reshape(2, -1)
         np.maximum.at(largest, self.pmu[self.currents][: parts.shape[1]], np.hypot(*parts))
         return np.asarray(largest)

@@ -25,29 +25,29 @@ from truephase.clocks.assessment import Assessment, Verdict
 from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
 from truephase.diagnosis.review import Reviewer
+from truephase.estimation.assumptions import IMPEDANCE_ANGLE_SHARE, LOAD_MEMORY_S, LOOSE_IMPEDANCES
 from truephase.estimation.configurations import Configurations
 from truephase.estimation.covariance import Covariance
 from truephase.estimation.fit import Fit
-from truephase.estimation.instruments import ANGLE_SHARE, LEAST_SIGMA, ErrorModel
+from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
 from truephase.estimation.linear import Linearisation
-from truephase.estimation.prior import LOOSE_IMPEDANCES
 from truephase.estimation.scatter import measure_scatter
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.grouping import Grouper
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 
-_WINDOWS = 60
+_WINDOWS = 60  # Standing errors do not average away, so more would add little.
 _LEAST_CT_ERROR, _MOST_CT_ERROR = 0.03, 0.1
 """A wrong load mimics less than the first, and the diagnosis takes more than the second."""
 _MOST_IMPEDANCE_ERROR = 2.5  # A length in metres that was taken for feet is 2.3 out.
 _ROUNDS = 3  # The errors act almost linearly, so the third round changes little.
-_LEARNED_BRANCHES = 80
-_LOADS_FORGET_NS = 900 * NS
-_TOO_LARGE_SIGMAS = 4.0
+_LEARNED_BRANCHES = 80  # The most that are learned. The file grows with their square.
+_LOADS_FORGET_NS = round(LOAD_MEMORY_S * NS)
+_TOO_LARGE_SIGMAS = 4.0  # With fifty channels, chance passes it in 1 calibration of 300.
 _UNLIKE_ODDS = 2 * math.log(20)  # What it takes to overrule the site file.
-_FIRST_GUESS_SIGMA = 0.03
-_JUMP_SIGMAS, _LEAST_JUMP_RAD = 6.0, 0.002
+_FIRST_GUESS_SIGMA = 0.03  # Ten times the stated errors, so that the first fit rejects nothing.
+_JUMP_SIGMAS, _LEAST_JUMP_RAD = 6.0, 0.002  # Past any noise, and past what a load step does.
 
 
 def learn_standing_errors(
@@ -84,7 +84,7 @@ class _Learner:
     ) -> None:
         self.site, self.meters, self.status, self.channels = site, meters, status, site.channels
         self.errors = replace(errors, learned_branches=_influential_branches(site))
-        impedance = site.spec.accuracy.impedance / 3 * np.array([1, ANGLE_SHARE])
+        impedance = site.spec.accuracy.impedance / 3 * np.array([1, IMPEDANCE_ANGLE_SHARE])
         sigma = [
             errors.standing_factor.diagonal(),
             np.tile(impedance, self.errors.learned_branches.size),
@@ -99,15 +99,19 @@ class _Learner:
         for round_number in range(_ROUNDS):
             if round_number == 1:  # Now the standing errors are known well enough to see a jump.
                 rows = self._steady_rows(windows, self._model(standing, factor))
-            information, pull, loose = self._evidence(windows, rows, self._model(standing, factor))
+            information, weighted_residual, loose = self._evidence(
+                windows, rows, self._model(standing, factor)
+            )
             if not information.any():
                 unlearned = replace(self.errors, learned_branches=np.zeros(0, int))
                 return unlearned, [
                     "No window fits the feeder's model. Run 'truephase correct' to see why."
                 ]
-            pull = pull + information @ standing
-            prior, too_large = self._widened_prior(information, pull)
-            odds = _likelihood(prior, information, pull) - _likelihood(stated, information, pull)
+            weighted_residual = weighted_residual + information @ standing
+            prior, too_large = self._widened_prior(information, weighted_residual)
+            odds = _likelihood(prior, information, weighted_residual) - _likelihood(
+                stated, information, weighted_residual
+            )
             if loose or odds > _UNLIKE_ODDS:
                 self.errors = replace(self.errors, unlike_model=True)
             else:
@@ -116,7 +120,7 @@ class _Learner:
             posterior = root @ np.linalg.solve(
                 np.eye(len(prior)) + root.T @ information @ root, root.T
             )
-            standing = posterior @ pull
+            standing = posterior @ weighted_residual
             # Later rounds must allow for what this one may have got wrong.
             factor = root
         ridge = np.diag(1e-10 * posterior.diagonal() + 1e-16)
@@ -144,9 +148,13 @@ class _Learner:
         for column in range(len(self.site.pmu_names)):
             offset = assessment.rotation_rad[:, column]
             if np.isfinite(offset).any():
-                away = wrap(offset - np.angle(np.nansum(np.exp(1j * offset[np.isfinite(offset)]))))
-                away -= np.nanmedian(away)
-                steady &= ~(np.abs(away) > _JUMP_SIGMAS * robust_sigma(away) + _LEAST_JUMP_RAD)
+                deviation = wrap(
+                    offset - np.angle(np.nansum(np.exp(1j * offset[np.isfinite(offset)])))
+                )
+                deviation -= np.nanmedian(deviation)
+                steady &= ~(
+                    np.abs(deviation) > _JUMP_SIGMAS * robust_sigma(deviation) + _LEAST_JUMP_RAD
+                )
         return np.asarray(steady)
 
     def _evidence(
@@ -159,18 +167,23 @@ class _Learner:
         period = windows.first_ns // _LOADS_FORGET_NS
         _, period, sizes = np.unique(period, return_inverse=True, return_counts=True)
         information = np.zeros((self.stated_sigma.size,) * 2)
-        pull, loose = np.zeros(self.stated_sigma.size), 0
+        weighted_residual, loose = np.zeros(self.stated_sigma.size), 0
         for part in Reviewer(configurations).explain(windows):
             if len(fit := part.fit[steady[part.fit.rows] & part.fit.fits]):
                 alike = float(sizes[period[fit.rows]].mean())
                 # Where a load is not as modelled, that lasts as long as any standing error.
                 alike = float(steady.sum()) if fit.weights.prior.loose else alike
                 evidence = _fit_evidence(fit, part.estimator.errors, alike, int(steady.sum()))
-                information, pull = information + evidence[0], pull + evidence[1]
+                information, weighted_residual = (
+                    information + evidence[0],
+                    weighted_residual + evidence[1],
+                )
                 loose += len(fit) * fit.weights.prior.loose
-        return information, pull, bool(2 * loose > steady.sum())
+        return information, weighted_residual, bool(2 * loose > steady.sum())
 
-    def _widened_prior(self, information: Floats, pull: Floats) -> tuple[Floats, list[str]]:
+    def _widened_prior(
+        self, information: Floats, weighted_residual: Floats
+    ) -> tuple[Floats, list[str]]:
         """Widen the impedances' prior, and then that of each error which is still too large."""
         sigma, warnings = self.stated_sigma.copy(), []
         sigma[2 * len(self.channels) :] *= LOOSE_IMPEDANCES
@@ -184,7 +197,7 @@ class _Learner:
         for _ in range(len(table)):
             damping = np.linalg.inv(np.eye(len(prior)) + information @ prior)
             precision = np.maximum((table @ damping @ information * table).sum(axis=1), 1e-6)
-            size = table @ damping @ pull / precision
+            size = table @ damping @ weighted_residual / precision
             # What would have to be absurdly far out stands in for a load that is not as modelled.
             evidence = size**2 * precision * (np.abs(size) < most) * (np.abs(size) > least)
             # Of directions that explain the same, the one listed first is the likeliest.
@@ -243,10 +256,13 @@ class _Learner:
         return wander
 
 
-def _likelihood(prior: Floats, information: Floats, pull: Floats) -> float:
+def _likelihood(prior: Floats, information: Floats, weighted_residual: Floats) -> float:
     """Return twice the log likelihood of a prior covariance, less a constant."""
     damping = np.eye(len(prior)) + information @ prior
-    return float(pull @ prior @ np.linalg.solve(damping, pull) - np.linalg.slogdet(damping)[1])
+    return float(
+        weighted_residual @ prior @ np.linalg.solve(damping, weighted_residual)
+        - np.linalg.slogdet(damping)[1]
+    )
 
 
 def _influential_branches(site: Site) -> Ints:
@@ -270,9 +286,9 @@ def _fit_evidence(fit: Fit, errors: ErrorModel, alike: float, total: int) -> tup
     weights = fit.weights
     prior, rotation = weights.prior, fit.rotation_rad
     rotation = wrap(rotation - rotation[:, [weights.covariance.diagonal().argmin()]])
-    residual = (fit.residual + rotation @ weights.turning.T).sum(axis=0)
+    residual = (fit.residual + rotation @ weights.rotation_jacobian.T).sum(axis=0)
     effect = weights.standing_effect(np.eye(len(errors.standing_factor)))
-    common = weights.turning.sum(axis=1)[None]  # The feeder's own angle is unknown.
+    common = weights.rotation_jacobian.sum(axis=1)[None]  # The feeder's own angle is unknown.
     causes = [
         math.sqrt(alike) * prior.slow_factor,
         math.sqrt(total) * prior.standing_factor,

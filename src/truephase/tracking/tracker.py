@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from pydantic import TypeAdapter
 
-from truephase.arrays import NS, Floats, Ints, unit, wrap
+from truephase.arrays import NS, Bools, Floats, Ints, unit, wrap
 from truephase.clocks.assessment import GRAVITY, Assessment, Verdict
 from truephase.clocks.method import Settings
 from truephase.measurements.phases import Phases
@@ -115,7 +115,8 @@ class Tracker:
         self._least_frames = 1 if settings.window_s else LEAST_FRAMES
         signature = Signature(channels)
         memory = Memory(
-            deepcopy(baseline) or Baseline.blank(signature), Rows.none(*signature.turning.shape)
+            deepcopy(baseline) or Baseline.blank(signature),
+            Rows.none(*signature.rotation_jacobian.shape),
         )
         memory.since_start = round(memory.baseline.rows)
         stated = np.maximum(angle_sigma_rad, site.spec.accuracy.pmu_angle / 3)
@@ -131,7 +132,7 @@ class Tracker:
         )
         self.health = Health.blank(channels)
         self._runs: dict[str, Episode] = {}
-        self._waiting: tuple[Assessment, Floats, Decisions] | None = None
+        self._waiting: tuple[Assessment, Bools, Decisions] | None = None
         self._ended: list[Episode] = []
         self._shifted: deque[Episode] = deque(maxlen=len(site.pmu_names))
 
@@ -193,7 +194,7 @@ class Tracker:
         )
 
     def _tracked(
-        self, assessment: Assessment, faulty: Floats, decisions: Decisions, ended: list[Episode]
+        self, assessment: Assessment, faulty: Bools, decisions: Decisions, ended: list[Episode]
     ) -> Tracked:
         windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
         verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT

@@ -101,7 +101,7 @@ class _Fields:
             values[:, group_columns] = raw.take(places, axis=1).view(dtype)
         return values
 
-    def write(self, raw: Ints, values: Floats) -> None:
+    def write(self, raw: Ints, values: Floats | Ints) -> None:
         for columns, places, dtype in self._groups:
             part = values[:, columns]
             if dtype != ">f4":

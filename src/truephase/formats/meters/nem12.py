@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS
+from truephase.arrays import NS, Ints
 from truephase.errors import listed, missing_extra
 from truephase.formats.files import InputFile
 from truephase.formats.meters.naming import MeterNames
@@ -35,7 +35,7 @@ def nem12_rows(
         days, read = sum(line.lstrip('" ').startswith("300") for line in lines), 0
         for nmi, suffix, readings in _parsed(file, number, lines):
             first = readings[0]
-            start_ns = np.array([r.t_start for r in readings], "M8[s]").astype(np.int64) * NS
+            start_ns: Ints = np.array([r.t_start for r in readings], "M8[s]").astype(np.int64) * NS
             length_ns = np.full(len(readings), round((first.t_end - first.t_start).seconds * NS))
             read += np.unique(start_ns // (86400 * NS)).size
             if (unit := Unit.within(first.uom)) is None:

@@ -93,7 +93,8 @@ class Powers:
         by_spacing = self._is_energy | (not denied and spec.interval_s > 0)
         for spacing in np.unique(spacing_ns[differs & by_spacing])[:4]:
             self.notes.warn(
-                f"The readings of {self._meters(differs & by_spacing & (spacing_ns == spacing))} are "
+                f"The readings of {self._meters(differs & by_spacing & (spacing_ns == spacing))} "
+                "are "
                 f"{spacing / NS:g} s apart, which was taken as their interval."
             )
         return np.asarray(by_spacing)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS, Floats, Ints
+from truephase.arrays import NS, Bools, Floats, Ints
 from truephase.errors import InputError
 from truephase.formats.c37.data import POOR_MESSAGE_TIME, Stat
 from truephase.formats.files import InputFile, companion
@@ -125,7 +125,7 @@ def _status_flags(config: Any, columns: list[Column]) -> dict[str, dict[int, Fla
     return flags
 
 
-def _stat(bits: Ints, flags: dict[int, Flag]) -> Floats:
+def _stat(bits: Ints | Bools, flags: dict[int, Flag]) -> Floats:
     """Above STAT's 16 bits lies the message time quality, which counts as it does in a frame."""
     word = np.bitwise_or.reduce(
         [(bits[:, k] == when) * int(mask) for k, (mask, when) in flags.items()]

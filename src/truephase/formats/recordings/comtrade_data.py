@@ -10,11 +10,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from truephase.arrays import Floats, Ints
+from truephase.arrays import Bools, Floats, Ints
 from truephase.formats.files import InputFile
 from truephase.formats.notes import Notes
 
-Samples = tuple[Ints, Floats, Floats, Ints]
+Samples = tuple[Ints, Floats, Floats, Ints | Bools]
 """Sample numbers, timestamps, analog counts and status bits. NaN is a missing value."""
 
 _BLOCK_BYTES = 1 << 22

@@ -161,7 +161,8 @@ class Recording:
         for name, channel_parts in zip(channels.names, parts, strict=True):
             if channel_parts and channel_parts not in ({"mag", "ang"}, {"re", "im"}):
                 raise InputError(
-                    f"{self.name}: {name} has {' and '.join(sorted(channel_parts))}, but needs mag and ang, "
+                    f"{self.name}: {name} has {' and '.join(sorted(channel_parts))}, "
+                    "but needs mag and ang, "
                     f"or re and im.{suggestion(name, unused)} {advice}"
                 )
         self.carried: Bools = np.array([bool(held) for held in parts])
@@ -192,7 +193,8 @@ class Recording:
                     senders.setdefault(bound.pmu, {})[column.id_code, column.address] = stream
         return [
             f"{self.site.pmu_names[pmu]} comes from several stations at once ("
-            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in sender_names])}), and is "
+            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in sender_names])}"
+            "), and is "
             "lost where they differ. Choose with id_code or address in the site file."
             for pmu, sender_names in senders.items()
             if len(sender_names) > 1

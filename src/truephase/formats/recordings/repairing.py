@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from truephase.arrays import Bools, Floats, Ints, wrap
+from truephase.arrays import Bools, Complexes, Floats, Ints, wrap
 from truephase.engine import corrected
 from truephase.errors import listed
 from truephase.formats.files import Format
@@ -263,7 +263,7 @@ class _Copier:
         values = np.concatenate([block_values for _, block_values in blocks])[rows].astype(float)
         return time_ns, dict(zip(chosen, values.T, strict=True))
 
-    def _parts(self, phasor: _Phasor, values: Floats) -> list[tuple[int, Floats]]:
+    def _parts(self, phasor: _Phasor, values: Complexes) -> list[tuple[int, Floats]]:
         first, second = values.real, values.imag
         if phasor.rad_per_unit is not None:
             first, second = np.abs(values), self._angle(phasor, np.angle(values))

@@ -4,8 +4,9 @@ from array import array
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from truephase.arrays import Floats, Ints
+from truephase.arrays import Bools, Floats, Ints
 from truephase.formats.files import InputFile
 from truephase.formats.recordings.stream import Column, Stream
 
@@ -21,7 +22,7 @@ class Spill:
         self._pieces: dict[int, array[int]] = {}
         """For each series, the first record and the length of each piece, in turn."""
 
-    def add(self, series: Ints, time_ns: Ints, is_local: Ints | bool, values: Floats) -> None:
+    def add(self, series: Ints, time_ns: Ints, is_local: Bools | bool, values: Floats) -> None:
         order = np.argsort(series, kind="stable")
         records = np.empty(len(series), self.dtype)
         records["time"], records["local"], records["values"] = time_ns, is_local, values
@@ -35,7 +36,7 @@ class Spill:
 
     def blocks(
         self, series: int, size: int, rows: range | None = None
-    ) -> Iterator[tuple[int, Floats]]:
+    ) -> Iterator[tuple[int, NDArray[np.void]]]:
         """Yield (first row, records) of one series, at most `size` at a time."""
         firsts, counts = np.array(self._pieces.get(series, ()), int).reshape(-1, 2).T
         ends = np.cumsum(counts)

@@ -207,7 +207,8 @@ class Times:
     @cached_property
     def _numbering(self) -> tuple[int, float] | None:
         """The number of a day's first interval, and their length; None for clocks such as 1130."""
-        part, seen = self._parts[0], np.zeros(0)
+        part = self._parts[0]
+        seen: Floats = np.zeros(0)
         for _, (column,) in self.table.batches([part.column]):
             seen = np.unique(np.append(seen, _numbers(column)))[:3000]
         seen = seen[np.isfinite(seen)]
