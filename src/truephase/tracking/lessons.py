@@ -5,11 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints, robust_sigma, wrap
-from truephase.tracking.assumptions import ANCHOR_DELAY_S, LEAST_SIGMA_RAD, drift_variance
+from truephase.tracking.assumptions import (
+    ANCHOR_DELAY_S,
+    FASTEST_DRIFT_RAD_PER_S,
+    LEAST_SIGMA_RAD,
+    drift_variance,
+)
 from truephase.tracking.baseline import Lesson
 from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Bearing, Course
-from truephase.tracking.noise import LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
+from truephase.tracking.noise import BEFORE, LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
 from truephase.tracking.reference import against, believed_pmus, blame
 from truephase.tracking.rows import Rows
 from truephase.tracking.signature import Signature
@@ -17,9 +22,7 @@ from truephase.tracking.signature import Signature
 _MODEL_MARGIN = 4.0
 """On flawed feeders the fit's slow errors reach twice the sigma that it states."""
 _HUBER_SIGMAS = 2.0  # With Gaussian noise, clipping there keeps 99% of the information.
-_RUNNING_SIGMAS, _RUNNING_STEP_SIGMAS = 3.0, 1.0
-"""Chance passes the first in 1 lesson of 370, which then only teaches less. The second asks no more
-than that the offset is still growing."""
+_RUNNING_SIGMAS = 3.0  # Chance passes it in 1 lesson of 370, which then only teaches less.
 _POOLED_SIGMA = 1.5e-4
 """Of a magnitude: about a quiet PMU's. Tuned on IEEE 34 at 30 frames a second with the paper's
 noise, where at twice this the sunrise on a lateral was taken for a ramp."""
@@ -132,9 +135,11 @@ def _running_away(criteria: Criteria, evidence: Evidence, chosen: Ints) -> Bools
     last, weight = chosen[-1] - evidence.first, evidence.weight[chosen]
     cells = STEPS.stop - 1, chosen - evidence.first
     spread = criteria.likeliest[STEPS.stop - 1] + weighted_mean(evidence.unlearned[cells], weight)
-    step = weighted_mean(evidence.value_rad[cells], weight)  # 0 if too few rows came before.
+    step = weighted_mean(evidence.value_rad[cells], weight)
     level = np.nan_to_num(evidence.value_rad[ROW + 1, last] / evidence.sigma_rad[last])
-    leaving = (step * np.sign(level) > _RUNNING_STEP_SIGMAS * np.sqrt(spread)) | (step == 0)
+    apart_s = (SPANS[2] + BEFORE[2]) / 2 * criteria.baseline.spacing_s
+    least = np.maximum(np.sqrt(spread), FASTEST_DRIFT_RAD_PER_S * apart_s)
+    leaving = step * np.sign(level) > least
     return np.asarray((np.abs(level) > _RUNNING_SIGMAS) & leaving)
 
 
