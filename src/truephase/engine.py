@@ -114,6 +114,19 @@ def corrected(
 
     Values measured half a cycle or more from their stamps go back to their true instants. They are
     taken from `frames`, or from the longer run `around` them; NaN marks where there are none.
+
+    Args:
+        site: the site that the frames were read for.
+        frames: times by channels, in volts and amperes.
+        corrections: those of the blocks that cover these frames.
+        around: a longer run of frames that holds them.
+
+    Example:
+        >>> block = truephase.Engine(site).feed(frames, last=True)
+        >>> repaired = truephase.corrected(site, frames, block.corrections)
+        >>> column = site.channel_names.index("P820.VA")
+        >>> print(np.angle(frames.phasors[-1, column] / repaired.phasors[-1, column]).round(1))
+        0.5
     """
     turn = unit(-corrections.at(frames.time_ns))[:, site.channels.pmu]
     phasors, source = frames.phasors * turn.astype(frames.phasors.dtype), around or frames

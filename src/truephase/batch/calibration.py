@@ -35,8 +35,21 @@ def calibrate(
     It is a head start for `correct` and `monitor`, which go on learning. Give their `window_s`.
     Look at the result's `warnings`: an attack present throughout `recording` becomes the norm.
 
+    Args:
+        site: a site file, or a loaded `Site`. It may be left out, as for `correct`.
+        recording: one or more files of phasors, from a time when the clocks were right.
+        out: the JSON file to write.
+        meters: smart-meter readings.
+        status: reported taps, capacitor steps and switch states.
+        window_s: the window of the later runs, in seconds.
+
     Raises:
         InputError: a file cannot be used, or the recording is too short.
+
+    Example:
+        >>> learned = truephase.calibrate("site.toml", "pmu.csv", out="learned.json")
+        >>> learned.frames
+        80
     """
     site, recording = site_and_recording(site, recording)
     site, streams = site_for(site, recording)

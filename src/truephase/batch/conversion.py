@@ -30,6 +30,19 @@ def convert(recording: FilePaths, out: FilePath, *, site: SiteLike | None = None
 
     The source's own station and channel names are kept. With `site`, its names, units and time
     settings are applied instead. A station that ever admits a bad clock keeps a `.STAT` column.
+
+    Args:
+        recording: one or more files, in any supported format.
+        out: a .csv or .parquet file. Magnitudes are in volts and amperes, and angles in degrees.
+        site: a site file, or a loaded `Site`.
+
+    Raises:
+        InputError: a file cannot be read.
+
+    Example:
+        >>> _ = truephase.convert("pmu.csv", "pmu.parquet")
+        >>> len(truephase.read_frames(site, "pmu.parquet"))
+        80
     """
     out, paths = Path(out), as_paths(recording)
     if out.suffix.lower() not in (".csv", ".parquet"):

@@ -61,6 +61,11 @@ def correct(
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
+
+    Example:
+        >>> result = truephase.correct("site.toml", "pmu.csv", meters="meters.csv", out="results")
+        >>> [(event.pmu, round(event.peak_offset_rad, 1)) for event in result.events]
+        [('P820', 0.5)]
     """
     site, recording = site_and_recording(site, recording)
     site, streams = site_for(site, recording, frequency_hz)

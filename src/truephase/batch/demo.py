@@ -61,7 +61,18 @@ def check_demo_folder(out: Path) -> None:
 
 
 def demo(out: FilePath = "truephase-demo", *, progress: Progress | None = None) -> Demo:
-    """Simulate, calibrate and correct. The inputs and the results are left in `out`."""
+    """Simulate, calibrate and correct. The inputs and the results are left in `out`.
+
+    Args:
+        out: the folder to write.
+        progress: called now and then with the share done.
+
+    Returns:
+        The `result`, with the `attacks` and their `true_peak_rad`.
+
+    Example:
+        >>> print(truephase.demo("demo").result.headline)  # doctest: +SKIP
+    """
     out = Path(out)
     check_demo_folder(out)
     with staged_folder(out, RESULT_FILES, []) as stage:

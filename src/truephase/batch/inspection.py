@@ -70,6 +70,10 @@ def inspect(
 
     Raises:
         InputError: a file is neither a table nor a readable recording.
+
+    Example:
+        >>> truephase.inspect("pmu.csv").frames
+        80
     """
     site = write if site is None and write is not None and Path(write).exists() else site
     spec = RecordingSpec() if site is None else load_site(site).spec.recording

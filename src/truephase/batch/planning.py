@@ -42,7 +42,23 @@ _ACCURACY_NOTES = {
 
 
 def draft_site(feeder: FilePath, *, out: FilePath, pmus: int = 6) -> Path:
-    """Write a site file for `feeder` with suggested PMU places. No file is ever replaced."""
+    """Write a site file for `feeder` with suggested PMU places. No file is ever replaced.
+
+    Args:
+        feeder: an OpenDSS script, or "ieee34" or "ieee123".
+        out: the file to write.
+        pmus: how many to place.
+
+    Returns:
+        The file's path.
+
+    Raises:
+        InputError: the feeder cannot be loaded, or `out` exists.
+
+    Example:
+        >>> truephase.load_site(truephase.draft_site("ieee34", out="new.toml", pmus=3)).has_model
+        True
+    """
     out = Path(out)
     if out.exists():
         raise InputError(f"{out}: it exists already. Remove it, or choose another name with --out.")
@@ -139,7 +155,24 @@ def check_site(
     """Validate a site, and return the smallest detectable offset of each PMU.
 
     The limits are the tracker's own: with what `calibration` has learned, or else once the noise
-    that the site states has been learned. `metered` says whether every load has a meter, or none.
+    that the site states has been learned.
+
+    Args:
+        site: a site file, or a loaded `Site`.
+        rate_hz: frames a second.
+        metered: whether every load has a meter, or none.
+        calibration: a file that `calibrate` wrote.
+        settings: the window and the false-alarm rate.
+
+    Returns:
+        For each PMU, its limits in microseconds.
+
+    Raises:
+        SiteError: with every problem found.
+
+    Example:
+        >>> truephase.check_site("site.toml")[2].window_us < 26
+        True
     """
     site, settings = load_site(site), settings or Settings()
     if not 0 < rate_hz <= 1e4:

@@ -63,6 +63,28 @@ def correct_fleet(
     """Correct every feeder of a manifest into a folder of its name under `out`.
 
     A feeder that fails is reported, and the rest finish. A rerun skips what is done and unchanged.
+
+    Args:
+        manifest: a TOML file with a `[[feeder]]` table for each.
+        out: the folder for the feeders' folders and `fleet.csv`.
+        settings: the window, the method and the false-alarm rate.
+        cluster: where to run; by default on Dask if it is installed.
+        split_s: the time that one task covers, in seconds.
+        progress: called now and then with the share done.
+        offsets_format: "csv" or "parquet".
+
+    Returns:
+        The rows of `fleet.csv`.
+
+    Raises:
+        InputError: the manifest cannot be used, or the scheduler does not answer.
+
+    Example:
+        >>> entry = 'feeder = [{name = "north", site = "site.toml", recording = "pmu.csv"}]'
+        >>> _ = Path("fleet.toml").write_text(entry)
+        >>> here = truephase.Cluster(workers=0)
+        >>> truephase.correct_fleet("fleet.toml", out="fleet", cluster=here)[0].state
+        'done'
     """
     out, jobs = Path(out), _read_manifest(Path(manifest), settings or Settings())
     reports: dict[str, FeederReport] = {}

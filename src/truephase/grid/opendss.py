@@ -45,6 +45,10 @@ def load_feeder(
 
     Raises:
         FeederError: the script fails, does not solve, or holds an element that is not modelled.
+
+    Example:
+        >>> truephase.load_feeder("ieee34").frequency_hz
+        60.0
     """
     script = find_script(feeder)
     with solved(script, switches, frequency_hz or 60.0) as engine:

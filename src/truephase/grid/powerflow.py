@@ -25,6 +25,12 @@ def power_flow(
 
     Raises:
         FeederError: the loads are more than the feeder can carry.
+
+    Example:
+        >>> network = truephase.load_feeder("ieee34")
+        >>> lighter = truephase.power_flow(network, leg_powers=network.leg_powers / 2)
+        >>> bool(abs(lighter[-1]) > abs(truephase.power_flow(network)[-1]))
+        True
     """
     powers = network.leg_powers if leg_powers is None else leg_powers
     model = network.setting

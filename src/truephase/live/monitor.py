@@ -75,6 +75,27 @@ async def monitor(
         wait_s: the longest that a frame waits for the other sources' frames of its instant.
         retention_days: how long single windows stay in the database under `out`.
         reload: set it to have the site, the calibration and the certificate read again.
+        sources: the addresses of PMUs or concentrators.
+        out: the folder for the database and the results.
+        meters: a file of readings, which is read again whenever it changes.
+        status: likewise, of taps, capacitor steps and switch states.
+        calibration: a file that `calibrate` wrote.
+        settings: the window and the false-alarm rate.
+        id_code: of the published stream.
+        token: what HTTP clients must present.
+        on_ready: called with the addresses, once they are bound.
+        frequency_hz: the nominal frequency, if there is no site.
+        tls_cert: a PEM certificate, to serve HTTPS.
+        tls_key: its key.
+
+    Raises:
+        InputError: an option or a file cannot be used, or an address cannot be bound.
+
+    Example:
+        >>> watching = truephase.monitor("site.toml", ["pmu.example"], out="watched")
+        >>> asyncio.run(watching)
+        Traceback (most recent call last):
+        truephase.errors.InputError: ...tcp://...
     """
     feeder = {"name": "feeder", "site": site, "sources": tuple(sources), "out": out}
     feeder |= {"meters": meters, "status": status, "calibration": calibration}
@@ -94,6 +115,17 @@ async def monitor_feeders(
     """Watch the feeders of a configuration file until cancelled; see `docs/deployment.md`.
 
     Set `reload` to have the file, and those that it names, read again.
+
+    Args:
+        config: a TOML file.
+        on_ready: called with the addresses, once they are bound.
+        reload: an event to set.
+
+    Raises:
+        InputError: the file cannot be used, or an address cannot be bound.
+
+    Example:
+        >>> asyncio.run(truephase.monitor_feeders("monitor.toml"))  # doctest: +SKIP
     """
     secrets = {key: os.environ.get(f"TRUEPHASE_{key.upper()}") for key in ("token", "webhook")}
     await _Monitor(lambda: read_options(Path(config), secrets), None).run(on_ready, reload)

@@ -35,6 +35,23 @@ async def replay(
     The recording plays while any client has data turned on, at `speed` times real time, or with
     0 as fast as the quickest client reads. Frames keep their own times. `on_ready` is called
     with the address.
+
+    Args:
+        site: a site file, or a loaded `Site`.
+        recording: one or more files, in any supported format.
+        listen: HOST:PORT; a port of 0 is any that is free.
+        speed: times real time.
+        id_code: of the stream.
+        on_ready: called with the address.
+
+    Raises:
+        InputError: a file cannot be read, or the address cannot be bound.
+
+    Example:
+        >>> playing = truephase.replay(site, "pmu.csv", listen="127.0.0.1:0", on_ready=print)
+        >>> with contextlib.suppress(TimeoutError):
+        ...     asyncio.run(asyncio.wait_for(playing, 0.5))
+        127.0.0.1:...
     """
     if not 0 <= speed < 1e9 or not 0 <= id_code <= 0xFFFF:
         raise InputError("--speed or --id: out of range. Give 0 or more; an ID is at most 65535.")

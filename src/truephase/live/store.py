@@ -268,6 +268,21 @@ def export(folder: FilePath, *, out: FilePath | None = None) -> Path:
     """Write a monitor's database as `offsets.csv` and `events.csv`, in `out` or beside it.
 
     The monitor may be running.
+
+    Args:
+        folder: a monitor's `out`.
+        out: the folder for the two files.
+
+    Returns:
+        That folder.
+
+    Raises:
+        InputError: there is no database, or a later release wrote it.
+
+    Example:
+        >>> truephase.export("nowhere")
+        Traceback (most recent call last):
+        truephase.errors.InputError: ...
     """
     target = Path(folder if out is None else out)
     with closing(Store(Path(folder))) as store:

@@ -109,8 +109,15 @@ SiteLike = Site | str | PathLike[str]
 def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     """Read and check a site file, or a mapping with the same keys, and load its feeder.
 
+    Args:
+        site: a TOML file, a mapping, or a `Site`, which is returned as it is.
+
     Raises:
         SiteError: with every problem found, and near matches for misspelt names.
+
+    Example:
+        >>> truephase.load_site("site.toml").pmu_names[:3]
+        ('P800', 'P816', 'P820')
     """
     if isinstance(site, Site):
         return site

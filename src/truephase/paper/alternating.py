@@ -14,6 +14,13 @@ def alternating_minimisation(
 
     With the shifts fixed, the state is one step of the estimator (4, 10). With the state fixed,
     each PMU's shift is the angle that best turns its estimated channels onto the measured ones.
+
+    Returns:
+        Each PMU's shift, in radians.
+
+    Example:
+        >>> print(paper.alternating_minimisation(snapshot)[2].round(1))
+        0.5
     """
     model, suspect = snapshot.model, suspects(snapshot)
     weighted = (

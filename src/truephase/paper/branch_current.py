@@ -149,6 +149,17 @@ def make_snapshot(
     """Weigh one frame (NaN where lost) and the legs' powers (VA drawn), as in section IV.
 
     `phasor_sigma` (relative) and `power_sigma_va` default to a third of the site's accuracies.
+
+    Args:
+        model: the feeder.
+        phasors: one for each channel, in volts and amperes.
+        leg_powers: one for each of the network's legs.
+        phasor_sigma: of the real and of the imaginary part, for all channels or for each.
+        power_sigma_va: likewise, for each leg.
+
+    Example:
+        >>> model = paper.BranchModel(site)
+        >>> clean = paper.make_snapshot(model, frames.phasors[0], site.network.leg_powers)
     """
     channels, accuracy = model.channels, model.site.spec.accuracy
     if phasor_sigma is None:
@@ -177,7 +188,15 @@ def make_snapshot(
 
 
 def equivalent_currents(powers_va: Complexes, voltages: Complexes) -> Complexes:
-    """Return the currents that stand for power readings: (10), or (14) at the slack voltage."""
+    """Return the currents that stand for power readings: (10), or (14) at the slack voltage.
+
+    Returns:
+        Amperes, in the shape of `powers_va` and of `voltages`, which are in volts.
+
+    Example:
+        >>> paper.equivalent_currents(np.array([800 + 600j]), np.array([100 + 0j]))
+        array([8.-6.j])
+    """
     return np.asarray(np.conj(powers_va / voltages))
 
 
@@ -185,6 +204,10 @@ def closed_form_estimate(snapshot: Snapshot, phasors: Complexes | None = None) -
     """Estimate without iterating, with (14) for the equivalent currents (19, 20).
 
     `phasors`, one row or many, replaces the snapshot's own and keeps its weights.
+
+    Example:
+        >>> paper.closed_form_estimate(snapshot).voltages.shape == site.network.base_volts.shape
+        True
     """
     phasors = snapshot.phasors if phasors is None else phasors
     flat = snapshot.flat_leg_voltages
@@ -192,7 +215,16 @@ def closed_form_estimate(snapshot: Snapshot, phasors: Complexes | None = None) -
 
 
 def residual_sensitivity(snapshot: Snapshot) -> Complexes:
-    """Return K = I - H G^-1 H' W (20), for z = (channels, slack voltages, equivalent currents)."""
+    """Return K = I - H G^-1 H' W (20), for z = (channels, slack voltages, equivalent currents).
+
+    Returns:
+        A square complex matrix, which gives the residuals in the units of z.
+
+    Example:
+        >>> k = paper.residual_sensitivity(snapshot)
+        >>> np.allclose(k @ k, k, atol=1e-3)
+        True
+    """
     gain = snapshot.model.channel_gain
     mismatch = np.vstack([np.eye(gain.shape[1]), -gain])
     of_channels = snapshot.inverse * np.where(snapshot.used, snapshot.phasor_variance, 0)
@@ -210,6 +242,12 @@ def iterative_estimate(
     """Run steps 1 to 5 of section II-A (4, 5, 10, 14), on one row of `phasors` or on a batch.
 
     `start` gives leg voltages to start from, in place of steps 1 and 2.
+
+    Example:
+        >>> repaired = paper.spoof(site, snapshot.phasors, -shifts_rad)
+        >>> both = paper.iterative_estimate(snapshot, np.array([snapshot.phasors, repaired]))
+        >>> bool(both.residual_sum[1] < both.residual_sum[0] / 100)
+        True
     """
     phasors = snapshot.phasors if phasors is None else phasors
     across = snapshot.starting_leg_voltages if start is None else start

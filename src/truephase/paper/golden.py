@@ -15,6 +15,14 @@ def golden_section(snapshot: Snapshot) -> tuple[Floats, Floats]:
     """Return each PMU's best shift with all others at zero (31), and J_corr (26) there.
 
     J_corr has one minimum on the circle but not on [0, 2 pi), so a coarse scan brackets it first.
+
+    Returns:
+        Two arrays by PMU: radians, and J, which is infinite for a trusted PMU.
+
+    Example:
+        >>> shifts, residual_sums = paper.golden_section(snapshot)
+        >>> print(residual_sums.argmin(), shifts[2].round(1))
+        2 0.5
     """
     directions = np.eye(snapshot.model.channels.trusted.size)[suspects(snapshot)]
 

@@ -70,27 +70,54 @@ def check_probe(probe_rad: float, largest_angle_error_rad: float) -> None:
 
 
 def probing_set(snapshot: Snapshot, pmu: int) -> Snapshot:
-    """Return the test dataset N_i (Definition 1): the meters, the trusted PMUs and this one."""
+    """Return the test dataset N_i (Definition 1): the meters, the trusted PMUs and this one.
+
+    Example:
+        >>> used = np.flatnonzero(paper.probing_set(snapshot, 2).used)
+        >>> sorted({site.channel_names[channel][:4] for channel in used})
+        ['P800', 'P820']
+    """
     trusted = snapshot.model.channels.trusted
     return snapshot.only(trusted | (np.arange(trusted.size) == pmu))
 
 
 def probed_residuals(snapshot: Snapshot, pmu: int, angles_rad: Floats) -> Floats:
-    """Return J (21 to 23) on the PMU's test dataset, with each angle added to its phasors."""
+    """Return J (21 to 23) on the PMU's test dataset, with each angle added to its phasors.
+
+    Returns:
+        One J for each angle. `pmu` is an index into `site.pmu_names`.
+
+    Example:
+        >>> print(paper.probed_residuals(snapshot, 2, np.array([0, 0.2, -0.2])).argsort())
+        [2 0 1]
+    """
     test_set = probing_set(snapshot, pmu)
     angles = np.outer(angles_rad, np.arange(snapshot.model.channels.trusted.size) == pmu)
     return closed_form_estimate(test_set, test_set.turned(angles)).residual_sum
 
 
 def truth_table(residual: float, raised: float, lowered: float) -> Range:
-    """Apply Table I to J_i, J_i+ and J_i-."""
+    """Apply Table I to J_i, J_i+ and J_i-.
+
+    Example:
+        >>> paper.truth_table(100, 190, 40).name
+        'POSITIVE'
+    """
     if raised >= residual:
         return Range.ZERO if lowered >= residual else Range.POSITIVE
     return Range.NEGATIVE if lowered >= residual else Range.PI
 
 
 def identify(snapshot: Snapshot, *, probe_rad: float = Settings.probe_rad) -> Identification:
-    """Run the identification procedure (21 to 23, Corollaries 1 and 2) on every untrusted PMU."""
+    """Run the identification procedure (21 to 23, Corollaries 1 and 2) on every untrusted PMU.
+
+    Raises:
+        InputError: `probe_rad` is not between twice the PMUs' largest angle error and pi.
+
+    Example:
+        >>> paper.identify(snapshot).p2
+        frozenset({2})
+    """
     check_probe(probe_rad, snapshot.model.site.spec.accuracy.pmu_angle)
     probes = np.array([0, probe_rad, -probe_rad])
     return Identification(
@@ -104,7 +131,12 @@ def identify(snapshot: Snapshot, *, probe_rad: float = Settings.probe_rad) -> Id
 def correct_by_swarm(
     snapshot: Snapshot, identification: Identification, *, seed: int = 0
 ) -> Floats:
-    """Return each PMU's shift in radians: those that minimise J_corr (26) in their ranges (27)."""
+    """Return each PMU's shift in radians: those that minimise J_corr (26) in their ranges (27).
+
+    Example:
+        >>> print(paper.correct_by_swarm(snapshot, paper.identify(snapshot))[2].round(1))
+        0.5
+    """
     return swarm_shifts(snapshot, identification, seed, MOST_STEPS)
 
 

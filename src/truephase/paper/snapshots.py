@@ -29,7 +29,18 @@ from truephase.paper.radial import BranchModel
 def corrected_estimate(
     snapshot: Snapshot, shifts_rad: Floats, start: Complexes | None = None
 ) -> Estimate:
-    """Take rows of shifts off (24) and estimate (25); `residual_sum` is J_corr (26)."""
+    """Take rows of shifts off (24) and estimate (25); `residual_sum` is J_corr (26).
+
+    Args:
+        snapshot: the measurements.
+        shifts_rad: one for each PMU, or rows of them.
+        start: leg voltages to start from, in volts.
+
+    Example:
+        >>> tried = np.outer([0, 1, 2], shifts_rad)
+        >>> print(paper.corrected_estimate(snapshot, tried).residual_sum.argmin())
+        1
+    """
     return iterative_estimate(
         snapshot, snapshot.turned(-shifts_rad), start=start, tolerance_pu=1e-5, most_iterations=12
     )

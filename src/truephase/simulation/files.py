@@ -37,6 +37,24 @@ def simulate(
     """Simulate `scenario` with OpenDSS, and write the files to the folder `out`.
 
     Phasors and the truth are Parquet, or with `csv`, CSV. One seed gives one result.
+
+    Args:
+        site: a site file, or a loaded `Site`.
+        scenario: from `make_scenario`.
+        out: the folder to write.
+        csv: whether to write CSV.
+
+    Returns:
+        The paths of the files.
+
+    Raises:
+        InputError: the scenario names what the site lacks, or OpenDSS cannot solve it.
+
+    Example:
+        >>> scenario = truephase.make_scenario(seconds=1, rate=10)
+        >>> files = truephase.simulate(site, scenario, out="made")
+        >>> len(truephase.read_frames(site, files.recording))
+        10
     """
     site, out, ending = load_site(site), Path(out), "csv" if csv else "parquet"
     simulator = Simulator(site, scenario)

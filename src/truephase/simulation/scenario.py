@@ -205,7 +205,20 @@ FLAWS: dict[str, Any] = {
 
 
 def make_scenario(source: str | PathLike[str] | None = None, **settings: object) -> Scenario:
-    """Read a scenario file, if any, and override its keys with `settings`."""
+    """Read a scenario file, if any, and override its keys with `settings`.
+
+    Args:
+        source: a TOML file.
+        settings: keys of `docs/simulation.md`. Times are in seconds, and angles in radians.
+
+    Raises:
+        SiteError: with every key that is unknown or out of range.
+
+    Example:
+        >>> attack = {"pmu": "P820", "offset_s": 26e-6, "start_s": 2}
+        >>> truephase.make_scenario(seconds=5, attacks=[attack]).seconds
+        5.0
+    """
     content = {} if source is None else read_toml(Path(source))
     try:
         return Scenario.model_validate(content | settings)

@@ -41,6 +41,13 @@ def smallest_probe_rad(site: Site, *, trials: int = 100, seed: int = 0) -> float
     """Return the smallest probe, in steps of 0.005 rad, with no false alarm in clean trials (IV-B).
 
     It is never under the bound of Corollary 1, and NaN if no probe under pi will do.
+
+    Raises:
+        MeshedFeederError: the feeder has a loop or a second source.
+
+    Example:
+        >>> 0.02 < paper.smallest_probe_rad(site, trials=2) < 0.2
+        True
     """
     probes = np.arange(2 * site.spec.accuracy.pmu_angle + 0.005, np.pi, 0.005)
     clean = draw_trials(site, np.zeros(len(site.pmu_names)), trials, seed)

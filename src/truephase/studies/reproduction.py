@@ -63,7 +63,21 @@ def study_paper(
     cluster: Cluster | None = None,
     progress: Progress | None = None,
 ) -> PaperStudy:
-    """Write Tables II to VI, VIII and IX, Figures 4 to 7 and our further studies to `out`."""
+    """Write Tables II to VI, VIII and IX, Figures 4 to 7 and our further studies to `out`.
+
+    Args:
+        out: the folder to write.
+        trials: snapshots in each cell; the paper has 100.
+        seed: of the trials and the swarm.
+        cluster: where to run; by default in this process.
+        progress: called now and then with the share done.
+
+    Raises:
+        InputError: `trials` is out of range.
+
+    Example:
+        >>> truephase.study_paper(out="paper").tables["table3"][0]  # doctest: +SKIP
+    """
     check_trials(trials)
     with staged_folder(Path(out).absolute(), ["table3.csv"], []) as stage:
         _write_sites(stage)

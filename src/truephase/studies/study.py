@@ -91,8 +91,28 @@ def study(
 ) -> list[StudyRow]:
     """Score methods on simulated snapshots of a site file, and write `study.csv` in `out`.
 
-    `shifts_rad` maps PMU names to their attacks; by default the paper's three scenarios are run
-    at its seven shifts. All methods see the same trials, which `settings.seed` determines.
+    By default the paper's three scenarios are run at its seven shifts. All methods see the same
+    trials.
+
+    Args:
+        site: a site file.
+        out: the folder to write.
+        methods: their names, as for `Settings`.
+        shifts_rad: each attacked PMU's shift, by its name.
+        trials: snapshots in each case.
+        settings: the false-alarm rate, the probe and the seed.
+        cluster: where to run; by default in this process.
+        progress: called now and then with the share done.
+
+    Returns:
+        The rows of `study.csv`.
+
+    Raises:
+        InputError: a method or a PMU is unknown, or the site cannot be used.
+
+    Example:
+        >>> truephase.study("site.toml", out="study", shifts_rad={"P820": 0.3}, trials=3)[0].pmd
+        0.0
     """
     check_trials(trials)
     loaded, path, settings = load_site(site), Path(site).absolute(), settings or Settings()

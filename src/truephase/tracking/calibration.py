@@ -221,7 +221,18 @@ def write_calibration(calibration: Calibration, path: Path) -> None:
 
 
 def load_calibration(path: str | PathLike[str]) -> Calibration:
-    """Read a file that `calibrate` wrote."""
+    """Read a file that `calibrate` wrote.
+
+    Args:
+        path: a JSON file, of this release or any earlier one.
+
+    Raises:
+        InputError: it is no calibration, or a later release wrote it.
+
+    Example:
+        >>> _ = truephase.correct(site, "pmu.csv", out="results", save_calibration="saved.json")
+        >>> engine = truephase.Engine(site, calibration=truephase.load_calibration("saved.json"))
+    """
     try:
         return Calibration.model_validate_json(decode(Path(path).read_bytes()))
     except OSError as error:

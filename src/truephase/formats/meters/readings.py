@@ -28,8 +28,16 @@ def read_meters(site: Site, path: FilePath) -> MeterReadings:
 
     Returns each device's mean power over each of its intervals, by device, phase and time.
 
+    Args:
+        site: a loaded `Site`.
+        path: the export. Its powers come back in W + j var, with NaN for var that was not read.
+
     Raises:
         InputError: the file cannot be read, or only in more ways than one.
+
+    Example:
+        >>> readings = truephase.read_meters(site, "meters.csv")
+        >>> engine = truephase.Engine(site, meters=readings)
     """
     return read_meters_noting(site, path, Notes())
 

@@ -28,7 +28,19 @@ _STATES = {
 
 
 def read_status(site: Site, path: FilePath) -> StatusChanges:
-    """Read reported taps, capacitor steps and switch states; see `docs/formats.md`."""
+    """Read reported taps, capacitor steps and switch states; see `docs/formats.md`.
+
+    Args:
+        site: a loaded `Site`.
+        path: a table with a time, an element and its value.
+
+    Raises:
+        InputError: the table cannot be read.
+
+    Example:
+        >>> _ = Path("open.csv").write_text("time,element,value\\n2026-03-14T12:00Z,Line.L24,open")
+        >>> engine = truephase.Engine(site, status=truephase.read_status(site, "open.csv"))
+    """
     return read_status_noting(site, path, Notes())
 
 

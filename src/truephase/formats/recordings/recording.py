@@ -204,5 +204,21 @@ class Recording:
 
 
 def read_frames(site: Site, files: FilePaths) -> Frames:
-    """Read a whole recording, of any supported format, into memory."""
+    """Read a whole recording, of any supported format, into memory.
+
+    Args:
+        site: a loaded `Site`.
+        files: one path, or several.
+
+    Returns:
+        `time_ns`, and `phasors` as times by `site.channel_names`, in volts and amperes. NaN is a
+        lost value.
+
+    Raises:
+        InputError: a file cannot be read, or holds none of the channels.
+
+    Example:
+        >>> truephase.read_frames(site, "pmu.csv").phasors.shape == (80, len(site.channel_names))
+        True
+    """
     return Frames.joined(list(Recording(site, files).frames()))
