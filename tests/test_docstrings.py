@@ -4,11 +4,13 @@ import asyncio
 import contextlib
 import doctest
 import inspect
+import re
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import ROOT
 
 import truephase
 from truephase import paper
@@ -43,3 +45,13 @@ def test_the_example_works(function, given, case, tmp_path, monkeypatch):
     assert not doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example).failed
     if getattr(truephase, function.__name__, None) is function:
         assert [name for name in inspect.signature(function).parameters if name not in text] == []
+
+
+def test_the_symbol_table_names_what_is_in_the_code():
+    source = "\n".join(path.read_text("utf-8") for path in (ROOT / "src").rglob("*.py"))
+    page = (ROOT / "docs/estimator.md").read_text("utf-8")
+    named = re.findall(r"`([A-Z][a-z]\w+)\.(\w+)`", page)
+    assert len(named) > 20
+    for kind, member in named:
+        bodies = re.findall(rf"(?ms)^class {kind}\b.*?(?=^\S|\Z)", source)
+        assert any(re.search(rf"\b{member}\b", body) for body in bodies), f"{kind}.{member}"
