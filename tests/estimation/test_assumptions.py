@@ -16,7 +16,7 @@ from truephase.measurements.windows import summarise
 TIME_NS = 1_800_000_000 * 10**9
 
 
-def fit_of(site, *, powers=None, read=None, phasors=None, emf=1, interval_s=0):
+def fit_of(site, *, powers=None, read=None, phasors=None, emf=1, interval_s=0, loose=False):
     """Fit the noiseless phasors of a power flow. `read` changes the model's loads into readings."""
     site = changed(site, meters={"interval_s": interval_s})
     network, channels = site.network, site.channels
@@ -37,7 +37,7 @@ def fit_of(site, *, powers=None, read=None, phasors=None, emf=1, interval_s=0):
     windows = summarise(frames, first, channels, errors.angle_sigma_rad)[0]
     estimator = NodalEstimator(site, readings, errors)
     estimator.follow(windows, 0, Assumptions())
-    return estimator.fit(windows, first, Assumptions())[0]
+    return estimator.fit(windows, first, Assumptions(loose=loose))[0]
 
 
 @pytest.fixture(scope="module")
@@ -77,8 +77,8 @@ def test_loads_that_move_together_cost_no_more_than_one_cause():
 
 
 def test_the_loose_prior_takes_loads_far_from_their_readings(site):
-    fit = fit_of(site, powers=site.network.leg_powers * -0.3, interval_s=900)  # Unmetered solar.
-    assert fit.weights.prior.loose and fit.fits[0]
+    solar = {"powers": site.network.leg_powers * -0.3, "interval_s": 900}  # None of it metered.
+    assert fit_of(site, loose=True, **solar).chi_square[0] < fit_of(site, **solar).chi_square[0] / 8
 
 
 def test_the_loose_prior_takes_a_load_on_a_phase_where_the_model_has_none(tmp_path):
