@@ -57,7 +57,9 @@ def test_a_capacitor_may_be_off_unreported(site, tmp_path):
 
 
 def test_the_source_may_have_some_unbalance(site):
-    assert is_ordinary(fit_of(site, emf=np.array([1.02, 1, 0.98]) * np.exp([0, 0.02j, 0])))
+    negative_sequence = 0.02 * np.exp(2j * np.pi / 3 * np.array([0, 2, 4]))
+    fit = fit_of(site, emf=1 + negative_sequence)
+    assert is_ordinary(fit) and fit.chi_square[0] < 20  # Two sigmas on each of three phases.
 
 
 def test_unmetered_loads_may_be_far_from_the_models(site):

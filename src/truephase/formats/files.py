@@ -56,10 +56,6 @@ class InputFile:
             self.path.name,
         )
 
-    @property
-    def is_member(self) -> bool:
-        return self.place != self.path
-
 
 def open_inputs(path: FilePath, warnings: list[str]) -> list[InputFile]:
     """Recognise a file, or each member of a zip archive, by its content.
