@@ -25,7 +25,8 @@ SEASONAL_DRIFT_RAD, SEASONAL_DRIFT_S = 1e-3, 30 * 86400.0
 
 FASTEST_DRIFT_RAD_PER_S = 0.01 / 600
 """A level that leaves faster than this, which is the standard's limit in ten minutes, teaches
-nothing. The sunrise on a lateral of IEEE 123 with rooftop solar moved one a fifth as fast."""
+nothing. Tuned on clean days of IEEE 123: at a third of it, the sunrise on a lateral with rooftop
+solar was flagged on one day in eight."""
 
 MAGNITUDE_WEIGHT = 0.5
 """Before anything is learned, a change of one voltage's magnitude or unbalance may come with
