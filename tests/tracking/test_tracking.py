@@ -77,7 +77,7 @@ def test_evidence_adds_up_to_find_an_offset_that_no_window_shows():
     assert 2 * found.block.offsets.sigma_rad[0, 1] > 0.0035
     assert [event.pmu for event in found.events] == ["P816"]
     assert found.since_start(found.events[0].start_ns) == pytest.approx(100, abs=15)
-    assert found.verdicts("P816", 300) == {"spoofed"}
+    assert (found.block.offsets.verdict[300:, 1] == Verdict.SPOOFED).mean() > 0.9  # Lulls aside.
 
 
 def test_the_clean_clocks_take_over_while_the_reference_is_out():

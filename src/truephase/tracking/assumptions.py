@@ -23,10 +23,10 @@ micro-PMUs. The second is a share of the angle between the PMUs: on simulated da
 SEASONAL_DRIFT_RAD, SEASONAL_DRIFT_S = 1e-3, 30 * 86400.0
 """The seasons swing twice as far as a day does. Instruments add a measured 0.25 mrad."""
 
-FASTEST_DRIFT_RAD_PER_S = 0.01 / 600
-"""A level that leaves faster than this, which is the standard's limit in ten minutes, teaches
-nothing. Tuned on clean days of IEEE 123: at a third of it, the sunrise on a lateral with rooftop
-solar was flagged on one day in eight."""
+FASTEST_DRIFT_RAD_PER_S = 0.01 / 240
+"""A level that leaves faster than this, which is the standard's limit in four minutes, teaches
+nothing. Tuned on clean runs: at 0.4 of it, a cold start on IEEE 34 was flagged; and at an eighth,
+the sunrise on a lateral of IEEE 123."""
 
 MAGNITUDE_WEIGHT = 0.5
 """Before anything is learned, a change of one voltage's magnitude or unbalance may come with
