@@ -46,7 +46,8 @@ def one_frame(name: str, site: truephase.Site) -> None:
         f"{max(s.missed for s in scores):g}, voltage RMSE {rmse[0]:.4f} pu {rmse[1]:.4f} rad"
     )
     if name in BUNDLED:  # A normal error's mean size is sqrt(2 / pi) of its sigma.
-        least = 1e3 * np.sqrt(2 / np.pi) * cramer_rao_sigmas(site).mean()
+        sigmas, attacked = cramer_rao_sigmas(site), np.array(cells)[:, 1:] != 0
+        least = 1e3 * np.sqrt(2 / np.pi) * np.mean([sigmas[pmus].mean() for pmus in attacked])
         print(f"  {'':12} Cramer-Rao bound {least:.2f} mrad: {error / least:.2f} times")
 
 

@@ -139,7 +139,9 @@ def _running_away(criteria: Criteria, evidence: Evidence, chosen: Ints) -> Bools
     level = np.nan_to_num(evidence.value_rad[ROW + 1, last] / evidence.sigma_rad[last])
     apart_s = (SPANS[2] + BEFORE[2]) / 2 * criteria.baseline.spacing_s
     least = np.maximum(np.sqrt(spread), FASTEST_DRIFT_RAD_PER_S * apart_s)
-    leaving = step * np.sign(level) > least
+    # One step of the feeder that the weights do not know yet is no ramp: most rows stand still.
+    steadily = np.median(np.nan_to_num(evidence.value_rad[1, cells[1]] * np.sign(level)), axis=0)
+    leaving = (steadily > LEAST_SIGMA_RAD) & (step * np.sign(level) > least)
     return np.asarray((np.abs(level) > _RUNNING_SIGMAS) & leaving)
 
 
