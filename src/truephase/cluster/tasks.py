@@ -20,6 +20,13 @@ Then = Callable[[Any], None]
 log = logging.getLogger("truephase")
 _LOOK_EVERY_S, _PATIENCE_S = 2.0, 120.0  # Long enough for a batch system to start a worker again.
 _GONE = "--scheduler: the Dask scheduler has gone away. Run again; what was done is kept."
+_LOCAL_SETTINGS = {
+    # Dask has malloc give freed memory back at once, so each new array costs its page faults again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    # These take the interpreter's lock a hundred times a second, for a dashboard that is off.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
 
 
 class Tasks(Protocol):
@@ -124,10 +131,12 @@ def open_tasks(workers: int | None, scheduler: str | None) -> Iterator[Tasks]:
         yield _Here()
         return
     try:
+        import dask.config
         from distributed import Client, LocalCluster
     except ImportError as error:
         raise missing_extra("Running on a cluster", "dask") from error
     with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers or os.cpu_count(),
