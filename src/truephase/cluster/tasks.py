@@ -73,19 +73,19 @@ class _Here:
 class _OnDask:
     def __init__(self, client: Any) -> None:
         self._client, self._ended = client, queue.SimpleQueue[Any]()
-        self._then: dict[Any, tuple[Then, int]] = {}
-        self._depth = 0
+        self._then: dict[Any, Then] = {}
+        self._has_begun = False
 
     def submit(
         self, then: Then, function: Callable[..., Any], *arguments: Any, rank: int = 0
     ) -> None:
         """What a task has queued goes before other first tasks, so few jobs are open at once."""
-        priority = min(self._depth, 1) - rank / (rank + 1)
+        priority = self._has_begun - rank / (rank + 1)
         with self._connected():
             future = self._client.submit(
                 partial(_guarded, function, arguments), pure=False, priority=priority
             )
-        self._then[future] = then, self._depth + 1
+        self._then[future] = then
         future.add_done_callback(self._ended.put)
 
     def run(self) -> None:
@@ -95,8 +95,8 @@ class _OnDask:
                 raise InputError(_GONE)
             with self._connected():
                 result = future.exception() or future.result()
-            then, self._depth = self._then.pop(future)
-            then(result)
+            self._has_begun = True
+            self._then.pop(future)(result)
 
     def _next_ended(self) -> Any:
         """Wait for a task, but not in silence or for ever while nobody could do it."""
