@@ -160,9 +160,10 @@ def _cells(folder: Path) -> Iterator[_Cell]:
     yield from (
         ("ieee34", shifts, "golden") for scenario, _, shifts in _grid("ieee34") if scenario == 1
     )
+    coordinated = _coordinated(folder)
     for method in METHODS:
         yield from (("ieee34", _by_number("ieee34", {2: s}), method) for s in DETECTION_SHIFTS_RAD)
-        yield from (("ieee34", shifts, method) for shifts in _coordinated(folder))
+        yield from (("ieee34", shifts, method) for shifts in coordinated)
     for method in VARIANTS.values():
         yield from (
             ("ieee34", shifts, method) for _, column, shifts in _grid("ieee34") if column < 2
