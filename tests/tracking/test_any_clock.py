@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import paper_site, run, untrusting, without_model
+from support import changed, paper_site, run, untrusting, without_model
 
 import truephase
 from truephase import Settings, Verdict
@@ -161,3 +161,22 @@ def test_young_weights_do_not_take_the_first_steps_of_the_feeder_for_a_clock():
     engine = truephase.Engine(SITE, settings=truephase.Settings(voltages_every_s=None))
     block = engine.feed(record(SITE, scenario).run.frames[: 240 * 30], last=True)
     assert block.events + engine.open_events(final=True) == []
+
+
+def stepped(feeder, seed, pmu, late_s, start_s, *, way=lambda site: site, end_s=np.inf, **keys):
+    """One step on a flawed feeder with hourly meters, as in benchmarks/cycles.py."""
+    site = changed(paper_site(feeder, exact=False), meters={"interval_s": 3600})
+    attack = {"pmu": pmu, "offset_s": late_s, "start_s": start_s, "end_s": end_s}
+    scenario = {"seconds": 220, "rate": 10, "solve_every_s": 5, "lost_frames": 0.001} | keys
+    return run(
+        site, judged_as=way(site), moving=False, seed=seed, attacks=[attack], **FLAWS | scenario
+    )
+
+
+def test_a_step_of_the_feeder_just_before_a_shift_biases_neither_its_start_nor_its_size():
+    late_s = -17.42692381545831
+    found = stepped("ieee34", 118, "P858", late_s, 150.28, way=without_model, rate=30, seconds=285)
+    [event] = found.events
+    assert found.since_start(event.start_ns) == pytest.approx(150.3)
+    assert event.detail.startswith("step")
+    assert event.peak_total_us == pytest.approx(1e6 * late_s, abs=8)

@@ -148,8 +148,10 @@ def settle_break(
         baseline.scatter, baseline.set_aside = baseline.set_aside, None
         memory.sudden, memory.studied = None, memory.judged
         return
+    seen = evidence.value_rad[ROW, after - evidence.first]
+    held_rad = np.where(_keeps_moving(criteria, seen), np.nan, held_rad)
     held = np.where(wrong & rows.suspended[after], held_rad, sudden.offset_rad)
-    held = np.where(np.isnan(held), evidence.value_rad[ROW, after - evidence.first], held)
+    held = np.where(np.isnan(held), seen, held)
     by_model = wrap(evidence.modelled_rad[after] - baseline.anchor_rotation_rad)
     missed = lessons.weighted_mean(wrap(by_model - held), np.isfinite(by_model - held))
     noise = criteria.likeliest[ROW]
@@ -171,6 +173,13 @@ def settle_break(
     )
     baseline.anchor_noise += ~modelled / np.maximum(measured.sum(axis=0), 1)
     baseline.anchor_rows, baseline.rows = max(baseline.anchor_rows, SETTLING_ROWS), 0.0
+
+
+def _keeps_moving(criteria: Criteria, offset_rad: Floats) -> Bools:
+    """Mark the PMUs whose offsets change from most rows to the next: one change may be a load's."""
+    changes = np.nan_to_num(wrap(np.diff(offset_rad, axis=0))) ** 2
+    fast = changes > criteria.limit**2 * (criteria.likeliest[0] + LEAST_SIGMA_RAD**2)
+    return np.asarray(2 * fast.sum(axis=0) > len(fast))
 
 
 def look_within_break(criteria: Criteria, rows: Rows, evidence: Evidence) -> None:

@@ -59,7 +59,10 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
     before = np.nan_to_num(level - change)
     run = int(np.flatnonzero(np.append(True, rows.opens_run[1 : row + 1]))[-1])
     earliest = max(run, row + 1 - 2 * int(SPANS[test])) if test < ROW else run
-    starts = _likeliest_starts(evidence.plainest_rad - before, evidence.weight, earliest, row)
+    weight = evidence.weight.copy()
+    if not rows.calm[row]:  # Such a row is no part of any mean, but it is the one that failed.
+        weight[row] = among
+    starts = _likeliest_starts(evidence.plainest_rad - before, weight, earliest, row)
 
     began = int(starts[score[test].argmax()])
     jumps = np.abs(rows.jump_rad[max(began - 64, 0) : began])
@@ -81,7 +84,7 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
     moved = found.moved & (np.abs(level) > np.abs(change) / 2)
     believed = found.believed & np.isfinite(evidence.plainest_rad)
     offset = against(evidence.plainest_rad, believed)
-    starts = _likeliest_starts(offset - before, evidence.weight, earliest, row)
+    starts = _likeliest_starts(offset - before, weight, earliest, row)
     lasts: bool | None = bool(moved.any())
     if lasts and SPANS[test] < SPANS[2]:
         later = against(evidence.value_rad[ROW, tested_row:], believed[row:]) - before
