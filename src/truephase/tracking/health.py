@@ -39,12 +39,14 @@ class Finding:
     channels: list[int] = field(default_factory=list)
     absent_rows: int = 0
     may_end: bool = False
+    rows_wanted: int = 0
+    """Those in which it must yet be found, since no sudden change of the channels bore it out."""
 
     @property
     def has_lasted(self) -> bool:
         episode = self.episode
         long_enough = episode.kind == "feeder" or episode.end_ns - episode.start_ns >= _LASTING_NS
-        return episode.frames >= LEAST_FRAMES and long_enough
+        return episode.frames >= LEAST_FRAMES and long_enough and not self.rows_wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,6 +239,8 @@ class Health:
                 not finding.has_lasted and now_ns - finding.episode.end_ns > _STAYS_NS
             ):
                 finding = self.faults[name] = Finding(Episode.at(name, "fault", now_ns))
+                finding.rows_wanted = 0 if (sudden[suspect] | absent).any() else LEAST_FRAMES
+            finding.rows_wanted = max(finding.rows_wanted - 1, 0)
             finding.channels, finding.absent_rows, finding.may_end = (
                 suspect.tolist(),
                 0,
@@ -244,6 +248,8 @@ class Health:
             )
             _extend(finding, assessment, row, cause)
             condition.faulty[row, pmu] = finding.has_lasted
+            if finding.rows_wanted and channels.is_voltage[suspect].any():
+                condition.model_lost[row, pmu] = True
             return
         assert finding is not None
         if not assessment.windows.counts[row, finding.channels].any():
