@@ -10,6 +10,8 @@ import truephase
 from truephase import Settings, Verdict
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
+from truephase.tracking.corrections import Shift
+from truephase.tracking.retiming import Retiming
 
 SITE = paper_site(exact=False)
 BARE = without_model(SITE)
@@ -186,3 +188,16 @@ def test_one_window_that_looks_rolled_does_not_blind_a_pmu():
     found = stepped("ieee34", 160, "P836", -0.846885, 150.36, seconds=285)
     assert [event.kind for event in found.events] == ["spoofed"]
     assert found.events[0].peak_total_us == pytest.approx(-846885, abs=5)
+
+
+def test_no_value_is_made_up_between_the_two_frames_of_a_step():
+    time_ns = np.arange(100) * 10**8
+
+    def volts(seconds):
+        return np.where(seconds < 5.02, 100, 97) * np.exp(0.5j * seconds)
+
+    late_s, seconds = 0.15, time_ns / 1e9
+    retiming = Retiming.of([Shift(0, 0, time_ns[-1], late_s, 0.0)], time_ns, time_ns, 60)
+    repaired = retiming.phasors(volts(seconds + late_s))
+    assert np.flatnonzero(np.isnan(repaired)).tolist() == [0, 1, 50]
+    assert np.nanmax(np.abs(repaired - volts(seconds))) < 1e-4

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, unit
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Complexes, Floats, Ints, unit
 from truephase.tracking.corrections import Shift
 
 _NEIGHBOURS = 2.5  # In frame periods: one lost frame is bridged, and no more.
+_LARGEST_STEP = 0.7 * STANDARD_LIMIT_RAD  # The rest of the limit is for the offset's own error.
+_STEP_RATIO = 5.0  # Over the four changes around it. Noise passes that in 1 frame of 10,000.
 
 
 def source_span(shifts: Sequence[Shift], time_ns: Ints) -> tuple[int, int] | None:
@@ -68,22 +71,42 @@ class Retiming:
 
     def numbers(self, values: Floats) -> Floats:
         """Return the source's `values` at the replaced times; NaN where none was measured."""
-        return self._between(values[self._source])
+        values = values[self._source]
+        known = np.isfinite(values)
+        return self._between(self._true_s[known], values[known], np.zeros(0, int))
 
     def phasors(self, values: Complexes) -> Complexes:
-        """Likewise, turned back, and interpolated in magnitude and angle."""
-        values = values[self._source] * unit(-self._turn_rad)
-        angle, known = np.full(len(values), np.nan), np.isfinite(values)
-        angle[known] = np.unwrap(np.angle(values[known]).astype(float))
-        return np.asarray(self._between(np.abs(values)) * np.exp(1j * self._between(angle)))
+        """Likewise, turned back, and interpolated in magnitude and angle.
 
-    def _between(self, values: Floats) -> Floats:
+        Between the two frames of a step, nothing says which of them holds, so that is NaN too.
+        """
+        values = values[self._source] * unit(-self._turn_rad)
         known = np.isfinite(values)
-        if not known.any():
-            return np.full(len(self._time_s), np.nan)
-        true_s, time_s = self._true_s[known], self._time_s
+        true_s, size = self._true_s[known], np.abs(values[known])
+        angle = np.unwrap(np.angle(values[known]).astype(float))
+        steps = _steps(true_s, size, angle)
+        size, angle = (self._between(true_s, part, steps) for part in (size, angle))
+        return np.asarray(size * np.exp(1j * angle))
+
+    def _between(self, true_s: Floats, values: Floats, steps: Ints) -> Floats:
+        time_s = self._time_s
+        if not true_s.size:
+            return np.full(len(time_s), np.nan)
         after = np.searchsorted(true_s, time_s)
         before_s, after_s = np.append(-np.inf, true_s)[after], np.append(true_s, np.inf)[after]
         on_a_frame = np.minimum(time_s - before_s, after_s - time_s) < self._period_s / 100
-        covered = on_a_frame | (after_s - before_s < _NEIGHBOURS * self._period_s)
-        return np.where(covered, np.interp(time_s, true_s, values[known]), np.nan)
+        bridged = (after_s - before_s < _NEIGHBOURS * self._period_s) & ~np.isin(after, steps)
+        return np.where(on_a_frame | bridged, np.interp(time_s, true_s, values), np.nan)
+
+
+def _steps(time_s: Floats, size: Floats, angle_rad: Floats) -> Ints:
+    """Return the frames at which a phasor steps: far, and far more than in the frames around."""
+    if time_s.size < 3:
+        return np.zeros(0, int)
+    elapsed_s = np.maximum(np.diff(time_s), 1e-9)
+    growth, speed = np.diff(np.log(size + 1e-30)), np.diff(angle_rad) / elapsed_s
+    # Off nominal frequency every angle turns, which interpolating follows.
+    turn = (speed - ndimage.median_filter(speed, 5, mode="mirror")) * elapsed_s
+    change = np.hypot(growth, turn)
+    around = ndimage.maximum_filter(change, footprint=[1, 1, 0, 1, 1], mode="constant")
+    return 1 + np.flatnonzero(change > np.maximum(_LARGEST_STEP, _STEP_RATIO * around))
