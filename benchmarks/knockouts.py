@@ -39,7 +39,7 @@ KNOCKOUTS = {  # The file, a line's start, what it becomes, and words in the tes
     "young weights": ("tracking/evidence.py", "_YOUNG_EXCESS, _YOUNG_SAMPLES =", "0, 1", "young"),
     "probation": ("tracking/anchoring.py", "_BREAK_LEVERAGE =", "1e12", "capacitor or feeder_ch"),
     "long lulls": ("tracking/following.py", "_LULL_OTHERWISE =", "1", "sawtooth or glitches"),
-    "own jumps": ("tracking/reference.py", "_JUMP_MARGIN =", "1e9", "step_together"),
+    "own jumps": ("tracking/reference.py", "JUMP_MARGIN =", "1e9", "step_together"),
 }
 
 

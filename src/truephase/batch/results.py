@@ -35,11 +35,13 @@ from truephase.report.profile import WorstWindow, estimate_profile, worst_window
 from truephase.report.reach import Reach
 from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
-from truephase.tracking.counting import KEPT_ROWS, KEPT_S
+from truephase.tracking.counting import KEPT_ROWS
+from truephase.tracking.dating import KEPT_S
 from truephase.tracking.episodes import IN_DOUBT, TOGETHER, Event
+from truephase.tracking.hindsight import Hindsight, joined_events
 from truephase.tracking.learning import calibration_from_run
 from truephase.tracking.limits import limits_of
-from truephase.tracking.tracker import Tracked
+from truephase.tracking.tracker import Offsets, Tracked
 
 RESULT_FILES = (
     "offsets.csv", "offsets.parquet", "corrected.csv", "corrected.parquet", "voltages.parquet",
@@ -93,6 +95,7 @@ class Collector:
         self._corrections: list[Corrections] = []
         self._state_turns: list[tuple[Ints, Floats]] = []
         self._sample, self._excerpts = Sample(), Excerpts()
+        self._hindsight = Hindsight(self.site.channels.trusted, self.site.frequency_hz)
         self._judged_ns: int | None = None
         self._recent_ns: deque[int] = deque(maxlen=2 * KEPT_ROWS)
         self._worst_window: WorstWindow | None = None
@@ -106,6 +109,7 @@ class Collector:
         try:
             if problem[0] is None:
                 self._take(self.engine.tracker.feed(None, last=True))
+                self._write(self._hindsight.flush())
         finally:
             self._offsets.__exit__(*problem)
 
@@ -116,10 +120,8 @@ class Collector:
         if tracked is None:
             return
         site, offsets = self.site, tracked.offsets
-        self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
-        self.digest.add(offsets)
+        self._write(self._hindsight.add(tracked))
         self._recent_ns.extend(offsets.time_ns[-2 * KEPT_ROWS :].tolist())
-        self._excerpts.add(offsets)
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
             self._judged_ns = int(offsets.time_ns[judged.any(axis=1)][0])
@@ -130,6 +132,13 @@ class Collector:
         if site.has_model:
             self._sample.add(tracked.assessment.windows, tracked.assessment.is_ordinary)
             self._worst_window = worst_window(tracked, self._worst_window)
+
+    def _write(self, offsets: Offsets | None) -> None:
+        if offsets:
+            site = self.site
+            self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
+            self.digest.add(offsets)
+            self._excerpts.add(offsets)
 
     @property
     def corrections(self) -> Corrections:
@@ -145,7 +154,7 @@ class Collector:
     def finish(self, tally: Tally, out: Path) -> Result:
         """Write the other files. The repaired recording is left as it is, if it is there."""
         inputs, site, recording = self.inputs, self.site, self.inputs.recording
-        events = self.events + self.engine.open_events(final=True)
+        events = joined_events(self.events + self.engine.open_events(final=True))
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
         outcomes = [
             replace(outcome, detail=self._why_unjudged(pmu, tally))

@@ -15,7 +15,8 @@ from truephase.measurements.phases import Phases
 from truephase.tracking import anchoring, lessons
 from truephase.tracking.assumptions import LEAST_FRAMES
 from truephase.tracking.corrections import Shift
-from truephase.tracking.counting import KEPT_S, CycleCounter, Grid
+from truephase.tracking.counting import CycleCounter
+from truephase.tracking.dating import KEPT_S, Grid
 from truephase.tracking.decisions import Decisions, decide
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence, weigh
@@ -32,6 +33,7 @@ from truephase.tracking.opening import (
 )
 from truephase.tracking.rows import Rows
 from truephase.tracking.signature import Signature
+from truephase.tracking.slips import open_slips
 
 _LESSON_ROWS = (4, 64)  # From the first lessons to the usual; one costs as much as 60 rows' tests.
 _LESSON_NS = 180 * NS  # Sparse rows get a lesson this often, if there are 16 of them.
@@ -156,7 +158,8 @@ class Clocks:
             anchoring.settle_break(self.criteria, memory, rows, evidence, steady, self.wrong)
             self._criteria = None
         elif memory.judged == lesson:
-            self._learn(rows, evidence)
+            if not self._open_slips(evidence):
+                self._learn(rows, evidence)
         elif alarm == start and breaks[0]:
             lessons.study(
                 self.criteria, rows, evidence, slice(memory.studied, start), self._bearings()
@@ -218,7 +221,7 @@ class Clocks:
     ) -> Decisions:
         self._counters = {pmu: self._counter(pmu) for pmu in self.followers}
         grid = self._grid()
-        decided, shifts = decide(
+        decided = decide(
             self.criteria,
             rows,
             evidence,
@@ -228,7 +231,7 @@ class Clocks:
             grid,
             self.memory.rows.values[span],
         )
-        self.shifts += shifts
+        self._take_shifts()
         for pmu in [pmu for pmu, follower in self.followers.items() if follower.is_over]:
             follower, doubt = self.followers.pop(pmu), self.memory.baseline.anchor_doubt
             if (
@@ -237,6 +240,8 @@ class Clocks:
                 doubt[pmu] = max(doubt[pmu], wrap(follower.level_rad) ** 2 / 4)
             ended.append(follower.episode)
             self.memory.clear_since_ns[pmu] = ended[-1].end_ns + 1
+            if follower.episode.shifted:
+                self.memory.shifted_until_ns[pmu] = ended[-1].end_ns + 1
         memory = self.memory
         memory.judged += len(decided)
         memory.rows = rows[: memory.judged].followed_by(memory.rows[memory.judged :])
@@ -246,9 +251,38 @@ class Clocks:
         counter, follower = self._counters.get(pmu), self.followers[pmu]
         if counter is not None and counter.follower is follower:
             return counter
-        jumps = np.abs(self.memory.rows.jump_rad[: self.memory.judged + 1])
-        usual = np.nanmedian(jumps) if np.isfinite(jumps).any() else 0.0
-        return CycleCounter(pmu, follower, float(usual))
+        return CycleCounter(pmu, follower, self.memory)
+
+    def _take_shifts(self) -> None:
+        for counter in self._counters.values():
+            self.shifts += counter.shifts
+            counter.shifts = []
+
+    def _open_slips(self, evidence: Evidence) -> bool:
+        """Open an episode for each clock that slipped in rows that were called clean, if any."""
+        opened = open_slips(self.criteria, self.memory, evidence, self._grid(), self.pmu_names)
+        self._counters |= opened
+        self._take_shifts()
+        self._follow({pmu: counter.follower for pmu, counter in opened.items()})
+        if opened and (self.wrong != self.trusted).all() and self.wrong.sum() > 1:
+            self._note_together()
+        return bool(opened)
+
+    def _follow(self, opened: dict[int, Follower]) -> None:
+        """Take up new episodes. Nothing is learned from their PMUs' rows since they began."""
+        memory = self.memory
+        for pmu, follower in opened.items():
+            if not follower.episode.shifted:
+                follower.episode.earliest_ns = memory.clear_since_ns[pmu]
+            since = np.searchsorted(memory.rows.last_ns[: memory.judged], follower.episode.start_ns)
+            memory.rows.suspended[since : memory.judged, pmu] = True
+            for lesson in memory.baseline.waiting:
+                lesson.weight[pmu] *= lesson.last_ns < follower.episode.start_ns
+        self.followers |= opened
+
+    def _note_together(self) -> None:
+        for follower in self.followers.values():
+            follower.episode.together = not follower.episode.by_own_jump
 
     def _open(
         self,
@@ -271,16 +305,9 @@ class Clocks:
         elif onset.lasts and self._returned(onset):
             memory.rows.opens_run[row] = True
         elif onset.lasts:
-            opened = open_episodes(self.criteria, rows, evidence, onset, row, self.pmu_names)
-            for pmu, follower in opened.items():
-                follower.episode.earliest_ns = memory.clear_since_ns[pmu]
-                memory.rows.suspended[onset.rows[pmu] : row, pmu] = True
-                for lesson in baseline.waiting:
-                    lesson.weight[pmu] *= lesson.last_ns < follower.episode.start_ns
-            self.followers |= opened
+            self._follow(open_episodes(self.criteria, rows, evidence, onset, row, self.pmu_names))
             if moved_with_the_rest(self.criteria, evidence, onset, row, self.wrong):
-                for follower in self.followers.values():
-                    follower.episode.together = not follower.episode.by_own_jump
+                self._note_together()
         elif onset.moved.any():
             memory.rows.suspended[row] |= onset.moved
             if onset.lasts is None:
@@ -330,9 +357,11 @@ class Clocks:
         """Return each wrong clock's offset in the last rows if that can be foretold, or NaN."""
         expected = np.full(self.trusted.size, np.nan)
         for pmu, (_, grid_rad) in self._bearings().items():
-            line, known = self.followers[pmu].line, grid_rad[np.isfinite(grid_rad)]
-            expected[pmu] = self.followers[pmu].steady_rad
-            if self.followers[pmu].shift_rad and line and not line.drift_rad_per_s and known.size:
+            follower, known = self.followers[pmu], grid_rad[np.isfinite(grid_rad)]
+            line, passing = follower.line, follower.lull_rows and follower.may_go_on
+            if not (passing and self._counter(pmu).is_counting):
+                expected[pmu] = follower.steady_rad
+            if follower.shift_rad and line and not line.drift_rad_per_s and known.size:
                 expected[pmu] = wrap(line.offset_rad + known[-3:].mean())
         return expected
 

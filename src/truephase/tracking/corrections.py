@@ -13,7 +13,7 @@ _LEAST_FREQUENCY_HZ = 2e-4  # Less is noise, and a twenty-fifth of the standard'
 
 @dataclass(frozen=True)
 class Shift:
-    """Frames of one PMU that were measured half a cycle or more from their stamps."""
+    """Frames of one PMU that were measured a quarter of a cycle or more from their stamps."""
 
     pmu: int
     first_ns: int
@@ -23,21 +23,38 @@ class Shift:
     """How much later than its stamp the first was measured."""
     drift_s_per_s: float
 
+    @property
+    def withdraws(self) -> bool:
+        """Whether it says that frames which were taken to be wrong were right after all."""
+        return not (self.late_s or self.drift_s_per_s)
+
 
 def merged_shifts(shifts: Iterable[Shift]) -> tuple[Shift, ...]:
-    """Join each PMU's shifts that follow on along one line."""
+    """Join each PMU's shifts that follow on along one line. Each overrules those given before."""
     merged: list[Shift] = []
-    for shift in sorted(shifts, key=lambda shift: (shift.pmu, shift.first_ns)):
+    for shift in sorted(shifts, key=lambda shift: shift.pmu):
+        while merged and merged[-1].pmu == shift.pmu and merged[-1].first_ns >= shift.first_ns:
+            merged.pop()
         if merged and (last := merged[-1]).pmu == shift.pmu:
             late_s = last.late_s + last.drift_s_per_s * (shift.first_ns - last.first_ns) / NS
             on_line = (
                 last.drift_s_per_s == shift.drift_s_per_s and abs(late_s - shift.late_s) < 1e-9
             )
-            if on_line:
-                merged[-1] = replace(last, last_ns=max(shift.last_ns, last.last_ns))
+            if on_line and not shift.withdraws:
+                merged[-1] = replace(last, last_ns=shift.last_ns)
                 continue
+            merged[-1] = replace(last, last_ns=min(last.last_ns, shift.first_ns - 1))
         merged.append(shift)
     return tuple(merged)
+
+
+def lateness_s(shifts: Sequence[Shift], time_ns: Ints) -> Floats:
+    """Return how late each of these frames was measured, by one PMU's merged shifts; or NaN."""
+    ends = np.array([(shift.first_ns, shift.last_ns) for shift in shifts], np.int64)
+    line = np.array([(shift.late_s, shift.drift_s_per_s) for shift in shifts])
+    row = np.searchsorted(ends[:, 0], time_ns, side="right") - 1
+    late = line[row, 0] + line[row, 1] * (time_ns - ends[row, 0]) / NS
+    return np.where((row >= 0) & (time_ns <= ends[row, 1]), late, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +67,8 @@ class Corrections:
     """At the middle of the stretch; 0 leaves the PMU alone."""
     drift_rad_per_s: Floats
     shifts: tuple[Shift, ...] = ()
-    """Where turning is not enough. One may reach back into earlier blocks, whose cycles were then
-    in doubt, so join the blocks' corrections before repairing."""
+    """Where turning is not enough. One may reach back into earlier blocks and overrule them, since
+    whole cycles take time to show, so join the blocks' corrections before repairing."""
 
     def at(self, time_ns: Ints) -> Floats:
         """Return times by PMUs: the angle, in radians, to subtract from each PMU's phasors."""
@@ -91,4 +108,8 @@ class Corrections:
     def joined(parts: Sequence["Corrections"]) -> "Corrections":
         *columns, shifts = zip(*(vars(part).values() for part in parts), strict=True)
         first, last, offset, drift = map(np.concatenate, columns)
-        return Corrections(first, last, offset, drift, merged_shifts(chain(*shifts)))
+        merged = merged_shifts(chain(*shifts))
+        for shift in (shift for shift in merged if shift.withdraws):
+            rows = (last >= shift.first_ns) & (first <= shift.last_ns)
+            offset[rows, shift.pmu] = drift[rows, shift.pmu] = 0
+        return Corrections(first, last, offset, drift, merged)

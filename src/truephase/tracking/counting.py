@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -11,54 +10,58 @@ from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints
 from truephase.measurements.phases import MeanPhase, Phases
 from truephase.tracking import cycles
 from truephase.tracking.corrections import Shift
-from truephase.tracking.cycles import Run
-from truephase.tracking.following import Follower, Sample
-
-KEPT_S = 2 * cycles.REACH_S + 130
-"""How much of the grid's phase a count may look back over."""
+from truephase.tracking.cycles import Line, Run
+from truephase.tracking.dating import Change, Grid, date_change
+from truephase.tracking.following import Follower, Sample, is_shift
+from truephase.tracking.memory import Memory
 
 KEPT_ROWS = 200  # Those that a count may use: over the two minutes in which it is due.
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
 _USUAL_WAIT_ROWS = 48  # Twice the median wait in benchmarks/cycles.py.
 _PATIENT_TRIES = 24  # Two minutes' worth. What is not counted by then seldom is, so tries thin out.
 _TRIES_A_CHOICE = 4  # The PMU that suits best seldom changes, so all are tried only this often.
-_CHECKED_ROWS = 24  # Few, so that a change of whole cycles with no jump soon shows.
 _MOST_OTHERS = 6  # PMUs to compare with. Each costs a search, and near ones serve alike.
 _JUMP_RATIO = 8.0  # Over the PMU's usual largest jump in a row.
 _LEAST_CHANGE_RAD = STANDARD_LIMIT_RAD  # A smaller change of course is simply followed.
+_LARGEST_LOAD_STEP_RAD = 0.04  # Capacitors and load steps turn a PMU by less.
 _LONGEST_ROW_S = 5.0  # Between sparser frames the grid's phase cannot be interpolated.
 
 
-@dataclass(eq=False)
-class Grid:
-    """The grid's recent phase, as the PMUs showed it."""
-
-    phases: Phases
-    frequency_hz: float
-    sound_since_ns: dict[int, int]
-    """The PMUs whose clocks are right, and since when."""
+def _is_right(line: Line | None, sample: Sample) -> bool:
+    """After a shift, what is left within the standard's limit is taken for the level's error."""
+    return line is not None and abs(line.at(sample.middle_ns)) < _LEAST_CHANGE_RAD
 
 
 class CycleCounter:
     """The count itself is the follower's `line`, which outlives a restart."""
 
-    def __init__(self, pmu: int, follower: Follower, usual_jump_rad: float) -> None:
-        self.pmu, self.follower, self._usual_jump_rad = pmu, follower, usual_jump_rad
+    def __init__(self, pmu: int, follower: Follower, memory: Memory) -> None:
+        self.pmu, self.follower = pmu, follower
+        self._usual_jump_rad = memory.rows[: memory.judged + 1].usual_jump_rad
         self._rows: deque[tuple[Sample, Floats]] = deque(maxlen=KEPT_ROWS)
-        self._count, self._due = 0, cycles.LEAST_ROWS + 2
+        self._count, self._due, self._doubted_until = 0, cycles.LEAST_ROWS + 2, 0
         self._other: int | None = None
         self._tries = 0
-        self._needed = 0  # The rows that the count took.
+        self._lost = Line(0, 0.0, 0.0), memory.shifted_until_ns.get(pmu, 0)
+        """The clock's last known error, and since when it had been so."""
+        self._since_ns = follower.episode.start_ns
+        """When the present one began."""
         self._shifted_until_ns = 0
+        self.shifts: list[Shift] = []
+        """Where the rows belong, until the caller takes them."""
 
     def take(self, sample: Sample, loading: Floats, grid: Grid, limit: float) -> None:
         """Take a row that was judged, before the follower does."""
         follower, jump = self.follower, abs(sample.jump_rad)
-        jumped = jump > max(_JUMP_RATIO * self._usual_jump_rad, _LEAST_CHANGE_RAD / 2)
+        sudden = jump > max(_JUMP_RATIO * self._usual_jump_rad, _LEAST_CHANGE_RAD / 2)
+        jumped = sudden and jump > _LARGEST_LOAD_STEP_RAD
         if math.isfinite(jump):
             self._usual_jump_rad += (
                 min(jump, 3 * self._usual_jump_rad + 1e-4) - self._usual_jump_rad
             ) / 16
+        if sudden and follower.is_shifted(sample):  # A load may have done it, so look first.
+            self._due = min(self._due, self._count + _TRY_EVERY_ROWS[0] + 1)
+            self._doubted_until = self._count + _USUAL_WAIT_ROWS
         if follower.line is not None and not follower.is_shifted(sample):
             deviation = math.remainder(
                 sample.offset_rad - follower.line.at(sample.middle_ns), math.tau
@@ -75,27 +78,38 @@ class CycleCounter:
                 late = self._tries > _PATIENT_TRIES or follower.line is not None
                 wait = max(wait, min(self._count // (3 if late else 16), KEPT_ROWS))
             self._due = self._count + wait
+        self.hold(sample, grid)
 
-    def shift(self, sample: Sample, speed: float) -> Shift:
-        """Return where a row belongs, with any before it that were in doubt until now."""
-        line = self.follower.line
+    def hold(self, sample: Sample, grid: Grid) -> None:
+        """Let the count stand for a row, which may be one that could not be judged."""
+        if self.follower.is_shifted(sample):
+            self._note_shift(sample.first_ns, sample.last_ns, grid)
+
+    def recall(self, rows: list[tuple[Sample, Floats]], grid: Grid, limit: float) -> bool:
+        """Count over rows that were called clean; tell whether the clock was shifted in them."""
+        self._rows.extend(rows)
+        self._count, last = len(rows), rows[-1][0]
+        self._try(grid, limit)
+        if shifted := self.follower.is_shifted(last):
+            self.follower.episode.frames += sum(sample.frames for sample, _ in rows[:-1])
+            self.follower.take_shifted(last)
+        return shifted
+
+    def _note_shift(self, first_ns: int, last_ns: int, grid: Grid) -> None:
+        line, self._shifted_until_ns = self.follower.line, last_ns
         assert line is not None
-        first_ns = sample.first_ns
-        if not self._shifted_until_ns and self._rows:
-            first_ns = self._rows[0][0].first_ns
-        self._shifted_until_ns = sample.last_ns
-        return Shift(
-            self.pmu,
-            first_ns,
-            sample.last_ns,
-            line.at(first_ns) / speed,
-            line.drift_rad_per_s / speed,
-        )
+        late_s, drift = line.at(first_ns) / grid.speed, line.drift_rad_per_s / grid.speed
+        self.shifts.append(Shift(self.pmu, first_ns, last_ns, late_s, drift))
 
     @property
     def is_counting(self) -> bool:
         """Whether a count may yet come soon. Until it does, the offsets may hold grid wander."""
         return self.follower.line is None and self._count < _USUAL_WAIT_ROWS
+
+    def total_rad(self, sample: Sample, limit: float) -> float:
+        """Return the follower's, or NaN if a small jump may just have put the clock right."""
+        doubted = self._count < self._doubted_until and self.follower.seems_right(sample, limit)
+        return math.nan if doubted else self.follower.total_rad(sample)
 
     def grid_part(self, grid: Grid, first_ns: Ints, last_ns: Ints) -> Floats:
         """Return what the grid's wander adds to these rows' offsets; NaN where it is not known."""
@@ -109,21 +123,21 @@ class CycleCounter:
         phases = grid.phases.between(int(first_ns[0]) - NS, origin_ns)
         phase = MeanPhase(phases, other, origin_ns, grid.sound_since_ns[other])
         first_s, last_s = (first_ns - origin_ns) / NS, (last_ns - origin_ns) / NS
-        shift_s = (line.at(origin_ns) + line.drift_rad_per_s * first_s) / (
-            math.tau * grid.frequency_hz
-        )
+        shift_s = (line.at(origin_ns) + line.drift_rad_per_s * first_s) / grid.speed
         return np.asarray(
             phase.over(first_s + shift_s, last_s + shift_s) - phase.over(first_s, last_s)
         )
 
     def _start_again(self, sample: Sample, limit: float) -> None:
+        if self.follower.line is not None:
+            self._lost = self.follower.line, self._since_ns
         self.follower.lose_count(sample, limit)
         self._rows.clear()
-        self._count, self._due, self._shifted_until_ns = 0, cycles.LEAST_ROWS + 2, 0
+        self._count, self._due, self._doubted_until = 0, cycles.LEAST_ROWS + 2, 0
 
     def _try(self, grid: Grid, limit: float) -> None:
         follower, last = self.follower, self._rows[-1][0]
-        phases = grid.phases.between(last.last_ns - round(KEPT_S * NS), last.last_ns)
+        phases = grid.before(last.last_ns)
         others = sorted(grid.sound_since_ns, key=lambda pmu: pmu != self._other)[:_MOST_OTHERS]
         if not others or (run := self._run(phases, grid.frequency_hz)) is None:
             return
@@ -134,16 +148,7 @@ class CycleCounter:
 
         first = phase_of(others[0])
         if (line := follower.line) is not None:
-            counted = cycles.counted_line(run.last(max(self._needed, _CHECKED_ROWS)), first, line)[
-                0
-            ]
-            deviation = run.clock_rad(first, line) - run.speed * run.shift_s(line)
-            deviation = (np.abs(deviation) - limit * np.sqrt(run.variance))[np.isfinite(deviation)]
-            strayed = deviation.size > 3 and deviation[-3:].min() > _LEAST_CHANGE_RAD
-            if strayed or (counted and abs(counted.offset_rad - line.at(counted.time_ns)) > np.pi):
-                self._start_again(last, limit)
-            else:
-                follower.line = cycles.fitted_line(run, first, line) or line
+            self._check(line, run, first, grid, others[0], limit)
         elif (rough := cycles.rough_line(run, first)) is not None:
             self._tries += 1
             if self._tries % (_TRIES_A_CHOICE if self._tries < _PATIENT_TRIES else 16) != 1:
@@ -151,8 +156,66 @@ class CycleCounter:
             found = {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}
             self._other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self._other][0]) is not None:
-                self._needed = len(run.first_s)
-                follower.gain_count(line, self._rows[0][0].first_ns, last)
+                self._gain(line, grid, self._other, last)
+
+    def _check(
+        self, line: Line, run: Run, phase: MeanPhase, grid: Grid, other: int, limit: float
+    ) -> None:
+        """Fit the line again, unless the last rows have left it or show another count."""
+        follower, last = self.follower, self._rows[-1][0]
+        counted = cycles.latest_count(run, phase, line)
+        deviation = run.clock_rad(phase, line) - run.speed * run.shift_s(line)
+        deviation = (np.abs(deviation) - limit * np.sqrt(run.variance))[np.isfinite(deviation)]
+        strayed = deviation.size > 3 and deviation[-3:].min() > _LEAST_CHANGE_RAD
+        if not (
+            strayed or (counted and abs(counted.offset_rad - line.at(counted.time_ns)) > np.pi)
+        ):
+            follower.line = cycles.fitted_line(run, phase, line) or line
+            return
+        right = follower.seems_right(last, limit) or _is_right(counted, last)
+        was_shifted = follower.is_shifted(last)
+        self._start_again(last, limit)
+        if right and was_shifted:
+            self._withdraw(grid, other, last)
+
+    def _gain(self, line: Line, grid: Grid, other: int, last: Sample) -> None:
+        """Take a new count, which holds for the rows in doubt and perhaps for some before."""
+        follower, (lost, lost_since_ns) = self.follower, self._lost
+        since_ns, was_shifted = self._rows[0][0].first_ns, is_shift(lost.at(last.last_ns))
+        if was_shifted and _is_right(line, last) and self._withdraw(grid, other, last):
+            return
+        if abs(line.at(since_ns) - lost.at(since_ns)) < _LEAST_CHANGE_RAD:
+            self._since_ns = lost_since_ns  # It was the feeder that jumped.
+            since_ns = min(since_ns, self._shifted_until_ns + 1) if was_shifted else since_ns
+        else:
+            if was_shifted or is_shift(line.at(since_ns)):
+                change = self._dated(grid, other, line, last)
+                # The cycles were counted over the rows since, so the change was not much later.
+                if change and change.earliest_ns <= self._rows[1][0].last_ns:
+                    since_ns = self._take_date(change)
+            self._since_ns = since_ns
+        follower.gain_count(line, since_ns, last)
+        if follower.is_shifted(last) or since_ns <= self._shifted_until_ns:
+            self._note_shift(since_ns, last.last_ns, grid)
+
+    def _withdraw(self, grid: Grid, other: int, last: Sample) -> bool:
+        """End the episode where the clock came right, if that can be shown to have been."""
+        change = self._dated(grid, other, Line(0, 0.0, 0.0), last)
+        if change is None or change.latest_ns >= last.first_ns:
+            return False
+        since_ns = self._take_date(change)
+        self.shifts.append(Shift(self.pmu, since_ns, last.last_ns, 0.0, 0.0))
+        before_ns = grid.before(since_ns - 1).time_ns[-1:]
+        self.follower.end_at(int(before_ns[0]) if before_ns.size else since_ns, last)
+        return True
+
+    def _dated(self, grid: Grid, other: int, line: Line, last: Sample) -> Change | None:
+        lost, since_ns = self._lost
+        return date_change(grid, self.pmu, other, (lost, line), (since_ns, last.last_ns))
+
+    def _take_date(self, change: Change) -> int:
+        self.shifts.append(Shift(self.pmu, change.earliest_ns, change.latest_ns - 1, math.nan, 0.0))
+        return change.likeliest_ns
 
     def _run(self, phases: Phases, frequency_hz: float) -> Run | None:
         """Return the rows that are whole, if the grid's phase can be followed through them."""

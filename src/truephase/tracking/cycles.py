@@ -22,13 +22,14 @@ from truephase.measurements.phases import MeanPhase
 REACH_S = 70.0
 """How far either way a shift is looked for: a minute, and room for GPS time's leap seconds."""
 LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many again.
+LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 
 _COARSE_S = 0.25  # The grid's phase is smooth over this.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
+_FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
 _MEMORIES = (0.0, 0.4, 0.7, 0.9, 1.0)  # Correlations of one row's noise with the last's.
 _OUTLIER_SIGMAS = 4.0  # Noise passes it in 1 row of 16,000.
-_LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 _FITTED_ROWS = 64  # The line is then eight times surer than a row, and still follows a clock.
 _SLOPE_SIGMAS = 12.0  # Loads make neighbouring rows alike, so these are worth about four.
 
@@ -148,6 +149,19 @@ def counted_line(run: Run, other: MeanPhase, near: Line) -> tuple[Line | None, f
     return fitted_line(run, other, line), noise
 
 
+def latest_count(run: Run, other: MeanPhase, line: Line) -> Line | None:
+    """Return the count by the fewest of the last rows that settle one, near `line` or near none."""
+    rows, nears = _FEWEST_CHECKED_ROWS, [line]
+    if abs(line.at(run.origin_ns)) > np.pi * _NEAR_CYCLES:
+        nears.append(Line(run.origin_ns, 0.0, 0.0))
+    while rows < 2 * len(run.first_s):
+        for near in nears:
+            if counted := counted_line(run.last(rows), other, near)[0]:
+                return counted
+        rows *= 2
+    return None
+
+
 def _test(apart: Floats, nuisance: Floats, memory: float) -> tuple[int, bool, float]:
     """Return the best of the candidates `apart`, whether the others are rejected, and its noise."""
     apart, nuisance = apart[:, 1:] - memory * apart[:, :-1], nuisance[1:] - memory * nuisance[:-1]
@@ -155,11 +169,11 @@ def _test(apart: Floats, nuisance: Floats, memory: float) -> tuple[int, bool, fl
     best_left = np.abs(left[(left**2).sum(axis=1).argmin()])
     every = float(np.sqrt((best_left**2).mean()))
     # A load that steps between the two PMUs says nothing of the count.
-    usual = best_left < _OUTLIER_SIGMAS * 1.4826 * np.median(best_left) + _LEAST_SIGMA_RAD
+    usual = best_left < _OUTLIER_SIGMAS * 1.4826 * np.median(best_left) + LEAST_SIGMA_RAD
     squares = (_unexplained(apart[:, usual], nuisance[usual]) ** 2).sum(axis=1)
     best, second = np.argsort(squares)[:2].tolist()
     dof = max(int(usual.sum()) - nuisance.shape[1] - 1, 1)
-    variance = squares[best] / dof + _LEAST_SIGMA_RAD**2
+    variance = squares[best] / dof + LEAST_SIGMA_RAD**2
     limit = special.stdtrit(dof, _WRONG_COUNT) ** 2
     return best, bool(squares[second] - squares[best] > limit * variance), every
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints
 from truephase.clocks.assessment import Verdict
-from truephase.tracking.corrections import Shift
-from truephase.tracking.counting import CycleCounter, Grid
+from truephase.tracking.counting import CycleCounter
+from truephase.tracking.dating import Grid
 from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Sample
 from truephase.tracking.noise import ROW, WHITE_SHARE
@@ -53,12 +53,11 @@ def decide(
     unlearned: Bools,
     grid: Grid,
     values: Floats,
-) -> tuple[Decisions, list[Shift]]:
+) -> Decisions:
     """Judge the rows of `span`, or those up to one that ends an episode.
 
     `counters` hold the open episodes. Nothing can be said yet of the other PMUs that are
-    `unlearned`. `values` are the span's variables as they came. Also returns the rows whose values
-    belong to other times.
+    `unlearned`. `values` are the span's variables as they came.
     """
     tested = slice(span.start - evidence.first, span.stop - evidence.first)
     offset, sigma = evidence.value_rad[ROW, tested].copy(), evidence.sigma_rad[tested].copy()
@@ -72,22 +71,20 @@ def decide(
     drift = rows.drift_rad_per_s[span]
     drift = drift - ((drift * members).sum(axis=1) / np.maximum(members.sum(axis=1), 1))[:, None]
     applied, count = np.zeros(offset.shape), len(offset)
-    total, shifts = np.where(verdict == Verdict.UNKNOWN, np.nan, offset), []
-    samples = {pmu: _samples(criteria, rows, evidence, span, pmu, drift) for pmu in counters}
+    total = np.where(verdict == Verdict.UNKNOWN, np.nan, offset)
+    samples = {pmu: samples_of(criteria, rows, evidence, span, pmu, drift) for pmu in counters}
     loading = {pmu: criteria.signature.loading(values, pmu) for pmu in counters}
     for row in range(count if counters else 0):
         for pmu, counter in counters.items():
             follower, sample, cell = counter.follower, samples[pmu][row], (row, pmu)
-            if judged := not math.isnan(offset[cell]):
-                counter.take(sample, loading[pmu][row], grid, criteria.limit)
-            if shifted := follower.is_shifted(sample):
-                shifts.append(counter.shift(sample, math.tau * grid.frequency_hz))
-            if not judged:
+            if math.isnan(offset[cell]):
+                counter.hold(sample, grid)
                 applied[cell], drift[cell] = follower.hold(sample), 0
                 continue
-            if shifted:
+            counter.take(sample, loading[pmu][row], grid, criteria.limit)
+            if follower.is_shifted(sample):
                 follower.take_shifted(sample)
-            elif not follower.take(sample, criteria.limit):
+            elif not follower.take(sample, criteria.limit, counting=counter.is_counting):
                 count = row + 1 if follower.is_over else count
                 if follower.may_go_on and follower.line is None:
                     total[cell] = np.nan
@@ -95,14 +92,14 @@ def decide(
                     verdict[cell] = Verdict.UNKNOWN
                 continue
             verdict[cell], applied[cell] = Verdict.SPOOFED, follower.applied_rad
-            total[cell] = whole = follower.total_rad(sample)
+            total[cell] = whole = counter.total_rad(sample, criteria.limit)
             offset[cell] = follower.applied_rad if math.isnan(whole) else whole
         if count == row + 1:
             break
-    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0), total)[:count], shifts
+    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0), total)[:count]
 
 
-def _samples(
+def samples_of(
     criteria: Criteria, rows: Rows, evidence: Evidence, span: slice, pmu: int, drift: Floats
 ) -> list[Sample]:
     tested, span_rows = slice(span.start - evidence.first, span.stop - evidence.first), rows[span]

@@ -123,6 +123,9 @@ class Episode:
 
     def recount(self, since_ns: int, until_ns: int, first_rad: float, last_rad: float) -> None:
         """Replace what was seen since a time, which had the grid's wander in it, with a line."""
+        if (earlier_s := (self.start_ns - since_ns) / NS) > 0:
+            self.start_ns, self.earliest_ns = since_ns, min(since_ns, self.earliest_ns)
+            self.points = [[seconds + earlier_s, *rest] for seconds, *rest in self.points]
         start_s, stop_s = ((time_ns - self.start_ns) / NS for time_ns in (since_ns, until_ns))
         weight = min((point[2] for point in self.points), default=1e6)
         self.points = [point for point in self.points if point[0] < start_s]

@@ -19,6 +19,14 @@ _LULL_OTHERWISE = 32
 """Rows for which a ramp, a sawtooth or a glitch that rings may stay near zero and yet go on."""
 
 
+def is_shift(offset_rad: float) -> bool:
+    """Tell whether an error is so large that the values are another instant's, and not only turned.
+
+    A PMU averages over a cycle or more, so within a quarter of one its magnitudes hardly change.
+    """
+    return abs(offset_rad) > math.pi / 2
+
+
 class Sample(NamedTuple):
     """One row of one PMU."""
 
@@ -86,7 +94,7 @@ class Follower:
     line: Line | None = None
     """The clock's whole error, while its cycles are counted."""
     shift_rad: float = 0.0
-    """The last that was over half a cycle, until it is known to be less."""
+    """The last that was a shift, until it is known to be less."""
 
     @property
     def is_steady(self) -> bool:
@@ -127,8 +135,13 @@ class Follower:
         return self.course
 
     def is_shifted(self, sample: Sample) -> bool:
-        """Tell whether the clock is known to be off by over half a cycle."""
-        return self.line is not None and abs(self.line.at(sample.middle_ns)) > math.pi
+        """Tell whether the clock is known to be that far off."""
+        return self.line is not None and is_shift(self.line.at(sample.middle_ns))
+
+    @staticmethod
+    def seems_right(sample: Sample, limit: float) -> bool:
+        """Tell whether a row's angle is as a right clock's would be, after a time unlearned."""
+        return sample.offset_rad**2 < limit**2 * (sample.noise + _RETURN_SIGMA_RAD**2)
 
     def total_rad(self, sample: Sample) -> float:
         """Return the last row's offset with its whole cycles, or NaN while they are in doubt."""
@@ -149,10 +162,16 @@ class Follower:
     def lose_count(self, sample: Sample, limit: float) -> None:
         """The PMU's angle has jumped: with the feeder, or with its clock, perhaps back to right."""
         if self.is_shifted(sample):
-            near = sample.offset_rad**2 < limit**2 * (sample.noise + _RETURN_SIGMA_RAD**2)
+            near = self.seems_right(sample, limit)
             self.level_rad, self.stepped_back = sample.offset_rad, True
             self.was_steady = near and sample.offset_rad**2 < self.applied_rad**2 / 4
         self.line = None
+
+    def end_at(self, last_ns: int, sample: Sample) -> None:
+        """Close the episode in hindsight, on taking this row."""
+        self.episode.end_ns = max(last_ns, self.episode.start_ns)
+        self.level_rad, self.stepped_back = sample.offset_rad, True
+        self.was_steady, self.lull_rows = True, _LULL_AFTER_STEP
 
     def take_shifted(self, sample: Sample) -> None:
         """Take a row whose offset is mostly the grid's wander: its angle says nothing new."""
@@ -176,8 +195,13 @@ class Follower:
         one_way = len(steps) == _TREND_ROWS and min(steps) * max(steps) > 0
         return _HELD_ROWS * min(map(abs, steps)) if one_way else 0.0
 
-    def take(self, sample: Sample, limit: float) -> bool:
-        """Return whether the row is part of the episode; `limit` is in sigmas."""
+    def take(self, sample: Sample, limit: float, *, counting: bool) -> bool:
+        """Return whether the row is part of the episode; `limit` is in sigmas.
+
+        While `counting` cycles, the grid's wander may move the offset, though never by a jump.
+        """
+        if self.is_over:
+            return False
         change = math.remainder(sample.offset_rad - self.level_rad, math.tau)
         noise = sample.noise + LEAST_SIGMA_RAD**2
         spread = noise * (1 + 1 / max(self.averaged, 1)) + sample.step_unlearned
@@ -189,7 +213,8 @@ class Follower:
                 self.level_rad**2 / 4, limit**2 * sample.variance
             )
             if not self.lull_rows or self.episode.shifted:
-                self.was_steady = self.stepped_back and self.is_steady
+                wandered = counting and abs(sample.jump_rad) < abs(change) / 2
+                self.was_steady = self.stepped_back and self.is_steady and not wandered
             self.averaged, worth = 0.0, 1.0
         elif not self.averaged:
             worth = 1.0

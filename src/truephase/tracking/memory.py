@@ -34,6 +34,10 @@ class Memory:
     sudden: Break | None = None
     clear_since_ns: list[int] = field(default_factory=list)
     """For each PMU, when the run began or its last episode ended."""
+    shifted_until_ns: dict[int, int] = field(default_factory=dict)
+    """By PMU, when its last episode of whole cycles ended."""
+    in_step: list[int] = field(default_factory=list)
+    """The PMUs whose angles have been seen not to follow the frequency, as a slip's would."""
 
     @property
     def is_unsettled(self) -> bool:

@@ -1,7 +1,7 @@
 """From a failed test to an episode: whose clock moved, since when, and whether it lasts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,13 +11,13 @@ from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Course, Follower
 from truephase.tracking.noise import ROW, SPANS
-from truephase.tracking.reference import against, blame
+from truephase.tracking.reference import JUMP_MARGIN, Blame, against, blame
 from truephase.tracking.rows import Rows
 
 LOOK_AHEAD = 4
 """The most rows that a decision waits for: two to bear it out, and two that may be lost."""
 
-_LEAST_MEMORY = 8  # Rows. The level's noise is then a third of one row's.
+LEAST_MEMORY = 8  # Rows. The level's noise is then a third of one row's.
 _GROSS = 3.0  # A change of this many times the limit needs three frames, but not three rows.
 
 
@@ -76,6 +76,11 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
         float(np.nanmedian(jumps)) if seen else 0.0,
         rows.unlocked[row],
     )
+    if not found.by_own_jump:  # A small step may pass a test only some rows after it.
+        away = np.abs(against(change, found.believed))
+        sides = replace(found, moved=among & (2 * away > away[found.moved].max(initial=0)))
+        lately = slice(max(began - SPANS[2], run), row + 1)
+        found = jumped_instead(criteria, rows, evidence, lately, sides, among) or found
     change, level, before = (against(v, found.believed) for v in (change, level, before))
     if (
         not rows.calm[row] and test < ROW
@@ -106,6 +111,29 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
     )
 
 
+def jumped_instead(
+    criteria: Criteria, rows: Rows, evidence: Evidence, span: slice, found: Blame, among: Bools
+) -> Blame | None:
+    """Turn the blame round, if in one of these rows it was the other side whose angles jumped.
+
+    A load may do that to one side too, but then the operating point explains it.
+    """
+    accused, others = found.moved, among & ~found.moved
+    usual = rows[max(span.start - 64, 0) : span.start].usual_jump_rad
+    if not (accused.any() and others.any() and usual):
+        return None
+    jacobian = criteria.signature.rotation_jacobian
+    plain = evidence.deviation @ jacobian / np.maximum(jacobian.sum(axis=0), 1)
+    for row in range(span.start, span.stop):
+        jumps = np.abs(rows.jump_rad[row])
+        size, ends = jumps[others].min(), [row - 1, min(row + 1, len(plain) - 1)]
+        if size > 2 * JUMP_MARGIN * usual and jumps[accused].max() < size / JUMP_MARGIN:
+            explained = np.diff(plain[ends] - evidence.offset_rad[ends], axis=0)[0]
+            if np.abs(against(explained, accused)[others]).max() < size / JUMP_MARGIN:
+                return Blame(others, accused, by_own_jump=True)
+    return None
+
+
 def open_episodes(
     criteria: Criteria,
     rows: Rows,
@@ -129,9 +157,7 @@ def open_episodes(
             )
             episode.add_point(int(rows.middle_ns[earlier]), offset, variance)
         episode.note_level(level, math.pi)
-        follower = Follower(
-            episode, level, max(2 * span, _LEAST_MEMORY), min(row - first, span - 1)
-        )
+        follower = Follower(episode, level, max(2 * span, LEAST_MEMORY), min(row - first, span - 1))
         follower.averaged = follower.averaged if rows.calm[row] else follower.memory
         follower.course = Course(level)
         followers[pmu] = follower

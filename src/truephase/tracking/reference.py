@@ -6,7 +6,7 @@ import numpy as np
 
 from truephase.arrays import Bools, Floats, wrap
 
-_JUMP_MARGIN = 3.0  # A jump counts as seen, or as absent, within this share of the step's size.
+JUMP_MARGIN = 3.0  # A jump counts as seen, or as absent, within this share of the step's size.
 
 
 def believed_pmus(sound: Bools, trusted: Bools) -> Bools:
@@ -66,11 +66,11 @@ def blame(
         believed = group & trusted if (group & trusted).any() else among & trusted
         tied = tied and bool((among & trusted & ~believed).any())
     size = float(np.abs(wrap(change_rad - change_rad[believed.argmax()]))[among].max())
-    if jump_rad is not None and size > 2 * _JUMP_MARGIN * usual_jump_rad:
-        still = among & (np.abs(jump_rad) < size / _JUMP_MARGIN)
+    if jump_rad is not None and size > 2 * JUMP_MARGIN * usual_jump_rad:
+        still = among & (np.abs(jump_rad) < size / JUMP_MARGIN)
         if still.any():
             mismatch = np.abs(wrap(against(change_rad, still) - jump_rad))[among]
-            if (mismatch[np.isfinite(mismatch)] < size / _JUMP_MARGIN).all():
+            if (mismatch[np.isfinite(mismatch)] < size / JUMP_MARGIN).all():
                 kept = believed & still
                 believed, by_own_jump, tied = (kept if kept.any() else still), True, False
     relative = against(change_rad, believed)

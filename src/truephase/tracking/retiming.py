@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Complexes, Floats, Ints, unit
-from truephase.tracking.corrections import Shift
+from truephase.tracking.corrections import Shift, lateness_s
 
 _NEIGHBOURS = 2.5  # In frame periods: one lost frame is bridged, and no more.
 _LARGEST_STEP = 0.7 * STANDARD_LIMIT_RAD  # The rest of the limit is for the offset's own error.
@@ -30,15 +30,6 @@ def source_span(shifts: Sequence[Shift], time_ns: Ints) -> tuple[int, int] | Non
     return first_ns - reach_ns, last_ns + reach_ns
 
 
-def _late_s(shifts: Sequence[Shift], time_ns: Ints) -> Floats:
-    """Return how late each stamp was measured; NaN where it is not shifted."""
-    ends = np.array([(shift.first_ns, shift.last_ns) for shift in shifts], np.int64)
-    line = np.array([(shift.late_s, shift.drift_s_per_s) for shift in shifts])
-    row = np.searchsorted(ends[:, 0], time_ns, side="right") - 1
-    late = line[row, 0] + line[row, 1] * (time_ns - ends[row, 0]) / NS
-    return np.where((row >= 0) & (time_ns <= ends[row, 1]), late, np.nan)
-
-
 @dataclass(frozen=True, eq=False)
 class Retiming:
     """For one PMU: from which of its frames each time's value comes."""
@@ -56,7 +47,8 @@ class Retiming:
         shifts: Sequence[Shift], time_ns: Ints, source_ns: Ints, frequency_hz: float
     ) -> "Retiming":
         """`shifts` are one PMU's, in time order; `source_ns` stamp the frames at hand."""
-        replaced, late_s = np.isfinite(_late_s(shifts, time_ns)), _late_s(shifts, source_ns)
+        replaced, late_s = np.abs(lateness_s(shifts, time_ns)) > 0, lateness_s(shifts, source_ns)
+        late_s[late_s == 0] = np.nan
         origin_ns = int(source_ns[0])
         true_s = (source_ns - origin_ns) / NS + late_s
         source = np.argsort(true_s, kind="stable")[: np.isfinite(true_s).sum()]

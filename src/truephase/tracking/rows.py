@@ -61,3 +61,9 @@ class Rows:
     @property
     def middle_ns(self) -> Ints:
         return np.asarray(self.first_ns + (self.last_ns - self.first_ns) // 2)
+
+    @property
+    def usual_jump_rad(self) -> float:
+        """The median of the PMUs' largest jumps in a row, or 0 if none is known."""
+        jumps = np.abs(self.jump_rad)
+        return float(np.nanmedian(jumps)) if np.isfinite(jumps).any() else 0.0

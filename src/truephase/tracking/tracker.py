@@ -1,5 +1,6 @@
 """Turn assessments into final verdicts, corrections and events."""
 
+import math
 from collections import deque
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from truephase.measurements.site import Site
 from truephase.tracking.assumptions import LEAST_FRAMES, event_sigmas
 from truephase.tracking.baseline import Baseline
 from truephase.tracking.clocks import Clocks
-from truephase.tracking.corrections import Corrections, merged_shifts
+from truephase.tracking.corrections import Corrections, Shift
 from truephase.tracking.cycles import REACH_S
 from truephase.tracking.decisions import Decisions
 from truephase.tracking.episodes import Episode, Event
@@ -65,6 +66,8 @@ class Tracked:
     """and as they were judged."""
     clock_rad: Floats
     """For each window, the angle to take off its state, which is on one PMU's clock."""
+    doubts: list[Shift]
+    """Frames, perhaps of earlier windows, that may lie either side of a change of whole cycles."""
 
 
 @dataclass
@@ -199,19 +202,21 @@ class Tracker:
         windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
         verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
         turned = decisions.applied_rad.any(axis=1)
+        shifts, self.clocks.shifts = self.clocks.shifts, []
+        doubts = [shift for shift in shifts if math.isnan(shift.late_s)]
         corrections = Corrections(
             windows.first_ns[turned],
             windows.last_ns[turned],
             wrap(decisions.applied_rad[turned]),
             decisions.drift_rad_per_s[turned],
-            merged_shifts(self.clocks.shifts),
+            tuple(shift for shift in shifts if not math.isnan(shift.late_s)),
         )
-        self.clocks.shifts = []
+        corrections = Corrections.joined([corrections])
         offsets = _by_window(assessment, decisions, verdict)
         opening = np.flatnonzero(assessment.opens_window)
         clock_rad = decisions.applied_rad[opening, assessment.clock[opening]]
         events = self._events(ended, ongoing=False)
-        return Tracked(offsets, corrections, events, assessment, decisions, clock_rad)
+        return Tracked(offsets, corrections, events, assessment, decisions, clock_rad, doubts)
 
     def open_events(self, *, final: bool = False) -> list[Event]:
         """Return the episodes that have not ended. If `final`, those in a lull are over."""

@@ -1,0 +1,84 @@
+"""Find the frame at which a clock went from one known error to another.
+
+A shift of whole cycles hardly turns the angle, so it may be found long after it came, or went.
+Under the right error a PMU keeps step with a sound one. The change is put at the frame where
+passing from the one error to the other leaves the two steadiest against each other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import NS, Floats, wrap
+from truephase.measurements.phases import MeanPhase, Phases
+from truephase.tracking.cycles import LEAST_SIGMA_RAD, REACH_S, Line
+
+KEPT_S = 2 * REACH_S + 130
+"""How much of the grid's phase a count may look back over."""
+
+_LAG_S = 1.0  # Between neighbouring frames, the grid's wander is lost in the noise.
+_PLAUSIBLE = 6.0  # In -2 ln likelihood: a frame that is a twentieth as likely as the best.
+
+
+@dataclass(eq=False)
+class Grid:
+    """The grid's recent phase, as the PMUs showed it."""
+
+    phases: Phases
+    frequency_hz: float
+    sound_since_ns: dict[int, int]
+    """The PMUs whose clocks are right, and since when."""
+
+    @property
+    def speed(self) -> float:
+        """2 pi f0, in rad/s."""
+        return 2 * np.pi * self.frequency_hz
+
+    def before(self, last_ns: int) -> Phases:
+        """Return the phases that may be gone by at this time."""
+        return self.phases.between(last_ns - round(KEPT_S * NS), last_ns)
+
+
+@dataclass(frozen=True)
+class Change:
+    """Stamps of the first frame with a clock's new error."""
+
+    likeliest_ns: int
+    earliest_ns: int
+    latest_ns: int
+
+
+def date_change(
+    grid: Grid, pmu: int, other: int, lines: tuple[Line, Line], span_ns: tuple[int, int]
+) -> Change | None:
+    """Return when in this span the PMU passed from the first line to the second, going by `other`.
+
+    The loads' steps have long tails, so the errors are taken to be Cauchy's.
+    """
+    origin_ns = span_ns[1]
+    phases, since_ns = grid.before(origin_ns), origin_ns - round((KEPT_S - REACH_S) * NS)
+    seen = np.isfinite(phases.angle_rad[:, pmu]) & (phases.time_ns >= max(span_ns[0], since_ns))
+    time_ns, own_rad = phases.time_ns[seen], phases.angle_rad[seen, pmu]
+    sound = MeanPhase(phases, other, origin_ns, grid.sound_since_ns[other])
+    time_s, lag = (time_ns - origin_ns) / NS, max(round(_LAG_S / sound.period_s), 1)
+
+    def apart(line: Line) -> Floats:
+        clock_rad = line.at(origin_ns) + line.drift_rad_per_s * time_s
+        true_s = time_s + clock_rad / grid.speed
+        return np.asarray(own_rad - sound.over(true_s, true_s) - clock_rad)
+
+    before, after = map(apart, lines)
+    pairs = ((before, before), (after, before), (after, after))
+    changes = np.array([wrap(later[lag:] - earlier[:-lag]) for later, earlier in pairs])
+    least = np.fmin(np.abs(changes[0]), np.abs(changes[2]))
+    if not np.isfinite(least).any():
+        return None
+    sigma = max(1.4826 * float(np.nanmedian(least)), LEAST_SIGMA_RAD)
+    # What the sound PMU did not see, or has yet to, is taken to fit as usual.
+    costs = 2 * np.log1p(np.nan_to_num(changes / sigma, nan=1.0) ** 2) / lag
+    old, across, new = np.pad(np.cumsum(costs, axis=1), ((0, 0), (1, 0)))
+    frame = np.arange(len(time_ns))
+    first, stop = np.maximum(frame - lag, 0), np.minimum(frame, changes.shape[1])
+    misfit = old[first] + across[stop] - across[first] - new[stop]
+    plausible = time_ns[misfit < misfit.min() + _PLAUSIBLE]
+    return Change(int(time_ns[misfit.argmin()]), int(plausible[0]), int(plausible[-1]))

@@ -1,0 +1,137 @@
+"""Find a clock that has slipped by whole cycles, which leaves its angle almost as it was.
+
+A slip of k cycles adds k times the grid's advance over one cycle to the angle: 1.6 mrad a cycle at
+15 mHz off nominal. That may pass no test of a step or a level. But it follows every change of the
+frequency, which the angle between two PMUs of a feeder does not. A sign test on those changes says
+where to look, and the count of cycles decides.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, wrap
+from truephase.measurements.phases import MeanPhase
+from truephase.tracking.counting import KEPT_ROWS, CycleCounter
+from truephase.tracking.cycles import LEAST_ROWS, Line
+from truephase.tracking.dating import Grid, date_change
+from truephase.tracking.decisions import samples_of
+from truephase.tracking.episodes import Episode
+from truephase.tracking.evidence import Criteria, Evidence, weigh
+from truephase.tracking.following import Follower
+from truephase.tracking.memory import Memory
+from truephase.tracking.opening import LEAST_MEMORY, jumped_instead
+from truephase.tracking.reference import Blame, blame
+from truephase.tracking.rows import Rows
+
+_SUSPECT_SIGMAS = 2.5  # Of the sign test. Where chance passes it, that costs only a count.
+_IN_STEP_SIGMAS = 3.5  # It must be passed both ways at once, which chance does not do.
+
+
+@dataclass(frozen=True)
+class _Suspicion:
+    pmu: int
+    cycles: int
+    """Against the pivot."""
+    alike: Bools
+    """The PMUs that seem to have slipped as far."""
+
+
+def open_slips(
+    criteria: Criteria,
+    memory: Memory,
+    evidence: Evidence,
+    grid: Grid,
+    names: tuple[str, ...],
+) -> dict[int, CycleCounter]:
+    """Return a counter for each clock that has slipped in the rows that were judged."""
+    rows = memory.rows[: memory.judged]
+    pivots = [pmu for pmu in grid.sound_since_ns if evidence.members[len(rows) - 1, pmu]]
+    if len(rows) <= LEAST_ROWS or not pivots:
+        return {}
+    if (found := _suspect(memory, rows, evidence, grid, pivots[0])) is None:
+        return {}
+    since_ns = max(memory.shifted_until_ns.get(found.pmu, 0), int(rows.first_ns[-KEPT_ROWS:][0]))
+    lines = Line(0, 0.0, 0.0), Line(0, 2 * np.pi * found.cycles, 0.0)
+    change = date_change(grid, found.pmu, pivots[0], lines, (since_ns, int(rows.last_ns[-1])))
+    if change is None:
+        return {}
+    row = int(np.searchsorted(rows.last_ns, change.likeliest_ns))
+    among = np.isin(np.arange(len(names)), list(grid.sound_since_ns))
+    among &= np.isfinite(evidence.offset_rad[row : len(rows)]).any(axis=0)
+    blamed = blame(1.0 * found.alike, np.full(len(names), 0.5), among, criteria.trusted)
+    blamed = jumped_instead(criteria, rows, evidence, slice(row, row + 1), blamed, among) or blamed
+    return _counted(criteria, memory, grid, blamed, row, names)
+
+
+def _suspect(
+    memory: Memory, rows: Rows, evidence: Evidence, grid: Grid, pivot: int
+) -> _Suspicion | None:
+    """Test which PMUs' angles from the `pivot` follow the frequency, and note those that do not."""
+    chosen = np.flatnonzero(evidence.weight[: len(rows), pivot] > 0.5)[-KEPT_ROWS:]
+    if chosen.size <= LEAST_ROWS:
+        return None
+    origin_ns = int(rows.last_ns[-1])
+    phases = grid.before(origin_ns).between(int(rows.first_ns[chosen[0]]) - NS, origin_ns)
+    phase = MeanPhase(phases, pivot, origin_ns, grid.sound_since_ns[pivot])
+    first_s, last_s = (
+        (rows.first_ns[chosen] - origin_ns) / NS,
+        (rows.last_ns[chosen] - origin_ns) / NS,
+    )
+    cycle_s = 1 / grid.frequency_hz
+    advance = phase.over(first_s, last_s) - phase.over(first_s - cycle_s, last_s - cycle_s)
+    offset = np.where(evidence.weight[chosen] > 0.5, evidence.offset_rad[chosen], np.nan)
+    moves, cycle = wrap(np.diff(offset - offset[:, [pivot]], axis=0)), np.diff(advance)[:, None]
+    known = np.isfinite(moves + cycle)
+    moves, cycle = np.where(known, moves, 0), np.where(known, cycle, 0)
+
+    # Either way, from each row on: how much nearer the moves are to a cycle's than to none.
+    signs = np.array([1, -1])[:, None, None]
+    gain = np.cumsum((np.abs(moves) - np.abs(moves - signs * cycle))[:, ::-1], axis=1)
+    score = gain / np.sqrt(np.cumsum(cycle[::-1] ** 2, axis=0) + 1e-30)
+    # Across a transmission grid angles swing with the frequency, and that is no slip.
+    steady = np.flatnonzero((score[:, -1] < -_IN_STEP_SIGMAS).all(axis=0)).tolist()
+    memory.in_step = sorted({*memory.in_step, *steady, *([pivot] if steady else [])})
+    watched = np.isin(np.arange(moves.shape[1]), memory.in_step) & (pivot in memory.in_step)
+    watched &= np.isin(np.arange(moves.shape[1]), list(grid.sound_since_ns))
+    score = score * watched
+    if score.max() < _SUSPECT_SIGMAS:
+        return None
+    sign, _, pmu = np.unravel_index(score.argmax(), score.shape)
+    count = int(gain[sign, :, pmu].argmax()) + 1
+    moves, cycle = moves[-count:], cycle[-count:]
+    cycles = _slope(cycle[:, pmu], moves[:, pmu])
+    alike = np.abs(moves - cycles * cycle).sum(axis=0) < np.abs(moves).sum(axis=0)
+    return _Suspicion(int(pmu), cycles, alike) if alike[pmu] else None
+
+
+def _slope(cycle: Floats, moves: Floats) -> int:
+    """Return the whole number that leaves the least absolute error: a weighted median."""
+    ratio = moves / np.where(cycle == 0, 1, cycle)
+    order = np.argsort(ratio)
+    weight = np.cumsum(np.abs(cycle[order]))
+    return round(float(ratio[order[np.searchsorted(weight, weight[-1] / 2)]]))
+
+
+def _counted(
+    criteria: Criteria, memory: Memory, grid: Grid, blamed: Blame, row: int, names: tuple[str, ...]
+) -> dict[int, CycleCounter]:
+    rows, span = memory.rows[: memory.judged], slice(row, memory.judged)
+    rows.suspended = rows.suspended.copy()
+    rows.suspended[row:] |= blamed.moved
+    evidence, counters = weigh(criteria, rows, row), {}
+    sound = {pmu: since for pmu, since in grid.sound_since_ns.items() if not blamed.moved[pmu]}
+    for pmu in np.flatnonzero(blamed.moved).tolist():
+        episode = Episode.at(names[pmu], "spoofed", int(rows.first_ns[-1]))
+        episode.in_doubt, episode.by_own_jump = blamed.in_doubt, blamed.by_own_jump
+        counter = CycleCounter(pmu, Follower(episode, 0.0, LEAST_MEMORY), memory)
+        samples = samples_of(criteria, rows, evidence, span, pmu, rows.drift_rad_per_s[span])
+        loading = criteria.signature.loading(rows.values[span], pmu)
+        judged = [
+            pair for pair in zip(samples, loading, strict=True) if np.isfinite(pair[0].offset_rad)
+        ]
+        if judged and counter.recall(judged, replace(grid, sound_since_ns=sound), criteria.limit):
+            counters[pmu] = counter
+    for pmu, counter in counters.items():
+        counter.follower.episode.companions = [names[other] for other in counters if other != pmu]
+    return counters

@@ -1,0 +1,85 @@
+"""Shifts of exactly whole cycles, which hardly turn the angle, and what hindsight makes of them."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from grids import START_NS, bare_site, grid_frames, step
+from support import changed, column_of, rows_of
+
+import truephase
+from truephase.tracking.corrections import Corrections, Shift, merged_shifts
+
+SITE = bare_site(3)
+
+
+def seconds_of(event):
+    return (event.start_ns - START_NS) / 1e9, (event.end_ns - START_NS) / 1e9
+
+
+def judged(site, frames, block_frames=10**9):
+    engine, starts = truephase.Engine(site), range(0, len(frames), block_frames)
+    blocks = [engine.feed(frames[k : k + block_frames], last=k == starts[-1]) for k in starts]
+    blocks = list(filter(None, blocks))
+    events = [event for block in blocks for event in block.events] + engine.open_events(final=True)
+    return events, Corrections.joined([block.corrections for block in blocks])
+
+
+def as_table(site, frames):
+    columns = {"time": pa.array(frames.time_ns, pa.timestamp("ns", "UTC"))}
+    for name, values in zip(site.channel_names, frames.phasors.T, strict=True):
+        columns |= {f"{name}.mag": np.abs(values), f"{name}.ang": np.angle(values, deg=True)}
+    return pa.table(columns)
+
+
+@pytest.mark.parametrize(("cycles", "seed"), [(1, 0), (-1, 1), (3, 2), (-6, 3), (60, 4)])
+def test_no_window_of_the_results_has_a_wrong_count(cycles, seed, tmp_path):
+    late = step(cycles / 60, 100.42, 240.42)
+    frames, true = grid_frames(SITE, 330, {1: late}, seed=seed)
+    given = as_table(SITE, frames)
+    pq.write_table(given, tmp_path / "pmu.parquet")
+    [event] = truephase.correct(tmp_path / "pmu.parquet", out=tmp_path / "out").events
+    assert event.pmu == "S1" and seconds_of(event) == pytest.approx((100.42, 240.42), abs=1)
+    assert event.detail.startswith("step") and not event.ongoing
+
+    total_s = column_of(tmp_path / "out/offsets.csv", "total_offset_us", 3)[:, 1] / 1e6
+    error_s = total_s - late(np.arange(330) + 0.5)
+    assert np.nanmax(np.abs(error_s)) < 2e-5 and np.isfinite(error_s[40:]).mean() > 0.96
+    verdicts = [row["verdict"] for row in rows_of(tmp_path / "out/offsets.csv")][1::3]
+    assert set(verdicts[101:240]) == {"spoofed"} and set(verdicts[242:]) == {"clean"}
+
+    repaired = pq.read_table(tmp_path / "out/corrected.parquet")
+    angle, before = (table["S1.VA.ang"].to_numpy() for table in (repaired, given))
+    outside = (frames.time_ns < event.start_ns) | (frames.time_ns > event.end_ns)
+    assert (angle[outside] == before[outside]).all()
+    error_rad = np.angle(np.exp(1j * np.radians(angle)) * np.conj(true.phasors[:, 1]))
+    assert np.nanpercentile(np.abs(error_rad), 99) < 1.5e-3
+
+
+def test_a_slip_is_dated_alike_however_the_frames_arrive():
+    frames, _ = grid_frames(SITE, 330, {2: step(1 / 60, 100.42, 240.42)}, rate=10, seed=5)
+    (whole, at_once), (events, in_blocks) = judged(SITE, frames), judged(SITE, frames, 37)
+    assert events == whole and any(shift.withdraws for shift in in_blocks.shifts)
+    repairs = [truephase.corrected(SITE, frames, c).phasors for c in (at_once, in_blocks)]
+    np.testing.assert_allclose(*repairs, rtol=1e-6)
+
+
+@pytest.mark.parametrize("cycles", [2, 5])
+def test_a_trusted_clock_that_slips_is_the_one_accused(cycles):
+    stations = SITE.spec.model_dump()["pmu"]
+    site = changed(SITE, pmu=[stations[0] | {"trusted": True}, *stations[1:]])
+    frames, _ = grid_frames(site, 220, {0: step(cycles / 60, 100.8)}, seed=7)
+    [event] = judged(site, frames)[0]
+    assert event.pmu == "S0" and event.peak_total_us == pytest.approx(cycles / 60e-6, abs=10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_angles_that_follow_the_frequency_from_the_start_are_no_slip(seed):
+    frames, _ = grid_frames(SITE, 600, rate=10, seed=seed, droop_rad_per_hz=0.2)
+    assert judged(SITE, frames)[0] == []
+
+
+def test_a_later_shift_overrules_those_before():
+    first, other, back = Shift(0, 10, 90, 1.0, 0), Shift(1, 0, 99, 2.0, 0), Shift(0, 50, 95, 0, 0)
+    assert merged_shifts([first, other, back]) == (Shift(0, 10, 49, 1.0, 0), back, other)
+    assert merged_shifts([first, Shift(0, 5, 95, 3.0, 0)]) == (Shift(0, 5, 95, 3.0, 0),)
