@@ -15,7 +15,16 @@ def bare_site(pmus, frequency_hz=60):
 
 
 def grid_frames(
-    site, seconds, late=None, *, rate=30, seed=0, swing_rad=0.0, droop_rad_per_hz=0.0, flow_rad=0.0
+    site,
+    seconds,
+    late=None,
+    *,
+    rate=30,
+    seed=0,
+    swing_rad=0.0,
+    droop_rad_per_hz=0.0,
+    flow_rad=0.0,
+    volts=7200,
 ):
     """Return the frames, and those that right clocks would have given.
 
@@ -48,7 +57,7 @@ def grid_frames(
             turn = (
                 np.interp(time_s + late_s, fine_s, angle) + 2 * np.pi * site.frequency_hz * late_s
             )
-            size = 7200 * (1 + 1e-3 * np.interp(time_s + late_s, fine_s, load))
+            size = volts * (1 + 1e-3 * np.interp(time_s + late_s, fine_s, load))
             phasors[which, :, pmu] = size * np.exp(1j * turn) * error
     time_ns = START_NS + np.rint(time_s * 1e6).astype(np.int64) * 1000
     return [truephase.Frames(time_ns, values) for values in phasors]

@@ -230,6 +230,8 @@ def _tracked(
             Noise.settled(noise, wander),
         )
         learned.anchor_noise[:], clocks.frame_variance = 0, noise * frames
+        every = np.ones((1, len(site.channels)), bool)
+        learned.anchor = clocks.signature.of(site.channels.modelled[None], every)[0]
         if fitted is not None:
             modelled = clocks.signature.of(fitted.windows.phasors, fitted.windows.counts > 0)[0]
             reference = believed_pmus(np.ones(noise.size, bool), site.channels.trusted)

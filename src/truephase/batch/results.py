@@ -37,7 +37,7 @@ from truephase.tracking.calibration import write_calibration
 from truephase.tracking.corrections import Corrections
 from truephase.tracking.counting import KEPT_ROWS
 from truephase.tracking.dating import KEPT_S
-from truephase.tracking.episodes import IN_DOUBT, TOGETHER, Event
+from truephase.tracking.episodes import IN_DOUBT, RETURN, TOGETHER, Event
 from truephase.tracking.hindsight import Hindsight, joined_events
 from truephase.tracking.learning import calibration_from_run
 from truephase.tracking.limits import limits_of
@@ -164,7 +164,9 @@ class Collector:
         ]
         corrections = self.corrections
         warnings = self._warnings(tally, events) + left_alone(recording, corrections)
-        if shifted := sorted({site.pmu_names[shift.pmu] for shift in corrections.shifts}):
+        if shifted := sorted(
+            {site.pmu_names[shift.pmu] for shift in corrections.shifts if not shift.withdraws}
+        ):
             warnings.append(
                 f"Values of {listed(shifted)} were put back at their true instants. Where that "
                 "leaves an instant with none, the repaired recording is empty."
@@ -229,10 +231,11 @@ class Collector:
         clocks, first_ns = self.engine.tracker.clocks, self.inputs.recording.first_ns
         limits = limits_of(clocks.criteria)
         if self._judged_ns is None:
-            return Reach(limits, None, None)
+            return Reach(limits, None, None, clocks.criteria.drift)
         enough = 2 * np.median(limits.lasting_rad)
         settled_ns = next((t for t, least in clocks.progress if least <= enough), self._judged_ns)
-        return Reach(limits, (self._judged_ns - first_ns) / NS, (settled_ns - first_ns) / NS)
+        times_s = (self._judged_ns - first_ns) / NS, (settled_ns - first_ns) / NS
+        return Reach(limits, *times_s, clocks.criteria.drift)
 
     def _configurations(self) -> Configurations:
         configurations = Configurations(self.site, self.engine.errors)
@@ -251,7 +254,7 @@ class Collector:
 
     def _warnings(self, tally: Tally, events: list[Event]) -> list[str]:
         warnings, quality = self.inputs.warnings(), tally.quality
-        for doubt in (TOGETHER, IN_DOUBT):
+        for doubt in (TOGETHER, IN_DOUBT, RETURN):
             if any(doubt in event.detail for event in events):
                 warnings.append(f"At times {doubt}.")
         if quality.misfit_frames:

@@ -10,6 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 MAX_PMUS = 500
 
 Label = Literal["VA", "VB", "VC", "IA", "IB", "IC"]
+Flows = Literal["measured", "unmeasured", "wide-area"]
 LABELS: tuple[Label, ...] = ("VA", "VB", "VC", "IA", "IB", "IC")
 
 
@@ -125,6 +126,7 @@ class SiteSpec(Section):
     format: Literal[1] = 1
     feeder: Annotated[str, Field(min_length=1)] | None = None
     frequency_hz: Annotated[float, Field(ge=10, le=1000)] | None = None
+    flows: Flows | None = None
     accuracy: Accuracy = Accuracy()
     meters: MeterSpec = MeterSpec()
     recording: RecordingSpec = RecordingSpec()

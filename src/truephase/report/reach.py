@@ -5,11 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.measurements.site import Site
+from truephase.tracking.drift import Drift
 from truephase.tracking.limits import Limits
 
 MODEL_ADDS = (
     "Without a feeder model, a clock that was wrong from the first frame is taken as right. A "
     "model would show that, name wiring faults and switching, and give every node's voltage."
+)
+NO_CURRENTS = (
+    "Without currents, a change of load or sun can pass for a small step or a slow drift, so the "
+    "limits are wider. Currents on the main line would narrow them."
+)
+WIDE_AREA = (
+    "The PMUs were taken to be far apart on a transmission grid, where flows move the angles, so "
+    "only steps and quick ramps show. If they are close together, set 'flows' in a site file."
 )
 
 
@@ -21,6 +30,7 @@ class Reach:
     """From the first frame; None if that never came."""
     settled_s: float | None
     """Until the limits were within twice their last values."""
+    drift: Drift
 
     def sentences(self, site: Site) -> list[str]:
         if self.first_verdict_s is None:
@@ -38,6 +48,7 @@ class Reach:
             f"By the end, a step of {span(limits.window_rad)} showed in one window, and one of "
             f"{span(limits.lasting_rad)} if it lasted. A very slow drift could reach "
             f"{span(limits.drift_rad)} in a day unseen.",
+            *[WIDE_AREA if self.drift.is_wide else NO_CURRENTS] * bool(self.drift.share.any()),
             *[MODEL_ADDS] * (not site.has_model),
         ]
 

@@ -4,9 +4,8 @@ Sizes are one standard deviation of the angle between two PMUs. "Measured" figur
 published for micro-PMUs at Lawrence Berkeley National Laboratory and at EPFL.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from truephase.arrays import Floats
 from truephase.estimation.reference import sigmas_for
 
 LEAST_FRAMES = 3
@@ -22,6 +21,34 @@ micro-PMUs. The second is a share of the angle between the PMUs: on simulated da
 
 SEASONAL_DRIFT_RAD, SEASONAL_DRIFT_S = 1e-3, 30 * 86400.0
 """The seasons swing twice as far as a day does. Instruments add a measured 0.25 mrad."""
+
+
+class UnmeasuredFlows(NamedTuple):
+    """What flows that no PMU measures do to the angle between two PMUs."""
+
+    rad: float
+    share: float
+    """In the end they move it by the first, and by this share of the angle itself,"""
+    time_s: float
+    """most of it in this time,"""
+    sudden_rad: float
+    """and this much at once."""
+    per_magnitude: float
+    """They also move it by this many times what they move the magnitudes apart."""
+
+
+ON_A_FEEDER = UnmeasuredFlows(3e-3, 0.25, 4 * 3600.0, 6e-4, 0.25)
+"""Where there are no currents. Tuned on eight clean days of IEEE 34 and 123 with rooftop solar,
+on which clouds turn a lateral by up to 3.6 mrad at once, with its magnitude nearly still. A share
+of 0.1 raised false events on two of those days."""
+
+WIDE_AREA = UnmeasuredFlows(0.2, 0.0, 1800.0, 2e-3, 5.0)
+"""Dispatch turns far buses by tens of degrees over a day, and by 0.1 mrad a second as plants ramp.
+Lines have several times more reactance than resistance, so a trip moves angles that much further
+than magnitudes. These are round figures, tried only on generated grids."""
+
+TRANSMISSION_VOLTS = 35e3
+"""To neutral. The 69 kV class is above it, and the 46 kV class below."""
 
 FASTEST_DRIFT_RAD_PER_S = 0.01 / 240
 """A level that leaves faster than this, which is the standard's limit in four minutes, teaches
@@ -57,15 +84,3 @@ _FALSE_EVENT_WINDOWS = 1000  # A false event may last until the level has been l
 def event_sigmas(false_alarm_rate: float) -> float:
     """Return the limit of each test at which false events flag that share of clean windows."""
     return sigmas_for(false_alarm_rate / (_TESTS * _FALSE_EVENT_WINDOWS))
-
-
-def drift_variance(age_s: Floats, angle_rad: Floats) -> Floats:
-    """Return how far a clean PMU's angle may have drifted in this time, in rad^2.
-
-    `angle_rad` is its largest angle from the reference. Heat drifts smoothly, so its
-    share grows with the square of the time at first.
-    """
-    daily = np.hypot(DAILY_DRIFT_RAD, DAILY_DRIFT_SHARE * angle_rad) * np.expm1(
-        -age_s / DAILY_DRIFT_S
-    )
-    return np.asarray(daily**2 - SEASONAL_DRIFT_RAD**2 * np.expm1(-age_s / SEASONAL_DRIFT_S))

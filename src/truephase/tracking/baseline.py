@@ -10,8 +10,8 @@ from truephase.tracking.assumptions import (
     LEAST_SIGMA_RAD,
     WEIGHTS_MEMORY_ROWS,
     WEIGHTS_MEMORY_S,
-    drift_variance,
 )
+from truephase.tracking.drift import Drift
 from truephase.tracking.noise import LEVELS, SPANS, WHITE_SHARE, Noise
 from truephase.tracking.regression import Regression
 from truephase.tracking.signature import Signature
@@ -176,6 +176,7 @@ class Baseline:
         deviation: Floats,
         offset_rad: Floats,
         white: Floats,
+        drift: Drift,
     ) -> None:
         """Move the anchor towards a lesson that lies `deviation` from it, `offset_rad` unexplained.
 
@@ -188,10 +189,14 @@ class Baseline:
         least = min(least, lesson.rows / 128)  # Sparse rows must still be averaged.
         share = max(least, lesson.rows / self.anchor_rows)
         age_s = np.abs(lesson.first_ns - self.anchor_ns) / NS
-        doubt = self.anchor_doubt + drift_variance(age_s, self.angle_rad)
+        # On a feeder, a level that kept up with unmeasured flows would keep up with a ramp too.
+        drifted = drift.variance(age_s) if drift.is_wide else drift.heat_variance(age_s)
+        doubt = self.anchor_doubt + drifted
         before = self.anchor_noise * white + doubt + self.anchor_unlearned
         fresh = 1 / np.maximum(lesson.weight, 1e-9)
-        wander = self.noise.mean_square[-2] * (self.anchor_rows > SETTLING_ROWS)
+        wander = self.noise.mean_square[-2] * (
+            self.anchor_rows > SETTLING_ROWS and not drift.is_wide
+        )
         gain = np.maximum(before / (before + fresh * white + wander + 1e-30), least) * clean
         known = np.isfinite(self.anchor)
         self.anchor[known] += (

@@ -12,12 +12,14 @@ import numpy as np
 from truephase.arrays import NS, Bools, Floats, wrap
 from truephase.clocks.assessment import Verdict
 from truephase.measurements.phases import Phases
+from truephase.measurements.spec import Flows
 from truephase.tracking import anchoring, lessons
 from truephase.tracking.assumptions import LEAST_FRAMES
 from truephase.tracking.corrections import Shift
 from truephase.tracking.counting import CycleCounter
 from truephase.tracking.dating import KEPT_S, Grid
 from truephase.tracking.decisions import Decisions, decide
+from truephase.tracking.drift import Drift
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence, weigh
 from truephase.tracking.following import Bearing, Follower
@@ -56,6 +58,8 @@ class Clocks:
     memory: Memory
     frequency_hz: float
     phases: Phases
+    flows: Flows | None
+    """As the site file states them."""
     known_clean: bool = False
     """Whether the user vouches for the clocks, so that any level may be learned."""
     followers: dict[int, Follower] = field(default_factory=dict)
@@ -104,6 +108,9 @@ class Clocks:
                 noise.bound(stated, wander, self.limit, baseline.spacing_s),
                 likeliest,
                 variance,
+                Drift.of(
+                    self.signature, baseline.anchor, baseline.angle_rad, self.trusted, self.flows
+                ),
             )
         return self._criteria
 
@@ -212,7 +219,8 @@ class Clocks:
             return memory.studied + anchoring.BREAK_ROWS
         count = np.arange(1, len(rows) - memory.studied + 1)
         elapsed_ns = rows.last_ns[memory.studied :] - rows.first_ns[memory.studied]
-        due = count >= np.clip(memory.since_start // 2, *_LESSON_ROWS)
+        most = SPANS[2] if self.criteria.drift.is_wide else _LESSON_ROWS[1]
+        due = count >= np.clip(memory.since_start // 2, _LESSON_ROWS[0], most)
         due |= (count >= SPANS[2]) & (elapsed_ns >= _LESSON_NS)
         return max(memory.studied + int(np.append(due, True).argmax()) + 1, memory.judged)
 
@@ -302,10 +310,16 @@ class Clocks:
         if young and not baseline.anchor_doubt.any():  # The anchor itself may have been the spike.
             baseline.anchor[:] = baseline.anchor_rotation_rad[:] = np.nan
             baseline.origin_ns = 0
-        elif onset.lasts and self._returned(onset):
+        elif onset.lasts and (returned := self._returned(onset))[1].any():
+            baseline.unlearn(self.signature, returned[1], -onset.level_rad)
             memory.rows.opens_run[row] = True
         elif onset.lasts:
-            self._follow(open_episodes(self.criteria, rows, evidence, onset, row, self.pmu_names))
+            if self.criteria.drift.is_wide and not onset.is_level:
+                onset = self._from_the_step(onset)
+            opened = open_episodes(self.criteria, rows, evidence, onset, row, self.pmu_names)
+            for pmu, follower in opened.items():
+                follower.episode.may_be_return = bool(returned[0][pmu])
+            self._follow(opened)
             if moved_with_the_rest(self.criteria, evidence, onset, row, self.wrong):
                 self._note_together()
         elif onset.moved.any():
@@ -321,11 +335,18 @@ class Clocks:
             memory.rows.opens_run[row] = True
         return True
 
-    def _returned(self, onset: Onset) -> bool:
+    def _from_the_step(self, onset: Onset) -> Onset:
+        """Put the levels where they stood just before a step: flows move them all the time."""
+        strayed_rad = onset.level_rad - onset.step_rad
+        self.memory.baseline.unlearn(self.signature, onset.moved, -strayed_rad)
+        return replace(onset, level_rad=onset.step_rad, offset_rad=onset.offset_rad - strayed_rad)
+
+    def _returned(self, onset: Onset) -> tuple[Bools, Bools]:
+        """Mark the PMUs whose steps may have put them right, and those whose steps surely did."""
         now_ns = int(self.memory.rows.first_ns[self.memory.judged])
         sound = ~self.wrong & self.signature.has_angle(np.isfinite(self.memory.baseline.origin))
-        step_rad = np.where(onset.moved, onset.level_rad, 0)
-        return not onset.is_level and lessons.take_return(self.criteria, now_ns, sound, step_rad)
+        step_rad = np.where(onset.moved & (not onset.is_level), onset.level_rad, 0)
+        return lessons.undoes_drift(self.criteria, now_ns, sound, step_rad)
 
     def _grid(self) -> Grid:
         since_ns, unlocked = (
@@ -333,7 +354,8 @@ class Clocks:
             self.memory.rows.unlocked[self.memory.judged - 1],
         )
         sound = np.flatnonzero(~self.wrong & ~unlocked).tolist()
-        return Grid(self.phases, self.frequency_hz, {pmu: since_ns[pmu] for pmu in sound})
+        in_step = self.memory.in_step if self.criteria.drift.is_wide else None
+        return Grid(self.phases, self.frequency_hz, {pmu: since_ns[pmu] for pmu in sound}, in_step)
 
     def _elsewhen(self) -> list[int]:
         """The PMUs that are so far off in time that they show another operating point."""

@@ -10,7 +10,7 @@ from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints
 from truephase.measurements.phases import MeanPhase, Phases
 from truephase.tracking import cycles
 from truephase.tracking.corrections import Shift
-from truephase.tracking.cycles import Line, Run
+from truephase.tracking.cycles import RIGHT, Line, Run
 from truephase.tracking.dating import Change, Grid, date_change
 from truephase.tracking.following import Follower, Sample, is_shift
 from truephase.tracking.memory import Memory
@@ -42,7 +42,8 @@ class CycleCounter:
         self._count, self._due, self._doubted_until = 0, cycles.LEAST_ROWS + 2, 0
         self._other: int | None = None
         self._tries = 0
-        self._lost = Line(0, 0.0, 0.0), memory.shifted_until_ns.get(pmu, 0)
+        self._rough: Line | None = None
+        self._lost = RIGHT, memory.shifted_until_ns.get(pmu, 0)
         """The clock's last known error, and since when it had been so."""
         self._since_ns = follower.episode.start_ns
         """When the present one began."""
@@ -103,8 +104,9 @@ class CycleCounter:
 
     @property
     def is_counting(self) -> bool:
-        """Whether a count may yet come soon. Until it does, the offsets may hold grid wander."""
-        return self.follower.line is None and self._count < _USUAL_WAIT_ROWS
+        """Whether the offsets may hold grid wander, for want of a count that is due."""
+        soon = self._count < _USUAL_WAIT_ROWS or bool(self.follower.episode.rough_s)
+        return self.follower.line is None and soon
 
     def total_rad(self, sample: Sample, limit: float) -> float:
         """Return the follower's, or NaN if a small jump may just have put the clock right."""
@@ -138,7 +140,7 @@ class CycleCounter:
     def _try(self, grid: Grid, limit: float) -> None:
         follower, last = self.follower, self._rows[-1][0]
         phases = grid.before(last.last_ns)
-        others = sorted(grid.sound_since_ns, key=lambda pmu: pmu != self._other)[:_MOST_OTHERS]
+        others = sorted(grid.sound_since_ns, key=lambda pmu: pmu != self._other)
         if not others or (run := self._run(phases, grid.frequency_hz)) is None:
             return
 
@@ -149,11 +151,19 @@ class CycleCounter:
         first = phase_of(others[0])
         if (line := follower.line) is not None:
             self._check(line, run, first, grid, others[0], limit)
-        elif (rough := cycles.rough_line(run, first)) is not None:
-            self._tries += 1
-            if self._tries % (_TRIES_A_CHOICE if self._tries < _PATIENT_TRIES else 16) != 1:
-                others = others[:1]
-            found = {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}
+            return
+        rough, is_plain = cycles.rough_line(run, first)
+        if rough is None:
+            return
+        self._tries += 1
+        if is_plain:
+            self._rough, follower.episode.rough_s = rough, rough.offset_rad / grid.speed
+        elif not rough.offset_rad and self._end_rough(grid, others[0], last, limit):
+            return
+        others = [pmu for pmu in others if pmu in grid.witnesses(self.pmu)][:_MOST_OTHERS]
+        if self._tries % (_TRIES_A_CHOICE if self._tries < _PATIENT_TRIES else 16) != 1:
+            others = others[:1]
+        if found := {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}:
             self._other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self._other][0]) is not None:
                 self._gain(line, grid, self._other, last)
@@ -176,20 +186,21 @@ class CycleCounter:
         was_shifted = follower.is_shifted(last)
         self._start_again(last, limit)
         if right and was_shifted:
-            self._withdraw(grid, other, last)
+            self._withdraw(self._dated(grid, other, (line, RIGHT), last), grid, last)
 
     def _gain(self, line: Line, grid: Grid, other: int, last: Sample) -> None:
         """Take a new count, which holds for the rows in doubt and perhaps for some before."""
         follower, (lost, lost_since_ns) = self.follower, self._lost
         since_ns, was_shifted = self._rows[0][0].first_ns, is_shift(lost.at(last.last_ns))
-        if was_shifted and _is_right(line, last) and self._withdraw(grid, other, last):
+        back = was_shifted and _is_right(line, last)
+        if back and self._withdraw(self._dated(grid, other, (lost, RIGHT), last), grid, last):
             return
         if abs(line.at(since_ns) - lost.at(since_ns)) < _LEAST_CHANGE_RAD:
             self._since_ns = lost_since_ns  # It was the feeder that jumped.
             since_ns = min(since_ns, self._shifted_until_ns + 1) if was_shifted else since_ns
         else:
             if was_shifted or is_shift(line.at(since_ns)):
-                change = self._dated(grid, other, line, last)
+                change = self._dated(grid, other, (lost, line), last)
                 # The cycles were counted over the rows since, so the change was not much later.
                 if change and change.earliest_ns <= self._rows[1][0].last_ns:
                     since_ns = self._take_date(change)
@@ -198,9 +209,16 @@ class CycleCounter:
         if follower.is_shifted(last) or since_ns <= self._shifted_until_ns:
             self._note_shift(since_ns, last.last_ns, grid)
 
-    def _withdraw(self, grid: Grid, other: int, last: Sample) -> bool:
+    def _end_rough(self, grid: Grid, other: int, last: Sample, limit: float) -> bool:
+        """End a shift that was never counted, now that the PMU keeps step again."""
+        if self._rough is None or last.offset_rad**2 > limit**2 * last.variance:
+            return False
+        if self._rough.time_ns < (jumped_ns := self._rows[0][0].first_ns):
+            return self._withdraw(Change(jumped_ns, jumped_ns, jumped_ns), grid, last)
+        return self._withdraw(self._dated(grid, other, (self._rough, RIGHT), last), grid, last)
+
+    def _withdraw(self, change: Change | None, grid: Grid, last: Sample) -> bool:
         """End the episode where the clock came right, if that can be shown to have been."""
-        change = self._dated(grid, other, Line(0, 0.0, 0.0), last)
         if change is None or change.latest_ns >= last.first_ns:
             return False
         since_ns = self._take_date(change)
@@ -209,9 +227,10 @@ class CycleCounter:
         self.follower.end_at(int(before_ns[0]) if before_ns.size else since_ns, last)
         return True
 
-    def _dated(self, grid: Grid, other: int, line: Line, last: Sample) -> Change | None:
-        lost, since_ns = self._lost
-        return date_change(grid, self.pmu, other, (lost, line), (since_ns, last.last_ns))
+    def _dated(
+        self, grid: Grid, other: int, lines: tuple[Line, Line], last: Sample
+    ) -> Change | None:
+        return date_change(grid, self.pmu, other, lines, (self._lost[1], last.last_ns))
 
     def _take_date(self, change: Change) -> int:
         self.shifts.append(Shift(self.pmu, change.earliest_ns, change.latest_ns - 1, math.nan, 0.0))

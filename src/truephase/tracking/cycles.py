@@ -25,6 +25,7 @@ LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many
 LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 
 _COARSE_S = 0.25  # The grid's phase is smooth over this.
+_PLAIN_RATIO = 2.0  # Over 14 rows, chance moves a mean deviation by a fifth.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
@@ -34,7 +35,7 @@ _FITTED_ROWS = 64  # The line is then eight times surer than a row, and still fo
 _SLOPE_SIGMAS = 12.0  # Loads make neighbouring rows alike, so these are worth about four.
 
 
-@dataclass
+@dataclass(frozen=True)
 class Line:
     """A clock's whole error, as an angle at nominal frequency that is not wrapped."""
 
@@ -44,6 +45,10 @@ class Line:
 
     def at(self, time_ns: int) -> float:
         return self.offset_rad + self.drift_rad_per_s * (time_ns - self.time_ns) / 1e9
+
+
+RIGHT = Line(0, 0.0, 0.0)
+"""A clock with no error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +95,11 @@ class Run:
         )
 
 
-def rough_line(run: Run, other: MeanPhase) -> Line | None:
-    """Return the shift, to a coarse step, at which the two angles advance most alike."""
+def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
+    """Return the shift, to a coarse step, at which the two angles advance most alike.
+
+    Also tell whether it is plainly better than none, and more than flows could mimic.
+    """
     shifts_s = np.arange(-REACH_S, REACH_S + _COARSE_S, _COARSE_S)
     advance = np.diff(run.own_rad - run.seen_by(other, shifts_s[:, None]), axis=1)
     known = np.isfinite(advance)
@@ -100,10 +108,13 @@ def rough_line(run: Run, other: MeanPhase) -> Line | None:
     spread = (np.abs(wrap(advance - usual[:, None])) * known).sum(axis=1) / np.maximum(count, 1)
     best = int(np.where(count >= LEAST_ROWS, spread, np.inf).argmin())
     if count[best] < LEAST_ROWS:
-        return None
+        return None, False
+    plain = (
+        abs(shifts_s[best]) > _COARSE_S and _PLAIN_RATIO * spread[best] < spread[len(spread) // 2]
+    )
     drift = usual[best] / float(np.median(np.diff(run.middle_s)))
     middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())
-    return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift))
+    return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift)), bool(plain)
 
 
 def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
@@ -145,7 +156,7 @@ def counted_line(run: Run, other: MeanPhase, near: Line) -> tuple[Line | None, f
         return None, noise
     if abs(cycles[best]) == _NEAR_CYCLES:
         return None, noise
-    line.offset_rad += run.speed * float(steps_s[best])
+    line = replace(line, offset_rad=line.offset_rad + run.speed * float(steps_s[best]))
     return fitted_line(run, other, line), noise
 
 
@@ -153,7 +164,7 @@ def latest_count(run: Run, other: MeanPhase, line: Line) -> Line | None:
     """Return the count by the fewest of the last rows that settle one, near `line` or near none."""
     rows, nears = _FEWEST_CHECKED_ROWS, [line]
     if abs(line.at(run.origin_ns)) > np.pi * _NEAR_CYCLES:
-        nears.append(Line(run.origin_ns, 0.0, 0.0))
+        nears.append(RIGHT)
     while rows < 2 * len(run.first_s):
         for near in nears:
             if counted := counted_line(run.last(rows), other, near)[0]:

@@ -28,11 +28,21 @@ class Grid:
     frequency_hz: float
     sound_since_ns: dict[int, int]
     """The PMUs whose clocks are right, and since when."""
+    in_step: list[int] | None
+    """On a transmission grid, those whose angles were seen not to follow the frequency."""
 
     @property
     def speed(self) -> float:
         """2 pi f0, in rad/s."""
         return 2 * np.pi * self.frequency_hz
+
+    def witnesses(self, pmu: int) -> list[int]:
+        """Return the PMUs against which this one's cycles can be counted.
+
+        Flows that follow the frequency move an angle just as a shift in time does.
+        """
+        able = range(self.phases.angle_rad.shape[1]) if self.in_step is None else self.in_step
+        return [other for other in self.sound_since_ns if other in able and pmu in able]
 
     def before(self, last_ns: int) -> Phases:
         """Return the phases that may be gone by at this time."""

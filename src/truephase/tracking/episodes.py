@@ -15,6 +15,7 @@ Kind = Literal["spoofed", "fault", "feeder"]
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
 IN_DOUBT = "as many clocks stayed as moved, so it may be the others that are wrong"
+RETURN = "a step undid a slow drift, so that clock may have been wrong before it, and right since"
 ONGOING = "; still on at the last frame"
 _KEPT_POINTS = 512  # Enough to show a shape, and few enough to store with each window.
 _KEPT_CAUSES = 64  # Texts hold numbers, so they could otherwise pile up without end.
@@ -76,6 +77,9 @@ class Episode:
     """The count of rows, and sums of the drift within each and of its sign."""
     shifted: bool = False
     """Whether the PMU's values came from another time, so that they could not fit the others'."""
+    rough_s: float = 0.0
+    """How far off they plainly are, to a quarter of a second, while cycles are in doubt."""
+    may_be_return: bool = False
 
     @staticmethod
     def at(pmu: str, kind: Kind, now_ns: int) -> "Episode":
@@ -159,16 +163,18 @@ class Episode:
             "glitch": f"glitch of {size} that dies away, to half in {shape.time_s:.3g} s",
             "irregular": f"irregular offset of up to {size}, perhaps with whole cycles besides",
         }[shape.kind]
-        parts = [
-            text,
-            f"{'past' if abs(peak) > STANDARD_LIMIT_RAD else 'within'} the standard's limit",
-        ]
+        if self.rough_s and not self.shifted:
+            text = f"shift of about {self.rough_s:g} s, whose cycles could not be counted"
+        past = abs(peak) > STANDARD_LIMIT_RAD or self.rough_s
+        parts = [text, f"{'past' if past else 'within'} the standard's limit"]
         if self.unlocked_frames:
             parts.append("the PMU admitted lost lock")
         if self.companions:
             parts.append(f"moved with {listed(self.companions)}")
         if self.together or self.in_doubt:
             parts.append(TOGETHER if self.together else IN_DOUBT)
+        if self.may_be_return:
+            parts.append(RETURN)
         return shape, peak, parts
 
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:

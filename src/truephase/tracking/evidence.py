@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints, wrap
-from truephase.tracking.assumptions import LEAST_SIGMA_RAD, MODEL_ERROR, drift_variance
+from truephase.tracking.assumptions import LEAST_SIGMA_RAD, MODEL_ERROR
 from truephase.tracking.baseline import Baseline
+from truephase.tracking.drift import Drift
 from truephase.tracking.noise import BEFORE, LEVELS, ROW, SPANS, STEPS, WHITE_SHARE
 from truephase.tracking.reference import against, believed_pmus
 from truephase.tracking.regression import Regression
@@ -39,6 +40,7 @@ class Criteria:
     likeliest: Floats
     """And to report."""
     long_run_variance: float
+    drift: Drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +132,10 @@ def weigh(criteria: Criteria, rows: Rows, first: int) -> Evidence:
     unlearned = criteria.long_run_variance * leverage[:, :, None]
     unlearned = unlearned + rows.gap_variance[first:] * (1 + leverage[:, :, None] * SPANS[2])
     unlearned[LEVELS] += baseline.anchor_unlearned
+    if criteria.drift.share.any():
+        moved = spans.contrast(deviation[:, signature.magnitudes], calm, spans.sums(calm))
+        per_magnitude = criteria.drift.share * criteria.drift.flows.per_magnitude
+        unlearned += per_magnitude**2 * signature.magnitudes_apart(moved)
     if rows.gap_variance.any():
         unlearned[STEPS] += spans.sums(rows.gap_variance)[1] / BEFORE[:, None, None]
     errors = np.zeros((4, *value.shape[1:]))
@@ -179,8 +185,13 @@ def weigh(criteria: Criteria, rows: Rows, first: int) -> Evidence:
     )
     row = criteria.likeliest[ROW] + scant[ROW] * criteria.likeliest[0] / WHITE_SHARE[0]
     age_s = np.abs(rows.first_ns[first:, None] - baseline.anchor_ns) / NS
-    stale = baseline.anchor_doubt + drift_variance(age_s, baseline.angle_rad)
+    stale = baseline.anchor_doubt + criteria.drift.variance(age_s)
     variance[LEVELS] += stale
+    apart_s = (SPANS[STEPS] + BEFORE) / 2 * baseline.spacing_s
+    flows = np.empty_like(variance)
+    flows[STEPS] = criteria.drift.flow_variance(apart_s[:, None, None])
+    flows[LEVELS] = criteria.drift.flow_variance(age_s)
+    variance[STEPS] += flows[STEPS]
     row = row + stale
     # Clocks that stand in for the usual reference bring their own errors.
     usual = criteria.trusted if criteria.trusted.any() else np.ones_like(criteria.trusted)
@@ -206,7 +217,7 @@ def weigh(criteria: Criteria, rows: Rows, first: int) -> Evidence:
         first,
         np.where(usable, value, np.nan),
         variance + margin * unlearned + LEAST_SIGMA_RAD**2,
-        criteria.bound[:, None] * unusual[:, :, None] + LEAST_SIGMA_RAD**2,
+        criteria.bound[:, None] * unusual[:, :, None] + flows + LEAST_SIGMA_RAD**2,
         unlearned,
         np.sqrt(row + unlearned[ROW]),
         leverage,

@@ -152,7 +152,7 @@ class Follower:
         return total if self.is_shifted(sample) else total + near
 
     def gain_count(self, line: Line, since_ns: int, sample: Sample) -> None:
-        self.line, self.shift_rad = line, 0.0
+        self.line, self.shift_rad, self.episode.rough_s = line, 0.0, 0.0
         if self.is_shifted(sample):
             self.course = Course(line.offset_rad, line.drift_rad_per_s)
             self.episode.recount(

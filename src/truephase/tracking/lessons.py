@@ -9,7 +9,6 @@ from truephase.tracking.assumptions import (
     ANCHOR_DELAY_S,
     FASTEST_DRIFT_RAD_PER_S,
     LEAST_SIGMA_RAD,
-    drift_variance,
 )
 from truephase.tracking.baseline import Lesson
 from truephase.tracking.evidence import Criteria, Evidence
@@ -23,6 +22,7 @@ _MODEL_MARGIN = 4.0
 """On flawed feeders the fit's slow errors reach twice the sigma that it states."""
 _HUBER_SIGMAS = 2.0  # With Gaussian noise, clipping there keeps 99% of the information.
 _RUNNING_SIGMAS = 3.0  # Chance passes it in 1 lesson of 370, which then only teaches less.
+_RETURN_SIGMAS = 2.5  # Flows go that far 1 time in 80, and a step must then match them by chance.
 _POOLED_SIGMA = 1.5e-4
 """Of a magnitude: about a quiet PMU's. Tuned on IEEE 34 at 30 frames a second with the paper's
 noise, where at twice this the sunrise on a lateral was taken for a ramp."""
@@ -109,13 +109,16 @@ def study(
     in_model = np.isfinite(modelled) * evidence.weight[chosen]
     centre = np.nan_to_num(baseline.anchor_rotation_rad)
     rotation = centre + weighted_mean(wrap(modelled - centre), in_model)
+    clean = (evidence.weight[chosen] * studied.measured).sum(axis=0)
+    # A wrong clock that stands still shows its level too, and unmeasured flows soon move that.
+    held = (clean == 0) & ~guessed & (criteria.drift.flow_rad > 0)
     baseline.waiting.append(
         Lesson(
             int(studied.first_ns[0]),
             int(studied.last_ns[-1]),
             chosen.size,
             baseline.anchor + mean,
-            (evidence.weight[chosen] * studied.measured).sum(axis=0),
+            np.where(held, (share * studied.measured).sum(axis=0), clean),
             np.where(in_model.any(axis=0), rotation, np.nan),
             weighted_mean(
                 model_variance(studied.slow_variance, studied.standing_variance), in_model
@@ -232,6 +235,7 @@ def learn_levels(criteria: Criteria, now_ns: int, sound: Bools, *, limited: bool
         waited_rows = sum(later.rows for later in baseline.waiting[1:])
         lesson = baseline.waiting[0]
         ripe = now_ns - lesson.last_ns >= ANCHOR_DELAY_S * NS and waited_rows >= SPANS[2]
+        ripe |= criteria.drift.is_wide  # There, a level is out of date in a minute.
         if not (
             ripe or waited_rows >= baseline.anchor_rows + lesson.rows or not baseline.anchor_rows
         ):
@@ -268,7 +272,9 @@ def learn_lesson(criteria: Criteria, lesson: Lesson) -> None:
     if members.any():
         offset = against(criteria.regression.gain @ deviation, members)
         white = criteria.likeliest[0] / WHITE_SHARE[0]
-        baseline.learn_level(signature, lesson, cleaned(criteria, deviation, offset), offset, white)
+        baseline.learn_level(
+            signature, lesson, cleaned(criteria, deviation, offset), offset, white, criteria.drift
+        )
         apart = signature.angles_apart(baseline.anchor, members)
         baseline.angle_rad = np.maximum(baseline.angle_rad, apart)
 
@@ -289,22 +295,22 @@ def check_origin(criteria: Criteria, now_ns: int, sound: Bools) -> None:
     """A slow attack is learned as drift only as far as a feeder can drift."""
     drift, variance = learned_drift(criteria, sound)
     age_s = np.array(abs(now_ns - criteria.baseline.origin_ns) / NS)
-    variance = variance + drift_variance(age_s, criteria.baseline.angle_rad) + criteria.bound[-1]
+    variance = variance + criteria.drift.variance(age_s) + criteria.bound[-1]
     _give_back(criteria, drift, variance, sound)
 
 
-def take_return(criteria: Criteria, now_ns: int, sound: Bools, step_rad: Floats) -> bool:
-    """Unlearn each drift that `step_rad` undoes, if it was more than a feeder's; tell if any was.
+def undoes_drift(
+    criteria: Criteria, now_ns: int, sound: Bools, step_rad: Floats
+) -> tuple[Bools, Bools]:
+    """Mark the steps that undo more drift than heat makes; and than unmeasured flows do as well.
 
     Noise can hide a slow attack. When that ends, the clock is right again, and must not be turned.
     """
-    drift, baseline = learned_drift(criteria, sound)[0], criteria.baseline
-    natural = drift_variance(np.array(abs(now_ns - baseline.origin_ns) / NS), baseline.angle_rad)
-    undone = (drift**2 > criteria.limit**2 * natural) & (
-        np.abs(step_rad + drift) < np.abs(step_rad) / 2
-    )
-    baseline.unlearn(criteria.signature, undone, -step_rad)
-    return bool(undone.any())
+    drift = learned_drift(criteria, sound & (step_rad == 0))[0]
+    age_s = np.array(abs(now_ns - criteria.baseline.origin_ns) / NS)
+    undone = drift**2 * (np.abs(step_rad + drift) < np.abs(step_rad) / 2)
+    maybe = undone > criteria.limit**2 * criteria.drift.heat_variance(age_s)
+    return maybe, maybe & (undone > _RETURN_SIGMAS**2 * criteria.drift.flow_variance(age_s))
 
 
 def check_model(criteria: Criteria, variance: Floats, sound: Bools) -> None:

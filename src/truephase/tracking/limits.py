@@ -6,7 +6,7 @@ import numpy as np
 
 from truephase.arrays import Floats
 from truephase.estimation.reference import sigmas_for
-from truephase.tracking.assumptions import LEAST_SIGMA_RAD, drift_variance
+from truephase.tracking.assumptions import LEAST_SIGMA_RAD
 from truephase.tracking.evidence import Criteria
 from truephase.tracking.noise import LEVELS, ROW, SPANS, WHITE_SHARE
 
@@ -33,9 +33,10 @@ def limits_of(criteria: Criteria) -> Limits:
     leverage = np.where(np.isfinite(baseline.usual_leverage), baseline.usual_leverage, 0)
     variance = criteria.bound + criteria.long_run_variance * leverage[:, None] + LEAST_SIGMA_RAD**2
     variance[LEVELS] += baseline.anchor_noise * criteria.bound[0] / WHITE_SHARE[0]
+    variance += criteria.drift.flow_variance(np.zeros(1))
     reach = criteria.limit * np.sqrt(variance)
     sure = reach + sigmas_for(2 * MISS_RATE) * np.sqrt(criteria.likeliest)
-    drift = drift_variance(np.array(_DAY_S), baseline.angle_rad) + criteria.bound[-1]
+    drift = criteria.drift.variance(np.array(_DAY_S)) + criteria.bound[-1]
     return Limits(
         np.sqrt(criteria.likeliest[ROW]),
         sure[SPANS == 1].min(axis=0),

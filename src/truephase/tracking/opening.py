@@ -29,6 +29,8 @@ class Onset:
     rows: Ints
     """Where each PMU's change most likely began."""
     level_rad: Floats
+    step_rad: Floats
+    """The level less that just before, or for a level test the level."""
     limit_rad: Floats
     offset_rad: Floats
     """All rows by PMUs, against the clocks that are believed."""
@@ -103,6 +105,7 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
         moved,
         starts,
         level,
+        change,
         limit_rad,
         offset,
         found.by_own_jump,

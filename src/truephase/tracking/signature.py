@@ -67,6 +67,31 @@ class Signature:
         """Return rows by PMUs, from rows by variables."""
         return np.asarray(known[..., self.angles] @ self.rotation_jacobian[self.angles] > 0)
 
+    def volts(self, values: Floats) -> Floats:
+        """Return each PMU's highest voltage in one row, or 0 where none is among the variables."""
+        highest = np.zeros(self.rotation_jacobian.shape[1])
+        np.fmax.at(highest, self.pmu[self.magnitudes], np.exp(values[self.magnitudes]))
+        return highest
+
+    def magnitudes_apart(self, change: Floats) -> Floats:
+        """Return by PMU how far these changes of the magnitudes are from all being alike, squared.
+
+        That is the mean over its own voltages, and over all, since the reference's angle moves too.
+        """
+        squares = (change - change.mean(axis=-1, keepdims=True)) ** 2
+        owner = np.eye(self.rotation_jacobian.shape[1])[self.pmu[self.magnitudes]]
+        own = squares @ owner / np.maximum(owner.sum(axis=0), 1)
+        return np.asarray(own + squares.mean(axis=-1, keepdims=True))
+
+    def without_currents(self, values: Floats) -> Floats:
+        """Return 1 for each PMU that has no current in one row, and 0 for the others.
+
+        One that lends the weights no variables relies on those that do, and gets their mean.
+        """
+        lends, blind = self.volts(values) > 0, np.ones(self.rotation_jacobian.shape[1])
+        blind[self.pmu[self.currents][np.isfinite(values[self.currents])]] = 0
+        return np.where(lends, blind, blind[lends].mean() if lends.any() else 0.0)
+
     def operating_point_of(self, pmus: list[int]) -> Bools:
         """Mark all of these PMUs' variables but the angles."""
         return np.asarray(np.isin(self.pmu, pmus) & ~self.rotation_jacobian.any(axis=1))

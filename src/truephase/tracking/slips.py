@@ -13,7 +13,7 @@ import numpy as np
 from truephase.arrays import NS, Bools, Floats, wrap
 from truephase.measurements.phases import MeanPhase
 from truephase.tracking.counting import KEPT_ROWS, CycleCounter
-from truephase.tracking.cycles import LEAST_ROWS, Line
+from truephase.tracking.cycles import LEAST_ROWS, RIGHT, Line
 from truephase.tracking.dating import Grid, date_change
 from truephase.tracking.decisions import samples_of
 from truephase.tracking.episodes import Episode
@@ -52,7 +52,7 @@ def open_slips(
     if (found := _suspect(memory, rows, evidence, grid, pivots[0])) is None:
         return {}
     since_ns = max(memory.shifted_until_ns.get(found.pmu, 0), int(rows.first_ns[-KEPT_ROWS:][0]))
-    lines = Line(0, 0.0, 0.0), Line(0, 2 * np.pi * found.cycles, 0.0)
+    lines = RIGHT, Line(0, 2 * np.pi * found.cycles, 0.0)
     change = date_change(grid, found.pmu, pivots[0], lines, (since_ns, int(rows.last_ns[-1])))
     if change is None:
         return {}

@@ -132,6 +132,7 @@ class Tracker:
             memory,
             site.frequency_hz,
             Phases.none(len(site.pmu_names)),
+            site.spec.flows,
         )
         self.health = Health.blank(channels)
         self._runs: dict[str, Episode] = {}

@@ -1,0 +1,87 @@
+"""Voltage-only PMUs on a feeder, and PMUs far apart on a transmission grid."""
+
+import numpy as np
+import pytest
+from grids import START_NS, bare_site, grid_frames, step
+from support import changed, paper_site, without_model
+
+import truephase
+from truephase.simulation.scenario import FLAWS
+from truephase.simulation.simulator import record
+
+FEEDER, GRID = paper_site(exact=False), bare_site(3)
+WIDE = {"swing_rad": 1e-3, "flow_rad": 0.05, "droop_rad_per_hz": 0.3, "volts": 2e5, "rate": 10}
+
+
+def judged(site, frames):
+    engine = truephase.Engine(site, settings=truephase.Settings(voltages_every_s=None))
+    block = engine.feed(frames, last=True)
+    return block, block.events + engine.open_events(final=True)
+
+
+def seconds_of(event):
+    return (event.start_ns - START_NS) / 1e9, (event.end_ns - START_NS) / 1e9
+
+
+@pytest.fixture(scope="module")
+def sunrise():
+    """Five hours of voltages alone, with 100 us put on one clock for the last but one."""
+    attack = {"pmu": "P836", "offset_s": 1e-4, "start_s": 3 * 3600, "end_s": 4 * 3600}
+    keys = {"start": "2026-06-09T04:00:00Z", "seconds": 5 * 3600, "rate": 1 / 3, "seed": 100}
+    scenario = truephase.make_scenario(**FLAWS | keys, solve_every_s=30, attacks=[attack])
+    frames = record(FEEDER, scenario).run.frames
+    return truephase.Frames(
+        frames.time_ns, np.where(FEEDER.channels.is_voltage, frames.phasors, np.nan)
+    )
+
+
+@pytest.mark.parametrize("site", [FEEDER, without_model(FEEDER)], ids=["model", "no model"])
+def test_without_currents_a_sunrise_is_no_clock(site, sunrise):
+    block, events = judged(site, sunrise)
+    assert [event.pmu for event in events] == ["P836"]
+    error_us = site.microseconds(block.offsets.offset_rad[3601:4799, 3]) - 100
+    assert np.abs(error_us).max() < 13  # Half the standard's limit.
+
+
+def test_the_site_file_can_say_that_flows_are_measured(sunrise):
+    assert len(judged(changed(without_model(FEEDER), flows="measured"), sunrise)[1]) > 1
+
+
+def test_check_gives_wider_limits_without_currents():
+    pmus = [pmu | {"element": None} for pmu in FEEDER.spec.model_dump()["pmu"]]
+    blind, seeing = (truephase.check_site(s)[3] for s in (changed(FEEDER, pmu=pmus), FEEDER))
+    assert blind.lasting_us > 2 * seeing.lasting_us and blind.drift_us > 2 * seeing.drift_us
+
+
+@pytest.mark.parametrize("seed", [2, 6, 8])
+def test_dispatch_and_swings_on_a_transmission_grid_are_no_clock(seed):
+    frames, _ = grid_frames(GRID, 1200, seed=seed, **WIDE | {"droop_rad_per_hz": 1})
+    assert judged(GRID, frames)[1] == []
+    per_unit = truephase.Frames(frames.time_ns, frames.phasors / 2e5)
+    assert judged(GRID, per_unit)[1] and not judged(changed(GRID, flows="wide-area"), per_unit)[1]
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_step_on_a_transmission_grid_is_held_while_the_flows_move_on(seed):
+    frames, true = grid_frames(GRID, 1000, {1: step(3e-4, 300.4, 900.4)}, seed=seed, **WIDE)
+    block, [event] = judged(GRID, frames)
+    assert event.pmu == "S1" and seconds_of(event) == pytest.approx((300.4, 900.3))
+    repaired = truephase.corrected(GRID, frames, block.corrections)
+    assert np.percentile(np.abs(repaired.phasors / true.phasors - 1), 99) < 0.01
+
+
+def test_a_second_that_cannot_be_counted_is_still_named():
+    frames, _ = grid_frames(GRID, 700, {1: step(1.0, 300.4, 500.4)}, seed=0, **WIDE)
+    block, [event] = judged(GRID, frames)
+    assert event.detail.startswith("shift of about 1 s") and not event.ongoing
+    assert seconds_of(event) == pytest.approx((300.4, 500.4), abs=2)
+    assert np.isnan(block.offsets.total_rad[305:500, 1]).all()
+
+
+def test_a_step_that_undoes_a_slow_drift_says_that_it_may_be_the_return():
+    def drift(time_s):
+        return 1e-6 * (time_s - 200) * ((time_s > 200) & (time_s < 500))
+
+    frames, _ = grid_frames(GRID, 600, {1: drift}, seed=0, **WIDE | {"flow_rad": 0.01})
+    [event] = judged(GRID, frames)[1]
+    assert seconds_of(event)[0] == 500 and "wrong before it, and right since" in event.detail
