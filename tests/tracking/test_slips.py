@@ -83,3 +83,21 @@ def test_a_later_shift_overrules_those_before():
     first, other, back = Shift(0, 10, 90, 1.0, 0), Shift(1, 0, 99, 2.0, 0), Shift(0, 50, 95, 0, 0)
     assert merged_shifts([first, other, back]) == (Shift(0, 10, 49, 1.0, 0), back, other)
     assert merged_shifts([first, Shift(0, 5, 95, 3.0, 0)]) == (Shift(0, 5, 95, 3.0, 0),)
+
+
+@pytest.mark.parametrize(("pmu", "late_s"), [(1, 1.0), (0, 1.0), (2, -18.0)])
+def test_whole_seconds_from_the_first_frame_need_no_model(pmu, late_s):
+    frames, true = grid_frames(SITE, 330, {pmu: step(late_s, -1, 220.5)}, rate=10, seed=1)
+    [event], corrections = judged(SITE, frames)
+    assert event.pmu == f"S{pmu}" and seconds_of(event) == pytest.approx((0, 220.4))
+    assert "whole seconds" in event.detail and "there from the start" in event.detail
+    error = np.abs(truephase.corrected(SITE, frames, corrections).phasors / true.phasors - 1)
+    assert np.nanmax(error) < 1e-3 and np.isnan(error).sum() == 10 * abs(late_s)
+
+
+def test_any_other_shift_from_the_first_frame_is_named_but_given_no_total(tmp_path):
+    frames, _ = grid_frames(SITE, 200, {1: step(2.3456, -1)}, rate=10, seed=1)
+    pq.write_table(as_table(SITE, frames), tmp_path / "pmu.parquet")
+    [event] = truephase.correct(tmp_path / "pmu.parquet", out=tmp_path / "out").events
+    assert event.pmu == "S1" and event.detail.startswith("shift of about 2.35 s")
+    assert np.isnan(column_of(tmp_path / "out/offsets.csv", "total_offset_us", 3)[:, 1]).all()

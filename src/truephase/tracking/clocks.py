@@ -9,20 +9,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, wrap
+from truephase.arrays import NS, Bools, Floats
 from truephase.clocks.assessment import Verdict
 from truephase.measurements.phases import Phases
 from truephase.measurements.spec import Flows
 from truephase.tracking import anchoring, lessons
 from truephase.tracking.assumptions import LEAST_FRAMES
-from truephase.tracking.corrections import Shift
+from truephase.tracking.baseline import Baseline
 from truephase.tracking.counting import CycleCounter
 from truephase.tracking.dating import KEPT_S, Grid
 from truephase.tracking.decisions import Decisions, decide
 from truephase.tracking.drift import Drift
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence, weigh
-from truephase.tracking.following import Bearing, Follower
 from truephase.tracking.limits import limits_of
 from truephase.tracking.memory import Memory
 from truephase.tracking.noise import SPANS
@@ -36,13 +35,13 @@ from truephase.tracking.opening import (
 from truephase.tracking.rows import Rows
 from truephase.tracking.signature import Signature
 from truephase.tracking.slips import open_slips
+from truephase.tracking.wrong import WrongClocks
 
 _LESSON_ROWS = (4, 64)  # From the first lessons to the usual; one costs as much as 60 rows' tests.
 _LESSON_NS = 180 * NS  # Sparse rows get a lesson this often, if there are 16 of them.
 _WARM_UP_SAMPLES, _WARM_UP_VARIANCE = 6, 0.01**2
 """With no model, nothing is known of the noise at first but that it is within the standard's 1%."""
 _GAP_SPACINGS, _LEAST_GAP_S = 10, 30.0  # Across a longer gap, no step can be told from drift.
-_ELSEWHEN_ROWS = 0.25  # A PMU that is further off in time shows another operating point.
 _MISSING_MARGIN = 4.0  # The scatter holds only the quicker half, in sigma, of what a channel says.
 
 
@@ -62,14 +61,13 @@ class Clocks:
     """As the site file states them."""
     known_clean: bool = False
     """Whether the user vouches for the clocks, so that any level may be learned."""
-    followers: dict[int, Follower] = field(default_factory=dict)
-    """The open episodes, by PMU."""
+    wrong: WrongClocks = field(init=False)
     progress: list[tuple[int, float]] = field(default_factory=list)
     """When the least lasting step that can be found last fell by a fifth, and to what."""
-    shifts: list[Shift] = field(default_factory=list)
-    """Rows whose values belong to other times, until the caller takes them."""
-    _counters: dict[int, CycleCounter] = field(default_factory=dict)
     _criteria: Criteria | None = None
+
+    def __post_init__(self) -> None:
+        self.wrong = WrongClocks(len(self.pmu_names))
 
     def feed(self, new: Rows, phases: Phases, ended: list[Episode], *, last: bool) -> Decisions:
         """Return the decisions on the next rows. Without `last`, a few may wait for later ones."""
@@ -120,18 +118,6 @@ class Clocks:
         baseline = self.memory.baseline
         return np.asarray((baseline.noise.samples[0] < _WARM_UP_SAMPLES) & (not baseline.has_model))
 
-    @property
-    def wrong(self) -> Bools:
-        """The PMUs that are in an episode."""
-        return np.isin(np.arange(self.trusted.size), list(self.followers))
-
-    @property
-    def held_rad(self) -> Floats:
-        """Each PMU's last offset in an open episode, or 0."""
-        held = np.zeros(self.trusted.size)
-        held[list(self.followers)] = [follower.held_rad for follower in self.followers.values()]
-        return held
-
     def remember(self, memory: Memory) -> None:
         self.memory, self._criteria = memory, None
 
@@ -161,15 +147,19 @@ class Clocks:
         if alarm > start:
             parts.append(self._decide(rows, evidence, slice(start, alarm), ended))
         if memory.judged == lesson and memory.is_unsettled:
-            steady = self._expected_rad()
-            anchoring.settle_break(self.criteria, memory, rows, evidence, steady, self.wrong)
+            steady = self.wrong.expected_rad(memory, self._grid())
+            anchoring.settle_break(self.criteria, memory, rows, evidence, steady, self.wrong.marked)
             self._criteria = None
         elif memory.judged == lesson:
-            if not self._open_slips(evidence):
+            if not (self._open_slips(evidence) or self._start_over()):
                 self._learn(rows, evidence)
         elif alarm == start and breaks[0]:
             lessons.study(
-                self.criteria, rows, evidence, slice(memory.studied, start), self._bearings()
+                self.criteria,
+                rows,
+                evidence,
+                slice(memory.studied, start),
+                self.wrong.bearings(memory, self._grid()),
             )
             anchoring.begin_break(self.criteria, memory, rows, evidence)
             self._criteria = None
@@ -179,7 +169,7 @@ class Clocks:
 
     def _adopt(self) -> None:
         memory = self.memory
-        if anchoring.adopt(self.criteria, memory, self.held_rad, self.wrong):
+        if anchoring.adopt(self.criteria, memory, self.wrong.held_rad, self.wrong.marked):
             self._criteria, row = None, memory.rows[memory.judged :]
             if not self.known_clean:
                 variance = lessons.model_variance(row.slow_variance[0], row.standing_variance[0])
@@ -198,12 +188,12 @@ class Clocks:
         new = rows[memory.judged :]
         new = replace(
             new,
-            suspended=new.suspended | self.wrong,
+            suspended=new.suspended | self.wrong.marked,
             calm=new.calm & (not memory.is_unsettled),
             opens_run=new.opens_run
             | np.append([False] * (first - memory.judged), gaps).astype(bool),
         )
-        if elsewhen := self._elsewhen():
+        if elsewhen := self.wrong.elsewhen(memory, self.frequency_hz):
             new.values = np.where(self.signature.operating_point_of(elsewhen), np.nan, new.values)
         if np.isnan(new.values).any():
             deviation = self.signature.deviation(new.values, baseline.anchor)
@@ -227,70 +217,23 @@ class Clocks:
     def _decide(
         self, rows: Rows, evidence: Evidence, span: slice, ended: list[Episode]
     ) -> Decisions:
-        self._counters = {pmu: self._counter(pmu) for pmu in self.followers}
-        grid = self._grid()
-        decided = decide(
-            self.criteria,
-            rows,
-            evidence,
-            span,
-            self._counters,
-            self.unlearned,
-            grid,
-            self.memory.rows.values[span],
-        )
-        self._take_shifts()
-        for pmu in [pmu for pmu, follower in self.followers.items() if follower.is_over]:
-            follower, doubt = self.followers.pop(pmu), self.memory.baseline.anchor_doubt
-            if (
-                follower.stepped_back
-            ):  # What the step leaves is the level's error, and no new event.
-                doubt[pmu] = max(doubt[pmu], wrap(follower.level_rad) ** 2 / 4)
-            ended.append(follower.episode)
-            self.memory.clear_since_ns[pmu] = ended[-1].end_ns + 1
-            if follower.episode.shifted:
-                self.memory.shifted_until_ns[pmu] = ended[-1].end_ns + 1
         memory = self.memory
+        counters, values = self.wrong.counters(memory), memory.rows.values[span]
+        decided = decide(
+            self.criteria, rows, evidence, span, counters, self.unlearned, self._grid(), values
+        )
+        ended += self.wrong.close(memory)
         memory.judged += len(decided)
         memory.rows = rows[: memory.judged].followed_by(memory.rows[memory.judged :])
         return decided
 
-    def _counter(self, pmu: int) -> CycleCounter:
-        counter, follower = self._counters.get(pmu), self.followers[pmu]
-        if counter is not None and counter.follower is follower:
-            return counter
-        return CycleCounter(pmu, follower, self.memory)
-
-    def _take_shifts(self) -> None:
-        for counter in self._counters.values():
-            self.shifts += counter.shifts
-            counter.shifts = []
-
     def _open_slips(self, evidence: Evidence) -> bool:
         """Open an episode for each clock that slipped in rows that were called clean, if any."""
         opened = open_slips(self.criteria, self.memory, evidence, self._grid(), self.pmu_names)
-        self._counters |= opened
-        self._take_shifts()
-        self._follow({pmu: counter.follower for pmu, counter in opened.items()})
-        if opened and (self.wrong != self.trusted).all() and self.wrong.sum() > 1:
-            self._note_together()
+        self.wrong.open(opened, self.memory)
+        if opened and len(self.wrong.followers) > 1 and (self.wrong.marked != self.trusted).all():
+            self.wrong.note_together()
         return bool(opened)
-
-    def _follow(self, opened: dict[int, Follower]) -> None:
-        """Take up new episodes. Nothing is learned from their PMUs' rows since they began."""
-        memory = self.memory
-        for pmu, follower in opened.items():
-            if not follower.episode.shifted:
-                follower.episode.earliest_ns = memory.clear_since_ns[pmu]
-            since = np.searchsorted(memory.rows.last_ns[: memory.judged], follower.episode.start_ns)
-            memory.rows.suspended[since : memory.judged, pmu] = True
-            for lesson in memory.baseline.waiting:
-                lesson.weight[pmu] *= lesson.last_ns < follower.episode.start_ns
-        self.followers |= opened
-
-    def _note_together(self) -> None:
-        for follower in self.followers.values():
-            follower.episode.together = not follower.episode.by_own_jump
 
     def _open(
         self,
@@ -319,9 +262,10 @@ class Clocks:
             opened = open_episodes(self.criteria, rows, evidence, onset, row, self.pmu_names)
             for pmu, follower in opened.items():
                 follower.episode.may_be_return = bool(returned[0][pmu])
-            self._follow(opened)
-            if moved_with_the_rest(self.criteria, evidence, onset, row, self.wrong):
-                self._note_together()
+            counters = {pmu: CycleCounter(pmu, opened[pmu], memory) for pmu in opened}
+            self.wrong.open(counters, memory)
+            if moved_with_the_rest(self.criteria, evidence, onset, row, self.wrong.marked):
+                self.wrong.note_together()
         elif onset.moved.any():
             memory.rows.suspended[row] |= onset.moved
             if onset.lasts is None:
@@ -344,7 +288,9 @@ class Clocks:
     def _returned(self, onset: Onset) -> tuple[Bools, Bools]:
         """Mark the PMUs whose steps may have put them right, and those whose steps surely did."""
         now_ns = int(self.memory.rows.first_ns[self.memory.judged])
-        sound = ~self.wrong & self.signature.has_angle(np.isfinite(self.memory.baseline.origin))
+        sound = ~self.wrong.marked & self.signature.has_angle(
+            np.isfinite(self.memory.baseline.origin)
+        )
         step_rad = np.where(onset.moved & (not onset.is_level), onset.level_rad, 0)
         return lessons.undoes_drift(self.criteria, now_ns, sound, step_rad)
 
@@ -353,47 +299,31 @@ class Clocks:
             self.memory.clear_since_ns,
             self.memory.rows.unlocked[self.memory.judged - 1],
         )
-        sound = np.flatnonzero(~self.wrong & ~unlocked).tolist()
+        sound = np.flatnonzero(~self.wrong.marked & ~unlocked).tolist()
         in_step = self.memory.in_step if self.criteria.drift.is_wide else None
         return Grid(self.phases, self.frequency_hz, {pmu: since_ns[pmu] for pmu in sound}, in_step)
 
-    def _elsewhen(self) -> list[int]:
-        """The PMUs that are so far off in time that they show another operating point."""
-        far_rad = _ELSEWHEN_ROWS * self.memory.baseline.spacing_s * 2 * np.pi * self.frequency_hz
-        return [
-            pmu for pmu, follower in self.followers.items() if abs(follower.shift_rad) > far_rad
-        ]
-
-    def _bearings(self) -> dict[int, Bearing]:
-        """Return what each wrong clock is expected to add to the rows not yet studied."""
-        rows, bearings = self.memory.rows[self.memory.studied : self.memory.judged], {}
-        for pmu, follower in self.followers.items():
-            hidden = follower.shift_rad or self._counter(pmu).is_counting
-            grid_rad = np.full(len(rows), np.nan if hidden else 0.0)
-            if follower.shift_rad and len(rows) and pmu not in self._elsewhen():
-                grid_rad = self._counter(pmu).grid_part(self._grid(), rows.first_ns, rows.last_ns)
-            bearings[pmu] = Bearing(follower.steered(), grid_rad)
-        return bearings
-
-    def _expected_rad(self) -> Floats:
-        """Return each wrong clock's offset in the last rows if that can be foretold, or NaN."""
-        expected = np.full(self.trusted.size, np.nan)
-        for pmu, (_, grid_rad) in self._bearings().items():
-            follower, known = self.followers[pmu], grid_rad[np.isfinite(grid_rad)]
-            line, passing = follower.line, follower.lull_rows and follower.may_go_on
-            if not (passing and self._counter(pmu).is_counting):
-                expected[pmu] = follower.steady_rad
-            if follower.shift_rad and line and not line.drift_rad_per_s and known.size:
-                expected[pmu] = wrap(line.offset_rad + known[-3:].mean())
-        return expected
+    def _start_over(self) -> bool:
+        """Forget all that was learned with a clock that has proved to be shifted from the start."""
+        memory, followers = self.memory, self.wrong.followers.items()
+        misled = {pmu for pmu, follower in followers if follower.episode.from_the_start}
+        if misled <= set(memory.known_shifted):
+            return False
+        memory.known_shifted = sorted({*memory.known_shifted, *misled})
+        memory.baseline, self._criteria = Baseline.blank(self.signature), None
+        memory.sudden, memory.since_start = None, 0
+        memory.keep_last(0)
+        return True
 
     def _learn(self, rows: Rows, evidence: Evidence) -> None:
         memory, span = self.memory, slice(self.memory.studied, self.memory.judged)
-        lessons.study(self.criteria, rows, evidence, span, self._bearings())
+        lessons.study(
+            self.criteria, rows, evidence, span, self.wrong.bearings(memory, self._grid())
+        )
         memory.since_start += span.stop - span.start
-        anchoring.end_probation(self.criteria, memory, self.wrong)
+        anchoring.end_probation(self.criteria, memory, self.wrong.marked)
         self._criteria = None
-        sound = ~self.wrong & self.signature.has_angle(np.isfinite(memory.baseline.anchor))
+        sound = ~self.wrong.marked & self.signature.has_angle(np.isfinite(memory.baseline.anchor))
         now_ns = int(rows.last_ns[span.stop - 1])
         lessons.learn_levels(self.criteria, now_ns, sound, limited=not self.known_clean)
         memory.keep_last(int(SPANS.max()))

@@ -9,11 +9,11 @@ import numpy as np
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints
 from truephase.measurements.phases import MeanPhase, Phases
 from truephase.tracking import cycles
-from truephase.tracking.corrections import Shift
-from truephase.tracking.cycles import RIGHT, Line, Run
-from truephase.tracking.dating import Change, Grid, date_change
-from truephase.tracking.following import Follower, Sample, is_shift
+from truephase.tracking.cycles import Line, Run
+from truephase.tracking.dating import Grid
+from truephase.tracking.following import Follower, Sample
 from truephase.tracking.memory import Memory
+from truephase.tracking.timeline import Timeline, is_right
 
 KEPT_ROWS = 200  # Those that a count may use: over the two minutes in which it is due.
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
@@ -27,11 +27,6 @@ _LARGEST_LOAD_STEP_RAD = 0.04  # Capacitors and load steps turn a PMU by less.
 _LONGEST_ROW_S = 5.0  # Between sparser frames the grid's phase cannot be interpolated.
 
 
-def _is_right(line: Line | None, sample: Sample) -> bool:
-    """After a shift, what is left within the standard's limit is taken for the level's error."""
-    return line is not None and abs(line.at(sample.middle_ns)) < _LEAST_CHANGE_RAD
-
-
 class CycleCounter:
     """The count itself is the follower's `line`, which outlives a restart."""
 
@@ -41,15 +36,8 @@ class CycleCounter:
         self._rows: deque[tuple[Sample, Floats]] = deque(maxlen=KEPT_ROWS)
         self._count, self._due, self._doubted_until = 0, cycles.LEAST_ROWS + 2, 0
         self._other: int | None = None
-        self._tries = 0
-        self._rough: Line | None = None
-        self._lost = RIGHT, memory.shifted_until_ns.get(pmu, 0)
-        """The clock's last known error, and since when it had been so."""
-        self._since_ns = follower.episode.start_ns
-        """When the present one began."""
-        self._shifted_until_ns = 0
-        self.shifts: list[Shift] = []
-        """Where the rows belong, until the caller takes them."""
+        self._tries = self._started_again_ns = 0
+        self.timeline = Timeline(pmu, follower, memory)
 
     def take(self, sample: Sample, loading: Floats, grid: Grid, limit: float) -> None:
         """Take a row that was judged, before the follower does."""
@@ -84,23 +72,17 @@ class CycleCounter:
     def hold(self, sample: Sample, grid: Grid) -> None:
         """Let the count stand for a row, which may be one that could not be judged."""
         if self.follower.is_shifted(sample):
-            self._note_shift(sample.first_ns, sample.last_ns, grid)
+            self.timeline.note(sample.first_ns, sample.last_ns, grid)
 
     def recall(self, rows: list[tuple[Sample, Floats]], grid: Grid, limit: float) -> bool:
         """Count over rows that were called clean; tell whether the clock was shifted in them."""
         self._rows.extend(rows)
         self._count, last = len(rows), rows[-1][0]
         self._try(grid, limit)
+        self.follower.episode.frames += sum(sample.frames for sample, _ in rows[:-1])
         if shifted := self.follower.is_shifted(last):
-            self.follower.episode.frames += sum(sample.frames for sample, _ in rows[:-1])
             self.follower.take_shifted(last)
-        return shifted
-
-    def _note_shift(self, first_ns: int, last_ns: int, grid: Grid) -> None:
-        line, self._shifted_until_ns = self.follower.line, last_ns
-        assert line is not None
-        late_s, drift = line.at(first_ns) / grid.speed, line.drift_rad_per_s / grid.speed
-        self.shifts.append(Shift(self.pmu, first_ns, last_ns, late_s, drift))
+        return shifted or self.follower.episode.from_the_start
 
     @property
     def is_counting(self) -> bool:
@@ -131,10 +113,9 @@ class CycleCounter:
         )
 
     def _start_again(self, sample: Sample, limit: float) -> None:
-        if self.follower.line is not None:
-            self._lost = self.follower.line, self._since_ns
-        self.follower.lose_count(sample, limit)
+        self.timeline.lose(sample, limit)
         self._rows.clear()
+        self._started_again_ns = sample.first_ns
         self._count, self._due, self._doubted_until = 0, cycles.LEAST_ROWS + 2, 0
 
     def _try(self, grid: Grid, limit: float) -> None:
@@ -157,8 +138,10 @@ class CycleCounter:
             return
         self._tries += 1
         if is_plain:
-            self._rough, follower.episode.rough_s = rough, rough.offset_rad / grid.speed
-        elif not rough.offset_rad and self._end_rough(grid, others[0], last, limit):
+            self._started_again_ns, late_s = 0, rough.offset_rad / grid.speed
+            if abs(late_s - follower.episode.rough_s) > cycles.COARSE_S:
+                follower.episode.rough_s = late_s
+        elif not rough.offset_rad and self._end_uncounted(grid, others[0], last, limit):
             return
         others = [pmu for pmu in others if pmu in grid.witnesses(self.pmu)][:_MOST_OTHERS]
         if self._tries % (_TRIES_A_CHOICE if self._tries < _PATIENT_TRIES else 16) != 1:
@@ -166,7 +149,7 @@ class CycleCounter:
         if found := {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}:
             self._other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self._other][0]) is not None:
-                self._gain(line, grid, self._other, last)
+                self.timeline.gain(line, self._rows[0][0].first_ns, grid, self._other, last)
 
     def _check(
         self, line: Line, run: Run, phase: MeanPhase, grid: Grid, other: int, limit: float
@@ -174,67 +157,31 @@ class CycleCounter:
         """Fit the line again, unless the last rows have left it or show another count."""
         follower, last = self.follower, self._rows[-1][0]
         counted = cycles.latest_count(run, phase, line)
-        deviation = run.clock_rad(phase, line) - run.speed * run.shift_s(line)
-        deviation = (np.abs(deviation) - limit * np.sqrt(run.variance))[np.isfinite(deviation)]
-        strayed = deviation.size > 3 and deviation[-3:].min() > _LEAST_CHANGE_RAD
-        if not (
-            strayed or (counted and abs(counted.offset_rad - line.at(counted.time_ns)) > np.pi)
-        ):
-            follower.line = cycles.fitted_line(run, phase, line) or line
-            return
-        right = follower.seems_right(last, limit) or _is_right(counted, last)
-        was_shifted = follower.is_shifted(last)
-        self._start_again(last, limit)
-        if right and was_shifted:
-            self._withdraw(self._dated(grid, other, (line, RIGHT), last), grid, last)
+        # Against a level that means nothing, a count may be half a cycle off.
+        left = counted and abs(counted.offset_rad - line.at(counted.time_ns)) > 1.5 * np.pi
+        if not follower.episode.from_the_start:
+            deviation = run.clock_rad(phase, line) - run.speed * run.shift_s(line)
+            deviation = (np.abs(deviation) - limit * np.sqrt(run.variance))[np.isfinite(deviation)]
+            left = left or (deviation.size > 3 and deviation[-3:].min() > _LEAST_CHANGE_RAD)
+            follower.line = line if left else cycles.fitted_line(run, phase, line) or line
+        if left:
+            right = follower.seems_right(last, limit) or is_right(counted, last)
+            was_shifted = follower.is_shifted(last)
+            self._start_again(last, limit)
+            if right and was_shifted:
+                self.timeline.end(line, grid, other, last)
 
-    def _gain(self, line: Line, grid: Grid, other: int, last: Sample) -> None:
-        """Take a new count, which holds for the rows in doubt and perhaps for some before."""
-        follower, (lost, lost_since_ns) = self.follower, self._lost
-        since_ns, was_shifted = self._rows[0][0].first_ns, is_shift(lost.at(last.last_ns))
-        back = was_shifted and _is_right(line, last)
-        if back and self._withdraw(self._dated(grid, other, (lost, RIGHT), last), grid, last):
-            return
-        if abs(line.at(since_ns) - lost.at(since_ns)) < _LEAST_CHANGE_RAD:
-            self._since_ns = lost_since_ns  # It was the feeder that jumped.
-            since_ns = min(since_ns, self._shifted_until_ns + 1) if was_shifted else since_ns
-        else:
-            if was_shifted or is_shift(line.at(since_ns)):
-                change = self._dated(grid, other, (lost, line), last)
-                # The cycles were counted over the rows since, so the change was not much later.
-                if change and change.earliest_ns <= self._rows[1][0].last_ns:
-                    since_ns = self._take_date(change)
-            self._since_ns = since_ns
-        follower.gain_count(line, since_ns, last)
-        if follower.is_shifted(last) or since_ns <= self._shifted_until_ns:
-            self._note_shift(since_ns, last.last_ns, grid)
-
-    def _end_rough(self, grid: Grid, other: int, last: Sample, limit: float) -> bool:
-        """End a shift that was never counted, now that the PMU keeps step again."""
-        if self._rough is None or last.offset_rad**2 > limit**2 * last.variance:
+    def _end_uncounted(self, grid: Grid, other: int, last: Sample, limit: float) -> bool:
+        """End a shift whose offsets cannot show its end, now that the PMU keeps step again."""
+        episode = self.follower.episode
+        late_s = episode.rough_s or episode.from_the_start * self.follower.shift_rad / grid.speed
+        small = episode.from_the_start or last.offset_rad**2 < limit**2 * last.variance
+        if abs(late_s) <= cycles.COARSE_S or not small:
             return False
-        if self._rough.time_ns < (jumped_ns := self._rows[0][0].first_ns):
-            return self._withdraw(Change(jumped_ns, jumped_ns, jumped_ns), grid, last)
-        return self._withdraw(self._dated(grid, other, (self._rough, RIGHT), last), grid, last)
-
-    def _withdraw(self, change: Change | None, grid: Grid, last: Sample) -> bool:
-        """End the episode where the clock came right, if that can be shown to have been."""
-        if change is None or change.latest_ns >= last.first_ns:
-            return False
-        since_ns = self._take_date(change)
-        self.shifts.append(Shift(self.pmu, since_ns, last.last_ns, 0.0, 0.0))
-        before_ns = grid.before(since_ns - 1).time_ns[-1:]
-        self.follower.end_at(int(before_ns[0]) if before_ns.size else since_ns, last)
-        return True
-
-    def _dated(
-        self, grid: Grid, other: int, lines: tuple[Line, Line], last: Sample
-    ) -> Change | None:
-        return date_change(grid, self.pmu, other, lines, (self._lost[1], last.last_ns))
-
-    def _take_date(self, change: Change) -> int:
-        self.shifts.append(Shift(self.pmu, change.earliest_ns, change.latest_ns - 1, math.nan, 0.0))
-        return change.likeliest_ns
+        if (jumped_ns := self._rows[0][0].first_ns) == self._started_again_ns:
+            self.timeline.end_at(jumped_ns, grid, last)
+            return True
+        return self.timeline.end(Line(0, late_s * grid.speed, 0.0), grid, other, last)
 
     def _run(self, phases: Phases, frequency_hz: float) -> Run | None:
         """Return the rows that are whole, if the grid's phase can be followed through them."""

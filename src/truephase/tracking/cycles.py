@@ -24,7 +24,7 @@ REACH_S = 70.0
 LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many again.
 LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 
-_COARSE_S = 0.25  # The grid's phase is smooth over this.
+COARSE_S = 0.25  # The grid's phase is smooth over this.
 _PLAIN_RATIO = 2.0  # Over 14 rows, chance moves a mean deviation by a fifth.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
@@ -100,7 +100,7 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
 
     Also tell whether it is plainly better than none, and more than flows could mimic.
     """
-    shifts_s = np.arange(-REACH_S, REACH_S + _COARSE_S, _COARSE_S)
+    shifts_s = np.arange(-REACH_S, REACH_S + COARSE_S, COARSE_S)
     advance = np.diff(run.own_rad - run.seen_by(other, shifts_s[:, None]), axis=1)
     known = np.isfinite(advance)
     count, advance = known.sum(axis=1), np.nan_to_num(advance)
@@ -110,7 +110,7 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
     if count[best] < LEAST_ROWS:
         return None, False
     plain = (
-        abs(shifts_s[best]) > _COARSE_S and _PLAIN_RATIO * spread[best] < spread[len(spread) // 2]
+        abs(shifts_s[best]) > COARSE_S and _PLAIN_RATIO * spread[best] < spread[len(spread) // 2]
     )
     drift = usual[best] / float(np.median(np.diff(run.middle_s)))
     middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())

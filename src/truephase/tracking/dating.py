@@ -15,6 +15,8 @@ from truephase.tracking.cycles import LEAST_SIGMA_RAD, REACH_S, Line
 
 KEPT_S = 2 * REACH_S + 130
 """How much of the grid's phase a count may look back over."""
+DATED_S = KEPT_S - REACH_S
+"""And so how far back a change can be dated."""
 
 _LAG_S = 1.0  # Between neighbouring frames, the grid's wander is lost in the noise.
 _PLAUSIBLE = 6.0  # In -2 ln likelihood: a frame that is a twentieth as likely as the best.
@@ -66,7 +68,7 @@ def date_change(
     The loads' steps have long tails, so the errors are taken to be Cauchy's.
     """
     origin_ns = span_ns[1]
-    phases, since_ns = grid.before(origin_ns), origin_ns - round((KEPT_S - REACH_S) * NS)
+    phases, since_ns = grid.before(origin_ns), origin_ns - round(DATED_S * NS)
     seen = np.isfinite(phases.angle_rad[:, pmu]) & (phases.time_ns >= max(span_ns[0], since_ns))
     time_ns, own_rad = phases.time_ns[seen], phases.angle_rad[seen, pmu]
     sound = MeanPhase(phases, other, origin_ns, grid.sound_since_ns[other])

@@ -79,6 +79,8 @@ class Episode:
     """Whether the PMU's values came from another time, so that they could not fit the others'."""
     rough_s: float = 0.0
     """How far off they plainly are, to a quarter of a second, while cycles are in doubt."""
+    from_the_start: bool = False
+    """Whether the shift was there when the level was learned, which then means nothing."""
     may_be_return: bool = False
 
     @staticmethod
@@ -125,11 +127,15 @@ class Episode:
         if (merit := abs(level_rad) - 3 * sigma_rad) > self.peak_merit:
             self.peak_rad, self.peak_merit = level_rad, merit
 
-    def recount(self, since_ns: int, until_ns: int, first_rad: float, last_rad: float) -> None:
-        """Replace what was seen since a time, which had the grid's wander in it, with a line."""
+    def begin_at(self, since_ns: int) -> None:
+        """Move the start back to this time, if it is later."""
         if (earlier_s := (self.start_ns - since_ns) / NS) > 0:
             self.start_ns, self.earliest_ns = since_ns, min(since_ns, self.earliest_ns)
             self.points = [[seconds + earlier_s, *rest] for seconds, *rest in self.points]
+
+    def recount(self, since_ns: int, until_ns: int, first_rad: float, last_rad: float) -> None:
+        """Replace what was seen since a time, which had the grid's wander in it, with a line."""
+        self.begin_at(since_ns)
         start_s, stop_s = ((time_ns - self.start_ns) / NS for time_ns in (since_ns, until_ns))
         weight = min((point[2] for point in self.points), default=1e6)
         self.points = [point for point in self.points if point[0] < start_s]
@@ -173,6 +179,8 @@ class Episode:
             parts.append(f"moved with {listed(self.companions)}")
         if self.together or self.in_doubt:
             parts.append(TOGETHER if self.together else IN_DOUBT)
+        if self.from_the_start:
+            parts.append("there from the start")
         if self.may_be_return:
             parts.append(RETURN)
         return shape, peak, parts

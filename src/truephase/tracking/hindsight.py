@@ -72,7 +72,7 @@ class Hindsight:
                 self._amend(offsets, last_ns, turned_rad[:, pmu], pmu)
             for doubt in self._doubts:
                 rows = (last_ns >= doubt.first_ns) & (offsets.time_ns <= doubt.last_ns)
-                offsets.total_rad[rows & (doubt.first_ns <= doubt.last_ns), doubt.pmu] = np.nan
+                offsets.total_rad[rows, doubt.pmu] = np.nan
             self._shifts = tuple(shift for shift in self._shifts if shift.last_ns > last_ns[-1])
             self._doubts = [doubt for doubt in self._doubts if doubt.last_ns > last_ns[-1]]
         return offsets

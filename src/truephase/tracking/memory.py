@@ -36,6 +36,8 @@ class Memory:
     """For each PMU, when the run began or its last episode ended."""
     shifted_until_ns: dict[int, int] = field(default_factory=dict)
     """By PMU, when its last episode of whole cycles ended."""
+    known_shifted: list[int] = field(default_factory=list)
+    """The PMUs whose levels were learned in the knowledge that their clocks were far off."""
     in_step: list[int] = field(default_factory=list)
     """The PMUs whose angles have been seen not to follow the frequency, as a slip's would."""
 

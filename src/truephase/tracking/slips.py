@@ -13,7 +13,7 @@ import numpy as np
 from truephase.arrays import NS, Bools, Floats, wrap
 from truephase.measurements.phases import MeanPhase
 from truephase.tracking.counting import KEPT_ROWS, CycleCounter
-from truephase.tracking.cycles import LEAST_ROWS, RIGHT, Line
+from truephase.tracking.cycles import COARSE_S, LEAST_ROWS, RIGHT, Line
 from truephase.tracking.dating import Grid, date_change
 from truephase.tracking.decisions import samples_of
 from truephase.tracking.episodes import Episode
@@ -74,10 +74,7 @@ def _suspect(
     origin_ns = int(rows.last_ns[-1])
     phases = grid.before(origin_ns).between(int(rows.first_ns[chosen[0]]) - NS, origin_ns)
     phase = MeanPhase(phases, pivot, origin_ns, grid.sound_since_ns[pivot])
-    first_s, last_s = (
-        (rows.first_ns[chosen] - origin_ns) / NS,
-        (rows.last_ns[chosen] - origin_ns) / NS,
-    )
+    first_s, last_s = (np.array([rows.first_ns, rows.last_ns])[:, chosen] - origin_ns) / NS
     cycle_s = 1 / grid.frequency_hz
     advance = phase.over(first_s, last_s) - phase.over(first_s - cycle_s, last_s - cycle_s)
     offset = np.where(evidence.weight[chosen] > 0.5, evidence.offset_rad[chosen], np.nan)
@@ -85,24 +82,32 @@ def _suspect(
     known = np.isfinite(moves + cycle)
     moves, cycle = np.where(known, moves, 0), np.where(known, cycle, 0)
 
-    # Either way, from each row on: how much nearer the moves are to a cycle's than to none.
-    signs = np.array([1, -1])[:, None, None]
-    gain = np.cumsum((np.abs(moves) - np.abs(moves - signs * cycle))[:, ::-1], axis=1)
-    score = gain / np.sqrt(np.cumsum(cycle[::-1] ** 2, axis=0) + 1e-30)
+    # Either way: how much nearer each move is to a cycle's than to none.
+    nearer = np.abs(moves) - np.abs(moves - np.array([1, -1])[:, None, None] * cycle)
+    until, score = _sign_test(nearer, cycle), _sign_test(nearer[:, ::-1], cycle[::-1])
     # Across a transmission grid angles swing with the frequency, and that is no slip.
-    steady = np.flatnonzero((score[:, -1] < -_IN_STEP_SIGMAS).all(axis=0)).tolist()
-    memory.in_step = sorted({*memory.in_step, *steady, *([pivot] if steady else [])})
+    steady = {pivot, *np.flatnonzero(until.max(axis=0).min(axis=0) < -_IN_STEP_SIGMAS).tolist()}
+    if len(steady) > 1:
+        memory.in_step = sorted({*memory.in_step, *steady})
     watched = np.isin(np.arange(moves.shape[1]), memory.in_step) & (pivot in memory.in_step)
-    watched &= np.isin(np.arange(moves.shape[1]), list(grid.sound_since_ns))
-    score = score * watched
+    # A PMU that never was in step may have been seconds off all along, which no flows mimic.
+    far = np.abs(moves).sum(axis=0) > COARSE_S * grid.frequency_hz * np.abs(cycle).sum(axis=0)
+    score = score * ((watched | far) & np.isin(np.arange(far.size), list(grid.sound_since_ns)))
     if score.max() < _SUSPECT_SIGMAS:
         return None
     sign, _, pmu = np.unravel_index(score.argmax(), score.shape)
-    count = int(gain[sign, :, pmu].argmax()) + 1
+    count = int(np.cumsum(nearer[sign, ::-1, pmu]).argmax()) + 1
     moves, cycle = moves[-count:], cycle[-count:]
     cycles = _slope(cycle[:, pmu], moves[:, pmu])
     alike = np.abs(moves - cycles * cycle).sum(axis=0) < np.abs(moves).sum(axis=0)
-    return _Suspicion(int(pmu), cycles, alike) if alike[pmu] else None
+    if not alike[pmu] or not (watched[pmu] or abs(cycles) > COARSE_S * grid.frequency_hz):
+        return None
+    return _Suspicion(int(pmu), cycles, alike)
+
+
+def _sign_test(nearer: Floats, cycle: Floats) -> Floats:
+    """Return the sum up to each row, in sigmas: whatever the noise, no term exceeds its cycle."""
+    return np.asarray(np.cumsum(nearer, axis=1) / np.sqrt(np.cumsum(cycle**2, axis=0) + 1e-30))
 
 
 def _slope(cycle: Floats, moves: Floats) -> int:

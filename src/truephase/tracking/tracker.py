@@ -203,7 +203,7 @@ class Tracker:
         windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
         verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
         turned = decisions.applied_rad.any(axis=1)
-        shifts, self.clocks.shifts = self.clocks.shifts, []
+        shifts, self.clocks.wrong.shifts = self.clocks.wrong.shifts, []
         doubts = [shift for shift in shifts if math.isnan(shift.late_s)]
         corrections = Corrections(
             windows.first_ns[turned],
@@ -223,7 +223,8 @@ class Tracker:
         """Return the episodes that have not ended. If `final`, those in a lull are over."""
         pairs = [(episode, 0) for episode in self._runs.values()]
         pairs += [
-            (follower.episode, follower.lull_rows) for follower in self.clocks.followers.values()
+            (follower.episode, follower.lull_rows)
+            for follower in self.clocks.wrong.followers.values()
         ]
         pairs += [(finding.episode, finding.absent_rows) for finding in self.health.findings]
         return self._events(self._ended, ongoing=False) * final + [
@@ -235,12 +236,14 @@ class Tracker:
     @property
     def held_rad(self) -> Floats:
         """Each PMU's last offset in an open episode, or 0."""
-        return wrap(self.clocks.held_rad)
+        return wrap(self.clocks.wrong.held_rad)
 
     def save_episodes(self) -> bytes:
         """Return the open episodes as JSON. It is small enough to store with every window."""
         names = self.site.channel_names
-        followers = {follower.episode.pmu: follower for follower in self.clocks.followers.values()}
+        followers = {
+            follower.episode.pmu: follower for follower in self.clocks.wrong.followers.values()
+        }
         return OpenEpisodes(names, followers, self._runs, self.health).as_json()
 
     def save_learning(self) -> bytes:
@@ -253,7 +256,7 @@ class Tracker:
         """Carry on from what was saved. Return whether the learning suits the site as it is now."""
         saved = _EPISODES.validate_json(episodes)[0]
         names, channels = self.site.pmu_names, self.site.channel_names
-        self.clocks.followers = {
+        self.clocks.wrong.followers = {
             names.index(n): follower for n, follower in saved.followers.items() if n in names
         }
         self._runs = {n: episode for n, episode in saved.runs.items() if n in names}
@@ -275,7 +278,10 @@ class Tracker:
             clock.shifted
             and clock.start_ns - NS <= episode.start_ns <= episode.end_ns <= clock.end_ns + _ECHO_NS
             and (episode.pmu in (clock.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
-            for clock in (*self._shifted, *(f.episode for f in self.clocks.followers.values()))
+            for clock in (
+                *self._shifted,
+                *(f.episode for f in self.clocks.wrong.followers.values()),
+            )
         )
 
     def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
