@@ -201,3 +201,10 @@ def test_no_value_is_made_up_between_the_two_frames_of_a_step():
     repaired = retiming.phasors(volts(seconds + late_s))
     assert np.flatnonzero(np.isnan(repaired)).tolist() == [0, 1, 50]
     assert np.nanmax(np.abs(repaired - volts(seconds))) < 1e-4
+
+
+def test_a_clock_that_comes_right_just_after_a_tap_is_not_turned_again():
+    found = stepped("ieee123", 361, "P25", 0.339579, 150.195, end_s=280.565, seconds=400.37)
+    [event] = found.events
+    assert found.since_start(event.end_ns) == pytest.approx(280.5) and not event.ongoing
+    assert np.abs(found.block.offsets.offset_rad[290:, 3]).max() < 2e-3

@@ -148,14 +148,17 @@ def settle_break(
         baseline.scatter, baseline.set_aside = baseline.set_aside, None
         memory.sudden, memory.studied = None, memory.judged
         return
-    seen = evidence.value_rad[ROW, after - evidence.first]
+    cells = ROW, after - evidence.first
+    seen, suspended = evidence.value_rad[cells], rows.suspended[after]
     held_rad = np.where(_keeps_moving(criteria, seen), np.nan, held_rad)
-    held = np.where(wrong & rows.suspended[after], held_rad, sudden.offset_rad)
-    held = np.where(np.isnan(held), seen, held)
+    held = np.where(wrong & suspended, held_rad, sudden.offset_rad)
+    # A clock may itself have stepped among these rows. Those from before that say nothing.
+    passed = suspended & (wrap(seen - seen[-1]) ** 2 > criteria.limit**2 * evidence.variance[cells])
+    held = np.where(np.isnan(held), seen, np.where(passed, np.nan, held))
     by_model = wrap(evidence.modelled_rad[after] - baseline.anchor_rotation_rad)
     missed = lessons.weighted_mean(wrap(by_model - held), np.isfinite(by_model - held))
     noise = criteria.likeliest[ROW]
-    slow = np.maximum(rows.slow_variance[after], evidence.unlearned[ROW, after - evidence.first])
+    slow = np.maximum(rows.slow_variance[after], evidence.unlearned[cells])
     # With noisy PMUs the model carries a level across better than a few rows do, if it agrees.
     modelled = (
         np.isfinite(by_model).all(axis=0)
