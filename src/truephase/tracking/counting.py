@@ -13,11 +13,12 @@ from truephase.tracking.cycles import Line, Run
 from truephase.tracking.dating import Grid
 from truephase.tracking.following import Follower, Sample
 from truephase.tracking.memory import Memory
-from truephase.tracking.timeline import Timeline, is_right
+from truephase.tracking.timeline import STRAY_SIGMAS, Timeline, is_right
 
 KEPT_ROWS = 200  # Those that a count may use: over the two minutes in which it is due.
 _TRY_EVERY_ROWS = (4, 16)  # While in doubt, at first; and once counted.
 _USUAL_WAIT_ROWS = 48  # Twice the median wait in benchmarks/cycles.py.
+_LONG_WAIT_ROWS = 96  # Nearly all counts there have come by then.
 _PATIENT_TRIES = 24  # Two minutes' worth. What is not counted by then seldom is, so tries thin out.
 _TRIES_A_CHOICE = 4  # The PMU that suits best seldom changes, so all are tried only this often.
 _MOST_OTHERS = 6  # PMUs to compare with. Each costs a search, and near ones serve alike.
@@ -37,6 +38,8 @@ class CycleCounter:
         self._count, self._due, self._doubted_until = 0, cycles.LEAST_ROWS + 2, 0
         self._other: int | None = None
         self._tries = self._started_again_ns = 0
+        self._variance = math.inf
+        """Of the rows that the line rests on."""
         self.timeline = Timeline(pmu, follower, memory)
 
     def take(self, sample: Sample, loading: Floats, grid: Grid, limit: float) -> None:
@@ -87,7 +90,7 @@ class CycleCounter:
     @property
     def is_counting(self) -> bool:
         """Whether the offsets may hold grid wander, for want of a count that is due."""
-        soon = self._count < _USUAL_WAIT_ROWS or bool(self.follower.episode.rough_s)
+        soon = self._count < _LONG_WAIT_ROWS or bool(self.follower.episode.rough_s)
         return self.follower.line is None and soon
 
     def total_rad(self, sample: Sample, limit: float) -> float:
@@ -149,6 +152,7 @@ class CycleCounter:
         if found := {pmu: cycles.counted_line(run, phase_of(pmu), rough) for pmu in others}:
             self._other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self._other][0]) is not None:
+                self._variance = float(np.median(run.variance))
                 self.timeline.gain(line, self._rows[0][0].first_ns, grid, self._other, last)
 
     def _check(
@@ -163,13 +167,23 @@ class CycleCounter:
             deviation = run.clock_rad(phase, line) - run.speed * run.shift_s(line)
             deviation = (np.abs(deviation) - limit * np.sqrt(run.variance))[np.isfinite(deviation)]
             left = left or (deviation.size > 3 and deviation[-3:].min() > _LEAST_CHANGE_RAD)
-            follower.line = line if left else cycles.fitted_line(run, phase, line) or line
+            if not left:
+                self._refit(line, run, phase)
         if left:
             right = follower.seems_right(last, limit) or is_right(counted, last)
             was_shifted = follower.is_shifted(last)
             self._start_again(last, limit)
             if right and was_shifted:
                 self.timeline.end(line, grid, other, last)
+
+    def _refit(self, line: Line, run: Run, phase: MeanPhase) -> None:
+        """Follow the clock, but not the errors of rows that are far less sure than earlier ones."""
+        if (fitted := cycles.fitted_line(run, phase, line)) is not None:
+            variance = float(np.median(run.variance[-cycles.LEAST_ROWS :]))
+            moved = (fitted.offset_rad - line.at(fitted.time_ns)) ** 2 > STRAY_SIGMAS**2 * variance
+            if moved or line.drift_rad_per_s or variance < 4 * self._variance:
+                self.follower.line = fitted
+                self._variance = variance if moved else min(variance, self._variance)
 
     def _end_uncounted(self, grid: Grid, other: int, last: Sample, limit: float) -> bool:
         """End a shift whose offsets cannot show its end, now that the PMU keeps step again."""

@@ -10,7 +10,8 @@ from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Complexes, Floats, I
 from truephase.tracking.corrections import Shift, lateness_s
 
 _NEIGHBOURS = 2.5  # In frame periods: one lost frame is bridged, and no more.
-_LARGEST_STEP = 0.7 * STANDARD_LIMIT_RAD  # The rest of the limit is for the offset's own error.
+_LARGEST_STEP = STANDARD_LIMIT_RAD / 2  # The rest of the limit is for the offset's own error.
+_SAME_INSTANT_S = 5e-5  # Twice the standard's limit, so that a shift's own error is within it.
 _STEP_RATIO = 5.0  # Over the four changes around it. Noise passes that in 1 frame of 10,000.
 
 
@@ -86,7 +87,7 @@ class Retiming:
             return np.full(len(time_s), np.nan)
         after = np.searchsorted(true_s, time_s)
         before_s, after_s = np.append(-np.inf, true_s)[after], np.append(true_s, np.inf)[after]
-        on_a_frame = np.minimum(time_s - before_s, after_s - time_s) < self._period_s / 100
+        on_a_frame = np.minimum(time_s - before_s, after_s - time_s) < _SAME_INSTANT_S
         bridged = (after_s - before_s < _NEIGHBOURS * self._period_s) & ~np.isin(after, steps)
         return np.where(on_a_frame | bridged, np.interp(time_s, true_s, values), np.nan)
 

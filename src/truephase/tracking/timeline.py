@@ -9,13 +9,18 @@ from truephase.tracking.dating import DATED_S, Change, Grid, date_change
 from truephase.tracking.following import Follower, Sample, is_shift
 from truephase.tracking.memory import Memory
 
+STRAY_SIGMAS = 3.0  # Of one row, since the errors of a level do not average away.
 _SLACK_NS = 2 * NS  # A change is dated by frames a second apart, and needs some either side.
 _WHOLE_SECOND_CYCLES = 0.6  # A count from a level that means nothing is right to half a cycle.
 
 
 def is_right(line: Line | None, sample: Sample) -> bool:
-    """After a shift, what is left within the standard's limit is taken for the level's error."""
-    return line is not None and abs(line.at(sample.middle_ns)) < STANDARD_LIMIT_RAD
+    """After a shift, what is left within the standard's limit is taken for the level's error.
+
+    So is what the level may have strayed by, while the shift hid it.
+    """
+    reach_rad = STANDARD_LIMIT_RAD + STRAY_SIGMAS * math.sqrt(sample.variance)
+    return line is not None and abs(line.at(sample.middle_ns)) < reach_rad
 
 
 class Timeline:
