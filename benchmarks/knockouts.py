@@ -39,6 +39,10 @@ KNOCKOUTS = {  # The file, a line's start, what it becomes, and words in the tes
     "young weights": ("tracking/evidence.py", "_YOUNG_EXCESS, _YOUNG_SAMPLES =", "0, 1", "young"),
     "probation": ("tracking/anchoring.py", "_BREAK_LEVERAGE =", "1e12", "capacitor or feeder_ch"),
     "long lulls": ("tracking/following.py", "_LULL_OTHERWISE =", "1", "sawtooth or glitches"),
+    "slips": ("tracking/slips.py", "_SUSPECT_SIGMAS =", "1e9", "wrong_count"),
+    "in step before a slip": ("tracking/slips.py", "_IN_STEP_SIGMAS =", "-1e9", "no_slip"),
+    "flows on a feeder": (TRACKER, "ON_A_FEEDER =", "UnmeasuredFlows(0, 0, 1, 0, 0)", "sunrise"),
+    "flows on a grid": (TRACKER, "TRANSMISSION_VOLTS =", "1e9", "transmission"),
     "own jumps": ("tracking/reference.py", "JUMP_MARGIN =", "1e9", "step_together"),
 }
 

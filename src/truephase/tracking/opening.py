@@ -18,6 +18,7 @@ LOOK_AHEAD = 4
 """The most rows that a decision waits for: two to bear it out, and two that may be lost."""
 
 LEAST_MEMORY = 8  # Rows. The level's noise is then a third of one row's.
+_USUAL_ROWS = 64  # Enough for a median of the jumps.
 _GROSS = 3.0  # A change of this many times the limit needs three frames, but not three rows.
 
 
@@ -67,7 +68,7 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
     starts = _likeliest_starts(evidence.plainest_rad - before, weight, earliest, row)
 
     began = int(starts[score[test].argmax()])
-    jumps = np.abs(rows.jump_rad[max(began - 64, 0) : began])
+    jumps = np.abs(rows.jump_rad[max(began - _USUAL_ROWS, 0) : began])
     seen = np.isfinite(jumps).any(axis=1).sum() > 2
     found = blame(
         np.nan_to_num(change),
@@ -81,7 +82,9 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
     if not found.by_own_jump:  # A small step may pass a test only some rows after it.
         away = np.abs(against(change, found.believed))
         sides = replace(found, moved=among & (2 * away > away[found.moved].max(initial=0)))
-        lately = slice(max(began - SPANS[2], run), row + 1)
+        # A trunk's load turns most PMUs at once, but seldom the trusted ones alone.
+        back = _USUAL_ROWS if criteria.trusted[found.believed].all() else SPANS[2]
+        lately = slice(max(began - back, run), row + 1)
         found = jumped_instead(criteria, rows, evidence, lately, sides, among) or found
     change, level, before = (against(v, found.believed) for v in (change, level, before))
     if (
@@ -122,7 +125,7 @@ def jumped_instead(
     A load may do that to one side too, but then the operating point explains it.
     """
     accused, others = found.moved, among & ~found.moved
-    usual = rows[max(span.start - 64, 0) : span.start].usual_jump_rad
+    usual = rows[max(span.stop - _USUAL_ROWS, 0) : span.stop].usual_jump_rad
     if not (accused.any() and others.any() and usual):
         return None
     jacobian = criteria.signature.rotation_jacobian
