@@ -112,8 +112,9 @@ def corrected(
 ) -> Frames:
     """Return `frames` with the spoofed PMUs' angles turned back.
 
-    Values measured half a cycle or more from their stamps go back to their true instants. They are
-    taken from `frames`, or from the longer run `around` them; NaN marks where there are none.
+    Values measured a quarter of a cycle or more from their stamps go back to their true instants.
+    They are taken from `frames`, or from the longer run `around` them; NaN marks where there
+    are none.
 
     Args:
         site: the site that the frames were read for.

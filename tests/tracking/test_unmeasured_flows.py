@@ -76,6 +76,7 @@ def test_a_second_that_cannot_be_counted_is_still_named():
     assert event.detail.startswith("shift of about 1 s") and not event.ongoing
     assert seconds_of(event) == pytest.approx((300.4, 500.4), abs=2)
     assert np.isnan(block.offsets.total_rad[305:500, 1]).all()
+    assert block.tracked.decisions.shifted[340:500, 1].all()  # The monitor then marks its frames.
 
 
 def test_a_step_that_undoes_a_slow_drift_says_that_it_may_be_the_return():

@@ -67,7 +67,7 @@ class Guidance:
             np.nan_to_num(decisions.sigma_rad[-1]),
             applied * spoofed,
             decisions.drift_rad_per_s[-1] * spoofed,
-            np.abs(decisions.total_rad[-1]) > np.pi,
+            decisions.shifted[-1],
             _LEAST_TRUST_S * max(spacing_s, 1),
         )
 

@@ -9,8 +9,9 @@ from truephase.tracking.drift import Drift
 from truephase.tracking.limits import Limits
 
 MODEL_ADDS = (
-    "Without a feeder model, a clock that was wrong from the first frame is taken as right. A "
-    "model would show that, name wiring faults and switching, and give every node's voltage."
+    "Without a feeder model, a clock that was slightly off from the first frame is taken as "
+    "right. A model would show that, name wiring faults and switching, and give every "
+    "node's voltage."
 )
 NO_CURRENTS = (
     "Without currents, a change of load or sun can pass for a small step or a slow drift, so the "

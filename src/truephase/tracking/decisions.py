@@ -30,6 +30,8 @@ class Decisions:
     drift_rad_per_s: Floats
     total_rad: Floats
     """The offset with its whole cycles; NaN while they are in doubt."""
+    shifted: Bools
+    """Whether the values are known to be another instant's, even if not of which."""
 
     def __len__(self) -> int:
         return len(self.offset_rad)
@@ -41,7 +43,8 @@ class Decisions:
     def joined(parts: list["Decisions"], pmus: int) -> "Decisions":
         nothing = Decisions(*np.zeros((len(Decisions.__annotations__), 0, pmus)))
         columns = zip(*(vars(part).values() for part in [nothing, *parts]), strict=True)
-        return Decisions(*map(np.concatenate, columns))
+        *numbers, shifted = map(np.concatenate, columns)
+        return Decisions(*[*numbers, shifted > 0])
 
 
 def decide(
@@ -70,7 +73,7 @@ def decide(
     sigma[np.isnan(offset)] = np.nan
     drift = rows.drift_rad_per_s[span]
     drift = drift - ((drift * members).sum(axis=1) / np.maximum(members.sum(axis=1), 1))[:, None]
-    applied, count = np.zeros(offset.shape), len(offset)
+    applied, shifted, count = np.zeros(offset.shape), np.zeros(offset.shape, bool), len(offset)
     total = np.where(verdict == Verdict.UNKNOWN, np.nan, offset)
     samples = {pmu: samples_of(criteria, rows, evidence, span, pmu, drift) for pmu in counters}
     loading = {pmu: criteria.signature.loading(values, pmu) for pmu in counters}
@@ -92,11 +95,14 @@ def decide(
                     verdict[cell] = Verdict.UNKNOWN
                 continue
             verdict[cell], applied[cell] = Verdict.SPOOFED, follower.applied_rad
+            shifted[cell] = follower.shift_rad or follower.episode.rough_s
             total[cell] = whole = counter.total_rad(sample, criteria.limit)
             offset[cell] = follower.applied_rad if math.isnan(whole) else whole
         if count == row + 1:
             break
-    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0), total)[:count]
+    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0), total, shifted)[
+        :count
+    ]
 
 
 def samples_of(

@@ -303,6 +303,7 @@ def _as_assessed(assessment: Assessment) -> Decisions:
         np.where(spoofed, assessment.offset_rad, 0),
         assessment.drift_rad_per_s * spoofed,
         np.where(spoofed, np.nan, assessment.offset_rad),
+        np.zeros_like(spoofed),
     )
 
 
