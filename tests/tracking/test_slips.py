@@ -101,3 +101,10 @@ def test_any_other_shift_from_the_first_frame_is_named_but_given_no_total(tmp_pa
     [event] = truephase.correct(tmp_path / "pmu.parquet", out=tmp_path / "out").events
     assert event.pmu == "S1" and event.detail.startswith("shift of about 2.35 s")
     assert np.isnan(column_of(tmp_path / "out/offsets.csv", "total_offset_us", 3)[:, 1]).all()
+
+
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_at_a_steady_frequency_noise_does_not_pass_for_a_shift(seed):
+    frames, _ = grid_frames(SITE, 130, {1: step(2e-4, 60, 120)}, rate=1, seed=seed, wander_hz=0)
+    [event] = judged(SITE, frames)[0]
+    assert event.detail.startswith("step of") and seconds_of(event) == (60, 119)

@@ -139,12 +139,12 @@ class CycleCounter:
         rough, is_plain = cycles.rough_line(run, first)
         if rough is None:
             return
-        self._tries += 1
+        self._tries, late_s = self._tries + 1, rough.offset_rad / grid.speed
         if is_plain:
-            self._started_again_ns, late_s = 0, rough.offset_rad / grid.speed
+            self._started_again_ns = 0
             if abs(late_s - follower.episode.rough_s) > cycles.COARSE_S:
                 follower.episode.rough_s = late_s
-        elif not rough.offset_rad and self._end_uncounted(grid, others[0], last, limit):
+        elif self._end_uncounted(late_s, grid, others[0], last, limit):
             return
         others = [pmu for pmu in others if pmu in grid.witnesses(self.pmu)][:_MOST_OTHERS]
         if self._tries % (_TRIES_A_CHOICE if self._tries < _PATIENT_TRIES else 16) != 1:
@@ -185,12 +185,17 @@ class CycleCounter:
                 self.follower.line = fitted
                 self._variance = variance if moved else min(variance, self._variance)
 
-    def _end_uncounted(self, grid: Grid, other: int, last: Sample, limit: float) -> bool:
-        """End a shift whose offsets cannot show its end, now that the PMU keeps step again."""
+    def _end_uncounted(
+        self, now_s: float, grid: Grid, other: int, last: Sample, limit: float
+    ) -> bool:
+        """End a shift whose offsets cannot show its end, if the PMU keeps step again.
+
+        `now_s` is the rough shift of the last rows.
+        """
         episode = self.follower.episode
         late_s = episode.rough_s or episode.from_the_start * self.follower.shift_rad / grid.speed
         small = episode.from_the_start or last.offset_rad**2 < limit**2 * last.variance
-        if abs(late_s) <= cycles.COARSE_S or not small:
+        if abs(late_s) <= max(cycles.COARSE_S, 2 * abs(now_s)) or not small:
             return False
         if (jumped_ns := self._rows[0][0].first_ns) == self._started_again_ns:
             self.timeline.end_at(jumped_ns, grid, last)

@@ -25,7 +25,7 @@ LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many
 LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 
 COARSE_S = 0.25  # The grid's phase is smooth over this.
-_PLAIN_RATIO = 2.0  # Over 14 rows, chance moves a mean deviation by a fifth.
+_PLAIN_RATIO = 3.0  # Over 24 rows, noise falls that far at one of the shifts in 1 try of 10,000.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
@@ -109,9 +109,9 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
     best = int(np.where(count >= LEAST_ROWS, spread, np.inf).argmin())
     if count[best] < LEAST_ROWS:
         return None, False
-    plain = (
-        abs(shifts_s[best]) > COARSE_S and _PLAIN_RATIO * spread[best] < spread[len(spread) // 2]
-    )
+    usual_spread, at_none = np.median(spread[count >= LEAST_ROWS]), spread[len(spread) // 2]
+    plain = count[best] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * spread[best] < usual_spread
+    plain &= abs(shifts_s[best]) > COARSE_S and 2 * spread[best] < at_none
     drift = usual[best] / float(np.median(np.diff(run.middle_s)))
     middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())
     return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift)), bool(plain)

@@ -230,7 +230,12 @@ class Follower:
             reach = limit**2 * variance * (1 if self.lull_rows else 1 / 4)
             back = self.level_rad**2 < min(reach, self.episode.peak_rad**2 / 4)
             self.was_steady &= not back
-        if back and self.episode.frames and not self.episode.from_the_start:
+        # Values from another instant can be at the right angle, and the count must end those.
+        if (
+            back
+            and self.episode.frames
+            and not (self.episode.from_the_start or self.episode.rough_s)
+        ):
             self.lull_rows += 1
             return False
         self.has_resumed |= self.lull_rows > 0 and stepped
