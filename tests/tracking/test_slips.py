@@ -108,3 +108,13 @@ def test_at_a_steady_frequency_noise_does_not_pass_for_a_shift(seed):
     frames, _ = grid_frames(SITE, 130, {1: step(2e-4, 60, 120)}, rate=1, seed=seed, wander_hz=0)
     [event] = judged(SITE, frames)[0]
     assert event.detail.startswith("step of") and seconds_of(event) == (60, 119)
+
+
+def test_a_slip_is_followed_through_a_restart():
+    frames, _ = grid_frames(SITE, 400, {2: step(2 / 60, 100.42, 300.42)}, rate=10, seed=5)
+    before, after = truephase.Engine(SITE), truephase.Engine(SITE)
+    before.feed(frames[:2200], last=True)
+    assert after.tracker.restore(before.tracker.save_episodes(), before.tracker.save_learning())
+    [event] = after.feed(frames[2200:], last=True).events
+    assert event.id == before.open_events()[0].id and not after.open_events()
+    assert seconds_of(event) == pytest.approx((100.42, 300.42), abs=1)
