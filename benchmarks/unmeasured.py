@@ -34,14 +34,17 @@ def one_day(job) -> list[list[float]]:
     scenario, channels = days.day(site, seed, attacks=attacks), site.channels
     frames = record(site, scenario).run.frames
     volts = truephase.Frames(frames.time_ns, np.where(channels.is_voltage, frames.phasors, np.nan))
-    turned = volts.phasors * np.exp([2j * np.pi / 3 * "ABC".index(n[1]) for n in channels.labels])
-    owned = (channels.membership * channels.is_voltage[:, None]).T > 0
-    sequence = np.stack([turned[:, own].mean(axis=1) for own in owned], axis=1)
+    turned = frames.phasors * np.exp([2j * np.pi / 3 * "ABC".index(n[1]) for n in channels.labels])
+    count = len(site.pmu_names)
+    groups = [channels.of(pmu, voltage=kind) for pmu in range(count) for kind in (True, False)]
+    sequences = np.stack([turned[:, group].mean(axis=1) for group in groups], axis=1)
+    both = [{"name": n, "channels": {c: f"{n}.{c}" for c in ("VA", "IA")}} for n in site.pmu_names]
     found, pmus = [], days.attacked_pmus(site, seed)
     for way, given in (
         (site, volts),
         (days.without_model(site), volts),
-        (bare_site(len(owned)), truephase.Frames(frames.time_ns, sequence)),
+        (bare_site(count), truephase.Frames(frames.time_ns, sequences[:, ::2])),
+        (truephase.load_site({"pmu": both}), truephase.Frames(frames.time_ns, sequences)),
     ):
         block, events = judged(way, given)
         hits = [
@@ -68,7 +71,7 @@ def feeders() -> None:
             np.array(list(pool.map(one_day, [(f, s, attacks) for f in available() for s in seeds])))
             for attacks, seeds in ((True, range(3, 6)), (False, range(104, 108)))
         )
-    for k, way in enumerate(("voltages, model", "voltages, no model", "positive sequence")):
+    for k, way in enumerate(("voltages, model", "voltages, no model", "V1", "V1 and I1")):
         steps, ramps, longs, others = attacked[:, k, :4].sum(axis=0).astype(int)
         print(
             f"  {way}: of {len(attacked)} each, {steps} steps, {ramps} ramps and {longs} long "

@@ -53,6 +53,14 @@ def test_check_gives_wider_limits_without_currents():
     assert blind.lasting_us > 2 * seeing.lasting_us and blind.drift_us > 2 * seeing.drift_us
 
 
+def test_one_current_for_each_pmu_gives_limits_between_three_and_none():
+    def least_us(*labels):
+        pmus = [{"name": n, "channels": {c: f"{n}.{c}" for c in ("VA", *labels)}} for n in "XYZ"]
+        return truephase.check_site(truephase.load_site({"pmu": pmus}))[0].drift_us
+
+    assert least_us("VB", "IA", "IB") < least_us("IA") < least_us()
+
+
 @pytest.mark.parametrize("seed", [2, 6, 8])
 def test_dispatch_and_swings_on_a_transmission_grid_are_no_clock(seed):
     frames, _ = grid_frames(GRID, 1200, seed=seed, **WIDE | {"droop_rad_per_hz": 1})

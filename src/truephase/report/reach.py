@@ -14,7 +14,7 @@ MODEL_ADDS = (
     "node's voltage."
 )
 NO_CURRENTS = (
-    "Without currents, a change of load or sun can pass for a small step or a slow drift, so the "
+    "Without each phase's current, load or sun can pass for a small step or a slow drift, so the "
     "limits are wider. Currents on the main line would narrow them."
 )
 WIDE_AREA = (

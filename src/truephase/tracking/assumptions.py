@@ -42,6 +42,9 @@ ON_A_FEEDER = UnmeasuredFlows(3e-3, 0.25, 4 * 3600.0, 6e-4, 0.25)
 on which clouds turn a lateral by up to 3.6 mrad at once, with its magnitude nearly still. A share
 of 0.1 raised false events on two of those days."""
 
+ONE_CURRENT_SHARE = 0.5
+"""Of that, where no PMU has more than one current. A positive sequence hides each phase's flow."""
+
 WIDE_AREA = UnmeasuredFlows(0.2, 0.0, 1800.0, 2e-3, 5.0)
 """Dispatch turns far buses by tens of degrees over a day, and by 0.1 mrad a second as plants ramp.
 Lines have several times more reactance than resistance, so a trip moves angles that much further

@@ -16,6 +16,16 @@ from truephase.tracking.assumptions import UnmeasuredFlows
 from truephase.tracking.signature import Signature
 
 
+def _blindness(currents: Floats) -> Floats:
+    """Return how much of the flows each PMU misses, from 0 to 1, given its count of currents."""
+    lends = np.isfinite(currents)
+    if not lends.any():
+        return np.zeros_like(currents)
+    by_phase = currents[lends].max() > 1
+    blind = np.where(currents > 0, 0.0 if by_phase else assumptions.ONE_CURRENT_SHARE, 1.0)
+    return np.where(lends, blind, blind[lends].mean())  # The others rely on those that lend.
+
+
 @dataclass(frozen=True, eq=False)
 class Drift:
     """Standard deviations, by PMU."""
@@ -41,7 +51,7 @@ class Drift:
             stated = "wide-area"
         share = np.full_like(heat, stated != "measured")
         if stated is None:
-            blind = signature.without_currents(anchor)
+            blind = _blindness(signature.currents_seen(anchor))
             share = np.maximum(blind, blind[trusted].mean() if trusted.any() else blind.mean())
         flows = assumptions.WIDE_AREA if stated == "wide-area" else assumptions.ON_A_FEEDER
         return Drift(heat, share * np.hypot(flows.rad, flows.share * angle_rad), flows, share)

@@ -83,14 +83,11 @@ class Signature:
         own = squares @ owner / np.maximum(owner.sum(axis=0), 1)
         return np.asarray(own + squares.mean(axis=-1, keepdims=True))
 
-    def without_currents(self, values: Floats) -> Floats:
-        """Return 1 for each PMU that has no current in one row, and 0 for the others.
-
-        One that lends the weights no variables relies on those that do, and gets their mean.
-        """
-        lends, blind = self.volts(values) > 0, np.ones(self.rotation_jacobian.shape[1])
-        blind[self.pmu[self.currents][np.isfinite(values[self.currents])]] = 0
-        return np.where(lends, blind, blind[lends].mean() if lends.any() else 0.0)
+    def currents_seen(self, values: Floats) -> Floats:
+        """Return how many currents each PMU has in one row; NaN if it lends no variables."""
+        pmus = self.pmu[self.currents][np.isfinite(values[self.currents])]
+        count = np.bincount(pmus, minlength=self.rotation_jacobian.shape[1]) / 2
+        return np.where(self.volts(values) > 0, count, np.nan)
 
     def operating_point_of(self, pmus: list[int]) -> Bools:
         """Mark all of these PMUs' variables but the angles."""
