@@ -233,6 +233,7 @@ def _tracked(
         every = np.ones((1, len(site.channels)), bool)
         learned.anchor = clocks.signature.of(site.channels.modelled[None], every)[0]
         if fitted is not None:
+            learned.anchor_rotation_rad[:] = 0
             modelled = clocks.signature.of(fitted.windows.phasors, fitted.windows.counts > 0)[0]
             reference = believed_pmus(np.ones(noise.size, bool), site.channels.trusted)
             learned.angle_rad = clocks.signature.angles_apart(modelled, reference)

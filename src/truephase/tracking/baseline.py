@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, wrap
+from truephase.arrays import Bools, Floats, wrap
 from truephase.tracking.assumptions import (
     ANCHOR_MEMORY_S,
     LEAST_SIGMA_RAD,
     WEIGHTS_MEMORY_ROWS,
     WEIGHTS_MEMORY_S,
 )
-from truephase.tracking.drift import Drift
 from truephase.tracking.noise import LEVELS, SPANS, WHITE_SHARE, Noise
 from truephase.tracking.regression import Regression
 from truephase.tracking.signature import Signature
@@ -176,27 +175,25 @@ class Baseline:
         deviation: Floats,
         offset_rad: Floats,
         white: Floats,
-        drift: Drift,
+        drifted: Floats,
+        *,
+        keeps_up: bool,
     ) -> None:
         """Move the anchor towards a lesson that lies `deviation` from it, `offset_rad` unexplained.
 
         Each PMU's level is a Kalman filter: the less sure the anchor, the further it moves.
-        `white` is the variance of one row.
+        `white` is the variance of one row, and `drifted` that of each level since it was learned.
+        One that `keeps_up` follows its wander too, where others average it out.
         """
         clean = lesson.weight > 0
         self.anchor_rows += lesson.rows
         least = -np.expm1(-lesson.rows * self.spacing_s / ANCHOR_MEMORY_S)
         least = min(least, lesson.rows / 128)  # Sparse rows must still be averaged.
         share = max(least, lesson.rows / self.anchor_rows)
-        age_s = np.abs(lesson.first_ns - self.anchor_ns) / NS
-        # On a feeder, a level that kept up with unmeasured flows would keep up with a ramp too.
-        drifted = drift.variance(age_s) if drift.is_wide else drift.heat_variance(age_s)
         doubt = self.anchor_doubt + drifted
         before = self.anchor_noise * white + doubt + self.anchor_unlearned
         fresh = 1 / np.maximum(lesson.weight, 1e-9)
-        wander = self.noise.mean_square[-2] * (
-            self.anchor_rows > SETTLING_ROWS and not drift.is_wide
-        )
+        wander = self.noise.mean_square[-2] * (self.anchor_rows > SETTLING_ROWS and not keeps_up)
         gain = np.maximum(before / (before + fresh * white + wander + 1e-30), least) * clean
         known = np.isfinite(self.anchor)
         self.anchor[known] += (

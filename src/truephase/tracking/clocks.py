@@ -106,9 +106,7 @@ class Clocks:
                 noise.bound(stated, wander, self.limit, baseline.spacing_s),
                 likeliest,
                 variance,
-                Drift.of(
-                    self.signature, baseline.anchor, baseline.angle_rad, self.trusted, self.flows
-                ),
+                Drift.of(self.signature, baseline, self.trusted, self.flows),
             )
         return self._criteria
 

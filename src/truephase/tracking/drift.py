@@ -13,6 +13,7 @@ from truephase.arrays import Bools, Floats
 from truephase.measurements.spec import Flows
 from truephase.tracking import assumptions
 from truephase.tracking.assumptions import UnmeasuredFlows
+from truephase.tracking.baseline import Baseline
 from truephase.tracking.signature import Signature
 
 
@@ -39,15 +40,13 @@ class Drift:
 
     @staticmethod
     def of(
-        signature: Signature,
-        anchor: Floats,
-        angle_rad: Floats,
-        trusted: Bools,
-        stated: Flows | None,
+        signature: Signature, baseline: Baseline, trusted: Bools, stated: Flows | None
     ) -> "Drift":
-        """`angle_rad` is each PMU's largest from the reference; `stated` is by the site file."""
+        """`stated` is by the site file."""
+        anchor, angle_rad = baseline.anchor, baseline.angle_rad
         heat = np.hypot(assumptions.DAILY_DRIFT_RAD, assumptions.DAILY_DRIFT_SHARE * angle_rad)
-        if stated is None and (signature.volts(anchor) > assumptions.TRANSMISSION_VOLTS).sum() > 1:
+        high = signature.volts(anchor) > assumptions.TRANSMISSION_VOLTS
+        if stated is None and high.sum() > 1 and not baseline.has_model:
             stated = "wide-area"
         share = np.full_like(heat, stated != "measured")
         if stated is None:
@@ -71,6 +70,10 @@ class Drift:
         daily = self.heat_rad * np.expm1(-age_s / assumptions.DAILY_DRIFT_S)
         seasons = -np.expm1(-age_s / assumptions.SEASONAL_DRIFT_S)
         return np.asarray(daily**2 + assumptions.SEASONAL_DRIFT_RAD**2 * seasons)
+
+    def followed_variance(self, age_s: Floats) -> Floats:
+        """Return the part that a level keeps up with. On a feeder, more would take in ramps too."""
+        return self.variance(age_s) if self.is_wide else self.heat_variance(age_s)
 
     def variance(self, age_s: Floats) -> Floats:
         return np.asarray(self.heat_variance(age_s) + self.flow_variance(age_s))

@@ -272,8 +272,15 @@ def learn_lesson(criteria: Criteria, lesson: Lesson) -> None:
     if members.any():
         offset = against(criteria.regression.gain @ deviation, members)
         white = criteria.likeliest[0] / WHITE_SHARE[0]
+        drift, age_s = criteria.drift, np.abs(lesson.first_ns - baseline.anchor_ns) / NS
         baseline.learn_level(
-            signature, lesson, cleaned(criteria, deviation, offset), offset, white, criteria.drift
+            signature,
+            lesson,
+            cleaned(criteria, deviation, offset),
+            offset,
+            white,
+            drift.followed_variance(age_s),
+            keeps_up=drift.is_wide,
         )
         apart = signature.angles_apart(baseline.anchor, members)
         baseline.angle_rad = np.maximum(baseline.angle_rad, apart)

@@ -5,7 +5,7 @@ import math
 from truephase.arrays import NS, STANDARD_LIMIT_RAD
 from truephase.tracking.corrections import Shift
 from truephase.tracking.cycles import RIGHT, Line
-from truephase.tracking.dating import DATED_S, Change, Grid, date_change
+from truephase.tracking.dating import DATED_S, KEPT_S, Change, Grid, date_change
 from truephase.tracking.following import Follower, Sample, is_shift
 from truephase.tracking.memory import Memory
 
@@ -36,7 +36,8 @@ class Timeline:
         """When the present one began."""
         self._noted_until_ns = 0
         vouched = memory.baseline.has_model or pmu in memory.in_step or follower.episode.by_own_jump
-        self._learned_ns = None if vouched else memory.baseline.origin_ns
+        early = follower.episode.found_ns < memory.baseline.origin_ns + KEPT_S * NS
+        self._learned_ns = memory.baseline.origin_ns if early and not vouched else None
         """When the PMU's level was learned, if nothing shows that its clock was right then."""
 
     def note(self, first_ns: int, last_ns: int, grid: Grid) -> None:
