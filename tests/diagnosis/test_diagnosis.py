@@ -152,11 +152,14 @@ def test_a_reported_switch_may_be_one_that_the_model_disables():
     assert np.abs(np.abs(found.block.states.volts[:, live] / true[:, live]) - 1).mean() < 0.004
 
 
-def test_when_all_move_together_the_trusted_clock_is_suspected():
-    found = run(
-        paper_site(exact=False),
-        seconds=6,
-        attacks=[{"pmu": "P800", "offset_rad": 0.1, "start_s": 2}],
-    )
+def test_a_trusted_clock_is_accused_by_its_own_jump_after_only_two_seconds():
+    attack = {"pmu": "P800", "offset_rad": 0.1, "start_s": 2}
+    [event] = run(paper_site(exact=False), seconds=6, attacks=[attack]).events
+    assert event.pmu == "P800"
+
+
+def test_when_all_move_together_with_no_jump_the_trusted_clock_is_suspected():
+    attack = {"pmu": "P800", "offset_rad": 0.1, "start_s": 0}
+    found = run(paper_site(exact=False), seconds=6, attacks=[attack])
     assert len(found.events) == 5
     assert all("the trusted clock may be the spoofed one" in event.detail for event in found.events)
