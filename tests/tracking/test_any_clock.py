@@ -208,3 +208,17 @@ def test_a_clock_that_comes_right_just_after_a_tap_is_not_turned_again():
     [event] = found.events
     assert found.since_start(event.end_ns) == pytest.approx(280.5) and not event.ongoing
     assert np.abs(found.block.offsets.offset_rad[290:, 3]).max() < 2e-3
+
+
+def test_a_step_stands_out_of_noise_a_quarter_its_size():
+    time_ns, frame = np.arange(100) * 10**8, np.arange(100)
+    amperes = np.where(frame < 50, 100, 101.2) - 0.14 * (-1.0) ** frame + 0j
+    retiming = Retiming.of([Shift(0, 0, time_ns[-1], 0.05, 0.0)], time_ns, time_ns, 60)
+    assert np.flatnonzero(np.isnan(retiming.phasors(amperes))).tolist() == [0, 50]
+
+
+def test_the_end_of_a_slip_is_dated_to_the_frame_by_a_small_jump():
+    late_s, end_s = -592 / 60, 280.6127
+    found = stepped("ieee34", 34, "P800", late_s, 150.2427, end_s=end_s, seconds=400.37, rate=30)
+    [event] = found.events
+    assert found.since_start(event.end_ns) == pytest.approx(280.6)

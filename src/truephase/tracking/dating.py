@@ -63,10 +63,7 @@ class Change:
 def date_change(
     grid: Grid, pmu: int, other: int, lines: tuple[Line, Line], span_ns: tuple[int, int]
 ) -> Change | None:
-    """Return when in this span the PMU passed from the first line to the second, going by `other`.
-
-    The loads' steps have long tails, so the errors are taken to be Cauchy's.
-    """
+    """Return when in this span the PMU passed from one line to the next, going by `other`."""
     origin_ns = span_ns[1]
     phases, since_ns = grid.before(origin_ns), origin_ns - round(DATED_S * NS)
     seen = np.isfinite(phases.angle_rad[:, pmu]) & (phases.time_ns >= max(span_ns[0], since_ns))
@@ -80,6 +77,22 @@ def date_change(
         return np.asarray(own_rad - sound.over(true_s, true_s) - clock_rad)
 
     before, after = map(apart, lines)
+    if (misfit := _misfit(before, after, lag)) is None:
+        return None
+    plausible, best = misfit < misfit.min() + _PLAUSIBLE, int(misfit.argmin())
+    # Neighbouring frames place a jump exactly, but further afield they take a load's for it.
+    if (closely := _misfit(before, after, 1)) is not None:
+        near = np.abs(np.arange(len(time_s)) - best) <= lag
+        best = int(np.where(near, misfit + closely, np.inf).argmin())
+        plausible[best] = True
+    return Change(int(time_ns[best]), *time_ns[plausible][[0, -1]].tolist())
+
+
+def _misfit(before: Floats, after: Floats, lag: int) -> Floats | None:
+    """Return -2 ln likelihood of a change at each frame, from the moves over `lag` frames.
+
+    The loads' steps have long tails, so the errors are taken to be Cauchy's.
+    """
     pairs = ((before, before), (after, before), (after, after))
     changes = np.array([wrap(later[lag:] - earlier[:-lag]) for later, earlier in pairs])
     least = np.fmin(np.abs(changes[0]), np.abs(changes[2]))
@@ -89,8 +102,6 @@ def date_change(
     # What the sound PMU did not see, or has yet to, is taken to fit as usual.
     costs = 2 * np.log1p(np.nan_to_num(changes / sigma, nan=1.0) ** 2) / lag
     old, across, new = np.pad(np.cumsum(costs, axis=1), ((0, 0), (1, 0)))
-    frame = np.arange(len(time_ns))
+    frame = np.arange(len(before))
     first, stop = np.maximum(frame - lag, 0), np.minimum(frame, changes.shape[1])
-    misfit = old[first] + across[stop] - across[first] - new[stop]
-    plausible = time_ns[misfit < misfit.min() + _PLAUSIBLE]
-    return Change(int(time_ns[misfit.argmin()]), int(plausible[0]), int(plausible[-1]))
+    return np.asarray(old[first] + across[stop] - across[first] - new[stop])

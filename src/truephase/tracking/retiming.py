@@ -12,7 +12,7 @@ from truephase.tracking.corrections import Shift, lateness_s
 _NEIGHBOURS = 2.5  # In frame periods: one lost frame is bridged, and no more.
 _LARGEST_STEP = STANDARD_LIMIT_RAD / 2  # The rest of the limit is for the offset's own error.
 _SAME_INSTANT_S = 5e-5  # Twice the standard's limit, so that a shift's own error is within it.
-_STEP_RATIO = 5.0  # Over the four changes around it. Noise passes that in 1 frame of 10,000.
+_STEP_RATIO = 3.0  # Over the four changes around it. Noise passes that in 1 frame of 700.
 
 
 def source_span(shifts: Sequence[Shift], time_ns: Ints) -> tuple[int, int] | None:
