@@ -6,6 +6,7 @@ import sys
 import pytest
 import typer.main
 from support import ROOT, command
+from typer.testing import CliRunner
 
 import truephase
 from truephase import paper
@@ -77,7 +78,7 @@ def test_every_site_and_scenario_key_is_in_the_reference():
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_commands_in_the_manual_run(page, tmp_path):
+def test_the_commands_in_the_manual_run(page, tmp_path, monkeypatch):
     """Blocks marked `sh` are run. Those that never end or need the user's files are `console`."""
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.S)
     lines = [
@@ -87,8 +88,10 @@ def test_the_commands_in_the_manual_run(page, tmp_path):
     ]
     commands = [line[1:] for line in lines if line and line[0] == "truephase"]
     assert commands
+    monkeypatch.chdir(tmp_path)
     for arguments in commands:
-        assert command(*arguments, cwd=tmp_path).stdout
+        done = CliRunner().invoke(app, arguments, catch_exceptions=False)
+        assert done.exit_code == 0 and done.stdout, arguments
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Complexes, Floats, Ints, unit
 from truephase.tracking.corrections import Shift, lateness_s
@@ -99,7 +99,7 @@ def _steps(time_s: Floats, size: Floats, angle_rad: Floats) -> Ints:
     elapsed_s = np.maximum(np.diff(time_s), 1e-9)
     growth, speed = np.diff(np.log(size + 1e-30)), np.diff(angle_rad) / elapsed_s
     # Off nominal frequency every angle turns, which interpolating follows.
-    turn = (speed - ndimage.median_filter(speed, 5, mode="mirror")) * elapsed_s
-    change = np.hypot(growth, turn)
-    around = ndimage.maximum_filter(change, footprint=[1, 1, 0, 1, 1], mode="constant")
+    usual = np.median(sliding_window_view(np.pad(speed, 2, mode="reflect"), 5), axis=1)
+    change = np.hypot(growth, (speed - usual) * elapsed_s)
+    around = sliding_window_view(np.pad(change, 2), 5)[:, [0, 1, 3, 4]].max(axis=1)
     return 1 + np.flatnonzero(change > np.maximum(_LARGEST_STEP, _STEP_RATIO * around))
