@@ -2,6 +2,10 @@
 
 import codecs
 import json
+import re
+
+# Bytes from 0xC0 up. Those below are signs, such as degrees and micro, which code pages share.
+_GUESSED_LETTER = re.compile("[\udcc0-\udcff]")
 
 
 def encoding_of(head: bytes) -> str:
@@ -20,6 +24,19 @@ def encoding_of(head: bytes) -> str:
 def decode(data: bytes) -> str:
     """Decode a whole file."""
     return data.decode(encoding_of(data), FALLBACK)
+
+
+def code_page_warning(name: object, data: bytes) -> str | None:
+    """Say where letters had to be guessed: nothing in a file tells one code page from another."""
+    if encoding_of(data) != "utf-8-sig" or data.isascii():
+        return None
+    for number, line in enumerate(data.splitlines(), 1):
+        if _GUESSED_LETTER.search(line.decode(errors="surrogateescape")):
+            return (
+                f"{name}, line {number}: not UTF-8, so it was read as cp1252 (Western European): "
+                f"{decode(line).strip()[:60]!r}. If that is wrong, save the file as UTF-8."
+            )
+    return None
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:

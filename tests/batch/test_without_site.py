@@ -159,3 +159,12 @@ def test_workers_need_no_site_file_and_a_run_saves_its_learning(stepped, tmp_pat
     assert truephase.correct(path, out=tmp_path / "c").events == ()
     started = truephase.correct(path, out=tmp_path / "d", calibration=tmp_path / "c.json")
     assert [event.pmu for event in started.events] == ["Mill-2"]
+
+
+@pytest.mark.parametrize(("encoding", "warned"), [("cp1251", True), ("utf-8", False)])
+def test_names_in_a_guessed_code_page_get_a_warning(stepped, tmp_path, encoding, warned):
+    names = {"\u0421\u0435\u0432\u0435\u0440": "P800", "Farm": "P854"}
+    path = write(tmp_path / "pmu.csv", stepped.time_ns[:50], sequence_columns(stepped[:50], names))
+    path.write_text(path.read_text(), encoding=encoding)
+    warnings = truephase.correct(path, out=tmp_path / "out").warnings
+    assert sum("line 1: not UTF-8" in warning for warning in warnings) == warned

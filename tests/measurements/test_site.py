@@ -25,10 +25,11 @@ def test_all_problems_are_listed_together_with_near_matches(tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
-def test_saved_forms_read_alike(tmp_path, encoding, newline):
+def test_saved_forms_read_alike(tmp_path, encoding, newline, caplog):
     text = "# Z\xfcrich\n" + site_text("ieee34")
     (tmp_path / "site.toml").write_text(text, encoding=encoding, newline=newline)
     assert truephase.load_site(tmp_path / "site.toml").spec == paper_site().spec
+    assert ("line 1: not UTF-8" in caplog.text) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(

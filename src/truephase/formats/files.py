@@ -10,7 +10,7 @@ from truephase.errors import InputError, suggestion
 from truephase.formats.c37.framing import Splitter
 from truephase.formats.foreign import foreign_file, foreign_protocol
 from truephase.formats.unpacking import Scratch, archive_members, head_of, is_archive, unpacked
-from truephase.text import decode
+from truephase.text import code_page_warning, decode
 
 FilePath = str | PathLike[str]
 
@@ -60,7 +60,7 @@ class InputFile:
 def open_inputs(path: FilePath, warnings: list[str]) -> list[InputFile]:
     """Recognise a file, or each member of a zip archive, by its content.
 
-    Members of no known kind are named in `warnings`.
+    Members of no known kind, and guessed code pages, are named in `warnings`.
     """
     path, scratch = Path(path), Scratch()
     try:
@@ -69,11 +69,11 @@ def open_inputs(path: FilePath, warnings: list[str]) -> list[InputFile]:
             problem = "a folder. Name the files in it." if path.is_dir() else f"no such file.{near}"
             raise InputError(f"{path}: {problem} Check the name.")
         if not is_archive(path):
-            return [_opened(path, path, scratch)]
+            return [_opened(path, path, scratch, warnings)]
         files, problems = [], []
         for name, place in archive_members(path, scratch):
             try:
-                files.append(_opened(path / name, place, scratch))
+                files.append(_opened(path / name, place, scratch, warnings))
             except InputError as error:
                 problems.append(error)
     except OSError as error:
@@ -94,12 +94,15 @@ def open_input(path: FilePath) -> InputFile:
     return first
 
 
-def _opened(path: Path, place: Path, scratch: Scratch) -> InputFile:
+def _opened(path: Path, place: Path, scratch: Scratch, warnings: list[str]) -> InputFile:
     content = unpacked(place, scratch, path)
     head = head_of(content)
     if not head.strip():
         raise InputError(f"{path}: the file is empty. Export it again.")
-    return InputFile(path, place, content, _format_of(path, place, head), scratch)
+    kind, whole_lines = _format_of(path, place, head), head.rpartition(b"\n")[0]
+    if kind is Format.TEXT and (warning := code_page_warning(path, whole_lines)):
+        warnings.append(warning)
+    return InputFile(path, place, content, kind, scratch)
 
 
 def _format_of(path: Path, place: Path, head: bytes) -> Format:

@@ -1,5 +1,6 @@
 """A site: a feeder, its PMUs and their accuracies."""
 
+import logging
 import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
@@ -27,7 +28,7 @@ from truephase.measurements.spec import (
     RecordingSpec,
     SiteSpec,
 )
-from truephase.text import decode
+from truephase.text import code_page_warning, decode
 
 MAX_SITE_BYTES = 64 << 20
 DEFAULT_FREQUENCY_HZ = 60.0
@@ -174,7 +175,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_SITE_BYTES:
             raise SiteError(path, ["too large. Is this the right file?"])
-        text = decode(path.read_bytes())
+        text = decode(data := path.read_bytes())
+        if warning := code_page_warning(path, data):
+            logging.getLogger("truephase").warning("%s", warning)
         return tomllib.loads("\n".join(text.replace("\xa0", " ").rstrip("\x1a").splitlines()))
     except OSError as error:
         raise SiteError(path, [f"{error.strerror}. Check the file's name."]) from error
