@@ -60,6 +60,13 @@ def test_a_drift_too_slow_for_any_test_is_learned_no_further_than_check_says():
     assert unseen_us < truephase.check_site(SITE, rate_hz=0.1)[3].drift_us < true_us.max()
 
 
+def test_the_delay_before_learning_brings_a_slow_ramp_out_sooner():
+    """Its gain is small: with no delay this one is flagged at 8.7 us, and not 7.4."""
+    attack = {"pmu": "P854", "ramp_us_per_s": 0.5 / 60, "start_s": 7200}
+    found = run(SITE, attacks=[attack], judged_as=without_model(SITE), seed=6, **HOURS)
+    assert found.verdicts("P854", 7200 + 8 * 120) == {"spoofed"}
+
+
 RAMPED = FLAWED | {"start": "2026-01-05T12:00:00Z", "rate": 2, "solve_every_s": 10, "seed": 1}
 
 
