@@ -168,3 +168,17 @@ def test_names_in_a_guessed_code_page_get_a_warning(stepped, tmp_path, encoding,
     path.write_text(path.read_text(), encoding=encoding)
     warnings = truephase.correct(path, out=tmp_path / "out").warnings
     assert sum("line 1: not UTF-8" in warning for warning in warnings) == warned
+
+
+@pytest.mark.parametrize(
+    ("frames", "scale", "detail", "remedy"),
+    [(1300, 0, "never live at the same", "truephase inspect"), (50, 1, "too few", "--window")],
+)
+def test_a_run_that_judges_nothing_says_why(stepped, tmp_path, frames, scale, detail, remedy):
+    columns = sequence_columns(stepped[:frames], {"Farm": "P854"})
+    columns |= sequence_columns(stepped[:frames], {"Mill": "P836"}, scale)
+    path = write(tmp_path / "pmu.csv", stepped.time_ns[:frames], columns)
+    result = truephase.correct(path, out=tmp_path / "out")
+    assert all(detail in outcome.detail for outcome in result.outcomes)
+    [note] = json.loads((tmp_path / "out/summary.json").read_text())["learning"]["notes"]
+    assert remedy in note

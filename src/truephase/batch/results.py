@@ -223,7 +223,9 @@ class Collector:
             return "all its values are lost, or flagged as bad"
         if has_data.sum() < 2:
             return "no other PMU has usable values"
-        return "no reference had values at its instants for long enough to learn from"
+        if np.isnan(self.digest.usual_sigma_rad[pmu]):
+            return "its voltages and a reference's were never live at the same instants"
+        return "it had too few windows to learn from"
 
     def _reach(self) -> Reach | None:
         if not self.engine.tracker.remembers:
@@ -231,7 +233,8 @@ class Collector:
         clocks, first_ns = self.engine.tracker.clocks, self.inputs.recording.first_ns
         limits = limits_of(clocks.criteria)
         if self._judged_ns is None:
-            return Reach(limits, None, None, clocks.criteria.drift)
+            compared = np.isfinite(self.digest.usual_sigma_rad).sum() > 1
+            return Reach(limits, None, None, clocks.criteria.drift, bool(compared))
         enough = 2 * np.median(limits.lasting_rad)
         settled_ns = next((t for t, least in clocks.progress if least <= enough), self._judged_ns)
         times_s = (self._judged_ns - first_ns) / NS, (settled_ns - first_ns) / NS

@@ -91,7 +91,7 @@ def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool
             why.setdefault(f" ({outcome.detail})" * bool(outcome.detail), []).append(outcome.pmu)
     reasons = f" Not judged: {'; '.join(listed(names) + text for text, names in why.items())}."
     if len(unknown) >= len(outcomes) - len(named(Verdict.TRUSTED)) and unknown:
-        return f"No clock can be judged: there is no usable data, or no reference.{reasons}"
+        return f"No clock can be judged: there is too little usable data, or no reference.{reasons}"
     events = [event for event in events if event.ongoing or not live]
     one, many = ("is", "are") if live else ("was", "were")
     parts = []

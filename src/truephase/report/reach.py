@@ -17,6 +17,14 @@ NO_CURRENTS = (
     "Without each phase's current, load or sun can pass for a small step or a slow drift, so the "
     "limits are wider. Currents on the main line would narrow them."
 )
+TOO_SHORT = (
+    "The recording was too short to learn from. Give at least 20 windows in a row: a longer "
+    "recording, or a shorter --window."
+)
+NOTHING_COMPARED = (
+    "No two PMUs had live voltages at the same instants. Run 'truephase inspect' to see which are "
+    "zero or lost."
+)
 WIDE_AREA = (
     "The PMUs were taken to be far apart on a transmission grid, where flows move the angles, so "
     "only steps and quick ramps show. If they are close together, set 'flows' in a site file."
@@ -32,10 +40,12 @@ class Reach:
     settled_s: float | None
     """Until the limits were within twice their last values."""
     drift: Drift
+    compared: bool = True
+    """Whether any two PMUs ever had voltages together."""
 
     def sentences(self, site: Site) -> list[str]:
         if self.first_verdict_s is None:
-            return ["The recording was too short to learn from. Give at least 20 windows."]
+            return [TOO_SHORT if self.compared else NOTHING_COMPARED]
         judged = ~site.channels.trusted | site.channels.trusted.all()
 
         def span(angle_rad: np.ndarray) -> str:
