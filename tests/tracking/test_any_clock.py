@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from grids import bare_site, grid_frames
 from support import changed, paper_site, run, untrusting, without_model
 
 import truephase
@@ -222,3 +223,21 @@ def test_the_end_of_a_slip_is_dated_to_the_frame_by_a_small_jump():
     found = stepped("ieee34", 34, "P800", late_s, 150.2427, end_s=end_s, seconds=400.37, rate=30)
     [event] = found.events
     assert found.since_start(event.end_ns) == pytest.approx(280.6)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_trusted_clocks_small_jump_is_told_from_a_loads_in_the_same_window(seed):
+    attack = {"pmu": "P800", "offset_s": 5e-6, "start_s": 200.5}
+    keys = SHORT | {"solve_every_s": 2, "seconds": 230, "seed": seed}
+    assert accused(run(SITE, attacks=[attack], **keys)) == ["P800"]
+
+
+def test_noise_in_a_trusted_clocks_sparse_frames_is_no_jump():
+    first, second = bare_site(2).spec.model_dump()["pmu"]
+    site = changed(bare_site(2), pmu=[first | {"trusted": True}, second], flows="measured")
+    late = {1: lambda time_s: 0.3e-6 * np.maximum(time_s - 500, 0)}
+    for seed in range(12):
+        frames, _ = grid_frames(site, 700, late, rate=1, seed=seed, wander_hz=0)
+        engine = truephase.Engine(site)
+        events = engine.feed(frames, last=True).events + engine.open_events(final=True)
+        assert [event.pmu for event in events] == ["S1"]

@@ -91,23 +91,25 @@ def _frozen(phasors: Complexes, channels: Channels) -> Bools:
 
 
 def own_jumps(time_ns: Ints, phasors: Complexes, channels: Channels) -> Floats:
-    """Return frames by PMUs: how far each PMU's angle jumped into the frame, against no other's.
+    """Return frames by PMUs: how far each PMU's angle jumped into the frame, against no other's."""
+    volts = phasors[:, channels.is_voltage]
+    product = volts[1:] * np.conj(volts[:-1])
+    product[np.isnan(product)] = 0
+    total = product @ channels.membership[channels.is_voltage].astype(product.dtype)
+    return jumps_in(time_ns, np.where(total == 0, np.float32(np.nan), np.angle(total)))
+
+
+def jumps_in(time_ns: Ints, advance_rad: Floats) -> Floats:
+    """Likewise, given the angle that each PMU advanced by from each frame to the next.
 
     The grid's phase runs on smoothly, so each advance is compared with the two before it, and the
     lesser difference is taken: one of them may have held a jump itself. NaN where it is not known.
     """
-    jumps = np.full((len(phasors), len(channels.pmu_names)), np.nan, np.float32)
-    if len(phasors) > FRAMES_BEFORE:
-        volts = phasors[:, channels.is_voltage]
-        product = volts[1:] * np.conj(volts[:-1])
-        product[np.isnan(product)] = 0
-        total = product @ channels.membership[channels.is_voltage].astype(product.dtype)
-        advance = np.where(total == 0, np.float32(np.nan), np.angle(total))
+    jumps = np.full((len(time_ns), advance_rad.shape[1]), np.nan, np.float32)
+    if len(time_ns) > FRAMES_BEFORE:
         step = np.diff(time_ns).astype(np.float32)[:, None]
-        speed = advance / step
-        near, far = (
-            advance[2:] - earlier_speed * step[2:] for earlier_speed in (speed[1:-1], speed[:-2])
-        )
+        speed = advance_rad / step
+        near, far = (advance_rad[2:] - earlier * step[2:] for earlier in (speed[1:-1], speed[:-2]))
         jumps[3:] = wrap(np.where((np.abs(near) < np.abs(far)) | np.isnan(far), near, far))
     return jumps
 

@@ -244,7 +244,7 @@ class Clocks:
     ) -> bool:
         """Look into the alarm at the next row; return False if that needs rows still to come."""
         memory, baseline, row = self.memory, self.memory.baseline, self.memory.judged
-        onset = find_onset(self.criteria, rows, evidence, row)
+        onset = find_onset(self.criteria, rows, evidence, self._grid(), row)
         if onset.lasts is None and not last:
             return False
         young = not baseline.anchor_rows and 0 < rows.frames[:row].sum() < LEAST_FRAMES

@@ -1,12 +1,14 @@
 """From a failed test to an episode: whose clock moved, since when, and whether it lasts."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, wrap
+from truephase.measurements.screening import jumps_in
 from truephase.tracking.assumptions import LEAST_FRAMES
+from truephase.tracking.dating import Grid
 from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Course, Follower
@@ -19,6 +21,7 @@ LOOK_AHEAD = 4
 
 LEAST_MEMORY = 8  # Rows. The level's noise is then a third of one row's.
 _USUAL_ROWS = 64  # Enough for a median of the jumps.
+_JUMP_MEDIANS = 8.0  # Of a frame's jumps: 5.4 sigmas, if they are noise.
 _GROSS = 3.0  # A change of this many times the limit needs three frames, but not three rows.
 
 
@@ -50,7 +53,7 @@ class Onset:
         return [other for other in np.flatnonzero(same & self.moved).tolist() if other != pmu]
 
 
-def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> Onset:
+def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, grid: Grid, row: int) -> Onset:
     """Look into the alarm at `row`."""
     tested_row = row - evidence.first
     score = evidence.score[:, tested_row] * ~rows.suspended[row]
@@ -81,11 +84,11 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
     )
     if not found.by_own_jump:  # A small step may pass a test only some rows after it.
         away = np.abs(against(change, found.believed))
-        sides = replace(found, moved=among & (2 * away > away[found.moved].max(initial=0)))
-        # A trunk's load turns most PMUs at once, but seldom the trusted ones alone.
+        far = among & (2 * away > away[found.moved].max(initial=0))
         back = _USUAL_ROWS if criteria.trusted[found.believed].all() else SPANS[2]
         lately = slice(max(began - back, run), row + 1)
-        found = jumped_instead(criteria, rows, evidence, lately, sides, among) or found
+        sides = Blame(far, among & ~far)
+        found = jumped_instead(criteria.trusted, rows, evidence, grid, lately, sides) or found
     change, level, before = (against(v, found.believed) for v in (change, level, before))
     if (
         not rows.calm[row] and test < ROW
@@ -118,25 +121,31 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, row: int) -> 
 
 
 def jumped_instead(
-    criteria: Criteria, rows: Rows, evidence: Evidence, span: slice, found: Blame, among: Bools
+    trusted: Bools, rows: Rows, evidence: Evidence, grid: Grid, span: slice, sides: Blame
 ) -> Blame | None:
-    """Turn the blame round, if in one of these rows it was the other side whose angles jumped.
+    """Turn the blame round, if in a frame of these rows it was the believed side that jumped.
 
-    A load may do that to one side too, but then the operating point explains it.
+    A load may do that to one side too, but then the operating point explains it, and the offsets
+    do not step with it.
     """
-    accused, others = found.moved, among & ~found.moved
-    usual = rows[max(span.stop - _USUAL_ROWS, 0) : span.stop].usual_jump_rad
-    if not (accused.any() and others.any() and usual):
+    accused, others = sides.moved, sides.believed
+    lately = rows[max(span.stop - _USUAL_ROWS, 0) : span.stop]
+    phases = grid.before(int(lately.last_ns[-1])).between(int(lately.first_ns[0]), 2**62)
+    jumps = jumps_in(phases.time_ns, wrap(np.diff(phases.angle_rad, axis=0)))
+    if not (accused.any() and others.any() and np.isfinite(jumps[:, others]).any()):
         return None
-    jacobian = criteria.signature.rotation_jacobian
-    plain = evidence.deviation @ jacobian / np.maximum(jacobian.sum(axis=0), 1)
-    for row in range(span.start, span.stop):
-        jumps = np.abs(rows.jump_rad[row])
-        size, ends = jumps[others].min(), [row - 1, min(row + 1, len(plain) - 1)]
-        if size > 2 * JUMP_MARGIN * usual and jumps[accused].max() < size / JUMP_MARGIN:
-            explained = np.diff(plain[ends] - evidence.offset_rad[ends], axis=0)[0]
-            if np.abs(against(explained, accused)[others]).max() < size / JUMP_MARGIN:
-                return Blame(others, accused, by_own_jump=True)
+    least = _JUMP_MEDIANS * float(np.nanmedian(np.abs(jumps[:, others])))
+    if not trusted[others].all():  # A trunk's load turns most PMUs, but seldom these alone.
+        least = max(least, 2 * JUMP_MARGIN * lately.usual_jump_rad)
+    size = np.abs(jumps[:, others]).min(axis=1)
+    alone = np.fmax.reduce(np.abs(jumps[:, accused]), axis=1) < size / JUMP_MARGIN
+    for frame in np.flatnonzero(alone & (size > least)):
+        if (row := int(np.searchsorted(rows.last_ns, phases.time_ns[frame]))) < span.start:
+            continue
+        before, after = evidence.offset_rad[[max(row - 1, 0), min(row + 1, len(rows) - 1)]]
+        stepped = against(after - before, accused & np.isfinite(after - before))
+        if (np.abs(stepped - jumps[frame])[others] < size[frame] / 2).all():
+            return Blame(others, accused, by_own_jump=True)
     return None
 
 
