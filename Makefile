@@ -13,7 +13,7 @@ demo: .venv-demo/installed
 
 test: .venv-test/installed
 	.venv-test/bin/python -m compileall -q src  # Once, and not in each process that a test starts.
-	.venv-test/bin/pytest --numprocesses auto --maxprocesses 4
+	.venv-test/bin/pytest --numprocesses 3 --dist worksteal  # Three keep two cores busy: live tests wait.
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
