@@ -87,8 +87,7 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, grid: Grid, r
         far = among & (2 * away > away[found.moved].max(initial=0))
         back = _USUAL_ROWS if criteria.trusted[found.believed].all() else SPANS[2]
         lately = slice(max(began - back, run), row + 1)
-        sides = Blame(far, among & ~far)
-        found = jumped_instead(criteria.trusted, rows, evidence, grid, lately, sides) or found
+        found = jumped_instead(criteria, rows, evidence, grid, lately, far, among) or found
     change, level, before = (against(v, found.believed) for v in (change, level, before))
     if (
         not rows.calm[row] and test < ROW
@@ -121,21 +120,29 @@ def find_onset(criteria: Criteria, rows: Rows, evidence: Evidence, grid: Grid, r
 
 
 def jumped_instead(
-    trusted: Bools, rows: Rows, evidence: Evidence, grid: Grid, span: slice, sides: Blame
+    criteria: Criteria,
+    rows: Rows,
+    evidence: Evidence,
+    grid: Grid,
+    span: slice,
+    accused: Bools,
+    among: Bools,
 ) -> Blame | None:
-    """Turn the blame round, if in a frame of these rows it was the believed side that jumped.
+    """Turn the blame round, if in a frame of these rows it was the others `among` that jumped.
 
     A load may do that to one side too, but then the operating point explains it, and the offsets
     do not step with it.
     """
-    accused, others = sides.moved, sides.believed
+    others = among & ~accused
+    if not (accused.any() and others.any()):
+        return None
     lately = rows[max(span.stop - _USUAL_ROWS, 0) : span.stop]
     phases = grid.before(int(lately.last_ns[-1])).between(int(lately.first_ns[0]), 2**62)
     jumps = jumps_in(phases.time_ns, wrap(np.diff(phases.angle_rad, axis=0)))
-    if not (accused.any() and others.any() and np.isfinite(jumps[:, others]).any()):
+    if not np.isfinite(jumps[:, others]).any():
         return None
     least = _JUMP_MEDIANS * float(np.nanmedian(np.abs(jumps[:, others])))
-    if not trusted[others].all():  # A trunk's load turns most PMUs, but seldom these alone.
+    if not criteria.trusted[others].all():  # A trunk's load seldom turns the trusted alone.
         least = max(least, 2 * JUMP_MARGIN * lately.usual_jump_rad)
     size = np.abs(jumps[:, others]).min(axis=1)
     alone = np.fmax.reduce(np.abs(jumps[:, accused]), axis=1) < size / JUMP_MARGIN

@@ -60,8 +60,8 @@ def open_slips(
     among = np.isin(np.arange(len(names)), list(grid.sound_since_ns))
     among &= np.isfinite(evidence.offset_rad[row : len(rows)]).any(axis=0)
     blamed = blame(1.0 * found.alike, np.full(len(names), 0.5), among, criteria.trusted)
-    sides, span = Blame(blamed.moved, among & ~blamed.moved), slice(row, row + 1)
-    blamed = jumped_instead(criteria.trusted, rows, evidence, grid, span, sides) or blamed
+    span = slice(row, row + 1)
+    blamed = jumped_instead(criteria, rows, evidence, grid, span, blamed.moved, among) or blamed
     return _counted(criteria, memory, grid, blamed, row, names)
 
 
