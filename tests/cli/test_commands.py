@@ -92,6 +92,7 @@ def test_the_commands_in_the_manual_run(page, tmp_path, monkeypatch):
     for arguments in commands:
         done = CliRunner().invoke(app, arguments, catch_exceptions=False)
         assert done.exit_code == 0 and done.stdout, arguments
+        assert "Traceback" not in done.output
 
 
 @pytest.mark.parametrize(
