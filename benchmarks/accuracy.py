@@ -8,13 +8,13 @@ import numpy as np
 import truephase
 from truephase import Settings, Verdict
 from truephase.arrays import wrap
+from truephase.calibration.learning import learn
 from truephase.measurements.frames import StatusChanges
 from truephase.paper.published import SHIFTS_RAD, scenario_shifts
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
 from truephase.studies.bound import cramer_rao_sigmas
 from truephase.studies.trials import draw_trials, score_trials
-from truephase.tracking.learning import learn
 
 BUNDLED = ("ieee34", "ieee123")
 

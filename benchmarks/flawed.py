@@ -13,10 +13,10 @@ import numpy as np
 import truephase
 from truephase import Settings, Verdict
 from truephase.arrays import wrap
+from truephase.calibration.learning import learn
 from truephase.measurements.frames import StatusChanges
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
-from truephase.tracking.learning import learn
 
 FEEDERS = ("ieee34", "ieee123", "IEEE 13", "IEEE 37")
 STATE_EVERY_S = 300

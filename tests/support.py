@@ -17,13 +17,13 @@ import pytest
 
 import truephase
 from truephase.arrays import wrap
+from truephase.calibration.learning import learn
 from truephase.grid.solving import find_script
 from truephase.measurements.frames import StatusChanges
 from truephase.measurements.placement import suggest_pmus
 from truephase.paper.published import site_text
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
-from truephase.tracking.learning import learn
 
 ROOT = Path(__file__).parent.parent
 EXACT = {

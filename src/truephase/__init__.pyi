@@ -9,6 +9,8 @@ from .batch.inspection import inspect as inspect
 from .batch.planning import check_site as check_site
 from .batch.planning import draft_site as draft_site
 from .batch.results import Result as Result
+from .calibration.file import Calibration as Calibration
+from .calibration.file import load_calibration as load_calibration
 from .clocks.assessment import Verdict as Verdict
 from .clocks.method import Settings as Settings
 from .cluster.cluster import Cluster as Cluster
@@ -21,6 +23,7 @@ from .errors import InputError as InputError
 from .errors import MeshedFeederError as MeshedFeederError
 from .errors import SiteError as SiteError
 from .errors import TruephaseError as TruephaseError
+from .events.episodes import Event as Event
 from .formats.meters.readings import read_meters as read_meters
 from .formats.meters.status import read_status as read_status
 from .formats.recordings.recording import read_frames as read_frames
@@ -40,6 +43,3 @@ from .simulation.scenario import Scenario as Scenario
 from .simulation.scenario import make_scenario as make_scenario
 from .studies.reproduction import study_paper as study_paper
 from .studies.study import study as study
-from .tracking.calibration import Calibration as Calibration
-from .tracking.calibration import load_calibration as load_calibration
-from .tracking.episodes import Event as Event

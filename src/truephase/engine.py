@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import unit
+from truephase.calibration.file import Calibration
 from truephase.clocks.assessment import States
 from truephase.clocks.fitting import Fitter
 from truephase.clocks.method import Settings
+from truephase.cycles.corrections import Corrections
+from truephase.cycles.retiming import Retiming
 from truephase.estimation.instruments import ErrorModel
+from truephase.events.episodes import Event
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.site import Site
-from truephase.tracking.calibration import Calibration
-from truephase.tracking.corrections import Corrections
-from truephase.tracking.episodes import Event
-from truephase.tracking.retiming import Retiming
 from truephase.tracking.tracker import Offsets, Tracked, Tracker
 
 

@@ -3,7 +3,7 @@ import pytest
 from support import EVERYTHING, changed, paper_site, placed_site, run, tied_script
 
 from truephase import Settings, Verdict
-from truephase.tracking.health import SWITCHED
+from truephase.events.health import SWITCHED
 
 VOLTAGES, CURRENTS = ["VA", "VB", "VC"], ["IA", "IB", "IC"]
 ATTACK = {"pmu": "P858", "start_s": 1, "offset_rad": 0.02}

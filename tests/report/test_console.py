@@ -9,13 +9,13 @@ import pytest
 from support import paper_site
 
 from truephase.clocks.fitting import Quality
+from truephase.events.episodes import ONGOING, Event
 from truephase.live.alarms import Alarm
 from truephase.live.board import DashboardState
 from truephase.live.messages import Saved
 from truephase.live.options import checked_options
 from truephase.live.store import Store
 from truephase.report.digest import Digest
-from truephase.tracking.episodes import ONGOING, Event
 from truephase.tracking.tracker import Offsets
 
 web = pytest.importorskip("truephase.live.web")

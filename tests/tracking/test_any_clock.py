@@ -9,10 +9,10 @@ from support import changed, paper_site, run, untrusting, without_model
 
 import truephase
 from truephase import Settings, Verdict
+from truephase.cycles.corrections import Shift
+from truephase.cycles.retiming import Retiming
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
-from truephase.tracking.corrections import Shift
-from truephase.tracking.retiming import Retiming
 
 SITE = paper_site(exact=False)
 BARE = without_model(SITE)

@@ -6,12 +6,12 @@ import pytest
 from support import ROOT, changed, paper_site, run
 
 import truephase
+from truephase.calibration.learning import learn
 from truephase.clocks.fitting import Fitter
 from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.simulation.scenario import FIELD_CONDITIONS
 from truephase.simulation.simulator import record
-from truephase.tracking.learning import learn
 
 SITE = paper_site(exact=False)
 

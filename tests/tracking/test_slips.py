@@ -8,7 +8,7 @@ from grids import START_NS, bare_site, grid_frames, step
 from support import changed, column_of, rows_of
 
 import truephase
-from truephase.tracking.corrections import Corrections, Shift, merged_shifts
+from truephase.cycles.corrections import Corrections, Shift, merged_shifts
 
 SITE = bare_site(3)
 

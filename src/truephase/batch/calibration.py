@@ -7,6 +7,8 @@ from threadpoolctl import threadpool_limits
 
 from truephase.arrays import NS
 from truephase.batch.job import Inputs, Job, site_and_recording, site_for
+from truephase.calibration.file import Calibration, write_calibration
+from truephase.calibration.learning import learn
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.recordings.opening import FilePaths
@@ -14,8 +16,6 @@ from truephase.formats.recordings.recording import Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike
-from truephase.tracking.calibration import Calibration, write_calibration
-from truephase.tracking.learning import learn
 
 _MOST_CELLS = 4_000_000
 _STRETCH_NS = 30 * NS

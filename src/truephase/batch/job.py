@@ -12,6 +12,7 @@ import numpy as np
 
 from truephase._version import __version__
 from truephase.arrays import NS, iso_time
+from truephase.calibration.file import Calibration, load_calibration
 from truephase.clocks.method import Settings
 from truephase.engine import Engine
 from truephase.errors import InputError
@@ -27,7 +28,6 @@ from truephase.formats.recordings.stream import Stream
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site, SiteLike, checked_site, is_site_file, load_site
 from truephase.measurements.spec import RecordingSpec, SiteSpec
-from truephase.tracking.calibration import Calibration, load_calibration
 
 
 @dataclass(frozen=True)

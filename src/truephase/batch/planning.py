@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from truephase.arrays import NS, Floats
+from truephase.calibration.file import Calibration, load_calibration
 from truephase.clocks.assessment import Assessment
 from truephase.clocks.joint import Joint
 from truephase.clocks.method import Settings
@@ -23,7 +24,6 @@ from truephase.measurements.site import Site, SiteLike, load_site
 from truephase.measurements.spec import MAX_PMUS, Accuracy
 from truephase.measurements.windows import Windows
 from truephase.text import toml_string
-from truephase.tracking.calibration import Calibration, load_calibration
 from truephase.tracking.lessons import model_variance
 from truephase.tracking.limits import MISS_RATE, Limits, limits_of
 from truephase.tracking.noise import Noise

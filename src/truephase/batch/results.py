@@ -16,12 +16,17 @@ import numpy as np
 from truephase._version import __version__
 from truephase.arrays import NS, Floats, Ints, iso_time
 from truephase.batch.job import Inputs
+from truephase.calibration.file import write_calibration
+from truephase.calibration.learning import calibration_from_run
 from truephase.clocks.assessment import Assessment, Verdict
 from truephase.clocks.fitting import Quality
+from truephase.cycles.corrections import Corrections
+from truephase.cycles.dating import KEPT_S
 from truephase.diagnosis.model import Sample
 from truephase.engine import Engine
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
+from truephase.events.episodes import IN_DOUBT, RETURN, TOGETHER, Event
 from truephase.formats import results
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.repairing import corrected_name, left_alone, write_corrected
@@ -33,13 +38,8 @@ from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import MOST_EVENTS, Content, Pages
 from truephase.report.profile import WorstWindow, estimate_profile, worst_window
 from truephase.report.reach import Reach
-from truephase.tracking.calibration import write_calibration
-from truephase.tracking.corrections import Corrections
 from truephase.tracking.counting import KEPT_ROWS
-from truephase.tracking.dating import KEPT_S
-from truephase.tracking.episodes import IN_DOUBT, RETURN, TOGETHER, Event
 from truephase.tracking.hindsight import Hindsight, joined_events
-from truephase.tracking.learning import calibration_from_run
 from truephase.tracking.limits import limits_of
 from truephase.tracking.tracker import Offsets, Tracked
 

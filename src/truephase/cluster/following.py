@@ -7,11 +7,11 @@ from pathlib import Path
 from truephase.batch.job import Inputs, Job
 from truephase.batch.results import RESULT_FILES, Collector, Result, Tally
 from truephase.cluster.parts import Plan
+from truephase.cycles.corrections import Corrections
 from truephase.formats.recordings.repairing import can_split, corrected_name, reach_of
 from truephase.formats.recordings.stream import Span
 from truephase.formats.staging import staged_folder
 from truephase.formats.tables.joining import join_parts
-from truephase.tracking.corrections import Corrections
 
 
 class SpanFollower:

@@ -17,6 +17,7 @@ from truephase.batch.job import Inputs, Job
 from truephase.batch.passes import Pass, stretch_ns
 from truephase.batch.results import Result, Tally
 from truephase.clocks.assessment import Assessment
+from truephase.cycles.corrections import Corrections
 from truephase.errors import InputError
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.binding import Binder
@@ -24,7 +25,6 @@ from truephase.formats.recordings.opening import open_streams
 from truephase.formats.recordings.repairing import write_corrected
 from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.measurements.windows import GRID_SLACK_NS
-from truephase.tracking.corrections import Corrections
 
 PARTS = ".truephase-parts"
 _opened = threading.local()

@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 
 from truephase.arrays import Floats, Ints, microseconds, wrap
 from truephase.clocks.assessment import States, Verdict
+from truephase.events.episodes import Event
 from truephase.formats.tables.writing import TableWriter, number_array, time_array
-from truephase.tracking.episodes import Event
 from truephase.tracking.tracker import Offsets
 
 _TIME, _NAME = pa.timestamp("ns", "UTC"), pa.dictionary(pa.int32(), pa.string())

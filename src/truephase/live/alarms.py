@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from truephase.arrays import iso_time
+from truephase.events.episodes import ONGOING, Event
 from truephase.measurements.site import Site
-from truephase.tracking.episodes import ONGOING, Event
 
 log = logging.getLogger("truephase")
 

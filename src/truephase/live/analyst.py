@@ -12,10 +12,12 @@ from functools import partial
 import numpy as np
 
 from truephase.arrays import NS, iso_time
+from truephase.calibration.file import load_calibration
 from truephase.clocks.assessment import Verdict
 from truephase.engine import Block, Engine
 from truephase.errors import InputError
 from truephase.estimation.configurations import Configurations
+from truephase.events.episodes import ONGOING, Event
 from truephase.formats.meters.readings import read_meters
 from truephase.formats.meters.status import read_status
 from truephase.formats.recordings.plausibility import check_units
@@ -26,8 +28,6 @@ from truephase.live.restamped import Restamped
 from truephase.live.watching import Watched
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.report.profile import Profile, estimate_profile, worst_window
-from truephase.tracking.calibration import load_calibration
-from truephase.tracking.episodes import ONGOING, Event
 
 log = logging.getLogger("truephase")
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from truephase.clocks.fitting import Quality
+from truephase.events.episodes import Event
 from truephase.live.alarms import Alarm
 from truephase.live.messages import RelayStatus
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, present_outcomes
 from truephase.report.profile import Profile
-from truephase.tracking.episodes import Event
 from truephase.tracking.tracker import Offsets
 
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from truephase.arrays import NS
+from truephase.events.episodes import Event
 from truephase.formats.recordings.rewriting import polar, write_standard
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
-from truephase.tracking.episodes import Event
 
 _EITHER_SIDE_NS, _LEAST_FRAMES = 5 * NS, 10
 _KEPT_CELLS = 2_000_000

@@ -9,6 +9,7 @@ import numpy as np
 
 from truephase.arrays import NS, iso_time
 from truephase.errors import InputError
+from truephase.events.episodes import Event
 from truephase.live.alarms import CONDITIONS
 from truephase.live.board import DashboardState
 from truephase.live.store import Store
@@ -18,7 +19,6 @@ from truephase.report.digest import Trace
 from truephase.report.evidence import evidence_of
 from truephase.report.outcome import headline
 from truephase.report.page import Concern, Content, Pages, View
-from truephase.tracking.episodes import Event
 
 RANGES_S = {
     "10 min": 600,

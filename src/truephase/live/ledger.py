@@ -13,6 +13,7 @@ import numpy as np
 from truephase.arrays import NS
 from truephase.clocks.fitting import Quality
 from truephase.errors import InputError
+from truephase.events.episodes import ONGOING, Event
 from truephase.live import delivery
 from truephase.live.alarms import CONDITIONS, Alarms
 from truephase.live.board import DashboardState
@@ -22,7 +23,6 @@ from truephase.live.options import FeederOptions, Options
 from truephase.live.store import Store
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
-from truephase.tracking.episodes import ONGOING, Event
 
 log = logging.getLogger("truephase")
 

@@ -5,8 +5,8 @@ import sqlite3
 from dataclasses import fields
 from typing import Any
 
+from truephase.events.episodes import Episode, event_id
 from truephase.live.schema import LATER_TABLES, LEVELS_S, SUMMARISE
-from truephase.tracking.episodes import Episode, event_id
 from truephase.tracking.following import Follower
 from truephase.tracking.tracker import OpenEpisodes
 

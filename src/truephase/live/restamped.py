@@ -10,10 +10,10 @@ import numpy as np
 
 from truephase.arrays import NS, Floats, Ints, wrap
 from truephase.clocks.assessment import Verdict
+from truephase.events.episodes import ONGOING, Event, duration_text, event_id
 from truephase.formats.recordings.stamps import named_shift
 from truephase.live.aligner import STRAY_FRAMES
 from truephase.measurements.site import Site
-from truephase.tracking.episodes import ONGOING, Event, duration_text, event_id
 from truephase.tracking.tracker import Offsets
 
 _SLACK_NS = 5 * NS  # The tracker's own episode may begin and end a few windows from the jump.

@@ -13,6 +13,7 @@ import pyarrow as pa
 from truephase.arrays import NS, microseconds
 from truephase.clocks.assessment import Verdict
 from truephase.errors import InputError
+from truephase.events.episodes import Event
 from truephase.formats import results
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
@@ -21,7 +22,6 @@ from truephase.live.alarms import Alarm
 from truephase.live.messages import Saved
 from truephase.live.migration import read_as_upgraded, upgrade_from_1
 from truephase.live.schema import FIRST_TABLES, LATER_TABLES, LEVELS_S, SCHEMA_VERSION, SUMMARISE
-from truephase.tracking.episodes import Event
 from truephase.tracking.tracker import Offsets
 
 DATABASE = "monitor.sqlite"

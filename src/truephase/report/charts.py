@@ -12,9 +12,9 @@ import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, iso_time
 from truephase.clocks.assessment import Verdict
+from truephase.events.episodes import Event
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest, Trace
-from truephase.tracking.episodes import Event
 
 _LINEAR_US = 8.0
 _MOST_DOTS = 100

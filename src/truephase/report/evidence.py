@@ -7,10 +7,10 @@ import numpy as np
 
 from truephase.arrays import NS
 from truephase.clocks.assessment import Verdict
+from truephase.events.episodes import ONGOING, Event, duration_text
 from truephase.measurements.site import Site
 from truephase.report.charts import Chart, trace_charts
 from truephase.report.digest import Trace
-from truephase.tracking.episodes import ONGOING, Event, duration_text
 from truephase.tracking.tracker import Offsets
 
 _EITHER_SIDE = 45

@@ -7,9 +7,9 @@ import numpy as np
 
 from truephase.clocks.assessment import Verdict
 from truephase.errors import listed
+from truephase.events.episodes import ONGOING, TOGETHER, Event
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
-from truephase.tracking.episodes import ONGOING, TOGETHER, Event
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from truephase.arrays import STANDARD_LIMIT_RAD, iso_time
 from truephase.clocks.assessment import Verdict
 from truephase.clocks.fitting import Quality
 from truephase.errors import listed
+from truephase.events.episodes import ONGOING, Event
 from truephase.measurements.site import Site
 from truephase.report.charts import Chart, offset_charts, trace_charts
 from truephase.report.diagram import Diagram, draw_feeder
@@ -20,7 +21,6 @@ from truephase.report.digest import Digest, Trace
 from truephase.report.evidence import Evidence
 from truephase.report.outcome import Outcome, headline
 from truephase.report.profile import Profile, ProfileCharts
-from truephase.tracking.episodes import ONGOING, Event
 
 MOST_EVENTS = 200
 _MOST_LIVE_EVENTS, _MOST_CONCERNS = 25, 8

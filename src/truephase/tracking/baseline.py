@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import Bools, Floats, wrap
+from truephase.stored import Stored
 from truephase.tracking.assumptions import (
     ANCHOR_MEMORY_S,
     LEAST_SIGMA_RAD,
@@ -14,7 +15,6 @@ from truephase.tracking.assumptions import (
 from truephase.tracking.noise import LEVELS, SPANS, WHITE_SHARE, Noise
 from truephase.tracking.regression import Regression
 from truephase.tracking.signature import Signature
-from truephase.tracking.stored import Stored
 
 SETTLING_ROWS = 256  # Until the anchor has this many, the origin moves with it.
 _PRIOR_SCALES, _PRIOR_ROWS = (4.0, 1.0), 64

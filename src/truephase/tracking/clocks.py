@@ -11,16 +11,16 @@ import numpy as np
 
 from truephase.arrays import NS, Bools, Floats
 from truephase.clocks.assessment import Verdict
+from truephase.cycles.dating import KEPT_S, Grid
+from truephase.events.episodes import Episode
 from truephase.measurements.phases import Phases
 from truephase.measurements.spec import Flows
 from truephase.tracking import anchoring, lessons
 from truephase.tracking.assumptions import LEAST_FRAMES
 from truephase.tracking.baseline import Baseline
 from truephase.tracking.counting import CycleCounter
-from truephase.tracking.dating import KEPT_S, Grid
 from truephase.tracking.decisions import Decisions, decide
 from truephase.tracking.drift import Drift
-from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence, weigh
 from truephase.tracking.limits import limits_of
 from truephase.tracking.memory import Memory

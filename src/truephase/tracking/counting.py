@@ -7,10 +7,10 @@ from functools import cache
 import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints
+from truephase.cycles import counting as cycles
+from truephase.cycles.counting import Line, Run
+from truephase.cycles.dating import Grid
 from truephase.measurements.phases import MeanPhase, Phases
-from truephase.tracking import cycles
-from truephase.tracking.cycles import Line, Run
-from truephase.tracking.dating import Grid
 from truephase.tracking.following import Follower, Sample
 from truephase.tracking.memory import Memory
 from truephase.tracking.timeline import STRAY_SIGMAS, Timeline, is_right

@@ -7,8 +7,8 @@ import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints
 from truephase.clocks.assessment import Verdict
+from truephase.cycles.dating import Grid
 from truephase.tracking.counting import CycleCounter
-from truephase.tracking.dating import Grid
 from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Sample
 from truephase.tracking.noise import ROW, WHITE_SHARE

@@ -6,9 +6,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from truephase.arrays import Floats
+from truephase.cycles.counting import Line
+from truephase.events.episodes import Episode
 from truephase.tracking.assumptions import LEAST_FRAMES, LEAST_SIGMA_RAD
-from truephase.tracking.cycles import Line
-from truephase.tracking.episodes import Episode
 
 _STEADY_ROWS = 3  # Two rows cannot tell a level from a ramp.
 _TREND_ROWS, _HELD_ROWS = 3, 16  # The second is about how long a new state takes to learn.

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from truephase.arrays import NS, Bools, Floats, Ints, wrap
 from truephase.clocks.assessment import Verdict
-from truephase.tracking.corrections import Shift, lateness_s, merged_shifts
+from truephase.cycles.corrections import Shift, lateness_s, merged_shifts
+from truephase.cycles.dating import KEPT_S
+from truephase.events.episodes import Event
 from truephase.tracking.counting import KEPT_ROWS
-from truephase.tracking.dating import KEPT_S
-from truephase.tracking.episodes import Event
 from truephase.tracking.tracker import Offsets, Tracked
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from truephase.stored import Stored
 from truephase.tracking.baseline import Baseline
 from truephase.tracking.rows import Rows
-from truephase.tracking.stored import Stored
 
 
 @dataclass(eq=False)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from truephase.arrays import Floats
+from truephase.stored import Stored
 from truephase.tracking.assumptions import ANCHOR_DELAY_S, ANCHOR_MEMORY_S, WANDER_MEMORY_S
-from truephase.tracking.stored import Stored
 
 SPANS = np.array([1, 4, 16, 1, 4, 16, 64, 256])
 """Rows in each test's mean. They are a factor of 4 apart, so one is always near the best."""

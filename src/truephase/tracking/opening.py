@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, wrap
+from truephase.cycles.dating import Grid
+from truephase.events.episodes import Episode
 from truephase.measurements.screening import jumps_in
 from truephase.tracking.assumptions import LEAST_FRAMES
-from truephase.tracking.dating import Grid
-from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence
 from truephase.tracking.following import Course, Follower
 from truephase.tracking.noise import ROW, SPANS

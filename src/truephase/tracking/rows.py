@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import Ints
-from truephase.tracking.stored import Stored
+from truephase.stored import Stored
 
 
 @dataclass(eq=False)

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, wrap
+from truephase.cycles.counting import COARSE_S, LEAST_ROWS, RIGHT, Line
+from truephase.cycles.dating import Grid, date_change
+from truephase.events.episodes import Episode
 from truephase.measurements.phases import MeanPhase
 from truephase.tracking.counting import KEPT_ROWS, CycleCounter
-from truephase.tracking.cycles import COARSE_S, LEAST_ROWS, RIGHT, Line
-from truephase.tracking.dating import Grid, date_change
 from truephase.tracking.decisions import samples_of
-from truephase.tracking.episodes import Episode
 from truephase.tracking.evidence import Criteria, Evidence, weigh
 from truephase.tracking.following import Follower
 from truephase.tracking.memory import Memory

@@ -3,9 +3,9 @@
 import math
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD
-from truephase.tracking.corrections import Shift
-from truephase.tracking.cycles import RIGHT, Line
-from truephase.tracking.dating import DATED_S, KEPT_S, Change, Grid, date_change
+from truephase.cycles.corrections import Shift
+from truephase.cycles.counting import RIGHT, Line
+from truephase.cycles.dating import DATED_S, KEPT_S, Change, Grid, date_change
 from truephase.tracking.following import Follower, Sample, is_shift
 from truephase.tracking.memory import Memory
 

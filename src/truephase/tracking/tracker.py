@@ -11,22 +11,22 @@ from pydantic import TypeAdapter
 from truephase.arrays import NS, Bools, Floats, Ints, unit, wrap
 from truephase.clocks.assessment import GRAVITY, Assessment, Verdict
 from truephase.clocks.method import Settings
+from truephase.cycles.corrections import Corrections, Shift
+from truephase.cycles.counting import REACH_S
+from truephase.events.episodes import Episode, Event
+from truephase.events.health import OUTAGE, SAG, Condition, Health
+from truephase.events.runs import follow_runs
 from truephase.measurements.phases import Phases
 from truephase.measurements.site import Site
+from truephase.stored import RECORDS
 from truephase.tracking.assumptions import LEAST_FRAMES, event_sigmas
 from truephase.tracking.baseline import Baseline
 from truephase.tracking.clocks import Clocks
-from truephase.tracking.corrections import Corrections, Shift
-from truephase.tracking.cycles import REACH_S
 from truephase.tracking.decisions import Decisions
-from truephase.tracking.episodes import Episode, Event
 from truephase.tracking.following import Follower
-from truephase.tracking.health import OUTAGE, SAG, Condition, Health
 from truephase.tracking.memory import Memory
 from truephase.tracking.rows import Rows
-from truephase.tracking.runs import follow_runs
 from truephase.tracking.signature import Signature
-from truephase.tracking.stored import RECORDS
 
 _ECHO_NS = round(REACH_S * NS)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import Bools, Floats, wrap
-from truephase.tracking.corrections import Shift
+from truephase.cycles.corrections import Shift
+from truephase.cycles.dating import Grid
+from truephase.events.episodes import Episode
 from truephase.tracking.counting import CycleCounter
-from truephase.tracking.dating import Grid
-from truephase.tracking.episodes import Episode
 from truephase.tracking.following import Bearing, Follower
 from truephase.tracking.memory import Memory
 

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from truephase.arrays import Bools, Complexes, Floats, Ints, wrap
+from truephase.cycles.corrections import Corrections
+from truephase.cycles.retiming import Retiming, source_span
 from truephase.engine import corrected
 from truephase.errors import listed
 from truephase.formats.files import Format
@@ -23,8 +25,6 @@ from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.numbers import is_text
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.frames import Frames
-from truephase.tracking.corrections import Corrections
-from truephase.tracking.retiming import Retiming, source_span
 
 _DECIMALS = 7
 

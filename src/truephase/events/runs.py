@@ -3,7 +3,7 @@
 import numpy as np
 
 from truephase.clocks.assessment import Assessment, Verdict
-from truephase.tracking.episodes import Episode
+from truephase.events.episodes import Episode
 
 _POINTS_A_RUN = 64  # Enough to name a shape.
 

@@ -9,9 +9,12 @@ import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, microseconds
 from truephase.errors import listed
-from truephase.tracking.shapes import Shape, ramp_of, shape_of
+from truephase.events.shapes import Shape, ramp_of, shape_of
 
 Kind = Literal["spoofed", "fault", "feeder"]
+
+LEAST_FRAMES = 3
+"""Anything shorter is a spike, not an episode."""
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
 IN_DOUBT = "as many clocks stayed as moved, so it may be the others that are wrong"

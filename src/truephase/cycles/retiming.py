@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Complexes, Floats, Ints, unit
-from truephase.tracking.corrections import Shift, lateness_s
+from truephase.cycles.corrections import Shift, lateness_s
 
 _NEIGHBOURS = 2.5  # In frame periods: one lost frame is bridged, and no more.
 _LARGEST_STEP = STANDARD_LIMIT_RAD / 2  # The rest of the limit is for the offset's own error.

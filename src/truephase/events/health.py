@@ -11,10 +11,9 @@ import numpy as np
 
 from truephase.arrays import NS, Bools, Complexes, Floats, unit
 from truephase.clocks.assessment import Assessment
+from truephase.events.episodes import LEAST_FRAMES, Episode
 from truephase.measurements.channels import Channels
-from truephase.tracking.assumptions import LEAST_FRAMES
-from truephase.tracking.episodes import Episode
-from truephase.tracking.stored import Stored
+from truephase.stored import Stored
 
 MISFIT = "the feeder changed suddenly, and no state of the model's switches fits it"
 SAG = "a short circuit or another disturbance: voltages left their usual range at several PMUs"

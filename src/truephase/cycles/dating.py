@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import NS, Floats, wrap
+from truephase.cycles.counting import LEAST_SIGMA_RAD, REACH_S, Line
 from truephase.measurements.phases import MeanPhase, Phases
-from truephase.tracking.cycles import LEAST_SIGMA_RAD, REACH_S, Line
 
 KEPT_S = 2 * REACH_S + 130
 """How much of the grid's phase a count may look back over."""

@@ -12,11 +12,11 @@ from truephase.arrays import iso_time
 from truephase.errors import InputError
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
 from truephase.measurements.site import Site
+from truephase.stored import RECORDS
 from truephase.text import decode
 from truephase.tracking.baseline import Baseline
 from truephase.tracking.noise import Noise
 from truephase.tracking.signature import Signature
-from truephase.tracking.stored import RECORDS
 
 _Spread = Annotated[float, Field(ge=0, le=10)]
 _BASELINE = TypeAdapter(tuple[Baseline], config=RECORDS)

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from truephase.arrays import NS, iso_time
+from truephase.calibration.file import Calibration, calibration_of
+from truephase.calibration.standing import learn_standing_errors
 from truephase.clocks.fitting import Fitter
 from truephase.clocks.method import Settings
 from truephase.diagnosis.model import Sample
 from truephase.errors import InputError, listed
 from truephase.estimation.instruments import ErrorModel
+from truephase.events.episodes import Event
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.tracking.assumptions import WEIGHTS_MEMORY_S
-from truephase.tracking.calibration import Calibration, calibration_of
-from truephase.tracking.episodes import Event
-from truephase.tracking.standing import learn_standing_errors
 from truephase.tracking.tracker import Tracker
 
 LEAST_FRAMES = 30  # Fewer leave a channel's scatter unsure by over a fifth.

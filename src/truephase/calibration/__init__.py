@@ -1,0 +1,1 @@
+"""What is learned from a clean recording, and the file that holds it."""
