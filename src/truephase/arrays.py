@@ -112,3 +112,16 @@ def iso_time(time_ns: int) -> str:
 def microseconds(angle_rad: Any, frequency_hz: float) -> Any:
     """Return the clock offset that turns phasors of this frequency by `angle_rad`."""
     return angle_rad * 1e6 / (2 * np.pi * frequency_hz)
+
+
+def row_median(values: Floats) -> Floats:
+    """Return the median of each row's known values, or NaN. It is far quicker than `nanmedian`."""
+    ordered, count = np.sort(values, axis=-1), np.isfinite(values).sum(axis=-1, keepdims=True)
+    middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
+    return np.asarray(np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1))
+
+
+def last_known(values: Floats) -> Floats:
+    """Replace each NaN with the last value above it in its column, if there is one."""
+    rows = np.maximum.accumulate(np.arange(len(values))[:, None] * np.isfinite(values), axis=0)
+    return np.take_along_axis(values, rows, axis=0)

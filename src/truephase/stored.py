@@ -19,7 +19,7 @@ def _encode(values: NDArray[Any]) -> dict[str, Any]:
     return record | {"base64": base64.b64encode(values.tobytes()).decode()}
 
 
-def _decode(record: Any) -> NDArray[Any]:
+def decoded(record: Any) -> NDArray[Any]:
     if isinstance(record, np.ndarray):
         return record
     try:
@@ -39,6 +39,6 @@ def _decode(record: Any) -> NDArray[Any]:
 if TYPE_CHECKING:
     Stored: TypeAlias = NDArray[Any]
 else:
-    Stored = Annotated[Any, PlainValidator(_decode), PlainSerializer(_encode)]
+    Stored = Annotated[Any, PlainValidator(decoded), PlainSerializer(_encode)]
 
 RECORDS = ConfigDict(defer_build=True, ser_json_inf_nan="constants")

@@ -1,0 +1,156 @@
+"""Split the variables into each PMU's angle, y, and the operating point, x, that no clock moves."""
+
+from typing import Literal
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, equal_rows, unit, wrap
+from truephase.measurements.spec import Flows
+from truephase.tracking import priors
+from truephase.tracking.variables import Variables
+
+StatedFlows = Flows | Literal["feeder"]
+"""The site file's word; or, where there is a model, only that the grid is not a wide area."""
+
+_LEAST_SPREAD_RAD = 1e-4
+"""A variable that has stood still may yet move while it is lost, by about 2% of a current."""
+_SHRINKAGE = 0.02  # Of each variable's variance, which the others are never taken to explain.
+
+
+class OperatingPoint:
+    """Made from the rows of one estimate. Each part of x is scaled by its weight's prior size."""
+
+    def __init__(
+        self,
+        variables: Variables,
+        values: Floats,
+        stated: StatedFlows | None,
+        erratic: Bools | None = None,
+    ) -> None:
+        """Angles are measured from their first values, if possible where not `erratic`."""
+        self.variables, known = variables, np.isfinite(values)
+        count = known.sum(axis=0)
+        self._origin = np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
+        angles = values[:, variables.angles]
+        self._origin[variables.angles] = origin = _first_angles(variables, angles)
+        if erratic is not None and erratic.any():
+            sound = np.where(erratic[:, variables.pmu[variables.angles]], np.nan, angles)
+            sound = _first_angles(variables, sound)
+            self._origin[variables.angles] = np.where(np.isnan(sound), origin, sound)
+        self.flows, self.blindness = _flows(variables, self._origin, stated)
+        """What unmeasured flows may do, and how much of that applies to each PMU, from 0 to 1."""
+        self._used = variables.lends & np.isfinite(self._origin)
+        self._scale = self._weights(values)[self._used]
+        part = np.zeros(len(variables))
+        part[variables.currents] = np.repeat([1, 2], len(part[variables.currents]) // 2)
+        common = part[self._used, None] == [1, 2]
+        common = common / np.sqrt(np.maximum(common.sum(axis=0), 1))
+        self.prior = np.eye(len(common)) + (priors.COMMON_WEIGHT_RATIO**2 - 1) * common @ common.T
+        """The covariance of the lasting part of the weights."""
+        _, x, known = self._observed(values)
+        count = np.maximum(known.sum(axis=0), 1)
+        self._mean = x.sum(axis=0) / count
+        spread = np.where(known, x - self._mean, 0) / np.sqrt(count)
+        self._covariance = spread.T @ spread
+        own = _SHRINKAGE * self._covariance.diagonal() + _LEAST_SPREAD_RAD**2
+        self._covariance += np.diag(own)
+        self._fillers: dict[bytes, tuple[Floats, Floats, Floats]] = {}
+
+    @property
+    def apart_rad(self) -> Floats:
+        """Each PMU's angle from the median PMU's, less the steps of 30 degrees of windings."""
+        steps = np.nan_to_num(unit(12 * self._origin[self.variables.angles])) @ self.variables.owner
+        apart = np.angle(steps * np.conj(steps.sum())) / 12
+        return np.asarray(np.abs(apart - np.median(apart)))
+
+    def has_news(self, values: Floats) -> Bools:
+        """Mark the rows that hold a variable of which nothing is known yet."""
+        return np.asarray(np.isfinite(values[:, np.isnan(self._origin)]).any(axis=1))
+
+    def split(self, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return y (rows by PMUs), x, and the variance that x's lost parts add to y.
+
+        A lost part of x is put at its likeliest value, given the other parts.
+        """
+        angles, x, known = self._observed(values)
+        doubt = np.zeros(angles.shape)
+        gaps = np.flatnonzero(~known.all(axis=1))
+        for alike in equal_rows(known[gaps]):
+            rows = gaps[alike]
+            filler, bias, variance = self._filler(known[rows[0]])
+            x[rows] = self._mean + (x[rows] - self._mean @ self._seen(known[rows[0]])) @ filler
+            angles[rows] -= x[rows] @ bias
+            doubt[rows] = variance
+        return angles, x - self._mean, doubt
+
+    def _observed(self, values: Floats) -> tuple[Floats, Floats, Bools]:
+        variables, change = self.variables, values - self._origin
+        phases = variables.together(change[:, variables.angles])
+        angles = variables.by_pmu(phases)
+        change[:, variables.angles] = phases - angles[:, variables.pmu[variables.angles]]
+        x = change[:, self._used] * self._scale
+        return angles, np.nan_to_num(x), np.isfinite(x)
+
+    def _phase_means(self, known: Bools) -> tuple[Floats, Floats]:
+        """Return two of x by PMUs: ones on each PMU's known angles, and weights for their mean."""
+        is_angle = np.flatnonzero(self._used) < self.variables.angles.stop
+        owner = self.variables.pmu[self._used, None] == np.arange(self.variables.pmus)
+        ones = 1.0 * (owner & (is_angle & known)[:, None])
+        return ones, ones / np.maximum(ones.sum(axis=0), 1)
+
+    def _seen(self, known: Bools) -> Floats:
+        """Return the map from a whole x to what is seen of it: angles are from the known ones'."""
+        ones, means = self._phase_means(known)
+        return np.asarray(np.diag(1.0 * known) - means @ ones.T)
+
+    def _filler(self, known: Bools) -> tuple[Floats, Floats, Floats]:
+        if (key := known.tobytes()) not in self._fillers:
+            seen, covariance = self._seen(known), self._covariance
+            shared = seen.T @ covariance
+            ridge = 1e-6 * np.diag(covariance.diagonal())  # Only makes the matrix invertible.
+            filler = np.linalg.solve(shared @ seen + ridge, shared)
+            left = covariance - shared.T @ filler
+            bias = self._phase_means(known)[1] / self._scale[:, None]
+            variance = np.trace(left) + np.einsum("vp,vp->p", bias, left @ bias)
+            self._fillers[key] = filler, bias, np.maximum(variance, 0)
+        return self._fillers[key]
+
+    def _weights(self, values: Floats) -> Floats:
+        """Return the prior standard deviation of an angle's dependence on each variable."""
+        variables, blind = self.variables, float(self.blindness.mean())
+        usual = priors.MAGNITUDE_WEIGHT
+        weights = np.full(len(variables), usual + blind * (self.flows.magnitude_weight - usual))
+        size = np.hypot(*np.split(np.nan_to_num(values[:, variables.currents]), 2, axis=1))
+        siemens = np.full(variables.pmus, 1e-12)
+        owner = variables.pmu[variables.currents]
+        np.maximum.at(siemens, owner[: size.shape[1]], size.max(axis=0, initial=0))
+        weights[variables.currents] = priors.CURRENT_WEIGHT_RAD / siemens[owner]
+        return weights
+
+
+def _first_angles(variables: Variables, angles_rad: Floats) -> Floats:
+    """Return each angle as it stood, or would have, when its PMU's steadiest was first seen."""
+    known, pmu = np.isfinite(angles_rad), variables.pmu[variables.angles]
+    lead = np.argmax(known.sum(axis=0)[:, None] * variables.owner, axis=0)[pmu]
+    apart = np.nan_to_num(unit(angles_rad - angles_rad[:, lead])).sum(axis=0)
+    first = angles_rad[known.argmax(axis=0)[lead], lead]
+    own = angles_rad[known.argmax(axis=0), np.arange(lead.size)]
+    lead_then = angles_rad[known.argmax(axis=0), lead]
+    # Each angle keeps the whole turns that it was stored with.
+    stored = np.nan_to_num(own - lead_then)
+    return np.where(apart != 0, first + stored + wrap(np.angle(apart) - stored), np.nan)
+
+
+def _flows(
+    variables: Variables, usual: Floats, stated: StatedFlows | None
+) -> tuple[priors.Flows, Floats]:
+    volts, known = np.zeros(variables.pmus), np.isfinite(usual)
+    np.fmax.at(volts, variables.pmu[variables.magnitudes], np.exp(usual[variables.magnitudes]))
+    if stated == "wide-area" or (stated is None and (volts > priors.TRANSMISSION_VOLTS).sum() > 1):
+        return priors.WIDE_AREA, np.ones(variables.pmus)
+    if stated in ("measured", "unmeasured") or not volts.any():
+        return priors.UNMEASURED, np.full(variables.pmus, float(stated != "measured"))
+    owners = variables.pmu[variables.currents][known[variables.currents]]
+    currents = np.bincount(owners, minlength=variables.pmus) / 2
+    blind = np.where(currents > 0, 0.0 if currents.max() > 1 else priors.ONE_CURRENT_SHARE, 1.0)
+    return priors.UNMEASURED, np.where(volts > 0, blind, blind[volts > 0].mean())
