@@ -1,0 +1,131 @@
+"""Rows: windows, or the means of runs of windows. They are all that the tracker remembers."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, Ints
+from truephase.stored import Stored
+
+GAP_SPACINGS = 10
+"""A time with no windows is a gap if it is this many times the usual."""
+
+_LEAST_PRESENT = 0.75
+"""A value that is known in fewer of a run's windows would be mostly interpolated, so it is lost."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """In time order. Each array has one entry for each row, and some have columns too."""
+
+    first_ns: Stored
+    last_ns: Stored
+    middle_ns: Stored
+    """The mean time of the row's frames."""
+    windows: Stored
+    frames: Stored
+    values: Stored
+    """Rows by `Variables`, with the grid's common phase taken off the angles; NaN where lost."""
+    move_rad: Stored
+    """How far the flows moved into the row's first window, as an angle: see `Variables.moves`."""
+    switched_rad: Stored
+    """The standard deviation of the lasting step that switching made there in each angle, or 0."""
+    jump_rad: Stored
+    """Rows by PMUs: how far the PMU's own angles jumped in that window; NaN if it is not known."""
+    unlocked: Stored
+    """Rows by PMUs: whether the PMU admitted that its clock had lost its lock."""
+    erratic: Stored
+    """Rows by PMUs: whether the clock was wrong and kept no course, so that its angle says nothing
+    of the feeder."""
+    doubt: Stored
+    """Rows by PMUs: a variance in rad^2 besides the noise, where an angle was not measured."""
+
+    @staticmethod
+    def at(time_ns: Ints, values: Floats, pmus: int) -> "Rows":
+        """Return rows of one frame each, of which nothing is known but their values."""
+        ones, shape = np.ones(len(time_ns), np.int64), (len(time_ns), pmus)
+        times = (time_ns.copy() for _ in range(3))
+        flags = np.zeros((2, *shape), bool)
+        sudden = *np.zeros((2, len(time_ns))), np.full(shape, np.nan)
+        return Rows(*[*times, ones, ones.copy(), values, *sudden, *flags, np.zeros(shape)])
+
+    @staticmethod
+    def none(variables: int, pmus: int) -> "Rows":
+        return Rows.at(np.zeros(0, np.int64), np.zeros((0, variables)), pmus)
+
+    @staticmethod
+    def joined(parts: Sequence["Rows"]) -> "Rows":
+        return Rows(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.first_ns)
+
+    def __getitem__(self, rows: slice | Ints) -> "Rows":
+        return Rows(*(values[rows] for values in vars(self).values()))
+
+    @property
+    def is_measured(self) -> Bools:
+        """Whether each row's angles are the PMUs' own, and not what a model makes of them."""
+        return np.asarray(~self.doubt.any(axis=1))
+
+    @property
+    def edges(self) -> Bools:
+        """Mark the rows that are unlike those before: at a gap, switching or erratic clock."""
+        gap_ns = np.append(0, self.first_ns[1:] - self.last_ns[:-1])
+        is_edge = gap_ns > GAP_SPACINGS * max(np.median(gap_ns), NS)
+        is_edge[1:] |= np.diff(self.erratic, axis=0).any(axis=1)
+        return np.asarray(is_edge | (self.switched_rad > 0))
+
+    def mean(self) -> "Rows":
+        """Return these rows as one. Lost values are interpolated, so all have one mean time."""
+        if len(self) == 1:
+            return self
+        weight, values = self.frames / self.frames.sum(), self.values
+        time_ns = (self.middle_ns - self.middle_ns[0]).astype(float)
+        mean = weight @ values
+        if (gaps := np.flatnonzero(np.isnan(mean))).size:
+            known = np.isfinite(values[:, gaps])
+            for column, own in zip(gaps, known.T, strict=True):
+                if weight @ own >= _LEAST_PRESENT:
+                    mean[column] = weight @ np.interp(time_ns, time_ns[own], values[own, column])
+        return Rows(
+            self.first_ns[:1],
+            self.last_ns[-1:],
+            self.middle_ns[:1] + round(weight @ time_ns),
+            self.windows.sum(keepdims=True),
+            self.frames.sum(keepdims=True),
+            mean[None],
+            self.move_rad[:1],
+            self.switched_rad[:1],
+            self.jump_rad[:1],
+            self.unlocked.max(axis=0, keepdims=True),
+            self.erratic.max(axis=0, keepdims=True),
+            self.doubt.max(axis=0, keepdims=True),
+        )
+
+    def pooled(self, starts: Ints) -> "Rows":
+        """Return the mean of each run of rows that begins at one of `starts`."""
+        pooled, edges = self[starts], [*starts.tolist(), len(self)]
+        for place, (start, stop) in enumerate(pairwise(edges)):
+            if stop - start > 1:
+                mean = self[start:stop].mean()
+                for column, value in zip(vars(pooled).values(), vars(mean).values(), strict=True):
+                    column[place] = value[0]
+        return pooled
+
+
+def runs_of(blocks: Iterable[Rows], starts: Ints) -> Iterator[Rows]:
+    """Cut a stream of blocks anew, into runs that begin at the row numbers `starts`."""
+    held, first = list[Rows](), 0
+    for block in blocks:
+        cuts = starts[(starts >= max(first, 1)) & (starts < first + len(block))] - first
+        start = 0
+        for stop in cuts.tolist():
+            yield Rows.joined([*held, block[start:stop]]) if held else block[start:stop]
+            held, start = [], stop
+        held.append(block[start:])
+        first += len(block)
+    if held:
+        yield Rows.joined(held)
