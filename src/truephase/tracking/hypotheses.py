@@ -1,0 +1,81 @@
+"""The one test: how well would each further change of each clock explain the angles?
+
+It is the generalised likelihood ratio test of Willsky and Jones. A hypothesis is a shape s on one
+PMU. With e the angles that the accepted course leaves, its likeliest size is s'Qe / s'Qs and the
+variance of that is 1 / s'Qs, once the accepted course has been allowed to adjust.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from truephase.arrays import Floats, Ints
+from truephase.tracking.course import Course
+from truephase.tracking.model import Model
+
+_NARROWEST = 4  # Rows. A narrower ramp is as good as a step.
+
+
+@lru_cache(maxsize=8)
+def _corners(count: int) -> Ints:
+    """Return hypotheses by three: the rows at which each leaves zero, peaks, and is back at zero.
+
+    First come a step and a ramp at every row. Then come ramps that stop and stay, and ramps that
+    turn back, of widths a factor of two apart. `count + 1` stands for never.
+    """
+    rows, never = np.arange(count), np.full(count, count + 1)
+    parts = [np.array([rows, rows, never]), np.array([rows, never - 1, never])]
+    width = _NARROWEST
+    while width < count:
+        starts = np.arange(0, count - width, width // 2)
+        parts.append(np.array([starts, starts + width, never[starts]]))
+        parts.append(np.array([starts, starts + width, np.minimum(starts + 2 * width, count)]))
+        width *= 2
+    return np.hstack(parts).T
+
+
+@dataclass(frozen=True, eq=False)
+class Tests:
+    """PMUs by hypotheses."""
+
+    size_rad: Floats
+    variance: Floats
+    """Infinite where the data, or the accepted course, leaves nothing to test."""
+    overlap: Floats
+    """And by freedoms: how much of each shape the accepted course would take up."""
+
+    @property
+    def score(self) -> Floats:
+        """The fall in chi-square that each would bring."""
+        return np.asarray(self.size_rad**2 / self.variance)
+
+
+class Hypotheses:
+    def __init__(self, model: Model) -> None:
+        self.model, rows = model, model.rows[model.vouched :]
+        self.corners = _corners(len(rows))
+        edges_ns = np.append(rows.first_ns, [rows.last_ns[-1] + 1, rows.last_ns[-1] + 2])
+        start, peak, end = (edges_ns[self.corners.T] - edges_ns[0]).astype(float)
+        time_ns = (rows.middle_ns - edges_ns[0])[:, None] + 0.5
+        rise = np.clip((time_ns - start) / np.maximum(peak - start, 0.25), 0, 1)
+        fall = np.clip((time_ns - peak) / np.maximum(end - peak, 1), 0, 1)
+        self.shapes: Floats = rise - fall * (self.corners[:, 2] <= len(rows))
+        """The rows that are not vouched for, by hypotheses. Each peaks at 1."""
+        own = slice(model.vouched, None)
+        self._information = np.array(
+            [
+                np.einsum("rh,rh->h", model.own_block(pmu)[own, own] @ self.shapes, self.shapes)
+                for pmu in range(len(model.used))
+            ]
+        )
+
+    def test(self, course: Course) -> Tests:
+        own = slice(self.model.vouched, None)
+        overlap = self.shapes.T @ self.model.weigh(course.by_pmu(course.factor))[:, own]
+        information = self._information - np.einsum("phf,phf->ph", overlap, overlap)
+        # Less is rounding, or a size of over 10 mrad that only the prior on the level would limit.
+        testable = information > 1e-6 * self._information + 1e3
+        variance = np.where(testable, 1 / np.where(testable, information, 1), np.inf)
+        size = course.weighed[:, own] @ self.shapes * np.where(testable, variance, 0)
+        return Tests(size, variance, overlap)

@@ -1,0 +1,97 @@
+"""What a search can show besides: others moved, the feeder changed, or a clock is erratic.
+
+The search is then made again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from truephase.arrays import wrap
+from truephase.tracking import priors
+from truephase.tracking.changes import MOST_CHANGES
+from truephase.tracking.course import Change, Course
+from truephase.tracking.pooling import Rows
+
+_ALIKE_SHARE = 0.1  # Clocks that one spoofer holds step alike, but for the weights' own errors.
+_JUMP_MARGIN = 3.0  # A jump counts as seen, or as absent, within this share of the step's size.
+
+
+def blamed_by_jumps(rows: Rows, course: Course, settled: set[int]) -> set[Change] | None:
+    """Return the changes with one step laid to other clocks, if their own jumps show that.
+
+    The angles between PMUs cannot tell whose clock stepped. But the grid's phase is continuous, so
+    a PMU whose own angles ran on did not. Rows that were looked at are added to `settled`.
+    """
+    known = np.abs(rows.jump_rad[np.isfinite(rows.jump_rad)])
+    least_rad = _JUMP_MARGIN * np.quantile(known, 0.75) if known.size and course.changes else np.inf
+    # A step within a window begins there in part, so the change may be a row either side of it.
+    near = {change.row + side for change in course.changes for side in (-1, 0, 1)}
+    for row in sorted(near & {*range(1, len(rows))} - settled):
+        jumps, after = rows.jump_rad[row], min(row + 1, len(rows) - 1)
+        size = np.fmax.reduce(np.abs(jumps))
+        ran_on, jumped = np.abs(jumps) < size / _JUMP_MARGIN, np.abs(jumps) > size / 2
+        if not (size > least_rad and ran_on.any()):
+            continue
+        steps = wrap(
+            np.subtract(*course.at(np.array([rows.first_ns[after], rows.last_ns[row - 1]]))[0])
+        )
+        common = steps[ran_on][np.abs(steps[ran_on]).argmin()]
+        # A load may have made a PMU jump in the same window, so it is enough that most agree.
+        agrees = np.abs(wrap(steps - common - jumps)) < size / 2
+        jumped &= agrees
+        if abs(common) > size / 2 and jumped.any() and 2 * agrees.sum() > np.isfinite(jumps).sum():
+            settled.add(row)
+            kept = {c for c in course.changes if not (not jumped[c.pmu] and abs(c.row - row) <= 2)}
+            return kept | {
+                Change(p, r) for p in np.flatnonzero(jumped).tolist() for r in (row, after)
+            }
+    return None
+
+
+def feeder_changes(rows: Rows, course: Course) -> dict[int, float]:
+    """Return the rows at which the steps are better laid to the feeder, and their sigmas.
+
+    One change of the feeder is simpler than steps of different sizes on several clocks, or than a
+    step of a clock whose own angles ran on. The flows must have moved far enough in the same window
+    to account for them.
+    """
+    found = {}
+    for row in sorted({change.row for change in course.changes}):
+        before, after = course.at(rows.first_ns[row] + np.array([-1, 0]))[0]
+        steps = wrap(after - before)
+        # A step that puts a clock right is the clock's own.
+        counts = np.minimum(np.abs(steps), np.abs(wrap(after))) > priors.CLOCK_TOLERANCE_RAD / 2
+        steps, switched_rad = steps[counts], rows.switched_rad[row]
+        largest = float(np.abs(steps).max(initial=0))
+        ran_on = (np.abs(rows.jump_rad[row, counts]) < np.abs(steps) / _JUMP_MARGIN).any()
+        differ = steps.size > 1 and (switched_rad or np.ptp(steps) > _ALIKE_SHARE * largest)
+        could_be = 4 * switched_rad < largest < priors.LARGEST_EFFECT * rows.move_rad[row]
+        if could_be and (differ or (switched_rad and ran_on)):
+            found[row] = largest / 2
+    return found
+
+
+def with_switching(
+    rows: Rows, course: Course, switched: dict[int, float]
+) -> tuple[Rows, set[Change]]:
+    """Let every PMU's angle step at these rows, with the given standard deviation."""
+    switched_rad = rows.switched_rad.copy()
+    switched_rad[list(switched)] = list(switched.values())
+    kept = {change for change in course.changes if change.row not in switched}
+    return replace(rows, switched_rad=switched_rad), kept
+
+
+def with_erratic_rows(rows: Rows, course: Course) -> tuple[Rows, set[Change]]:
+    """Give up the shorter half of the segments of each clock that has too many."""
+    segment, erratic, kept = (
+        course.segments(rows.first_ns),
+        rows.erratic.copy(),
+        set(course.changes),
+    )
+    for pmu in np.flatnonzero(np.bincount(course.pmu) >= MOST_CHANGES):
+        own = np.flatnonzero(course.pmu == pmu)[:-1]  # The last may have only just begun.
+        for short in own[np.argsort(course.span_s[own], kind="stable")][: own.size // 2]:
+            erratic[:, pmu] |= (segment[:, pmu] == short) & ~course.is_right[short]
+            kept.remove(course.changes[short])
+    return replace(rows, erratic=erratic), kept
