@@ -1,0 +1,127 @@
+"""From a method's assessments to the tracker's rows; and what vouches for each PMU's level."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from truephase.arrays import Bools, Floats, wrap
+from truephase.clocks.assessment import Assessment
+from truephase.clocks.method import Settings
+from truephase.cycles.corrections import Shift
+from truephase.estimation.reference import sigmas_for
+from truephase.events.health import Condition
+from truephase.measurements.site import Site
+from truephase.tracking import priors
+from truephase.tracking.estimate import Setup
+from truephase.tracking.operating_point import OperatingPoint
+from truephase.tracking.pooling import Rows
+from truephase.tracking.variables import Centring, Variables
+
+_FALSE_EVENT_WINDOWS = 1000
+"""A false event lasts about this long before later windows disprove it, so it must be this many
+times rarer than the false-alarm rate of one window."""
+
+_ELSEWHEN_SHARE = 0.25  # Of a window. A PMU that is further off shows another operating point.
+
+
+def frame_variance(site: Site, angle_sigma_rad: Floats) -> Floats:
+    """Return the variance of each PMU's angle in one frame, from each channel's sigma."""
+    voltages = site.channels.membership * site.channels.is_voltage[:, None]
+    return np.asarray(angle_sigma_rad**2 @ voltages / np.maximum(voltages.sum(axis=0), 1) ** 2)
+
+
+def setup_of(site: Site, settings: Settings, angle_sigma_rad: Floats) -> Setup:
+    stated = np.maximum(angle_sigma_rad, site.spec.accuracy.pmu_angle / 3)
+    return Setup(
+        Variables(site.channels),
+        site.channels.trusted,
+        site.spec.flows or ("feeder" if site.has_model else None),
+        sigmas_for(settings.false_alarm_rate / _FALSE_EVENT_WINDOWS),
+        np.maximum(frame_variance(site, stated), priors.LEAST_NOISE_RAD**2),
+    )
+
+
+def model_variance(slow: Floats, standing: Floats, apart_rad: Floats, site: Site) -> Floats:
+    """Return how far from zero the model may put a right clock, from the fit's own variances.
+
+    Those have been widened by all that the fit's residuals show, which no clock can touch. An
+    impedance error that turns whole PMUs leaves no residual, so a share of each angle is added.
+    """
+    share = priors.MODEL_ANGLE_SHARE * site.spec.accuracy.impedance
+    return np.asarray(priors.MODEL_SLOW_MARGIN * slow + standing + (share * apart_rad) ** 2)
+
+
+class Intake:
+    def __init__(self, site: Site, setup: Setup, vouched: Rows) -> None:
+        self.site, self.setup, self.vouched = site, setup, vouched
+        self.centring = Centring.after(setup.variables, vouched.values)
+        self.asks_the_model = site.has_model
+        self.held_rad = np.zeros(setup.variables.pmus)
+        """The offsets of episodes that have outlived what was learned, as after an upgrade."""
+
+    def rows(self, assessment: Assessment, condition: Condition) -> Rows:
+        windows, variables = assessment.windows, self.setup.variables
+        values = variables.of(windows.phasors, condition.usable & ~condition.disturbed[:, None])
+        values, move_rad, switched_rad = self.centring.feed(variables, values)
+        rows = replace(
+            Rows.at(windows.first_ns, values, variables.pmus),
+            last_ns=windows.last_ns,
+            middle_ns=windows.first_ns + (windows.last_ns - windows.first_ns) // 2,
+            frames=windows.frames,
+            move_rad=move_rad,
+            switched_rad=switched_rad,
+            jump_rad=assessment.jump_rad,
+            unlocked=assessment.unlocked,
+        )
+        if self.asks_the_model:
+            rotation_rad = np.where(condition.model_lost, np.nan, assessment.rotation_rad)
+            self._vouch(rows, rotation_rad, assessment)
+        elif self.held_rad.any():
+            self._vouch(rows, np.tile(self.held_rad, (len(rows), 1)), assessment)
+        return rows
+
+    def _vouch(self, rows: Rows, rotation_rad: Floats, assessment: Assessment) -> None:
+        """Add a row of the angles that right clocks would give, when a PMU is first seen."""
+        variables = self.setup.variables
+        known = np.isfinite(rotation_rad + variables.by_pmu(rows.values[:, variables.angles]))
+        known &= known.sum(axis=1, keepdims=True) > 1
+        while True:
+            levels = variables.by_pmu(
+                self.vouched.values[~self.vouched.is_measured, variables.angles]
+            )
+            news = (known & np.isnan(levels).all(axis=0)).any(axis=1)
+            if not news.any():
+                return
+            place = int(news.argmax())
+            values = variables.turned(rows.values[[place]], -wrap(rotation_rad[[place]]))
+            apart_rad = OperatingPoint(variables, values, self.setup.flows).apart_rad
+            slow, standing = assessment.slow_variance[place], assessment.standing_variance[place]
+            doubt = model_variance(slow, standing, apart_rad * self.site.has_model, self.site)
+            doubt += self.setup.frame_variance / rows.frames[place]
+            row = replace(
+                Rows.at(rows.first_ns[[place]], values, variables.pmus), doubt=doubt[None]
+            )
+            self.vouched = Rows.joined([self.vouched, replace(row, frames=rows.frames[[place]])])
+
+
+def late_in(rows: Rows, shifts: Sequence[Shift]) -> Floats:
+    """Return rows by PMUs: roughly how late the shifts that reach into each make it, or 0."""
+    late_s = np.zeros(rows.erratic.shape)
+    for shift in shifts:
+        inside = (rows.last_ns >= shift.first_ns) & (rows.first_ns <= shift.last_ns)
+        late_s[inside, shift.pmu] = shift.late_s or shift.drift_s_per_s
+    return late_s
+
+
+def set_aside(variables: Variables, rows: Rows, late_s: Floats, spacing_s: float) -> Rows:
+    """Return rows in which the PMUs that are `late_s` off in time teach nothing.
+
+    Where that is NaN, the angle is kept, but not the PMU's part of the operating point.
+    """
+    if not late_s.any():
+        return rows
+    elsewhen: Bools = ~(np.abs(late_s) <= _ELSEWHEN_SHARE * spacing_s)[:, variables.pmu]
+    elsewhen[:, variables.angles] = False
+    values = np.where(elsewhen, np.nan, rows.values)
+    return replace(rows, values=values, erratic=rows.erratic | (np.abs(late_s) > 0))

@@ -1,0 +1,152 @@
+"""Estimate a whole recording at once, in hindsight.
+
+The windows are pooled into a few hundred rows, however many there are. Rows are then cut wherever
+the estimate shows that a finer look would pay, and the estimate is made again.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints, wrap
+from truephase.tracking import priors
+from truephase.tracking.estimate import Changes, Estimate, Setup
+from truephase.tracking.model import Noise
+from truephase.tracking.pooling import Rows, runs_of
+from truephase.tracking.scatter import noise_to_allow, window_noise
+
+_EVEN_ROWS = 200
+"""Three for each weight of a feeder with six PMUs. The cost grows with the cube."""
+_CUTS_A_ROUND = 48
+_LEAST_ROUNDS, _MOST_ROUNDS = 3, 7  # The noise has settled by the third.
+_CHUNK_WINDOWS = 4096
+_CUT_SIGMAS = 4.0  # A needless cut costs only a row.
+_LEAST_SCATTER_WINDOWS, _TAILS = 8, 4.0
+"""Loads move in steps, so the deviations in a row are allowed twice their own RMS as a sigma."""
+
+Blocks = Callable[[], Iterable[Rows]]
+"""Gives the recording's windows, from the first, each time that it is called."""
+
+
+def smoothed(
+    setup: Setup, vouched: Rows, known: Noise | None, blocks: Blocks, count: int
+) -> Estimate:
+    """Return the estimate from all `count` windows. `known` is a calibration's noise."""
+    starts = np.linspace(0, count, min(count, _EVEN_ROWS), endpoint=False).astype(int)
+    chunks = np.arange(0, count, _CHUNK_WINDOWS)
+    cuts, noise = _first_look(setup, runs_of(blocks(), chunks))
+    noise = noise if known is None else replace(noise, scales=known.scales)
+    changes: Changes = []
+    estimate: Estimate | None = None
+    for done in range(1, _MOST_ROUNDS + 1):
+        starts = np.union1d(starts, cuts)
+        rows = Rows.joined([run.mean() for run in runs_of(blocks(), starts)])
+        if estimate is not None:
+            before = np.searchsorted(estimate.rows.first_ns, rows.first_ns, side="right") - 1
+            same = estimate.rows.first_ns[before] == rows.first_ns
+            switched_rad = np.where(same, estimate.rows.switched_rad[before], rows.switched_rad)
+            erratic = rows.erratic | estimate.rows.erratic[before]
+            rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
+        estimate = Estimate(setup, vouched, rows, changes, noise)
+        chunks = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
+        cuts, window = _closer_look(estimate, runs_of(blocks(), chunks), starts, noise.frames)
+        if done >= _LEAST_ROUNDS and not cuts.size:
+            break
+        changes, noise = estimate.changes, replace(estimate.noise, window=window)
+    assert estimate is not None
+    return estimate
+
+
+class _Best:
+    """The few window numbers with the highest scores."""
+
+    def __init__(self) -> None:
+        self.places: Ints = np.zeros(0, int)
+        self._scores: Floats = np.zeros(0)
+
+    def add(self, places: Ints, scores: Floats) -> None:
+        places, scores = np.append(self.places, places), np.append(self._scores, scores)
+        best = np.argsort(-scores, kind="stable")[:_CUTS_A_ROUND]
+        self.places, self._scores = places[best], scores[best]
+
+
+def _first_look(setup: Setup, chunks: Iterable[Rows]) -> tuple[Ints, Noise]:
+    """Return where the angles jump, the flows switch or time has a gap; and the raw noise."""
+    variables, kinds = setup.variables, [_Best(), _Best(), _Best()]
+    sums, frames, first = np.zeros((2, variables.pmus)), [], 0
+    last: list[Rows] = []
+    for chunk in chunks:
+        mean_square, count = window_noise(setup, chunk, None)
+        sums += [mean_square * count, count]
+        frames.append(np.median(chunk.frames))
+        rows, places = Rows.joined([*last, chunk]), first + np.arange(not last, len(chunk))
+        jumps = np.abs(variables.by_pmu(wrap(np.diff(rows.values[:, variables.angles], axis=0))))
+        scores = (
+            np.fmax.reduce(jumps, axis=1) / (STANDARD_LIMIT_RAD / 2),
+            rows.move_rad[1:] / priors.SWITCHING_RAD,
+            rows.edges[1:]
+            * (2 + rows.switched_rad[1:] + np.diff(rows.erratic, axis=0).any(axis=1)),
+        )
+        for best, score in zip(kinds, scores, strict=True):
+            best.add(places[score > 1], score[score > 1])
+        last, first = [chunk[-1:]], first + len(chunk)
+    usual = float(np.median(frames))
+    window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], usual)
+    cuts = np.concatenate([best.places for best in kinds])
+    return cuts, Noise(window, np.ones((2, variables.pmus)), usual)
+
+
+def _closer_look(
+    estimate: Estimate, chunks: Iterable[Rows], starts: Ints, frames: float
+) -> tuple[Ints, Floats]:
+    """Return where to cut the rows further, and the noise that the weights leave.
+
+    The estimate also learns the scatter within each row, which the rows' means cannot show.
+    """
+    setup, rows, best = estimate.setup, estimate.rows, _Best()
+    sums, first, scatter = np.zeros((2, setup.variables.pmus)), 0, estimate.scatter.copy()
+    near_a_change = {change.row - side for change in estimate.course.changes for side in (0, 1)}
+    for chunk in chunks:
+        row = np.searchsorted(starts, first + np.arange(len(chunk)), side="right") - 1
+        chunk = replace(chunk, erratic=chunk.erratic | rows.erratic[row])
+        mean_square, count = window_noise(setup, chunk, estimate)
+        sums += [mean_square * count, count]
+        judged = estimate.judge(chunk, bound=False)
+        deviation = np.where(chunk.erratic, np.nan, judged.deviation_rad)
+        lasting = judged.deviation_variance - judged.noise
+        for own in np.unique(row[rows.windows[row] > 1]).tolist():
+            span = slice(starts[own] - first, starts[own] - first + rows.windows[own])
+            place, score = _likeliest_step(deviation[span], judged.noise[span], lasting[span])
+            if rows.windows[own] >= _LEAST_SCATTER_WINDOWS:
+                known = np.maximum(np.isfinite(deviation[span]).sum(axis=0), 1)
+                squares = np.nansum(deviation[span] ** 2, axis=0) / known
+                scatter[own] = np.where(known >= _LEAST_SCATTER_WINDOWS, _TAILS * squares, np.inf)
+            if score > (_CUT_SIGMAS if own not in near_a_change else _CUT_SIGMAS - 1) ** 2:
+                best.add(starts[[own]] + place, np.array([score]))
+        first += len(chunk)
+    estimate.scatter = scatter
+    # A ramp's corner is placed by halving the rows beside it, while that could still matter.
+    rate = np.abs(estimate.course.at(rows.middle_ns)[1]) * ~rows.erratic
+    for pmu, change in estimate.course.changes:
+        beside = np.arange(max(change - 1, 0), change + 1)
+        blur_rad = rate[beside, pmu].max() * (rows.last_ns - rows.first_ns)[beside] / NS
+        beside = beside[(rows.windows[beside] > 1) & (blur_rad > priors.CLOCK_TOLERANCE_RAD)]
+        best.add(starts[beside] + rows.windows[beside] // 2, np.full(beside.size, _CUT_SIGMAS**2))
+    window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], frames)
+    return best.places, window
+
+
+def _likeliest_step(deviation: Floats, noise: Floats, lasting: Floats) -> tuple[int, float]:
+    """Return where some windows' mean deviation changes most plainly, and its squared sigmas."""
+    weight = np.cumsum(np.isfinite(deviation) / noise, axis=0)
+    total = np.cumsum(np.nan_to_num(deviation) / noise, axis=0)
+    before, after = np.maximum(weight[:-1], 1), np.maximum(weight[-1] - weight[:-1], 1)
+    change = total[:-1] / before - (total[-1] - total[:-1]) / after
+    white = 1 / before + 1 / after
+    place = (change**2 / white).argmax(axis=0), np.arange(change.shape[1])
+    mean = total[-1] / np.maximum(weight[-1], 1)
+    squares = np.nansum((deviation - mean) ** 2 / noise, axis=0) - (change**2 / white)[place]
+    left = np.maximum(squares, 0) / np.maximum(weight[-1], 1)
+    score = change[place] ** 2 / (white[place] + np.minimum(lasting.mean(axis=0), left))
+    return int(place[0][score.argmax()]) + 1, float(score.max())
