@@ -5,6 +5,7 @@ Give a first and a last seed for others than 0 to 200.
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 
 import common  # noqa: F401  It holds NumPy to one thread.
@@ -14,7 +15,7 @@ import numpy as np
 import truephase
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
-from truephase.tracking.hindsight import Hindsight, joined_events
+from truephase.tracking.hindsight import Hindsight
 
 START_S, WAIT_S, LASTS_S, AFTER_S = 150, 120, 130.37, 120
 
@@ -38,8 +39,11 @@ def one_step(seed: int, *, whole: bool) -> dict[str, float]:
     settings = truephase.Settings(voltages_every_s=None)
     engine = truephase.Engine(site, meters=recorded.meters, settings=settings)
     block = engine.feed(frames, last=True)
-    hindsight = Hindsight(site.channels.trusted, site.frequency_hz)  # As `correct` writes them.
-    written = np.concatenate([hindsight.add(block.tracked).total_rad, hindsight.flush().total_rad])
+    with ExitStack() as stack:  # As `correct` judges them.
+        later = truephase.Engine(site, meters=recorded.meters, settings=settings)
+        hindsight = Hindsight(later.tracker, stack)
+        hindsight.add(later.fitter.feed(frames, last=True)[0])
+        [tracked] = hindsight.tracked()
 
     seconds = (block.offsets.time_ns - frames.time_ns[0]) / 1e9
     during = (seconds > start_s) & (seconds + 1 < end_s)
@@ -47,11 +51,11 @@ def one_step(seed: int, *, whole: bool) -> dict[str, float]:
     true_us = 1e6 * late_s * np.outer(during, np.arange(len(site.pmu_names)) == pmu)
     at_once, in_the_end = (
         np.abs(site.microseconds(total_rad) - true_us)
-        for total_rad in (block.offsets.total_rad, written)
+        for total_rad in (block.offsets.total_rad, tracked.offsets.total_rad)
     )
-    repaired = truephase.corrected(site, frames, block.corrections).phasors
+    repaired = truephase.corrected(site, frames, tracked.corrections).phasors
     error = np.abs(repaired - true.phasors) / np.abs(true.phasors)
-    events = joined_events(block.events + engine.open_events(final=True))
+    events = later.open_events(final=True)
     return {
         "step s": late_s,
         "wait s": seconds[during & (at_once[:, pmu] < 1e3)].min(initial=np.inf) - start_s,

@@ -130,31 +130,6 @@ def clean() -> None:
         show(feeder, [(feeder, seed, False, {}) for seed in range(100, 108)])
 
 
-def _early_ramp(job) -> list[float]:
-    """Return the largest offset called clean, in us, with the model and without."""
-    feeder, seed, start_s, us_per_s, seconds = job
-    site = days.site_of(feeder)
-    ramp = {"pmu": site.pmu_names[4], "start_s": start_s, "ramp_us_per_s": us_per_s}
-    timing = {"seconds": seconds, "rate": 1, "solve_every_s": 10, "seed": seed}
-    recorded = record(site, truephase.make_scenario(**FLAWS | timing, attacks=[ramp]))
-    found = []
-    for judged_as in (site, days.without_model(site)):
-        settings = truephase.Settings(voltages_every_s=None)
-        engine = truephase.Engine(judged_as, meters=recorded.meters, settings=settings)
-        verdict = engine.feed(recorded.run.frames, last=True).offsets.verdict[:, 4]
-        true_rad = recorded.run.offset_rad[verdict == truephase.Verdict.CLEAN, 4]
-        found.append(site.microseconds(true_rad.max()))
-    return found
-
-
-def early() -> None:
-    print("A ramp soon after a cold start; the largest offset called clean, in us:")
-    for ramp in ((200, 0.25, 1400), (700, 0.25, 1900), (1800, 1 / 60, 4800)):
-        jobs = [(feeder, seed, *ramp) for feeder in FEEDERS[:2] for seed in range(2)]
-        with_model, without = np.transpose(list(map(_early_ramp, jobs))).round(1)
-        print(f"  {60 * ramp[1]:g} us a minute from {ramp[0]} s: {with_model}; no model {without}")
-
-
 def cost() -> None:
     print("truephase correct on IEEE 123, flawed against well modelled:")
     site = days.site_of("ieee123")
@@ -186,5 +161,5 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["attacks", "other_pmus", "clean", "early", "cost"]:
+    for part in sys.argv[1:] or ["attacks", "other_pmus", "clean", "cost"]:
         globals()[part]()

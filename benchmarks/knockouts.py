@@ -1,8 +1,7 @@
 """Take each mechanism of the estimator out in turn, and show which test notices.
 
 Each runs on a copy of the source. Add a row with any new mechanism. If no test notices it, delete
-the mechanism, or write the test that shows why it is there. The pooling of noisy rows takes a whole
-day to show: without it, `flawed.py other_pmus` has false events at 30 frames a second.
+the mechanism, or write the test that shows why it is there.
 """
 
 import os
@@ -14,11 +13,11 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-CORE = [f"tests/{name}" for name in ("estimation", "clocks", "diagnosis", "tracking")]
-FIT, TRACKER = "estimation/assumptions.py", "tracking/assumptions.py"
+CORE = [f"tests/{name}" for name in ("estimation", "clocks", "diagnosis", "tracking", "batch")]
+FIT, TRACKER = "estimation/assumptions.py", "tracking/priors.py"
 KNOCKOUTS = {  # The file, a line's start, what it becomes, and words in the tests to try.
-    "learned impedances": ("tracking/standing.py", "_LEARNED_BRANCHES =", "0", "impedances"),
-    "learned wander": ("tracking/standing.py", "wander[column] =", "0", "wander"),
+    "learned impedances": ("calibration/standing.py", "_LEARNED_BRANCHES =", "0", "impedances"),
+    "learned wander": ("calibration/standing.py", "wander[column] =", "0", "wander"),
     "appliances": (FIT, "APPLIANCE_VA =", "0", "appliances"),
     "widened offsets": ("estimation/fit.py", "shown =", "1", "widen"),
     "widened voltages": (FIT, "FLAW_DOF =", "1e9", "widen"),
@@ -33,17 +32,15 @@ KNOCKOUTS = {  # The file, a line's start, what it becomes, and words in the tes
     "penalty on bad channels": ("diagnosis/assumptions.py", "BAD_CHANNEL =", "0", "fault_is_named"),
     "rolled phases": ("diagnosis/assumptions.py", "ROLLED =", "1e9", "fault_is_named or rolled"),
     "unreported switching": ("diagnosis/assumptions.py", "EACH_SWITCH =", "1e12", "tie"),
-    "limit on drift": (TRACKER, "SEASONAL_DRIFT_RAD, SEASONAL_DRIFT_S =", "1, 3e6", "too_slow"),
-    "delay before learning": (TRACKER, "ANCHOR_DELAY_S, ANCHOR_MEMORY_S =", "0, 600", "delay"),
-    "no lessons from a ramp": (TRACKER, "FASTEST_DRIFT_RAD_PER_S =", "1e9", "as_noise"),
-    "young weights": ("tracking/evidence.py", "_YOUNG_EXCESS, _YOUNG_SAMPLES =", "0, 1", "young"),
-    "probation": ("tracking/anchoring.py", "_BREAK_LEVERAGE =", "1e12", "capacitor or feeder_ch"),
-    "long lulls": ("tracking/following.py", "_LULL_OTHERWISE =", "1", "sawtooth or glitches"),
-    "slips": ("tracking/slips.py", "_SUSPECT_SIGMAS =", "1e9", "wrong_count"),
-    "in step before a slip": ("tracking/slips.py", "_IN_STEP_SIGMAS =", "-1e9", "no_slip"),
-    "flows on a feeder": (TRACKER, "ON_A_FEEDER =", "UnmeasuredFlows(0, 0, 1, 0, 0)", "sunrise"),
+    "drift": (TRACKER, "DRIFTS =", "()", "any_shape or five_micro"),
+    "passing weights": (TRACKER, "PASSING_WEIGHT_SHARE, PASSING_WEIGHT_S =", "0, 1", "five_micro"),
+    "changes of the feeder": (TRACKER, "LARGEST_EFFECT =", "0", "voltages_alone"),
+    "the model's error": (TRACKER, "MODEL_ANGLE_SHARE =", "0", "worse_than_stated"),
+    "the bound's sigmas": ("tracking/bound.py", "BOUND_SIGMAS =", "0", "bound"),
+    "long lulls": ("events/log.py", "_LULL_OTHERWISE =", "1", "sawtooth or glitches"),
+    "slips": ("cycles/slips.py", "_SUSPECT_SIGMAS =", "1e9", "wrong_count"),
     "flows on a grid": (TRACKER, "TRANSMISSION_VOLTS =", "1e9", "transmission"),
-    "own jumps": ("tracking/reference.py", "JUMP_MARGIN =", "1e9", "step_together"),
+    "own jumps": ("tracking/revision.py", "_JUMP_MARGIN =", "1e9", "step_together"),
 }
 
 

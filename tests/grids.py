@@ -1,7 +1,9 @@
 """Voltages of a grid that owes nothing to the simulator: no feeder, and a rough frequency."""
 
 import numpy as np
+import pyarrow as pa
 from scipy import signal
+from seeds import SHIFT
 
 import truephase
 
@@ -34,7 +36,7 @@ def grid_frames(
     damped modes, whose phase differs from place to place, and flows follow the frequency by `droop`
     and the dispatch by `flow`.
     """
-    random, pmus = np.random.default_rng(seed), len(site.pmu_names)
+    random, pmus = np.random.default_rng(seed + SHIFT), len(site.pmu_names)
     fine_s = np.arange(-_MARGIN_S, seconds + _MARGIN_S, _STEP_S)
 
     def noise(memory_s, hz=0.0):
@@ -62,6 +64,13 @@ def grid_frames(
             phasors[which, :, pmu] = size * np.exp(1j * turn) * error
     time_ns = START_NS + np.rint(time_s * 1e6).astype(np.int64) * 1000
     return [truephase.Frames(time_ns, values) for values in phasors]
+
+
+def as_table(site, frames):
+    columns = {"time": pa.array(frames.time_ns, pa.timestamp("ns", "UTC"))}
+    for name, values in zip(site.channel_names, frames.phasors.T, strict=True):
+        columns |= {f"{name}.mag": np.abs(values), f"{name}.ang": np.angle(values, deg=True)}
+    return pa.table(columns)
 
 
 def step(late_s, start_s, end_s=np.inf):

@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from seeds import SHIFT
 
 import truephase
 from truephase.arrays import wrap
@@ -128,6 +129,7 @@ class Run:
 
 def run(site, *, moving=True, meters=True, status=False, settings=None, judged_as=None, **scenario):
     """Simulate and judge; calibrate first if the scenario has a baseline."""
+    scenario["seed"] = scenario.get("seed", 0) + SHIFT
     plan = truephase.make_scenario(**(FIELD_CONDITIONS if moving else {}) | scenario)
     recorded, site = record(site, plan), judged_as or site
     readings = recorded.meters if meters else truephase.MeterReadings.none()

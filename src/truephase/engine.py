@@ -16,7 +16,8 @@ from truephase.estimation.instruments import ErrorModel
 from truephase.events.episodes import Event
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.site import Site
-from truephase.tracking.tracker import Offsets, Tracked, Tracker
+from truephase.tracking.outputs import Offsets, Tracked
+from truephase.tracking.tracker import Tracker
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +54,9 @@ class Engine:
 
     def _start_tracking(self) -> None:
         remembers = self.settings.window_s > 0 and self.fitter.method.accumulates
-        calibration, window_s = self.calibration, self.settings.window_s
-        baseline = calibration.baseline_for(self.site, window_s) if calibration else None
+        learned = self.calibration.baseline_for(self.site) if self.calibration else None
         self.tracker = Tracker(
-            self.site, self.settings, self.errors.angle_sigma_rad, baseline, remembers=remembers
+            self.site, self.settings, self.errors.angle_sigma_rad, learned, remembers=remembers
         )
         self._states: States | None = None
 
@@ -72,7 +72,7 @@ class Engine:
         """Take the next frames; return the results of the windows that they complete, if any.
 
         A window is complete once a later frame has come, or with `last`. One in which a clock may
-        have begun to go wrong waits for up to four more, to tell that from a spike.
+        have begun to go wrong waits for up to two more, to tell that from a spike.
         """
         assessment, states = self.fitter.feed(frames, last=last) or (None, None)
         if states is not None:

@@ -135,6 +135,27 @@ def test_a_day_on_a_flawed_feeder(name, way, tmp_path):
     assert np.nanmean(error[true < -200]) <= 2 and np.nanmean(error) <= 0.6
 
 
+@pytest.mark.parametrize(("with_model", "causal"), [(True, False), (False, False), (False, True)])
+def test_ramps_soon_after_a_cold_start(with_model, causal, tmp_path):
+    case = shared("cases") / "cold34"
+    site, settings = truephase.load_site(case / "site.toml"), Settings(voltages_every_s=None)
+    inputs = {"meters": case / "meters.csv", "settings": settings, "causal": causal}
+    result = truephase.correct(
+        site if with_model else None, case / "pmu.parquet", out=tmp_path, **inputs
+    )
+    assert [(e.pmu, e.kind) for e in result.events] == [("P820", "spoofed"), ("P858", "spoofed")]
+    found, offset, true = offsets_of(tmp_path, case, site)
+    left = np.abs(true - np.where(found == "spoofed", offset, 0))[found != "unknown"]
+    bound = offsets_of(tmp_path, case, site, "bound_us")[1][found != "unknown"]
+    assert left.max() <= (26.5 if causal else 10) and (left <= bound).all()
+
+
+def test_a_model_that_is_worse_than_stated_accuses_nobody(tmp_path):
+    case, settings = shared("cases") / "misled34", Settings(voltages_every_s=None)
+    inputs = {"meters": case / "meters.csv", "settings": settings, "out": tmp_path}
+    assert truephase.correct(case / "site.toml", case / "pmu.parquet", **inputs).events == ()
+
+
 def test_unreported_switching_is_named_and_accuses_nobody(tmp_path):
     case = shared("cases") / "switching123"
     site = truephase.load_site(case / "site.toml")

@@ -45,6 +45,7 @@ def test_the_result_files_are_as_the_interface_fixes_them(case, case_site, tmp_p
         "offset_us",
         "verdict",
         "total_offset_us",
+        "bound_us",
     ]
     assert (len(offsets), offsets[6]["time"]) == (48, "2026-03-14T12:00:01.000000Z")
     assert [row["verdict"] for row in offsets[-6:]] == [

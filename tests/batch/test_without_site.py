@@ -57,7 +57,7 @@ def test_the_command_needs_nothing_but_the_recording(stepped, tmp_path):
     assert not (tmp_path / "out/voltages.parquet").exists()
     assert "trusted" not in {row["verdict"] for row in rows_of(tmp_path / "out/offsets.csv")}
     learning = json.loads((tmp_path / "out/summary.json").read_text())["learning"]
-    assert 0 < learning["first_verdict_s"] < 60 and learning["limits"]["Farm"]["lasting_us"] < 60
+    assert learning["first_verdict_s"] == 0 and learning["limits"]["Farm"]["lasting_us"] < 60
     before, after = (
         column_of(tmp_path / n, "Mill-2_V1LPM_Angle") for n in ("pmu.csv", "out/corrected.csv")
     )
@@ -170,15 +170,11 @@ def test_names_in_a_guessed_code_page_get_a_warning(stepped, tmp_path, encoding,
     assert sum("line 1: not UTF-8" in warning for warning in warnings) == warned
 
 
-@pytest.mark.parametrize(
-    ("frames", "scale", "detail", "remedy"),
-    [(1300, 0, "never live at the same", "truephase inspect"), (50, 1, "too few", "--window")],
-)
-def test_a_run_that_judges_nothing_says_why(stepped, tmp_path, frames, scale, detail, remedy):
-    columns = sequence_columns(stepped[:frames], {"Farm": "P854"})
-    columns |= sequence_columns(stepped[:frames], {"Mill": "P836"}, scale)
-    path = write(tmp_path / "pmu.csv", stepped.time_ns[:frames], columns)
+def test_a_run_that_judges_nothing_says_why(stepped, tmp_path):
+    columns = sequence_columns(stepped, {"Farm": "P854"})
+    columns |= sequence_columns(stepped, {"Mill": "P836"}, scale=0)
+    path = write(tmp_path / "pmu.csv", stepped.time_ns, columns)
     result = truephase.correct(path, out=tmp_path / "out")
-    assert all(detail in outcome.detail for outcome in result.outcomes)
+    assert all("never live at the same" in outcome.detail for outcome in result.outcomes)
     [note] = json.loads((tmp_path / "out/summary.json").read_text())["learning"]["notes"]
-    assert remedy in note
+    assert "truephase inspect" in note

@@ -249,9 +249,9 @@ def test_a_pmu_that_was_not_judged_is_no_all_clear(case_frames, tmp_path):
         case_frames.time_ns, np.where(SITE.channels.pmu == 2, np.nan, case_frames.phasors)
     )
     result = truephase.correct(SITE, saved(tmp_path, *wide()(SITE, frames)), out=tmp_path / "out")
-    assert result.headline == (
-        "Only 5 of 6 clocks were judged. Not judged: P820 (all its values are lost, or flagged as "
-        "bad)."
+    assert result.headline.startswith("Only 5 of 6 clocks were judged. ")
+    assert result.headline.endswith(
+        " Not judged: P820 (all its values are lost, or flagged as bad)."
     )
     assert "lost" in json.loads((result.out / "summary.json").read_text())["pmus"]["P820"]["detail"]
     assert rows_of(result.out / "offsets.csv")[2]["verdict"] == "unknown"

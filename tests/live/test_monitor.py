@@ -66,6 +66,8 @@ def test_replay_through_the_monitor_gives_repaired_phasors_and_the_events_of_cor
     first = [site.channel_names.index(f"{name}.VA") for name in site.pmu_names]
     assert (modified == (np.abs(turned[:, first]) > 1e-5)).all()
 
+    inputs = {"meters": tmp_path / "meters.csv", "calibration": tmp_path / "calibration.json"}
+    truephase.correct(site, tmp_path / "pmu.parquet", out=tmp_path, causal=True, **inputs)
     live, batch = (rows_of(folder / "events.csv") for folder in (tmp_path / "live", tmp_path))
     assert len(batch) == len(shown.attacks)
     for ours, theirs in zip(live, batch, strict=True):
@@ -351,8 +353,8 @@ def test_retention_and_the_schema_version(case_site, case_frames, tmp_path):
         _, hours = store.buckets((offsets.time_ns[0].item(), offsets.time_ns[-1].item()), 1)
         assert store.offset_count() == 0 and hours[2][3] == pytest.approx(0.5, abs=0.01)
     with closing(sqlite3.connect(tmp_path / DATABASE)) as database:
-        database.execute("PRAGMA user_version = 3")
-    with pytest.raises(truephase.InputError, match="schema version 3"):
+        database.execute("PRAGMA user_version = 4")
+    with pytest.raises(truephase.InputError, match="schema version 4"):
         truephase.export(tmp_path)
 
 

@@ -16,7 +16,7 @@ from truephase.live.messages import Saved
 from truephase.live.options import checked_options
 from truephase.live.store import Store
 from truephase.report.digest import Digest
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 web = pytest.importorskip("truephase.live.web")
 

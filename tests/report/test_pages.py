@@ -1,5 +1,7 @@
 """The report and the dashboard in headless Chromium."""
 
+import re
+
 import numpy as np
 import pytest
 from recordings import site_stream
@@ -8,7 +10,7 @@ from streams import Device, monitoring
 import truephase
 from truephase.report.charts import offset_charts
 from truephase.report.digest import Digest
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 NAME = "<img src=x onerror=alert(1)>"
 WIDTHS = (1280, 375)
@@ -26,7 +28,7 @@ def odd_site(case, tmp_path_factory):
 
 
 def assert_whole(page, sentence):
-    assert page.inner_text("h1") == sentence
+    assert re.fullmatch(rf"{re.escape(sentence)} The .* off by up to .*", page.inner_text("h1"))
     assert page.locator("img").count() == 0
     assert [
         page.locator(f"#{part} svg[role=img]").count() for part in ("feeder", "offsets", "profile")

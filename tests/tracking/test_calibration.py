@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from seeds import SHIFT
 from support import ROOT, changed, paper_site, run
 
 import truephase
@@ -18,7 +19,8 @@ SITE = paper_site(exact=False)
 
 def calibrated(true_site=SITE, **scenario):
     recorded = record(
-        true_site, truephase.make_scenario(**FIELD_CONDITIONS | {"seconds": 60} | scenario)
+        true_site,
+        truephase.make_scenario(**FIELD_CONDITIONS | {"seconds": 60, "seed": SHIFT} | scenario),
     )
     return learn(SITE, recorded.run.frames, recorded.meters, StatusChanges.none())
 
@@ -86,12 +88,12 @@ def test_a_slow_biased_recording_without_meters_is_usable_once_calibrated():
 def test_the_file_names_its_site_and_its_format(case, tmp_path):
     written = truephase.calibrate(case / "site.toml", case / "pmu.csv", out=tmp_path / "c.json")
     content = json.loads((tmp_path / "c.json").read_text())
-    assert (content["format"], content["site"]) == (2, "site.toml")
+    assert (content["format"], content["site"]) == (3, "site.toml")
     assert truephase.load_calibration(tmp_path / "c.json") == written
     with pytest.raises(truephase.InputError, match=r"does not match.*P149 is new"):
         truephase.Engine(paper_site("ieee123"), calibration=written)
     for change, message in (
-        ({"format": 3}, "later truephase"),
+        ({"format": 4}, "later truephase"),
         ({"channels": 3}, "not a calibration"),
     ):
         (tmp_path / "c.json").write_text(json.dumps(content | change))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from seeds import SHIFT
 from support import paper_site, run
 
 from truephase import Settings, Verdict
@@ -35,7 +36,9 @@ def test_learned_wander_keeps_a_jittering_clock_from_being_accused():
 
 def test_a_single_house_varies_by_whole_appliances():
     evening_s = 19 * 3600
-    houses = Households(np.full(400, 4.0), (evening_s, evening_s + 900), np.random.default_rng(0))
+    houses = Households(
+        np.full(400, 4.0), (evening_s, evening_s + 900), np.random.default_rng(SHIFT)
+    )
     power_va = 4e3 * np.array([houses.at(evening_s + 60 * minute) for minute in range(15)])
     reading = power_va.mean(axis=0)
     wander = np.full(400, SITE.spec.accuracy.load_variation / 3)

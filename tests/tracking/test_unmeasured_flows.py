@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from grids import START_NS, bare_site, grid_frames, step
+from seeds import SHIFT
 from support import changed, paper_site, without_model
 
 import truephase
@@ -27,7 +28,7 @@ def seconds_of(event):
 def sunrise():
     """Five hours of voltages alone, with 100 us put on one clock for the last but one."""
     attack = {"pmu": "P836", "offset_s": 1e-4, "start_s": 3 * 3600, "end_s": 4 * 3600}
-    keys = {"start": "2026-06-09T04:00:00Z", "seconds": 5 * 3600, "rate": 1 / 3, "seed": 100}
+    keys = {"start": "2026-06-09T04:00:00Z", "seconds": 5 * 3600, "rate": 1 / 3, "seed": SHIFT}
     scenario = truephase.make_scenario(**FLAWS | keys, solve_every_s=30, attacks=[attack])
     frames = record(FEEDER, scenario).run.frames
     return truephase.Frames(
@@ -44,7 +45,17 @@ def test_without_currents_a_sunrise_is_no_clock(site, sunrise):
 
 
 def test_the_site_file_can_say_that_flows_are_measured(sunrise):
-    assert len(judged(changed(without_model(FEEDER), flows="measured"), sunrise)[1]) > 1
+    bare, morning = without_model(FEEDER), sunrise[:1200]
+    stated, found = (judged(s, morning)[0] for s in (changed(bare, flows="measured"), bare))
+    assert 2 * np.median(stated.offsets.bound_rad) < np.median(found.offsets.bound_rad)
+
+
+def test_a_capacitor_seen_by_voltages_alone_is_a_change_of_the_feeder():
+    opening = [{"element": "Capacitor.c848", "at_s": 200, "value": 0}]
+    keys = {"seconds": 260, "rate": 2, "solve_every_s": 10, "seed": SHIFT, "operations": opening}
+    frames = record(FEEDER, truephase.make_scenario(**FLAWS | keys)).run.frames
+    frames.phasors[:, ~FEEDER.channels.is_voltage] = np.nan
+    assert judged(without_model(FEEDER), frames)[1] == []
 
 
 def test_check_gives_wider_limits_without_currents():
@@ -87,10 +98,13 @@ def test_a_second_that_cannot_be_counted_is_still_named():
     assert block.tracked.decisions.shifted[340:500, 1].all()  # The monitor then marks its frames.
 
 
-def test_a_step_that_undoes_a_slow_drift_says_that_it_may_be_the_return():
+def test_the_end_of_a_drift_among_the_flows_leaves_no_more_than_the_bound():
     def drift(time_s):
         return 1e-6 * (time_s - 200) * ((time_s > 200) & (time_s < 500))
 
     frames, _ = grid_frames(GRID, 600, {1: drift}, seed=0, **WIDE | {"flow_rad": 0.01})
-    [event] = judged(GRID, frames)[1]
-    assert seconds_of(event)[0] == 500 and "wrong before it, and right since" in event.detail
+    block, _ = judged(GRID, frames)
+    time_ns = block.offsets.time_ns
+    true_rad = 2 * np.pi * 60 * drift((time_ns - START_NS) / 1e9 + 0.45)
+    left_rad = np.abs(block.corrections.at(time_ns + 45 * 10**7)[:, 1] - true_rad)
+    assert not (left_rad > block.offsets.bound_rad[:, 1]).any()

@@ -40,6 +40,7 @@ def correct(
     save_calibration: FilePath | None = None,
     frequency_hz: float | None = None,
     offsets_format: str = "csv",
+    causal: bool = False,
 ) -> Result:
     """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
 
@@ -58,6 +59,7 @@ def correct(
         save_calibration: a JSON file for what the run has learned, as a head start for the next.
         frequency_hz: the nominal frequency, in place of the site's or the recording's.
         offsets_format: "parquet" writes offsets.parquet in place of offsets.csv.
+        causal: judge each window as the monitor would have, and not from the whole recording.
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
@@ -70,7 +72,7 @@ def correct(
     site, recording = site_and_recording(site, recording)
     site, streams = site_for(site, recording, frequency_hz)
     job = Job.of(site, recording, meters, status, calibration, settings)
-    job = replace(job, offsets_format=offsets_format)
+    job = replace(job, offsets_format=offsets_format, causal=causal)
     if save_calibration is not None:
         if not job.settings.window_s or job.settings.method != "joint":
             raise InputError(

@@ -116,6 +116,8 @@ class Job:
     left_out: tuple[str, ...] = ()
     """Why some of the files that were named are not in `recording`."""
     offsets_format: str = "csv"
+    causal: bool = False
+    """Whether each window is judged from those before it alone, as the monitor does."""
 
     def __post_init__(self) -> None:
         if self.offsets_format not in ("csv", "parquet"):
@@ -201,6 +203,7 @@ class Inputs:
                 __version__,
                 self.job.settings,
                 self.job.offsets_format,
+                self.job.causal,
                 self.site.spec,
                 files,
                 [p.name for p in self.job.files],

@@ -24,11 +24,14 @@ from truephase.measurements.site import Site, SiteLike, load_site
 from truephase.measurements.spec import MAX_PMUS, Accuracy
 from truephase.measurements.windows import Windows
 from truephase.text import toml_string
-from truephase.tracking.lessons import model_variance
+from truephase.tracking.bound import BOUND_SIGMAS
+from truephase.tracking.intake import frame_variance, model_variance, setup_of
 from truephase.tracking.limits import MISS_RATE, Limits, limits_of
-from truephase.tracking.noise import Noise
-from truephase.tracking.reference import believed_pmus
-from truephase.tracking.tracker import Tracker, frame_variance
+from truephase.tracking.model import Model, Noise
+from truephase.tracking.operating_point import OperatingPoint
+from truephase.tracking.pooling import Rows
+from truephase.tracking.scatter import noise_to_allow
+from truephase.tracking.state import noise_from, rows_from
 
 _STARVED = 0.1  # Less than any load multiplier that a study would set.
 _ACCURACY_NOTES = {
@@ -142,6 +145,8 @@ class Sensitivity:
     """The most that a very slow attack can reach in a day before it is found."""
     from_start_us: float
     """The smallest offset that is found though it was there from the first frame."""
+    bound_us: float
+    """The usual `bound_us` of a window, in a day with no gap and no switching."""
 
 
 def check_site(
@@ -185,7 +190,10 @@ def check_site(
         sigma = fitted.sigma_rad[0]
         flagged = sigmas_for(settings.false_alarm_rate) * sigma
         sure = flagged + sigmas_for(2 * MISS_RATE) * sigma
-        limits, from_start = Limits(sigma, sure, flagged, flagged), flagged
+        limits, from_start = (
+            Limits(sigma, sure, flagged, flagged, (BOUND_SIGMAS + 1) * sigma),
+            flagged,
+        )
     else:
         spacing_s = max(settings.window_s, 1 / rate_hz)
         limits, from_start = _tracked(site, errors, settings, loaded, fitted, frames, spacing_s)
@@ -197,7 +205,7 @@ def check_site(
             bool(channels.trusted[index]),
             *(
                 0.0 if channels.trusted[index] else float(site.microseconds(angles_rad[index]))
-                for angles_rad in (*vars(limits).values(), from_start)
+                for angles_rad in (*[*vars(limits).values()][:-1], from_start, limits.bound_rad)
             ),
         )
         for index, name in enumerate(site.pmu_names)
@@ -214,36 +222,29 @@ def _tracked(
     spacing_s: float,
 ) -> tuple[Limits, Floats]:
     """Return the tracker's limits, and the least offset that it finds from the first frame."""
-    baseline = calibration.baseline_for(site, settings.window_s) if calibration else None
-    clocks = Tracker(site, settings, errors.angle_sigma_rad, baseline, remembers=True).clocks
-    noise = frame_variance(site, errors.angle_sigma_rad) / frames
-    if baseline is None:
-        wander = 0 * noise
-        if fitted is not None:  # The currents carry the clock too.
-            wander = fitted.slow_variance[0]
-            left = fitted.sigma_rad[0] ** 2 - wander - fitted.standing_variance[0]
-            noise = np.where(left > 0, np.minimum(left, noise), noise)
-        learned = clocks.memory.baseline
-        learned.frames, learned.spacing_s, learned.noise = (
-            frames,
-            spacing_s,
-            Noise.settled(noise, wander),
-        )
-        learned.anchor_noise[:], clocks.frame_variance = 0, noise * frames
-        every = np.ones((1, len(site.channels)), bool)
-        learned.anchor = clocks.signature.of(site.channels.modelled[None], every)[0]
-        if fitted is not None:
-            learned.anchor_rotation_rad[:] = 0
-            modelled = clocks.signature.of(fitted.windows.phasors, fitted.windows.counts > 0)[0]
-            reference = believed_pmus(np.ones(noise.size, bool), site.channels.trusted)
-            learned.angle_rad = clocks.signature.angles_apart(modelled, reference)
-    limits = limits_of(clocks.criteria)
-    if baseline is not None:
-        return limits, limits.lasting_rad
+    setup = setup_of(site, settings, errors.angle_sigma_rad)
+    variables, learned = setup.variables, calibration and calibration.baseline_for(site)
+    rows = rows_from(learned.vouched if learned else None, variables)
+    noise = noise_from(learned.noise if learned else None, variables)
+    is_calibrated = bool(len(rows))
+    if not is_calibrated:
+        phasors = site.channels.modelled[None] if fitted is None else fitted.windows.phasors
+        rows = Rows.at(np.zeros(1, np.int64), variables.of(phasors, phasors != 0), variables.pmus)
+    if noise is None:
+        stated = frame_variance(site, errors.angle_sigma_rad) / frames
+        window = noise_to_allow(setup, stated, np.full(variables.pmus, np.inf), frames)
+        noise = Noise(window, np.ones((2, variables.pmus)), frames)
+    point = OperatingPoint(variables, rows.values, setup.flows)
+    limits = limits_of(Model(rows, 0, point, noise), setup.trusted, setup.limit, spacing_s)
+    if is_calibrated:  # The calibration is taken to be a day old.
+        return limits, limits.drift_rad
     if fitted is None:
-        return limits, np.full(noise.size, np.nan)
-    variance = model_variance(fitted.slow_variance[0], fitted.standing_variance[0])
-    return limits, np.maximum(clocks.limit * np.sqrt(variance), limits.lasting_rad)
+        return limits, np.full(variables.pmus, np.nan)
+    variance = model_variance(
+        fitted.slow_variance[0], fitted.standing_variance[0], point.apart_rad, site
+    )
+    variance += variance[setup.trusted].mean() if setup.trusted.any() else variance.mean()
+    return limits, np.maximum(setup.limit * np.sqrt(variance), limits.lasting_rad)
 
 
 def _at_the_model(

@@ -4,8 +4,9 @@ import json
 import math
 import platform
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -21,12 +22,11 @@ from truephase.calibration.learning import calibration_from_run
 from truephase.clocks.assessment import Assessment, Verdict
 from truephase.clocks.fitting import Quality
 from truephase.cycles.corrections import Corrections
-from truephase.cycles.dating import KEPT_S
 from truephase.diagnosis.model import Sample
 from truephase.engine import Engine
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
-from truephase.events.episodes import IN_DOUBT, RETURN, TOGETHER, Event
+from truephase.events.episodes import IN_DOUBT, TOGETHER, Event
 from truephase.formats import results
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.repairing import corrected_name, left_alone, write_corrected
@@ -38,10 +38,9 @@ from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import MOST_EVENTS, Content, Pages
 from truephase.report.profile import WorstWindow, estimate_profile, worst_window
 from truephase.report.reach import Reach
-from truephase.tracking.counting import KEPT_ROWS
-from truephase.tracking.hindsight import Hindsight, joined_events
+from truephase.tracking.hindsight import Hindsight
 from truephase.tracking.limits import limits_of
-from truephase.tracking.tracker import Offsets, Tracked
+from truephase.tracking.outputs import Tracked
 
 RESULT_FILES = (
     "offsets.csv", "offsets.parquet", "corrected.csv", "corrected.parquet", "voltages.parquet",
@@ -68,7 +67,7 @@ class Result:
     model_findings: tuple[str, ...] = ()
     """Where the feeder's model seems wrong."""
     reach: tuple[str, ...] = ()
-    """How long the run took to learn, and what it could then detect."""
+    """What the run could detect."""
 
 
 @dataclass
@@ -86,7 +85,7 @@ class Tally:
 
 
 class Collector:
-    """Puts assessments through the tracker in order, writing the offsets as it goes."""
+    """Puts assessments through the tracker in order, and writes the offsets once they are final."""
 
     def __init__(self, inputs: Inputs, engine: Engine, stage: Path) -> None:
         self.inputs, self.site, self.engine, self.stage = inputs, inputs.site, engine, stage
@@ -95,33 +94,42 @@ class Collector:
         self._corrections: list[Corrections] = []
         self._state_turns: list[tuple[Ints, Floats]] = []
         self._sample, self._excerpts = Sample(), Excerpts()
-        self._hindsight = Hindsight(self.site.channels.trusted, self.site.frequency_hz)
         self._judged_ns: int | None = None
-        self._recent_ns: deque[int] = deque(maxlen=2 * KEPT_ROWS)
         self._worst_window: WorstWindow | None = None
         self._offsets = TableWriter(stage / f"offsets.{inputs.job.offsets_format}", results.OFFSETS)
+        self._stack = ExitStack()
+        self._hindsight: Hindsight | None = None
 
     def __enter__(self) -> "Collector":
-        self._offsets.__enter__()
+        self._stack.enter_context(self._offsets)
+        if self.engine.tracker.remembers and not self.inputs.job.causal:
+            self._hindsight = Hindsight(self.engine.tracker, self._stack, self.stage)
         return self
 
     def __exit__(self, *problem: Any) -> None:
-        try:
-            if problem[0] is None:
+        if problem[0] is not None:
+            self._stack.__exit__(*problem)
+            return
+        with self._stack:
+            if self._hindsight is None:
                 self._take(self.engine.tracker.feed(None, last=True))
-                self._write(self._hindsight.flush())
-        finally:
-            self._offsets.__exit__(*problem)
+            else:
+                for tracked in self._hindsight.tracked():
+                    self._take(tracked)
 
     def add(self, assessment: Assessment) -> None:
-        self._take(self.engine.tracker.feed(assessment))
+        if self._hindsight is None:
+            self._take(self.engine.tracker.feed(assessment))
+        else:
+            self._hindsight.add(assessment)
 
     def _take(self, tracked: Tracked | None) -> None:
         if tracked is None:
             return
         site, offsets = self.site, tracked.offsets
-        self._write(self._hindsight.add(tracked))
-        self._recent_ns.extend(offsets.time_ns[-2 * KEPT_ROWS :].tolist())
+        self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
+        self.digest.add(offsets)
+        self._excerpts.add(offsets)
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
             self._judged_ns = int(offsets.time_ns[judged.any(axis=1)][0])
@@ -133,28 +141,16 @@ class Collector:
             self._sample.add(tracked.assessment.windows, tracked.assessment.is_ordinary)
             self._worst_window = worst_window(tracked, self._worst_window)
 
-    def _write(self, offsets: Offsets | None) -> None:
-        if offsets:
-            site = self.site
-            self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
-            self.digest.add(offsets)
-            self._excerpts.add(offsets)
-
     @property
     def corrections(self) -> Corrections:
         """Of all that has been decided so far."""
         self._corrections = [Corrections.joined(self._corrections)]
         return self._corrections[0]
 
-    def is_final_before(self, time_ns: int) -> bool:
-        """Tell whether earlier corrections can no longer change. A count of cycles reaches back."""
-        recent = self._recent_ns
-        return len(recent) == recent.maxlen and recent[0] > time_ns + KEPT_S * NS
-
     def finish(self, tally: Tally, out: Path) -> Result:
         """Write the other files. The repaired recording is left as it is, if it is there."""
         inputs, site, recording = self.inputs, self.site, self.inputs.recording
-        events = joined_events(self.events + self.engine.open_events(final=True))
+        events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
         outcomes = [
             replace(outcome, detail=self._why_unjudged(pmu, tally))
@@ -225,20 +221,18 @@ class Collector:
             return "no other PMU has usable values"
         if np.isnan(self.digest.usual_sigma_rad[pmu]):
             return "its voltages and a reference's were never live at the same instants"
-        return "it had too few windows to learn from"
+        return "its angles could not be told from the feeder's own"
 
     def _reach(self) -> Reach | None:
-        if not self.engine.tracker.remembers:
+        tracker, recording = self.engine.tracker, self.inputs.recording
+        if (estimate := (self._hindsight or tracker).estimate) is None:
             return None
-        clocks, first_ns = self.engine.tracker.clocks, self.inputs.recording.first_ns
-        limits = limits_of(clocks.criteria)
-        if self._judged_ns is None:
-            compared = np.isfinite(self.digest.usual_sigma_rad).sum() > 1
-            return Reach(limits, None, None, clocks.criteria.drift, bool(compared))
-        enough = 2 * np.median(limits.lasting_rad)
-        settled_ns = next((t for t, least in clocks.progress if least <= enough), self._judged_ns)
-        times_s = (self._judged_ns - first_ns) / NS, (settled_ns - first_ns) / NS
-        return Reach(limits, *times_s, clocks.criteria.drift)
+        spacing_s = max(tracker.settings.window_s, recording.period_ns / NS)
+        limits = limits_of(estimate.model, tracker.setup.trusted, tracker.setup.limit, spacing_s)
+        first_s = self._judged_ns and (self._judged_ns - recording.first_ns) / NS
+        compared = bool(np.isfinite(self.digest.usual_sigma_rad).sum() > 1)
+        is_blind = bool(estimate.model.point.blindness.any())
+        return Reach(limits, first_s, estimate.is_wide, is_blind, compared)
 
     def _configurations(self) -> Configurations:
         configurations = Configurations(self.site, self.engine.errors)
@@ -250,14 +244,15 @@ class Collector:
         job, recording, engine = self.inputs.job, self.inputs.recording, self.engine
         if job.save_calibration is not None:
             span = recording.first_ns, recording.last_ns, tally.quality.frames
-            calibration = calibration_from_run(self.site, engine.errors, engine.tracker, *span)
+            learned = (self._hindsight or engine.tracker).head_start()
+            calibration = calibration_from_run(self.site, engine.errors, learned, *span)
             others = [path for path in job.files if path != job.calibration]
             with staged_file(job.save_calibration, others) as stage:
                 write_calibration(calibration, stage)
 
     def _warnings(self, tally: Tally, events: list[Event]) -> list[str]:
         warnings, quality = self.inputs.warnings(), tally.quality
-        for doubt in (TOGETHER, IN_DOUBT, RETURN):
+        for doubt in (TOGETHER, IN_DOUBT):
             if any(doubt in event.detail for event in events):
                 warnings.append(f"At times {doubt}.")
         if quality.misfit_frames:
@@ -294,7 +289,7 @@ class Collector:
         libraries = ("numpy", "scipy", "pyarrow", "opendssdirect.py")
         return {
             "format": SUMMARY_FORMAT,
-            "verdict": headline(outcomes, events),
+            "verdict": headline(site, outcomes, events),
             "fingerprint": inputs.fingerprint,
             "versions": {"truephase": __version__, "python": platform.python_version()}
             | {name: version(name) for name in libraries},
@@ -309,6 +304,7 @@ class Collector:
             },
             "settings": asdict(job.settings)
             | {
+                "causal": job.causal,
                 "accuracy": site.spec.accuracy.model_dump(),
                 "meter_interval_s": site.spec.meters.interval_s,
             },
@@ -336,6 +332,8 @@ class Collector:
                     "detail": outcome.detail,
                     "offset_rad": outcome.offset_rad if math.isfinite(outcome.offset_rad) else None,
                     "sigma_rad": outcome.sigma_rad if math.isfinite(outcome.sigma_rad) else None,
+                    "worst_bound_us": _rounded_up(site.microseconds(outcome.bound_rad)),
+                    "share_within_limit": round(outcome.share_within_limit, 6),
                     "windows": dict(zip(map(str, Verdict), counts, strict=True)),
                 }
                 for outcome, counts in zip(outcomes, self.digest.counts.tolist(), strict=True)
@@ -343,6 +341,10 @@ class Collector:
             "suspect_meters": tally.suspect_meters,
             "warnings": warnings,
         }
+
+
+def _rounded_up(bound_us: float) -> float | None:
+    return math.ceil(1e3 * bound_us) / 1e3 if math.isfinite(bound_us) else None
 
 
 def _facts(summary: dict[str, Any]) -> dict[str, str]:
@@ -353,7 +355,7 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
     }
     facts["Method"] = (
         f"{settings['method']}, {settings['window_s']:g} s windows, false-alarm rate "
-        f"{settings['false_alarm_rate']:g}"
+        f"{settings['false_alarm_rate']:g}{', causal' * settings['causal']}"
     )
     facts["Size"] = ", ".join(
         f"{counts[key]:,} {key.replace('_', ' ')}"

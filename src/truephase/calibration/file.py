@@ -6,20 +6,18 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from truephase.arrays import iso_time
 from truephase.errors import InputError
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
 from truephase.measurements.site import Site
-from truephase.stored import RECORDS
 from truephase.text import decode
-from truephase.tracking.baseline import Baseline
-from truephase.tracking.noise import Noise
-from truephase.tracking.signature import Signature
+from truephase.tracking.earlier_formats import read_baseline
+from truephase.tracking.state import LEARNED, Learned, noise_from, rows_from
+from truephase.tracking.variables import Variables
 
 _Spread = Annotated[float, Field(ge=0, le=10)]
-_BASELINE = TypeAdapter(tuple[Baseline], config=RECORDS)
 
 _PT_DRIFT = (8e-4, 2.5e-4)
 """The ratio and angle by which micro-PMUs were measured to drift over months. No PT's calibration
@@ -58,19 +56,19 @@ class LearnedBaseline(_Record):
     channels: tuple[str, ...]
     trusted: tuple[bool, ...]
     state: dict[str, Any]
-    """A `Baseline`, as plain JSON."""
+    """What the tracker learned, as plain JSON: see `tracking/state.py`."""
 
     @field_validator("state")
     @classmethod
     def _is_whole(cls, state: dict[str, Any]) -> dict[str, Any]:
-        _BASELINE.validate_python([state])
+        read_baseline(state)
         return state
 
 
 class Calibration(_Record):
     """What `calibrate` learned. `docs/formats.md` describes the file."""
 
-    format: Literal[1, 2] = 2
+    format: Literal[1, 2, 3] = 3
     site: str
     feeder: str | None
     start: str
@@ -88,12 +86,12 @@ class Calibration(_Record):
     model_findings: tuple[str, ...] = ()
     baseline: LearnedBaseline | None = None
 
-    def holding(self, site: Site, baseline: Baseline) -> "Calibration":
+    def holding(self, site: Site, baseline: Learned) -> "Calibration":
         """Return this calibration with a baseline that was learned under its errors."""
-        [state] = json.loads(_BASELINE.dump_json((baseline,)))
+        [state] = json.loads(LEARNED.dump_json((baseline,)))
         trusted = tuple(site.channels.trusted.tolist())
         learned = LearnedBaseline(channels=site.channel_names, trusted=trusted, state=state)
-        return self.model_copy(update={"format": 2, "baseline": learned})
+        return self.model_copy(update={"format": 3, "baseline": learned})
 
     def suits_baseline(self, site: Site) -> bool:
         """Tell whether a baseline was learned on the site's very channels and reference."""
@@ -103,19 +101,23 @@ class Calibration(_Record):
             trusted,
         )
 
-    def baseline_for(self, site: Site, window_s: float) -> Baseline | None:
-        """Return the tracker's head start, if there is one for the site as it is now."""
+    def baseline_for(self, site: Site, window_s: float = 0.0) -> Learned | None:
+        """Return what the tracker learned, if that was of the site as it is now.
+
+        It suits any `window_s`, since each row says how many frames it is the mean of.
+        """
+        del window_s
         if self.baseline is None or not self.suits_baseline(site):
             return None
-        [baseline] = _BASELINE.validate_python([self.baseline.state])
-        if not baseline.fits(Signature(site.channels)):
-            raise InputError("the calibration: its 'baseline' is damaged. Calibrate again.")
-        if window_s > 2 * baseline.spacing_s:  # Longer windows see more of the wander.
-            baseline.noise = Noise.unknown(len(site.pmu_names))
-            baseline.usual_leverage[:] = np.inf
-        if not site.has_model:
-            baseline.anchor_rotation_rad[:] = np.nan
-        return baseline
+        learned, variables = read_baseline(self.baseline.state), Variables(site.channels)
+        try:
+            rows_from(learned.vouched, variables)
+            noise_from(learned.noise, variables)
+        except ValueError as error:
+            raise InputError(
+                f"the calibration: its 'baseline' is damaged: {error}. Calibrate again."
+            ) from error
+        return Learned(learned.vouched, learned.noise)
 
     def error_model(self, site: Site, source: object = "the calibration") -> ErrorModel:
         """Return the error model for `site`, which must be the site that was calibrated."""

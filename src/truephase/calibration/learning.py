@@ -1,7 +1,7 @@
 """Make a calibration: from frames known to be clean, or from what a run has learned."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -16,8 +16,12 @@ from truephase.estimation.instruments import ErrorModel
 from truephase.events.episodes import Event
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.measurements.site import Site
-from truephase.tracking.assumptions import WEIGHTS_MEMORY_S
+from truephase.tracking.hindsight import Hindsight
+from truephase.tracking.pooling import Rows
+from truephase.tracking.priors import PASSING_WEIGHT_S
+from truephase.tracking.state import Learned
 from truephase.tracking.tracker import Tracker
+from truephase.tracking.variables import Variables
 
 LEAST_FRAMES = 30  # Fewer leave a channel's scatter unsure by over a fifth.
 
@@ -50,50 +54,38 @@ def learn(
     fitter = Fitter(site, standing.error_model(site), settings)
     fitter.method.use(meters, status)
     tracker = Tracker(site, settings, fitter.errors.angle_sigma_rad, None, remembers=True)
-    tracker.clocks.known_clean = True
-    events, sample, times = list[Event](), Sample(), list[int]()
-    blocks = iter([frames] if every_block is None else every_block)
-    block: Frames | None = next(blocks)
-    while block is not None:
-        following = next(blocks, None)
-        times += block.time_ns[[0, -1]].tolist()
-        fitted = fitter.feed(block, last=following is None)
-        if tracked := tracker.feed(fitted and fitted[0], last=following is None):
-            events += tracked.events
-            assessed = tracked.assessment
-            sample.add(assessed.windows, assessed.is_ordinary)
-        block = following
-    events += tracker.open_events(final=True)
-    tracker.clocks.learn_the_rest()
-    baseline = tracker.clocks.memory.baseline
-    if tracker.clocks.signature.has_angle(np.isfinite(baseline.anchor)).sum() < 2:
+    tracker.intake.asks_the_model = False  # The user vouches for the levels.
+    sample, times = Sample(), list[int]()
+    with ExitStack() as stack:
+        hindsight, blocks = Hindsight(tracker, stack), iter(every_block or [frames])
+        block: Frames | None = next(blocks)
+        while block is not None:
+            following = next(blocks, None)
+            times += block.time_ns[[0, -1]].tolist()
+            if fitted := fitter.feed(block, last=following is None):
+                hindsight.add(fitted[0])
+            block = following
+        for tracked in hindsight.tracked():
+            sample.add(tracked.assessment.windows, tracked.assessment.is_ordinary)
+    assert hindsight.estimate is not None
+    if hindsight.estimate.model.used.any(axis=1).sum() < 2:
         raise InputError("no two PMUs have usable data. Choose another recording.")
-    baseline.origin, baseline.origin_ns, baseline.settled = baseline.anchor.copy(), times[-1], True
-    baseline.origin_drift_rad[:] = baseline.origin_variance[:] = 0
     calibration = calibration_of(site, errors, times[0], times[-1], fitter.quality.frames)
-    return with_baseline(calibration, site, tracker).model_copy(
+    not_learned = _not_learned(site, tracker.setup.variables, hindsight.estimate.rows, fitter)
+    return calibration.holding(site, hindsight.head_start()).model_copy(
         update={
-            "warnings": (*warnings, *_event_warnings(events)),
-            "not_learned": tuple(_not_learned(site, tracker, fitter, times[-1] - times[0])),
+            "warnings": (*warnings, *_event_warnings(tracker.open_events(final=True))),
+            "not_learned": tuple(not_learned),
             "model_findings": tuple(sample.findings(site, meters, status)),
         }
     )
 
 
-def with_baseline(calibration: Calibration, site: Site, tracker: Tracker) -> Calibration:
-    """Return `calibration` with what the tracker has learned, less what it has yet to confirm."""
-    baseline = tracker.clocks.memory.baseline
-    if baseline.set_aside is not None and not baseline.rows:
-        baseline = replace(baseline, scatter=baseline.set_aside, rows=baseline.set_aside_rows)
-    baseline = replace(baseline, waiting=[], set_aside=None, set_aside_rows=0.0)
-    return calibration.holding(site, baseline)
-
-
 def calibration_from_run(
-    site: Site, errors: ErrorModel, tracker: Tracker, first_ns: int, last_ns: int, frames: int
+    site: Site, errors: ErrorModel, learned: Learned, first_ns: int, last_ns: int, frames: int
 ) -> Calibration:
-    """Return what a run has learned. Its episodes were never learned, so it need not be clean."""
-    return with_baseline(calibration_of(site, errors, first_ns, last_ns, frames), site, tracker)
+    """Return what a run has learned. Its clocks were repaired, so it need not be clean."""
+    return calibration_of(site, errors, first_ns, last_ns, frames).holding(site, learned)
 
 
 def _event_warnings(events: list[Event]) -> list[str]:
@@ -102,7 +94,7 @@ def _event_warnings(events: list[Event]) -> list[str]:
         if event.kind == "spoofed":
             warnings[event.pmu, event.kind] = (
                 f"{event.pmu}'s clock jumps in this recording at {iso_time(event.start_ns)}, so it "
-                "may not be clean. Those windows were left out."
+                "may not be clean. Those windows were repaired."
             )
         elif event.kind == "fault":
             warnings[event.pmu, event.kind] = (
@@ -112,18 +104,17 @@ def _event_warnings(events: list[Event]) -> list[str]:
     return list(warnings.values())
 
 
-def _not_learned(site: Site, tracker: Tracker, fitter: Fitter, span_ns: int) -> list[str]:
-    baseline, signature = tracker.clocks.memory.baseline, tracker.clocks.signature
-    found = []
-    unseen = np.unique(signature.channel[np.isnan(baseline.anchor)])
+def _not_learned(site: Site, variables: Variables, rows: Rows, fitter: Fitter) -> list[str]:
+    found, windows = [], int(rows.windows.sum())
+    unseen = np.unique(variables.channel[np.isnan(rows.values).all(axis=0)])
     if unseen.size:
         found.append(f"{listed([site.channel_names[c] for c in unseen])}: there was no sound data.")
-    if baseline.rows < 5 * len(signature):
+    if windows < 5 * len(variables):
         found.append(
-            f"How the angles move with the load: {baseline.rows:,.0f} windows are few for "
-            f"{len(signature)} weights."
+            f"How the angles move with the load: {windows:,} windows are few for "
+            f"{len(variables)} weights."
         )
-    if span_ns < WEIGHTS_MEMORY_S * NS or baseline.rows * baseline.spacing_s < WEIGHTS_MEMORY_S / 2:
+    if rows.last_ns[-1] - rows.first_ns[0] < PASSING_WEIGHT_S * NS:
         found.append("Slow wander, and other loads and sun than the recording's: those take hours.")
     if misfit := fitter.quality.misfit_frames:
         found.append(f"The instruments' errors in {misfit:,} frames that the model does not fit.")

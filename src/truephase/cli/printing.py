@@ -64,12 +64,22 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def show_result(result: "Result") -> None:
-    from truephase.arrays import microseconds
-    from truephase.report.page import number
+    from truephase.arrays import STANDARD_LIMIT_RAD, microseconds
+    from truephase.report.outcome import percent
+    from truephase.report.page import bound_text, number
 
     us = microseconds(1.0, result.frequency_hz)
     table(
-        ["PMU", "verdict", ">offset (deg)", ">offset (us)", ">sigma (us)", "detail"],
+        [
+            "PMU",
+            "verdict",
+            ">offset (deg)",
+            ">offset (us)",
+            ">sigma (us)",
+            ">worst bound (us)",
+            f">within {STANDARD_LIMIT_RAD * us:.1f} us",
+            "detail",
+        ],
         (
             (
                 o.pmu,
@@ -77,6 +87,8 @@ def show_result(result: "Result") -> None:
                 number(math.degrees(o.offset_rad), 3, "+"),
                 number(o.offset_rad * us, 1, "+"),
                 number(o.sigma_rad * us, 1),
+                bound_text(o.bound_rad * us),
+                percent(o.share_within_limit),
                 o.detail,
             )
             for o in result.outcomes

@@ -36,6 +36,9 @@ def correct(
     ] = None,
     frequency: options.Frequency = None,
     offsets: options.OffsetsFormat = "csv",
+    causal: Annotated[
+        bool, Option("--causal", help="Judge each window as the monitor would have.")
+    ] = False,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -61,6 +64,7 @@ def correct(
             save_calibration=save_calibration,
             frequency_hz=frequency,
             offsets_format=offsets,
+            causal=causal,
         )
     show_result(result)
 

@@ -64,13 +64,14 @@ def check(
             ">if it lasts (us)",
             ">slow, in a day (us)",
             ">from the first frame (us)",
+            ">usual bound (us)",
         ],
         (
             (
                 s.pmu,
                 " ".join(s.channels),
                 *(
-                    ["trusted", "", "", "", ""]
+                    ["trusted", "", "", "", "", ""]
                     if s.trusted
                     else [
                         number(v, 1)
@@ -80,6 +81,7 @@ def check(
                             s.lasting_us,
                             s.drift_us,
                             s.from_start_us,
+                            s.bound_us,
                         )
                     ]
                 ),

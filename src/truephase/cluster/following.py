@@ -40,13 +40,10 @@ class SpanFollower:
             self._tracking.close()
 
     def repairs(self) -> Iterator[tuple[Span, Corrections, Path]]:
-        """Yield each span whose corrections have become final, with them and the part to write."""
-        recording, is_over = self.inputs.recording, self.followed == len(self.plan.spans)
-        while self._unrepaired:
-            stop_ns = reach_of(recording, span := self._unrepaired[0])
-            if not (is_over or self._collector.is_final_before(stop_ns)):
-                return
-            self._repaired.append(self._unrepaired.pop(0))
+        """Once every span is followed, yield each with its corrections and the part to write."""
+        while self._unrepaired and self.followed == len(self.plan.spans):
+            stop_ns = reach_of(self.inputs.recording, span := self._unrepaired.pop(0))
+            self._repaired.append(span)
             yield span, self._collector.corrections.within(span[0], stop_ns), self._part(span)
 
     def finish(self) -> Result:

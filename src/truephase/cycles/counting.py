@@ -16,7 +16,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import special
 
-from truephase.arrays import Floats, unit, wrap
+from truephase.arrays import STANDARD_LIMIT_RAD, Floats, unit, wrap
 from truephase.measurements.phases import MeanPhase
 
 REACH_S = 70.0
@@ -132,6 +132,7 @@ def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
     slope = float(weight @ (centred * clock)) / lever
     left = float(weight @ (clock - level - slope * centred) ** 2) / rows.size
     slope *= bool(slope**2 * lever > _SLOPE_SIGMAS**2 * max(left, 0.25))
+    slope *= bool(abs(slope) * np.ptp(time_s) > STANDARD_LIMIT_RAD)  # Less is followed in steps.
     return Line(run.origin_ns + round(1e9 * middle_s), level, slope)
 
 

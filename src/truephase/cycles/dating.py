@@ -46,6 +46,10 @@ class Grid:
         able = range(self.phases.angle_rad.shape[1]) if self.in_step is None else self.in_step
         return [other for other in self.sound_since_ns if other in able and pmu in able]
 
+    def phase(self, pmu: int, last_ns: int) -> MeanPhase:
+        """Return a sound PMU's phase up to this time, which is its origin."""
+        return MeanPhase(self.before(last_ns), pmu, last_ns, self.sound_since_ns[pmu])
+
     def before(self, last_ns: int) -> Phases:
         """Return the phases that may be gone by at this time."""
         return self.phases.between(last_ns - round(KEPT_S * NS), last_ns)
@@ -68,7 +72,7 @@ def date_change(
     phases, since_ns = grid.before(origin_ns), origin_ns - round(DATED_S * NS)
     seen = np.isfinite(phases.angle_rad[:, pmu]) & (phases.time_ns >= max(span_ns[0], since_ns))
     time_ns, own_rad = phases.time_ns[seen], phases.angle_rad[seen, pmu]
-    sound = MeanPhase(phases, other, origin_ns, grid.sound_since_ns[other])
+    sound = grid.phase(other, origin_ns)
     time_s, lag = (time_ns - origin_ns) / NS, max(round(_LAG_S / sound.period_s), 1)
 
     def apart(line: Line) -> Floats:

@@ -85,6 +85,8 @@ class Episode:
     from_the_start: bool = False
     """Whether the shift was there when the level was learned, which then means nothing."""
     may_be_return: bool = False
+    onset_ns: int = 0
+    """When the tracker now holds the error to have begun, or 0 if that is not known."""
 
     @staticmethod
     def at(pmu: str, kind: Kind, now_ns: int) -> "Episode":
@@ -197,6 +199,7 @@ class Episode:
             total_us = float(microseconds(peak, frequency_hz))
             if shape.kind == "ramp":
                 drift, start_ns = shape.drift_rad_per_s, start_ns + round(shape.time_s * 1e6) * 1000
+                start_ns = self.onset_ns or start_ns
                 peak = min(max(peak, -math.pi), math.pi)
             start_ns = max(self.earliest_ns, min(start_ns, self.found_ns))
         return Event(

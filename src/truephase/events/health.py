@@ -24,6 +24,7 @@ _SAG = 0.1  # IEEE 1159: a sag or a swell is a change of 10% or more,
 _INTERRUPTION = 0.1  # and an interruption leaves under 10%.
 _SUDDEN = 0.02  # Over three steps of a regulator's tap.
 _SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed CT gives.
+_LIGHT_LOAD = 0.3  # Of the usual current. Solar takes a current through zero, which is not sudden.
 _NEW_LEVEL_ROWS = 32  # After this many, a changed voltage is the new level.
 _SEARCH_ROWS = 300  # A cause may be found this long after it began, when searches are scarce.
 _LASTING_NS = 3 * NS // 10  # Protection clears a short circuit, or an island, sooner.
@@ -129,8 +130,18 @@ class Health:
         # A channel that was lost a moment ago missed the grid's turn: only its size can be told.
         change = np.where(seen[:-1], change, np.abs(size[1:] - size[:-1]))
         share = np.where(channels.is_voltage, _SUDDEN, _SUDDEN_CURRENT)
-        limit = share.astype(size.dtype) * np.maximum(size[1:], size[:-1])
-        return np.asarray(seen[1:] & (change > limit))
+        least = _LIGHT_LOAD * channels.typical * ~channels.is_voltage
+        sudden = seen[1:] & (change > share * np.maximum(np.maximum(size[1:], size[:-1]), least))
+        sudden |= seen[1:] & (before == 0)
+        # A load's change flows through other PMUs too, and a change of wiring does not.
+        for row, channel in zip(
+            *np.nonzero(sudden & ~channels.is_voltage & (before != 0)), strict=True
+        ):
+            volts = channels.largest_of_pmu(size[row] * channels.is_voltage)
+            power = change[row] * volts * ~channels.is_voltage * (before[row] != 0)
+            elsewhere = power[(channels.pmu != channels.pmu[channel]) & seen[row + 1]]
+            sudden[row, channel] = 2 * elsewhere.max(initial=0) < power[channel]
+        return np.asarray(sudden)
 
     def _pass_over(self, size: Floats, sudden: Bools) -> None:
         """Take rows in which nothing is wrong."""
@@ -231,6 +242,9 @@ class Health:
             waited = 1 if assessment.vague[row, pmu] else _SEARCH_ROWS
             recent = self.count - self.changed_row[suspect] <= waited
             recent &= not (assessment.load_like[row, pmu] and self.count > waited)
+            # With no cause that fits, only a change that was seen tells a channel from a load.
+            unexplained = assessment.vague[row, pmu] and not assessment.load_like[row, pmu]
+            recent &= (self.changed_row[suspect] > 0) | (not unexplained)
             absent &= not assessment.vague[row, pmu]  # Then it is only a lost frame.
             if finding is None and not (channels.is_voltage[suspect] | recent | absent).any():
                 return

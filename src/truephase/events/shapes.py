@@ -80,7 +80,7 @@ def _glitch(points: Floats) -> Shape | None:
     time, size = points[:, 0], np.abs(points[:, 1])
     top, still = int(size.argmax()), np.maximum.accumulate(size[::-1])[::-1]
     low = np.flatnonzero(still < size[top] / 2)
-    clear = size[top] * np.sqrt(points[top, 2]) > 3 * _SIGMAS
+    clear = size[top] * np.sqrt(points[top, 2]) > 2 * _SIGMAS
     if not clear or not low.size or 3 * top > low[0] or size[: top + 1].min() < size[top] / 2:
         return None
     between = size[top : low[0] + 1] / size[top]

@@ -11,14 +11,14 @@ from truephase.arrays import Floats, Ints, microseconds, wrap
 from truephase.clocks.assessment import States, Verdict
 from truephase.events.episodes import Event
 from truephase.formats.tables.writing import TableWriter, number_array, time_array
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 _TIME, _NAME = pa.timestamp("ns", "UTC"), pa.dictionary(pa.int32(), pa.string())
 
 OFFSETS = pa.schema(
     {"time": _TIME, "pmu": _NAME}
     | dict.fromkeys(("offset_rad", "sigma_rad", "offset_us"), pa.float64())
-    | {"verdict": _NAME, "total_offset_us": pa.float64()}
+    | {"verdict": _NAME, "total_offset_us": pa.float64(), "bound_us": pa.float64()}
 )
 EVENTS = pa.schema(
     {"pmu": pa.string(), "kind": pa.string(), "start": _TIME, "end": _TIME}
@@ -42,7 +42,7 @@ def offset_columns(offsets: Offsets, pmus: Sequence[str], frequency_hz: float) -
         offsets.sigma_rad.ravel(),
         _names(np.tile(np.arange(len(pmus)), len(offsets)), pmus),
         _names(offsets.verdict.ravel(), [str(verdict) for verdict in Verdict]),
-        microseconds(offsets.total_rad.ravel(), frequency_hz),
+        [microseconds(own.ravel(), frequency_hz) for own in (offsets.total_rad, offsets.bound_rad)],
         frequency_hz,
     )
 
@@ -53,14 +53,17 @@ def offset_rows(
     sigma_rad: Floats,
     pmu: pa.Array,
     verdict: pa.Array,
-    total_us: Floats,
+    microsecond_columns: Sequence[Floats],
     frequency_hz: float,
 ) -> list[pa.Array]:
+    """`microsecond_columns` are the totals and the bounds."""
+    total_us, bound_us = microsecond_columns
     # Rounding must not carry an offset past pi.
     rounded = np.where(np.abs(offset_rad) < 3.14159265, offset_rad.round(9), offset_rad)
     offset_us = microseconds(offset_rad, frequency_hz).round(6)
     numbers = map(number_array, (rounded, sigma_rad.round(9), offset_us))
-    return [time_array(time_ns), pmu, *numbers, verdict, number_array(total_us.round(6))]
+    later = map(number_array, (total_us.round(6), np.ceil(bound_us * 1e3) / 1e3))
+    return [time_array(time_ns), pmu, *numbers, verdict, *later]
 
 
 def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:

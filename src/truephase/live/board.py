@@ -13,7 +13,7 @@ from truephase.measurements.site import Site
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, present_outcomes
 from truephase.report.profile import Profile
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 
 @dataclass(eq=False)

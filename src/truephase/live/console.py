@@ -77,7 +77,7 @@ class Console:
 
     def headline(self) -> str:
         content = self.content()
-        return headline(content.outcomes, content.events, live=True)
+        return headline(self.board.site, content.outcomes, content.events, live=True)
 
     def overview(self, start_ns: int | None, end_ns: int | None, last_s: float) -> str:
         """The range is from `start_ns` to `end_ns`; what is missing makes it `last_s` long."""

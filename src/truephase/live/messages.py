@@ -16,7 +16,7 @@ from truephase.live.options import Options
 from truephase.live.repair import Guidance
 from truephase.measurements.frames import Frames
 from truephase.report.profile import Profile
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 LENGTH_BYTES = 4
 

@@ -2,13 +2,12 @@
 
 import json
 import sqlite3
-from dataclasses import fields
 from typing import Any
 
-from truephase.events.episodes import Episode, event_id
+from truephase.events.episodes import event_id
 from truephase.live.schema import LATER_TABLES, LEVELS_S, SUMMARISE
-from truephase.tracking.following import Follower
-from truephase.tracking.tracker import OpenEpisodes
+from truephase.tracking.earlier_formats import open_episode
+from truephase.tracking.state import OpenEpisodes
 
 
 def upgrade_from_1(database: sqlite3.Connection) -> None:
@@ -27,10 +26,7 @@ def upgrade_from_1(database: sqlite3.Connection) -> None:
         episodes = _open_episodes(json.loads(saved[0]) if saved else {})
         # What is not carried on, such as a fault, is over; if it lasts it will be found again.
         database.execute("UPDATE events SET ongoing = 0")
-        for episode in [
-            *(follower.episode for follower in episodes.followers.values()),
-            *episodes.runs.values(),
-        ]:
+        for episode in (own.episode for own in episodes.clocks.values()):
             row = database.execute(
                 "SELECT rowid, start_ns FROM events "
                 "WHERE pmu = ? AND kind = 'spoofed' AND end_ns = ?",
@@ -48,33 +44,36 @@ def upgrade_from_1(database: sqlite3.Connection) -> None:
         database.execute("PRAGMA user_version = 2")
 
 
-def read_as_upgraded(database: sqlite3.Connection) -> None:
-    """Show schema 1 as today's without changing it, since an earlier monitor may be writing."""
-    database.create_function("event_id", 3, event_id, deterministic=True)
-    database.executescript(
-        """
-        CREATE TEMP VIEW events AS SELECT *, event_id(pmu, kind, start_ns) AS id, NULL
-            FROM main.events;
-        CREATE TEMP VIEW offsets AS SELECT rowid, *, NULL AS total_offset_us FROM main.offsets;
-        """
-    )
+def upgrade_from_2(database: sqlite3.Connection) -> None:
+    """Add the bound. The tracker's stored state is recast when it is read."""
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        database.execute("ALTER TABLE offsets ADD COLUMN bound_us REAL")
+        database.execute("PRAGMA user_version = 3")
+
+
+def upgrade(database: sqlite3.Connection, version: int) -> None:
+    for step in (upgrade_from_1, upgrade_from_2)[version - 1 :]:
+        step(database)
+
+
+def read_as_upgraded(database: sqlite3.Connection, version: int) -> None:
+    """Show an earlier schema as today's without changing it: its monitor may still be writing."""
+    lacking = "NULL AS bound_us"
+    if version == 1:
+        lacking = f"NULL AS total_offset_us, {lacking}"
+        database.create_function("event_id", 3, event_id, deterministic=True)
+        database.execute(
+            "CREATE TEMP VIEW events AS SELECT *, event_id(pmu, kind, start_ns) AS id, NULL "
+            "FROM main.events"
+        )
+    database.execute(f"CREATE TEMP VIEW offsets AS SELECT rowid, *, {lacking} FROM main.offsets")
 
 
 def _open_episodes(tracks: dict[str, Any]) -> OpenEpisodes:
-    found, known = OpenEpisodes(()), {field.name for field in fields(Episode)}
-
-    def recast(old: dict[str, Any]) -> Episode:
-        return Episode(**{key: value for key, value in old.items() if key in known})
-
+    found = OpenEpisodes(())
     for name, track in tracks.items():
-        if (old := track["accumulator"])["episode"]:
-            found.followers[name] = Follower(
-                recast(old["episode"]),
-                old["level_rad"],
-                old["memory"],
-                old["averaged"],
-                track["held_rad"],
-            )
-        if track["spoofing"]["episode"]:
-            found.runs[name] = recast(track["spoofing"]["episode"])
+        for kind in ("spoofing", "accumulator"):
+            if track[kind]["episode"]:
+                found.clocks[name] = open_episode(track[kind]["episode"], track["held_rad"])
     return found

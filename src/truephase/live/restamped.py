@@ -14,7 +14,7 @@ from truephase.events.episodes import ONGOING, Event, duration_text, event_id
 from truephase.formats.recordings.stamps import named_shift
 from truephase.live.aligner import STRAY_FRAMES
 from truephase.measurements.site import Site
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 _SLACK_NS = 5 * NS  # The tracker's own episode may begin and end a few windows from the jump.
 
@@ -88,7 +88,13 @@ class Restamped:
             )
             total[cells], verdict[cells] = added + left, Verdict.SPOOFED
             offset[cells] = wrap(added + np.nan_to_num(offset[cells]))
-        return replace(offsets, offset_rad=offset, verdict=verdict, total_rad=total)
+        # Where the tracker had no verdict, nothing limits what is left of the angle.
+        bound = np.where(
+            (verdict != offsets.verdict) & np.isnan(offsets.bound_rad), np.pi, offsets.bound_rad
+        )
+        return replace(
+            offsets, offset_rad=offset, verdict=verdict, total_rad=total, bound_rad=bound
+        )
 
     def events(self, tracked: list[Event]) -> list[Event]:
         """Return the jumps' events with the tracker's, less those that are the same."""

@@ -1,6 +1,6 @@
 """The tables of the monitor's database."""
 
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 LEVELS_S = (60, 3600)
 """Windows are summed up by the minute and by the hour, so that any range of time draws at once."""
 
@@ -8,7 +8,7 @@ FIRST_TABLES = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value);
 CREATE TABLE offsets (
     time_ns INTEGER NOT NULL, pmu TEXT NOT NULL, offset_rad REAL, sigma_rad REAL,
-    verdict TEXT NOT NULL, stored_s INTEGER NOT NULL, total_offset_us REAL
+    verdict TEXT NOT NULL, stored_s INTEGER NOT NULL, total_offset_us REAL, bound_us REAL
 );
 CREATE INDEX offsets_by_time ON offsets (time_ns);
 CREATE TABLE events (

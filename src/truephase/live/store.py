@@ -20,9 +20,9 @@ from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
 from truephase.live.alarms import Alarm
 from truephase.live.messages import Saved
-from truephase.live.migration import read_as_upgraded, upgrade_from_1
+from truephase.live.migration import read_as_upgraded, upgrade
 from truephase.live.schema import FIRST_TABLES, LATER_TABLES, LEVELS_S, SCHEMA_VERSION, SUMMARISE
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 DATABASE = "monitor.sqlite"
 _EVER = (-(2**63), 2**63 - 1)
@@ -45,8 +45,8 @@ class Store:
                     f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
                 )
                 version = SCHEMA_VERSION
-            if version == 1:
-                (upgrade_from_1 if writes else read_as_upgraded)(self._db)
+            if 0 < version < SCHEMA_VERSION:
+                (upgrade if writes else read_as_upgraded)(self._db, version)
                 version = SCHEMA_VERSION
         except sqlite3.Error as error:
             raise InputError(
@@ -75,13 +75,13 @@ class Store:
         us = microseconds(1.0, frequency_hz)
         [after] = self._db.execute("SELECT coalesce(max(rowid), 0) FROM offsets").fetchone()
         self._db.executemany(
-            "INSERT INTO offsets VALUES (?, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO offsets VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
             (
-                (time_ns, pmu, offset, sigma, names[verdict], now, total * us)
+                (time_ns, pmu, offset, sigma, names[verdict], now, total * us, bound * us)
                 for time_ns, *columns in zip(
                     *(v.tolist() for v in vars(offsets).values()), strict=True
                 )
-                for pmu, offset, sigma, verdict, total in zip(pmus, *columns, strict=True)
+                for pmu, offset, sigma, verdict, total, bound in zip(pmus, *columns, strict=True)
             ),
         )
         self._db.executemany(
@@ -230,8 +230,8 @@ class Store:
         """Return rows of the offsets table in time order, or with `latest`, in reverse."""
         order = "DESC" if latest else "ASC"
         return self._db.execute(
-            "SELECT time_ns, pmu, offset_rad, sigma_rad, verdict, total_offset_us FROM offsets "
-            "WHERE time_ns >= ? "
+            "SELECT time_ns, pmu, offset_rad, sigma_rad, verdict, total_offset_us, bound_us "
+            "FROM offsets WHERE time_ns >= ? "
             f"AND time_ns < ? AND (? IS NULL OR pmu = ?) ORDER BY time_ns {order}, rowid {order} "
             "LIMIT ?",
             (*span, pmu, pmu, most),
@@ -254,12 +254,12 @@ class Store:
         frequency_hz, rows = float(self.meta("frequency_hz") or 60), self.offset_rows()
         with staged_file(path, [self.path]) as stage, TableWriter(stage, results.OFFSETS) as writer:
             while batch := rows.fetchmany(65536):
-                time_ns, pmu, offset, sigma, verdict, total = zip(*batch, strict=True)
+                time_ns, pmu, offset, sigma, verdict, *later = zip(*batch, strict=True)
                 pmus, verdicts = (pa.array(values).dictionary_encode() for values in (pmu, verdict))
-                offsets, sigmas, totals = np.array([offset, sigma, total], float)
+                offsets, sigmas, *micros = np.array([offset, sigma, *later], float)
                 writer.write(
                     results.offset_rows(
-                        np.array(time_ns), offsets, sigmas, pmus, verdicts, totals, frequency_hz
+                        np.array(time_ns), offsets, sigmas, pmus, verdicts, micros, frequency_hz
                     )
                 )
 

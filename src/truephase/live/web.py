@@ -11,6 +11,7 @@ from datetime import UTC, datetime, timedelta
 from importlib.resources import files
 from typing import Annotated
 
+import numpy as np
 import uvicorn
 from fastapi import APIRouter, FastAPI, HTTPException, Query, Request, Response
 from fastapi.responses import HTMLResponse, JSONResponse
@@ -42,6 +43,7 @@ class OffsetRecord(BaseModel):
     offset_us: float | None
     verdict: str
     total_offset_us: float | None = None
+    bound_us: float | None = None
 
 
 class EventRecord(BaseModel):
@@ -98,9 +100,11 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
         sigma: float | None,
         verdict: str,
         total_us: float | None,
+        bound_us: float | None,
     ) -> OffsetRecord:
-        offset, sigma, total_us = (
-            v if v is not None and math.isfinite(v) else None for v in (offset, sigma, total_us)
+        numbers = offset, sigma, total_us, bound_us
+        offset, sigma, total_us, bound_us = (
+            v if v is not None and math.isfinite(v) else None for v in numbers
         )
         return OffsetRecord(
             time=None if time_ns is None else iso_time(time_ns),
@@ -110,6 +114,7 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
             offset_us=None if offset is None else site.microseconds(offset),
             verdict=verdict,
             total_offset_us=total_us,
+            bound_us=bound_us,
         )
 
     @router.get("/", response_class=HTMLResponse)
@@ -157,17 +162,17 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
         """Each PMU's latest window, the state of the streams, and the open alarms."""
         content, latest = console.content(), board.digest.latest
         is_fresh = latest is not None and board.is_fresh
-        totals = (
-            site.microseconds(latest.total_rad[0])
+        totals, bounds = (
+            site.microseconds(np.array([latest.total_rad[0], latest.bound_rad[0]])).tolist()
             if latest and is_fresh
-            else [None] * len(site.pmu_names)
+            else [[None] * len(site.pmu_names)] * 2
         )
         time_ns = None if latest is None else int(latest.time_ns[0])
         return Status(
             verdict=console.headline(),
             pmus=[
-                record(time_ns, o.pmu, o.offset_rad, o.sigma_rad, str(o.verdict), total)
-                for o, total in zip(content.outcomes, totals, strict=True)
+                record(time_ns, o.pmu, o.offset_rad, o.sigma_rad, str(o.verdict), *micros)
+                for o, *micros in zip(content.outcomes, totals, bounds, strict=True)
             ],
             streams=board.relay,
             warnings=[*content.warnings, *(concern.text for concern in content.concerns)],

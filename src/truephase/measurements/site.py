@@ -40,15 +40,28 @@ _SECTIONS: dict[str, type[BaseModel]] = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Site:
     """A checked site file with its feeder, if it has one, loaded. Make one with `load_site`."""
 
     path: Path
     spec: SiteSpec
     model: Network | None
-    is_file: bool = True
+    is_file: bool
     """False if it was made from a mapping or a recording, when `path` only names it."""
+
+    def __init__(
+        self,
+        path: Path,
+        spec: SiteSpec,
+        model: Network | None = None,
+        is_file: bool = True,
+        *,
+        network: Network | None = None,
+    ) -> None:
+        """`network` is another name for `model`."""
+        model = model if network is None else network
+        vars(self).update(path=path, spec=spec, model=model, is_file=is_file)
 
     @cached_property
     def channels(self) -> Channels:

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import Floats, Ints
+from truephase.arrays import STANDARD_LIMIT_RAD, Floats, Ints
 from truephase.clocks.assessment import GRAVITY, Verdict
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 _MOST_BUCKETS = 600
 
@@ -40,10 +40,18 @@ class Digest:
     width_ns: int = 1
     counts: Ints = field(init=False)
     """PMUs by verdicts: how many windows had each."""
+    worst_bound_rad: Floats = field(init=False)
+    """By PMU; NaN if it was never judged."""
+    within_limit: Ints = field(init=False)
+    """By PMU: how many windows had a bound within the standard's limit."""
     _sums: Floats = field(init=False)
 
     def __post_init__(self) -> None:
         self.counts = np.zeros((self.pmus, len(Verdict)), int)
+        self.worst_bound_rad, self.within_limit = (
+            np.full(self.pmus, np.nan),
+            np.zeros(self.pmus, int),
+        )
         self._sums = np.zeros((4, self.pmus))
 
     def add(self, offsets: Offsets) -> None:
@@ -52,6 +60,8 @@ class Digest:
         offset, verdict = offsets.offset_rad, offsets.verdict
         self.latest = Offsets(*(values[-1:].copy() for values in vars(offsets).values()))
         self.counts += np.stack([(verdict == kind).sum(axis=0) for kind in Verdict], axis=1)
+        self.worst_bound_rad = np.fmax(self.worst_bound_rad, np.fmax.reduce(offsets.bound_rad))
+        self.within_limit += (offsets.bound_rad <= STANDARD_LIMIT_RAD).sum(axis=0)
         known, clean = np.isfinite(offset), verdict == Verdict.CLEAN
         self._sums += [
             known.sum(axis=0),

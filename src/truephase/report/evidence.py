@@ -11,7 +11,7 @@ from truephase.events.episodes import ONGOING, Event, duration_text
 from truephase.measurements.site import Site
 from truephase.report.charts import Chart, trace_charts
 from truephase.report.digest import Trace
-from truephase.tracking.tracker import Offsets
+from truephase.tracking.outputs import Offsets
 
 _EITHER_SIDE = 45
 _MOST_EXCERPTS = 24

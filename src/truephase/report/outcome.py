@@ -1,10 +1,12 @@
 """One verdict for each PMU over a whole run, and the run's verdict in a sentence."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from truephase.arrays import STANDARD_LIMIT_RAD
 from truephase.clocks.assessment import Verdict
 from truephase.errors import listed
 from truephase.events.episodes import ONGOING, TOGETHER, Event
@@ -23,6 +25,10 @@ class Outcome:
     sigma_rad: float
     """Of one window."""
     detail: str
+    bound_rad: float = math.nan
+    """The most by which any judged window's angles may still be off after the repair."""
+    share_within_limit: float = 0.0
+    """The share of all its windows whose bound is within the standard's limit."""
 
 
 def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Outcome]:
@@ -47,9 +53,9 @@ def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Ou
         if verdict != Verdict.UNKNOWN and counts[Verdict.UNKNOWN] > 0.05 * counts.sum():
             unjudged = f"not judged in {counts[Verdict.UNKNOWN] / counts.sum():.0%} of the windows"
             detail = "; ".join(filter(None, [detail, unjudged]))
-        outcomes.append(
-            Outcome(name, verdict, offset, float(digest.usual_sigma_rad[index]), detail)
-        )
+        sigma, bound = float(digest.usual_sigma_rad[index]), float(digest.worst_bound_rad[index])
+        share = float(digest.within_limit[index] / max(counts.sum(), 1))
+        outcomes.append(Outcome(name, verdict, offset, sigma, detail, bound, share))
     return outcomes
 
 
@@ -73,13 +79,39 @@ def present_outcomes(
                 float(latest.offset_rad[0, index]),
                 float(latest.sigma_rad[0, index]),
                 detail,
+                float(latest.bound_rad[0, index]),
+                float(digest.within_limit[index] / digest.windows),
             )
         )
     return outcomes
 
 
-def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool = False) -> str:
-    """Say in a sentence or two what an operator must know."""
+def percent(share: float) -> str:
+    """Write a share, rounded down so that 100% means all."""
+    return f"{math.floor(1000 * share + 1e-9) / 10:g}%"
+
+
+def _bound_sentence(site: Site, outcomes: Sequence[Outcome], *, live: bool) -> list[str]:
+    bounded = [outcome for outcome in outcomes if outcome.bound_rad > 0]
+    if not bounded:
+        return []
+    worst = max(bounded, key=lambda outcome: outcome.bound_rad)
+    text = f"{math.ceil(10 * site.microseconds(worst.bound_rad)) / 10:,.1f} us ({worst.pmu})"
+    if live:
+        return [f"The angles may be off by up to {text}."]
+    least = min(bounded, key=lambda outcome: outcome.share_within_limit)
+    limit_us, share = site.microseconds(STANDARD_LIMIT_RAD), least.share_within_limit
+    when = "throughout" if share == 1 else f"for {percent(share)} of the time or more ({least.pmu})"
+    return [
+        f"The judged angles may still be off by up to {text}, and are known to be within "
+        f"{limit_us:.1f} us {when}."
+    ]
+
+
+def headline(
+    site: Site, outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool = False
+) -> str:
+    """Say in a few sentences what an operator must know."""
 
     def named(verdict: Verdict) -> list[str]:
         return [outcome.pmu for outcome in outcomes if outcome.verdict == verdict]
@@ -108,6 +140,7 @@ def headline(outcomes: Sequence[Outcome], events: Sequence[Event], *, live: bool
         parts.append("No clock is spoofed." if live else "No spoofing was found.")
     if any(TOGETHER in outcome.detail for outcome in outcomes):
         parts.append("They moved together, so the trusted clock may be the spoofed one.")
+    parts += _bound_sentence(site, outcomes, live=live)
     faulty = {event.pmu for event in events if event.kind == "fault"}.union(named(Verdict.FAULT))
     if faulty:
         parts.append(f"Faulty: {listed([o.pmu for o in outcomes if o.pmu in faulty])}.")

@@ -19,7 +19,7 @@ from truephase.report.charts import Chart, offset_charts, trace_charts
 from truephase.report.diagram import Diagram, draw_feeder
 from truephase.report.digest import Digest, Trace
 from truephase.report.evidence import Evidence
-from truephase.report.outcome import Outcome, headline
+from truephase.report.outcome import Outcome, headline, percent
 from truephase.report.profile import Profile, ProfileCharts
 
 MOST_EVENTS = 200
@@ -75,6 +75,11 @@ def number(value: float, decimals: int, sign: str = "") -> str:
     return f"{value:{sign}z.{decimals}f}" if math.isfinite(value) else "-"
 
 
+def bound_text(bound_us: float) -> str:
+    """Write a bound for a table. It is rounded up, so that it stays a bound."""
+    return number(math.ceil(10 * bound_us) / 10, 1) if math.isfinite(bound_us) else "-"
+
+
 class Pages:
     """Renders one site's pages; the feeder's drawing is made once."""
 
@@ -90,6 +95,8 @@ class Pages:
         self._templates.filters |= {
             "us": lambda angle: number(site.microseconds(angle), 1, "+"),
             "plain_us": lambda angle: number(site.microseconds(angle), 1),
+            "bound_us": lambda angle: bound_text(site.microseconds(angle)),
+            "share": percent,
             "degrees": lambda angle: number(math.degrees(angle), 3, "+"),
             "time": lambda time_ns: iso_time(time_ns)[:23].replace("T", " "),
             "second": lambda time_ns: iso_time(time_ns)[:19].replace("T", " "),
@@ -144,7 +151,7 @@ class Pages:
             live=live,
             content=content,
             view=view,
-            headline=headline(content.outcomes, content.events, live=live),
+            headline=headline(self.site, content.outcomes, content.events, live=live),
             tone=tone_of(content),
             concerns=_concerns(content, view, link_to, live=live),
             link_to=link_to,
@@ -175,7 +182,7 @@ class Pages:
     def render_feeders(self, contents: Mapping[str, Content]) -> str:
         feeders = [
             {"name": name, "tone": tone_of(content), "concerns": content.concerns}
-            | {"headline": headline(content.outcomes, content.events, live=True)}
+            | {"headline": headline(self.site, content.outcomes, content.events, live=True)}
             for name, content in contents.items()
         ]
         feeders.sort(key=lambda entry: _TONES.index(str(entry["tone"])))

@@ -14,7 +14,7 @@ from truephase.grid.topology import bus_tree
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
 from truephase.report.charts import Chart, Tick, round_ticks, segments
-from truephase.tracking.tracker import Tracked
+from truephase.tracking.outputs import Tracked
 
 
 @dataclass(frozen=True, eq=False)

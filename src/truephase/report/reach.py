@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.measurements.site import Site
-from truephase.tracking.drift import Drift
 from truephase.tracking.limits import Limits
 
 MODEL_ADDS = (
@@ -17,9 +16,9 @@ NO_CURRENTS = (
     "Without each phase's current, load or sun can pass for a small step or a slow drift, so the "
     "limits are wider. Currents on the main line would narrow them."
 )
-TOO_SHORT = (
-    "The recording was too short to learn from. Give at least 20 windows in a row: a longer "
-    "recording, or a shorter --window."
+NOTHING_JUDGED = (
+    "The angles between the PMUs moved too far for any clock to be called clean. Check that the "
+    "PMUs are on one synchronous grid."
 )
 NOTHING_COMPARED = (
     "No two PMUs had live voltages at the same instants. Run 'truephase inspect' to see which are "
@@ -37,15 +36,16 @@ class Reach:
     """At the end of the run."""
     first_verdict_s: float | None
     """From the first frame; None if that never came."""
-    settled_s: float | None
-    """Until the limits were within twice their last values."""
-    drift: Drift
+    is_wide: bool
+    """Whether the PMUs were taken to be far apart on a transmission grid."""
+    is_blind: bool
+    """Whether some flows were not measured."""
     compared: bool = True
     """Whether any two PMUs ever had voltages together."""
 
     def sentences(self, site: Site) -> list[str]:
         if self.first_verdict_s is None:
-            return [TOO_SHORT if self.compared else NOTHING_COMPARED]
+            return [NOTHING_JUDGED if self.compared else NOTHING_COMPARED]
         judged = ~site.channels.trusted | site.channels.trusted.all()
 
         def span(angle_rad: np.ndarray) -> str:
@@ -54,22 +54,20 @@ class Reach:
 
         limits = self.limits
         return [
-            f"Verdicts began after {self.first_verdict_s:,.0f} s, and learning took "
-            f"{self.settled_s:,.0f} s.",
-            f"By the end, a step of {span(limits.window_rad)} showed in one window, and one of "
+            f"A step of {span(limits.window_rad)} showed in one window, and one of "
             f"{span(limits.lasting_rad)} if it lasted. A very slow drift could reach "
             f"{span(limits.drift_rad)} in a day unseen.",
-            *[WIDE_AREA if self.drift.is_wide else NO_CURRENTS] * bool(self.drift.share.any()),
+            *[WIDE_AREA if self.is_wide else NO_CURRENTS] * self.is_blind,
             *[MODEL_ADDS] * (not site.has_model),
         ]
 
     def record(self, site: Site) -> dict[str, object]:
         """Return it for summary.json."""
-        names = ("sigma_us", "window_us", "lasting_us", "drift_us")
+        names = ("sigma_us", "window_us", "lasting_us", "drift_us", "bound_us")
         table = site.microseconds(np.array(list(vars(self.limits).values()))).round(3).T.tolist()
         return {
             "first_verdict_s": self.first_verdict_s,
-            "settled_s": self.settled_s,
+            "settled_s": self.first_verdict_s,  # Each window has its own bound, so nothing waits.
             "limits": {
                 pmu: dict(zip(names, row, strict=True))
                 for pmu, row in zip(site.pmu_names, table, strict=True)

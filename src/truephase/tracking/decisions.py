@@ -1,20 +1,21 @@
-"""Verdicts and corrections for rows in which no episode opens."""
+"""Verdicts and corrections for windows or pieces of them, from the estimate and the counts."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints
-from truephase.clocks.assessment import Verdict
-from truephase.cycles.dating import Grid
-from truephase.tracking.counting import CycleCounter
-from truephase.tracking.evidence import Criteria, Evidence
-from truephase.tracking.following import Sample
-from truephase.tracking.noise import ROW, WHITE_SHARE
-from truephase.tracking.rows import Rows
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
+from truephase.clocks.assessment import Assessment, Verdict
+from truephase.cycles.corrections import Shift, lateness_s
+from truephase.cycles.recent import Recent
+from truephase.cycles.watch import CycleWatch
+from truephase.events.log import ClockWindows
+from truephase.tracking.bound import BOUND_SIGMAS
+from truephase.tracking.estimate import Judgement, Setup
+from truephase.tracking.pooling import Rows
 
-_USELESS_SIGMA_RAD = 0.05  # Five times the standard's limit: calling that clean would mislead.
+_USELESS_BOUND_RAD = 20 * STANDARD_LIMIT_RAD  # Calling that clean would mislead.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +31,15 @@ class Decisions:
     drift_rad_per_s: Floats
     total_rad: Floats
     """The offset with its whole cycles; NaN while they are in doubt."""
+    bound_rad: Floats
+    is_wrong: Bools
+    """Whether the clock is in an episode, even if it could not be judged here."""
+    since_ns: Ints
     shifted: Bools
     """Whether the values are known to be another instant's, even if not of which."""
+    rough_s: Floats
+    deviation_rad: Floats
+    """What was measured, less the offset that is reported."""
 
     def __len__(self) -> int:
         return len(self.offset_rad)
@@ -40,93 +48,118 @@ class Decisions:
         return Decisions(*(values[rows] for values in vars(self).values()))
 
     @staticmethod
-    def joined(parts: list["Decisions"], pmus: int) -> "Decisions":
-        nothing = Decisions(*np.zeros((len(Decisions.__annotations__), 0, pmus)))
-        columns = zip(*(vars(part).values() for part in [nothing, *parts]), strict=True)
-        *numbers, shifted = map(np.concatenate, columns)
-        return Decisions(*[*numbers, shifted > 0])
+    def joined(parts: Sequence["Decisions"]) -> "Decisions":
+        return Decisions(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    def for_events(self, assessment: Assessment) -> ClockWindows:
+        windows = assessment.windows
+        return ClockWindows(
+            windows.first_ns,
+            windows.last_ns,
+            windows.frames,
+            self.is_wrong,
+            self.verdict != Verdict.UNKNOWN,
+            self.since_ns,
+            np.where(np.isfinite(self.total_rad), self.total_rad, self.offset_rad),
+            self.deviation_rad,
+            self.sigma_rad**2,
+            self.drift_rad_per_s,
+            assessment.jump_rad,
+            assessment.unlocked,
+            self.shifted,
+            self.rough_s,
+        )
 
 
 def decide(
-    criteria: Criteria,
-    rows: Rows,
-    evidence: Evidence,
-    span: slice,
-    counters: dict[int, CycleCounter],
-    unlearned: Bools,
-    grid: Grid,
-    values: Floats,
+    setup: Setup, judged: Judgement, windows: Rows, drift_rad_per_s: Floats, cycles: CycleWatch
 ) -> Decisions:
-    """Judge the rows of `span`, or those up to one that ends an episode.
-
-    `counters` hold the open episodes. Nothing can be said yet of the other PMUs that are
-    `unlearned`. `values` are the span's variables as they came.
-    """
-    tested = slice(span.start - evidence.first, span.stop - evidence.first)
-    offset, sigma = evidence.value_rad[ROW, tested].copy(), evidence.sigma_rad[tested].copy()
-    members = evidence.members[span]
-    offset[np.isfinite(offset).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
-    unjudged = np.isnan(offset) | unlearned | (sigma > _USELESS_SIGMA_RAD)
-    verdict = np.where(unjudged, Verdict.UNKNOWN, Verdict.CLEAN)
-    reference = members & criteria.trusted
-    verdict[reference], offset[reference], sigma[reference] = Verdict.TRUSTED, 0, 0
-    sigma[np.isnan(offset)] = np.nan
-    drift = rows.drift_rad_per_s[span]
-    drift = drift - ((drift * members).sum(axis=1) / np.maximum(members.sum(axis=1), 1))[:, None]
-    applied, shifted, count = np.zeros(offset.shape), np.zeros(offset.shape, bool), len(offset)
-    total = np.where(verdict == Verdict.UNKNOWN, np.nan, offset)
-    samples = {pmu: samples_of(criteria, rows, evidence, span, pmu, drift) for pmu in counters}
-    loading = {pmu: criteria.signature.loading(values, pmu) for pmu in counters}
-    for row in range(count if counters else 0):
-        for pmu, counter in counters.items():
-            follower, sample, cell = counter.follower, samples[pmu][row], (row, pmu)
-            if math.isnan(offset[cell]):
-                counter.hold(sample, grid)
-                applied[cell], drift[cell] = follower.hold(sample), 0
-                continue
-            counter.take(sample, loading[pmu][row], grid, criteria.limit)
-            if follower.is_shifted(sample):
-                follower.take_shifted(sample)
-            elif not follower.take(sample, criteria.limit, counting=counter.is_counting):
-                count = row + 1 if follower.is_over else count
-                if follower.may_go_on and follower.line is None:
-                    total[cell] = np.nan
-                if follower.is_in_doubt:
-                    verdict[cell] = Verdict.UNKNOWN
-                continue
-            verdict[cell], applied[cell] = Verdict.SPOOFED, follower.applied_rad
-            shifted[cell] = follower.shift_rad or follower.episode.rough_s
-            total[cell] = whole = counter.total_rad(sample, criteria.limit)
-            offset[cell] = follower.applied_rad if math.isnan(whole) else whole
-        if count == row + 1:
-            break
-    return Decisions(offset, sigma, verdict, applied, drift * (applied != 0), total, shifted)[
-        :count
-    ]
-
-
-def samples_of(
-    criteria: Criteria, rows: Rows, evidence: Evidence, span: slice, pmu: int, drift: Floats
-) -> list[Sample]:
-    tested, span_rows = slice(span.start - evidence.first, span.stop - evidence.first), rows[span]
-    variance = evidence.variance[ROW, tested, pmu]
-    noise = (
-        criteria.bound[0, pmu]
-        / WHITE_SHARE[0]
-        * np.maximum(criteria.baseline.frames / span_rows.frames, 1)
+    """`drift_rad_per_s` is the slope within each window, where it stands out of the noise."""
+    timing = windows.first_ns, windows.last_ns, windows.frames
+    loading = setup.variables.loading(windows.values)
+    flags = judged.is_wrong, judged.believed, windows.unlocked
+    angles = judged.offset_rad, judged.variance, judged.unexplained_rad, windows.jump_rad
+    seen = Recent(*timing, *angles, loading, *flags)
+    counts = cycles.feed(seen)
+    is_wrong, measured = judged.is_wrong | counts.shifted, np.isfinite(judged.offset_rad)
+    offset = np.where(judged.is_wrong & measured, judged.applied_rad, judged.offset_rad)
+    drift = drift_rad_per_s - np.nan_to_num(
+        row_median(np.where(judged.believed, drift_rad_per_s, np.nan))[:, None]
     )
-    follows_on = span_rows.calm & ~span_rows.opens_run
-    columns = (
-        span_rows.first_ns,
-        span_rows.last_ns,
-        span_rows.frames,
-        evidence.value_rad[ROW, tested, pmu],
-        variance,
-        noise,
-        evidence.unlearned[ROW, tested, pmu],
-        np.where(follows_on, evidence.unlearned[0, tested, pmu], variance),
-        drift[:, pmu],
-        span_rows.unlocked[:, pmu],
-        span_rows.jump_rad[:, pmu],
+    half_s = (windows.last_ns - windows.first_ns)[:, None] / NS / 2
+    bound = judged.bound_rad + np.abs(drift) * half_s * ~is_wrong
+    # A window that is far off, and yet in no episode, is a spike or the first of a change.
+    stray = np.abs(offset) > np.maximum(STANDARD_LIMIT_RAD, setup.limit * np.sqrt(judged.variance))
+    is_reference = judged.believed & setup.trusted & ~is_wrong
+    unknown = ~(measured | is_reference) | ((stray | (bound > _USELESS_BOUND_RAD)) & ~is_wrong)
+    verdicts = [Verdict.TRUSTED, Verdict.UNKNOWN, Verdict.SPOOFED]
+    verdict = np.select([is_reference, unknown, is_wrong], verdicts, Verdict.CLEAN)
+    # The count follows the measured offset, and the total must agree with what is reported.
+    total = np.where(
+        counts.shifted, counts.total_rad, counts.total_rad + offset - judged.offset_rad
     )
-    return list(map(Sample._make, zip(*(column.tolist() for column in columns), strict=True)))
+    total = np.where(is_wrong, total, wrap(offset))
+    numbers = (
+        np.where(counts.shifted & np.isfinite(total), total, offset),
+        np.where(measured, np.sqrt(judged.variance), np.nan),
+        np.where(unknown, np.nan, total),
+        bound,
+    )
+    reported, sigma, total, bound = (np.where(is_reference, 0.0, own) for own in numbers)
+    return Decisions(
+        reported,
+        sigma,
+        verdict,
+        judged.applied_rad,
+        np.where(drift != 0, drift, judged.rate_rad_per_s) * judged.is_wrong,
+        total,
+        bound,
+        is_wrong,
+        judged.since_ns,
+        counts.shifted,
+        counts.rough_s,
+        (judged.offset_rad - offset) * ~counts.shifted,
+    )
+
+
+def as_assessed(assessment: Assessment) -> Decisions:
+    """Return each row's own verdict and correction, with no memory of other rows."""
+    spoofed, offset = assessment.verdict == Verdict.SPOOFED, assessment.offset_rad
+    return Decisions(
+        offset,
+        assessment.sigma_rad,
+        assessment.verdict,
+        np.where(spoofed, offset, 0),
+        assessment.drift_rad_per_s * spoofed,
+        np.where(spoofed, np.nan, offset),
+        np.abs(offset) * ~spoofed + BOUND_SIGMAS * assessment.sigma_rad,
+        spoofed,
+        np.broadcast_to(assessment.windows.first_ns[:, None], spoofed.shape),
+        np.zeros_like(spoofed),
+        *np.zeros((2, *spoofed.shape)),
+    )
+
+
+def amend(
+    decisions: Decisions, windows: Rows, shifts: Sequence[Shift], trusted: Bools, speed: float
+) -> None:
+    """Apply the counts that were made later. `speed` is 2 pi times the nominal frequency."""
+    for pmu in {shift.pmu for shift in shifts}:
+        own = [shift for shift in shifts if shift.pmu == pmu]
+        ends = speed * np.array([lateness_s(own, t) for t in (windows.first_ns, windows.last_ns)])
+        column = Decisions(*(values[:, pmu] for values in vars(decisions).values()))
+        measured, shifted = np.isfinite(column.offset_rad), (np.abs(ends) > 0).any(axis=0)
+        whole = shifted & measured & (np.abs(ends[1] - ends[0]) < np.pi)
+        column.is_wrong[shifted] = column.shifted[shifted] = True
+        column.verdict[shifted & measured], column.total_rad[shifted] = Verdict.SPOOFED, np.nan
+        column.offset_rad[whole] = column.total_rad[whole] = ends.mean(axis=0)[whole]
+        column.rough_s[shifted] = column.deviation_rad[shifted] = 0
+        right = (ends == 0).all(axis=0) & column.is_wrong
+        left_rad = wrap(column.applied_rad[right]) * ~trusted[pmu]
+        column.offset_rad[right] = column.total_rad[right] = np.where(
+            measured[right], left_rad, np.nan
+        )
+        column.bound_rad[right] = (column.bound_rad[right] + np.abs(left_rad)) * ~trusted[pmu]
+        column.verdict[right & measured] = Verdict.TRUSTED if trusted[pmu] else Verdict.CLEAN
+        column.is_wrong[right] = column.shifted[right] = False
+        column.applied_rad[right] = column.drift_rad_per_s[right] = column.rough_s[right] = 0

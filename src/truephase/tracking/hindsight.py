@@ -1,93 +1,111 @@
-"""Hold a recording's offsets back until no count of cycles can change them, and amend them."""
+"""Judge each window of a recording from the whole of it. The windows wait on disk meanwhile."""
 
-from dataclasses import replace
-from typing import Any
+import pickle
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Generic, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
-from truephase.arrays import NS, Bools, Floats, Ints, wrap
-from truephase.clocks.assessment import Verdict
-from truephase.cycles.corrections import Shift, lateness_s, merged_shifts
-from truephase.cycles.dating import KEPT_S
-from truephase.events.episodes import Event
-from truephase.tracking.counting import KEPT_ROWS
-from truephase.tracking.tracker import Offsets, Tracked
+from truephase.arrays import Bools
+from truephase.clocks.assessment import Assessment
+from truephase.cycles.corrections import Shift, merged_shifts
+from truephase.cycles.watch import CycleWatch
+from truephase.tracking.decisions import Decisions, amend, decide
+from truephase.tracking.estimate import Estimate
+from truephase.tracking.head_start import head_start
+from truephase.tracking.intake import late_in, set_aside
+from truephase.tracking.outputs import Tracked
+from truephase.tracking.pooling import Rows
+from truephase.tracking.smoother import smoothed
+from truephase.tracking.state import Learned
+from truephase.tracking.tracker import Tracker
+
+Item = TypeVar("Item")
 
 
-def joined_events(events: list[Event]) -> list[Event]:
-    """Let each shift take in the episodes that it proved to have spanned.
+class _Spool(Generic[Item]):
+    """A list in a temporary file that has no name, so that only this process can write to it."""
 
-    Before its cycles are counted, the grid's wander may take its angle through zero and end one.
-    """
-    joined: list[Event] = []
-    last_of: dict[str, int] = {}
-    for event in sorted(events, key=lambda event: -event.end_ns):
-        later = joined[last_of[event.pmu]] if event.pmu in last_of else None
-        if event.kind == "spoofed" and later and later.start_ns <= event.end_ns:
-            start_ns = min(later.start_ns, event.start_ns)
-            joined[last_of[event.pmu]] = replace(later, start_ns=start_ns)
-            continue
-        if event.kind == "spoofed":
-            last_of[event.pmu] = len(joined)
-        joined.append(event)
-    return joined
+    def __init__(self, stack: ExitStack, folder: Path | None) -> None:
+        self._file, self._places = stack.enter_context(tempfile.TemporaryFile(dir=folder)), [0]  # noqa: SIM115
+
+    def append(self, item: Item) -> None:
+        self._file.seek(self._places[-1])
+        pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)
+        self._places.append(self._file.tell())
+
+    def clear(self) -> None:
+        self._places = [0]
+
+    def __iter__(self) -> Iterator[Item]:
+        for place in self._places[:-1]:
+            self._file.seek(place)
+            yield pickle.load(self._file)
 
 
 class Hindsight:
-    """A shift is counted some time after it began, and its end may be found as late."""
+    """Uses a new `Tracker`'s intake and events, with the smoother in place of its filter."""
 
-    def __init__(self, trusted: Bools, frequency_hz: float) -> None:
-        self._trusted, self._speed = trusted, 2 * np.pi * frequency_hz
-        self._held: list[NDArray[Any]] = []
-        """The columns of `Offsets`; each window's last frame; the angle that it was turned by."""
-        self._shifts: tuple[Shift, ...] = ()
-        self._doubts: list[Shift] = []
+    def __init__(self, tracker: Tracker, stack: ExitStack, folder: Path | None = None) -> None:
+        """The temporary files are made in `folder`, and go when `stack` is left."""
+        self.tracker = tracker
+        self.estimate: Estimate | None = None
+        self._assessed = _Spool[tuple[Assessment, Bools]](stack, folder)
+        self._rows, self._decided = _Spool[Rows](stack, folder), _Spool[Decisions](stack, folder)
+        self._count, self._aside = 0, list[Shift]()
 
-    def add(self, tracked: Tracked) -> Offsets:
-        """Take the next windows; return the earlier ones that are now final."""
-        opening = np.flatnonzero(tracked.assessment.opens_window)
-        last_ns = np.maximum.reduceat(tracked.assessment.windows.last_ns, opening)
-        new = [*vars(tracked.offsets).values(), last_ns, tracked.decisions.applied_rad[opening]]
-        self._held = (
-            list(map(np.concatenate, zip(self._held, new, strict=True))) if self._held else new
-        )
-        self._shifts = merged_shifts((*self._shifts, *tracked.corrections.shifts))
-        self._doubts += tracked.doubts
-        time_ns = self._held[0]
-        old = int(np.searchsorted(time_ns, time_ns[-1] - round(KEPT_S * NS))) - 1
-        # A count may use as many rows as it keeps, and be made as many later.
-        return self._release(max(min(old, len(time_ns) - 2 * KEPT_ROWS), 0))
+    def add(self, assessment: Assessment) -> None:
+        """Take the next whole windows."""
+        log = self.tracker.log
+        condition = log.health.feed(self.tracker.site.channels, assessment, log.ended)
+        self._rows.append(self.tracker.intake.rows(assessment, condition))
+        self._assessed.append((assessment, condition.faulty))
+        self._count += len(assessment)
 
-    def flush(self) -> Offsets | None:
-        """Return the rest, since no more will come."""
-        return self._release(len(self._held[0])) if self._held else None
+    def head_start(self) -> Learned:
+        return head_start(self.tracker.intake.vouched, self.estimate)
 
-    def _release(self, count: int) -> Offsets:
-        *columns, last_ns, turned_rad = (values[:count].copy() for values in self._held)
-        self._held = [values[count:] for values in self._held]
-        offsets = Offsets(*columns)
-        if count:
-            for pmu in {shift.pmu for shift in self._shifts}:
-                self._amend(offsets, last_ns, turned_rad[:, pmu], pmu)
-            for doubt in self._doubts:
-                rows = (last_ns >= doubt.first_ns) & (offsets.time_ns <= doubt.last_ns)
-                offsets.total_rad[rows, doubt.pmu] = np.nan
-            self._shifts = tuple(shift for shift in self._shifts if shift.last_ns > last_ns[-1])
-            self._doubts = [doubt for doubt in self._doubts if doubt.last_ns > last_ns[-1]]
-        return offsets
+    def tracked(self) -> Iterator[Tracked]:
+        """Yield all the windows, judged. The events come from the tracker's `open_events`."""
+        if not self._count:
+            return
+        tracker = self.tracker
+        cycles = self._judge()
+        from_the_start = cycles.from_the_start
+        if self._aside:  # A PMU that showed other instants has misled the first estimate.
+            cycles = self._judge()
+        counted, doubts = merged_shifts(cycles.shifts), cycles.doubts
+        speed, first = 2 * np.pi * tracker.site.frequency_hz, True
+        for (assessment, faulty), rows, decisions in zip(
+            self._assessed, self._rows, self._decided, strict=True
+        ):
+            amend(decisions, rows, counted, tracker.setup.trusted, speed)
+            tracker.log.follow(decisions.for_events(assessment))
+            tracker.log.note_from_the_start(from_the_start)
+            decisions.total_rad[late_in(rows, doubts) != 0] = np.nan
+            yield Tracked.of(assessment, faulty, decisions, counted if first else (), [])
+            first = False
 
-    def _amend(self, offsets: Offsets, last_ns: Ints, turned_rad: Floats, pmu: int) -> None:
-        shifts = [shift for shift in self._shifts if shift.pmu == pmu]
-        ends = self._speed * np.array([lateness_s(shifts, t) for t in (offsets.time_ns, last_ns)])
-        offset, verdict, total = (
-            values[:, pmu] for values in (offsets.offset_rad, offsets.verdict, offsets.total_rad)
-        )
-        shifted = (np.abs(ends) > 0).any(axis=0) & np.isfinite(offset)
-        whole = shifted & (np.abs(ends[1] - ends[0]) < np.pi)
-        verdict[shifted], total[shifted] = Verdict.SPOOFED, np.nan
-        total[whole] = ends.mean(axis=0)[whole]
-        offset[whole] = wrap(total[whole])
-        right = (ends == 0).all(axis=0) & (verdict == Verdict.SPOOFED)
-        verdict[right] = Verdict.TRUSTED if self._trusted[pmu] else Verdict.CLEAN
-        offset[right] = total[right] = wrap(turned_rad[right]) * ~self._trusted[pmu]
+    def _blocks(self) -> Iterator[Rows]:
+        variables, window_s = self.tracker.setup.variables, self.tracker.settings.window_s
+        for rows in self._rows:
+            yield set_aside(variables, rows, late_in(rows, self._aside), window_s)
+
+    def _judge(self) -> CycleWatch:
+        """Decide every window, and return what the counts of cycles found."""
+        tracker, cycles = self.tracker, self.tracker.new_cycle_watch()
+        known = tracker.intake.vouched, tracker.filter.memory.noise
+        estimate = self.estimate = smoothed(tracker.setup, *known, self._blocks, self._count)
+        cycles.is_wide = estimate.is_wide
+        self._decided.clear()
+        for (assessment, _), rows in zip(self._assessed, self._blocks(), strict=True):
+            cycles.hear(assessment.phases)
+            drift = assessment.windows.drift_rad_per_s
+            self._decided.append(decide(tracker.setup, estimate.judge(rows), rows, drift, cycles))
+            cycles.shifts[:] = merged_shifts(cycles.shifts)
+            cycles.rough[:] = merged_shifts(cycles.rough)
+        self._aside = [shift for shift in cycles.shifts if not shift.withdraws] + cycles.rough
+        return cycles

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Floats
+from truephase.arrays import Bools, Floats
 from truephase.estimation.reference import sigmas_for
-from truephase.tracking.assumptions import LEAST_SIGMA_RAD
-from truephase.tracking.evidence import Criteria
-from truephase.tracking.noise import LEVELS, ROW, SPANS, WHITE_SHARE
+from truephase.tracking import priors
+from truephase.tracking.bound import BOUND_SIGMAS
+from truephase.tracking.model import Model
 
 MISS_RATE = 0.01
-_DAY_S = 86400.0
+_SPANS = 4.0 ** np.arange(6)  # Windows either side of a step. One is always near the best.
 
 
 @dataclass(frozen=True, eq=False)
 class Limits:
-    """By PMU, at an ordinary operating point."""
+    """By PMU, at an ordinary operating point whose weights have been learned."""
 
     sigma_rad: Floats
     """Of one window's offset."""
@@ -25,21 +25,25 @@ class Limits:
     lasting_rad: Floats
     """The least step that is found in the end, as often as not."""
     drift_rad: Floats
-    """The most that an attack too slow for those tests can reach in a day."""
+    """The most that an attack too slow to be found can reach in a day."""
+    bound_rad: Floats
+    """The usual bound in a recording of a day."""
 
 
-def limits_of(criteria: Criteria) -> Limits:
-    baseline = criteria.baseline
-    leverage = np.where(np.isfinite(baseline.usual_leverage), baseline.usual_leverage, 0)
-    variance = criteria.bound + criteria.long_run_variance * leverage[:, None] + LEAST_SIGMA_RAD**2
-    variance[LEVELS] += baseline.anchor_noise * criteria.bound[0] / WHITE_SHARE[0]
-    variance += criteria.drift.flow_variance(np.zeros(1))
-    reach = criteria.limit * np.sqrt(variance)
-    sure = reach + sigmas_for(2 * MISS_RATE) * np.sqrt(criteria.likeliest)
-    drift = criteria.drift.variance(np.array(_DAY_S)) + criteria.bound[-1]
-    return Limits(
-        np.sqrt(criteria.likeliest[ROW]),
-        sure[SPANS == 1].min(axis=0),
-        reach.min(axis=0),
-        criteria.limit * np.sqrt(drift + baseline.origin_variance) + reach[LEVELS].min(axis=0) / 2,
-    )
+def limits_of(model: Model, trusted: Bools, limit: float, spacing_s: float) -> Limits:
+    """`limit` is in sigmas, and `spacing_s` is the time between windows."""
+
+    def sigma(variance: Floats) -> Floats:
+        """Of an angle against the believed clocks', from the variance of each PMU's own."""
+        believed = variance[..., trusted] if trusted.any() else variance
+        return np.asarray(np.sqrt(variance + believed.mean(axis=-1, keepdims=True)))
+
+    white = model.noise.window
+    # Means over a time either side of a step differ by two thirds of the change in that time.
+    steps = sigma(2 * white / _SPANS[:, None] + model.growth(_SPANS * spacing_s) * 2 / 3)
+    window, day = sigma(white + model.growth(np.array([spacing_s, priors.DAY_S])))
+    lasting = np.maximum(limit * steps.min(axis=0), priors.CLOCK_TOLERANCE_RAD)
+    sure = np.maximum((limit + sigmas_for(2 * MISS_RATE)) * window, lasting)
+    # An estimate is usually about one sigma from zero, and the bound adds it to its own sigmas.
+    bound = (BOUND_SIGMAS + 1) * (day + window)
+    return Limits(window, sure, lasting, (limit + sigmas_for(2 * MISS_RATE)) * day, bound)

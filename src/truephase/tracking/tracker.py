@@ -1,104 +1,29 @@
-"""Turn assessments into final verdicts, corrections and events."""
+"""Judge a stream of assessments as they come, with no knowledge of later ones."""
 
-import math
-from collections import deque
-from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
-from pydantic import TypeAdapter
 
-from truephase.arrays import NS, Bools, Floats, Ints, unit, wrap
-from truephase.clocks.assessment import GRAVITY, Assessment, Verdict
+from truephase.arrays import NS, Bools, Floats
+from truephase.clocks.assessment import Assessment
 from truephase.clocks.method import Settings
-from truephase.cycles.corrections import Corrections, Shift
-from truephase.cycles.counting import REACH_S
-from truephase.events.episodes import Episode, Event
-from truephase.events.health import OUTAGE, SAG, Condition, Health
-from truephase.events.runs import follow_runs
-from truephase.measurements.phases import Phases
+from truephase.cycles.corrections import Shift
+from truephase.cycles.watch import CycleWatch
+from truephase.events.episodes import LEAST_FRAMES, Event
+from truephase.events.health import Health
+from truephase.events.log import EventLog
 from truephase.measurements.site import Site
-from truephase.stored import RECORDS
-from truephase.tracking.assumptions import LEAST_FRAMES, event_sigmas
-from truephase.tracking.baseline import Baseline
-from truephase.tracking.clocks import Clocks
-from truephase.tracking.decisions import Decisions
-from truephase.tracking.following import Follower
-from truephase.tracking.memory import Memory
-from truephase.tracking.rows import Rows
-from truephase.tracking.signature import Signature
+from truephase.tracking import state
+from truephase.tracking.decisions import Decisions, as_assessed, decide
+from truephase.tracking.earlier_formats import read_episodes, read_learning
+from truephase.tracking.estimate import Estimate
+from truephase.tracking.filter import Filter, Memory
+from truephase.tracking.head_start import head_start
+from truephase.tracking.intake import Intake, late_in, set_aside, setup_of
+from truephase.tracking.outputs import Tracked
+from truephase.tracking.pooling import Rows
 
-_ECHO_NS = round(REACH_S * NS)
-
-
-@dataclass(frozen=True, eq=False)
-class Offsets:
-    """The rows of `offsets.csv` as arrays: windows by PMUs."""
-
-    time_ns: Ints
-    """Each window's first frame."""
-    offset_rad: Floats
-    sigma_rad: Floats
-    verdict: Ints
-    """Values of `Verdict`."""
-    total_rad: Floats = field(default_factory=lambda: np.zeros(0))
-    """The offset with its whole cycles; NaN while they are in doubt."""
-
-    def __post_init__(self) -> None:
-        if self.total_rad.shape != self.offset_rad.shape:
-            object.__setattr__(self, "total_rad", np.full(self.offset_rad.shape, np.nan))
-
-    def __len__(self) -> int:
-        return len(self.time_ns)
-
-
-@dataclass(frozen=True, eq=False)
-class Tracked:
-    """The windows that one call decided."""
-
-    offsets: Offsets
-    corrections: Corrections
-    events: list[Event]
-    """Those that ended."""
-    assessment: Assessment
-    """Their pieces, as the method saw them,"""
-    decisions: Decisions
-    """and as they were judged."""
-    clock_rad: Floats
-    """For each window, the angle to take off its state, which is on one PMU's clock."""
-    doubts: list[Shift]
-    """Frames, perhaps of earlier windows, that may lie either side of a change of whole cycles."""
-
-
-@dataclass
-class OpenEpisodes:
-    """What must outlive a restart, however sudden."""
-
-    channels: tuple[str, ...]
-    followers: dict[str, Follower] = field(default_factory=dict)
-    runs: dict[str, Episode] = field(default_factory=dict)
-    health: Health | None = None
-
-    def as_json(self) -> bytes:
-        return _EPISODES.dump_json((self,))
-
-
-@dataclass
-class _Learned:
-    channels: tuple[str, ...]
-    memory: Memory
-
-
-_EPISODES = TypeAdapter(tuple[OpenEpisodes], config=RECORDS)
-_LEARNED = TypeAdapter(tuple[_Learned], config=RECORDS)
-
-
-def frame_variance(site: Site, angle_sigma_rad: Floats) -> Floats:
-    """Return the variance of each PMU's voltage angle against a reference's, in one frame."""
-    voltages = site.channels.membership * site.channels.is_voltage[:, None]
-    variance = angle_sigma_rad**2 @ voltages / np.maximum(voltages.sum(axis=0), 1) ** 2
-    trusted = site.channels.trusted
-    return np.asarray(variance + (variance[trusted].mean() if trusted.any() else variance.mean()))
+_PASSED_WINDOWS = 256  # More than the filter judges at once; the rest need not be copied for it.
 
 
 class Tracker:
@@ -109,222 +34,180 @@ class Tracker:
         site: Site,
         settings: Settings,
         angle_sigma_rad: Floats,
-        baseline: Baseline | None,
+        learned: state.Learned | None,
         *,
         remembers: bool,
     ) -> None:
         """Without `remembers`, each row's verdict and correction are its own."""
-        self.site, self.remembers, channels = site, remembers, site.channels
-        self._least_frames = 1 if settings.window_s else LEAST_FRAMES
-        signature = Signature(channels)
-        memory = Memory(
-            deepcopy(baseline) or Baseline.blank(signature),
-            Rows.none(*signature.rotation_jacobian.shape),
-        )
-        memory.since_start = round(memory.baseline.rows)
-        stated = np.maximum(angle_sigma_rad, site.spec.accuracy.pmu_angle / 3)
-        self.clocks = Clocks(
-            signature,
+        self.site, self.settings, self.remembers = site, settings, remembers
+        self.setup = setup_of(site, settings, angle_sigma_rad)
+        self.log = EventLog(
             site.pmu_names,
-            channels.trusted,
-            frame_variance(site, stated),
-            event_sigmas(settings.false_alarm_rate),
-            memory,
+            site.channels.trusted,
             site.frequency_hz,
-            Phases.none(len(site.pmu_names)),
-            site.spec.flows,
+            Health.blank(site.channels),
+            remembers,
+            1 if settings.window_s else LEAST_FRAMES,
         )
-        self.health = Health.blank(channels)
-        self._runs: dict[str, Episode] = {}
-        self._waiting: tuple[Assessment, Bools, Decisions] | None = None
-        self._ended: list[Episode] = []
-        self._shifted: deque[Episode] = deque(maxlen=len(site.pmu_names))
+        self._start(learned or state.Learned(state.table_of(self._no_rows)))
+
+    @property
+    def _no_rows(self) -> Rows:
+        return state.rows_from(None, self.setup.variables)
+
+    @property
+    def estimate(self) -> Estimate | None:
+        return self.filter.estimate
+
+    def _start(self, learned: state.Learned) -> None:
+        variables, site = self.setup.variables, self.site
+        vouched, rows, latest = (
+            state.rows_from(table, variables)
+            for table in (learned.vouched, learned.rows, learned.latest)
+        )
+        noise = state.noise_from(learned.noise, variables)
+        self.filter = Filter(
+            self.setup, Memory(rows, latest, learned.unused, learned.changes, noise)
+        )
+        self.intake = Intake(site, self.setup, vouched)
+        self.intake.centring.carry_on(variables, Rows.joined([rows, latest]).values, learned.moves)
+        self.cycles = self.new_cycle_watch()
+        self.cycles.in_step = set(learned.in_step)
+        self._waiting: tuple[Assessment, Bools] | None = None
+        """The rows that have not been given out, and which PMUs are faulty in them;"""
+        self._decided: list[Decisions] = []
+        """the first of those, which wait for the rest of their window;"""
+        self._unjudged = self._no_rows
+        """and the others."""
+        self._shifts: list[Shift] = []
+
+    def new_cycle_watch(self) -> CycleWatch:
+        is_vouched = self.site.has_model or bool(len(self.intake.vouched))
+        return CycleWatch(self.setup.trusted, self.site.frequency_hz, is_vouched)
 
     def feed(self, assessment: Assessment | None, *, last: bool = False) -> Tracked | None:
         """Return the windows that can now be decided, if any.
 
-        A change that may be a spike waits for up to four more rows, unless this is the `last`.
+        A change that may be a spike waits for two more rows, unless this is the `last`.
         """
-        pmus, ended = len(self.site.pmu_names), self._ended
-        if assessment is None:
-            if self._waiting is None:
-                return None
-            assessment = self._waiting[0][:0]
-        condition = self.health.feed(self.site.channels, assessment, ended)
+        if assessment is not None:
+            self._take(assessment)
+        if self._waiting is None:
+            return None
+        assessment, faulty = self._waiting
+        while len(self._unjudged) and self._judge(assessment, last=last):
+            pass
+        if (count := sum(map(len, self._decided))) < len(assessment):
+            count = int(np.flatnonzero(assessment.opens_window[: count + 1])[-1])
+        if not count:
+            return None
+        decisions, shifts = Decisions.joined(self._decided), self._shifts
+        self._decided, self._shifts = [decisions[count:]], []
+        self._waiting = (assessment[count:], faulty[count:]) if count < len(assessment) else None
+        given = assessment[:count], faulty[:count], decisions[:count]
+        return Tracked.of(*given, shifts, self.log.take_events())
+
+    def _take(self, assessment: Assessment) -> None:
+        memory = self.filter.memory
+        if len(memory.latest) and assessment.windows.first_ns[0] <= memory.latest.last_ns[-1]:
+            self._start(self.head_start())  # Time has gone back, but it is the same feeder.
+        condition = self.log.health.feed(self.site.channels, assessment, self.log.ended)
+        faulty = condition.faulty
         if self.remembers:
-            faulty = condition.faulty
-            rows = self._rows(assessment, condition)
-            decisions = self.clocks.feed(rows, assessment.phases, ended, last=last)
+            self._unjudged = Rows.joined([self._unjudged, self.intake.rows(assessment, condition)])
+            self.cycles.hear(assessment.phases)
         else:
             faulty = np.not_equal(assessment.causes, np.array(None))
-            follow_runs(self.site.pmu_names, assessment, self._runs, ended)
-            decisions = _as_assessed(assessment)
+            self._decided.append(as_assessed(assessment))
+            self.log.follow(self._decided[-1].for_events(assessment))
         if self._waiting is not None:
             assessment = Assessment.joined(self._waiting[0], assessment)
             faulty = np.concatenate([self._waiting[1], faulty])
-            decisions = Decisions.joined([self._waiting[2], decisions], pmus)
-        count, self._waiting = len(decisions), None
-        if count < len(assessment):
-            count = int(np.flatnonzero(assessment.opens_window[: count + 1])[-1])
-            self._waiting = assessment[count:], faulty[count:], decisions[count:]
-        if not count:
-            return None
-        self._ended = []
-        return self._tracked(assessment[:count], faulty[:count], decisions[:count], ended)
+        self._waiting = assessment, faulty
 
-    def _rows(self, assessment: Assessment, condition: Condition) -> Rows:
-        windows, signature = assessment.windows, self.clocks.signature
-        calm = ~condition.disturbed
-        values = signature.of(windows.phasors, condition.usable & calm[:, None])
-        shape = assessment.rotation_rad.shape
-        return Rows(
-            first_ns=windows.first_ns,
-            last_ns=windows.last_ns,
-            frames=windows.frames,
-            values=values,
-            rotation_rad=np.where(
-                condition.model_lost | condition.disturbed[:, None], np.nan, assessment.rotation_rad
-            ),
-            slow_variance=assessment.slow_variance,
-            standing_variance=assessment.standing_variance,
-            drift_rad_per_s=windows.drift_rad_per_s.astype(float),
-            jump_rad=assessment.jump_rad,
-            unlocked=assessment.unlocked,
-            calm=calm,
-            measured=signature.has_angle(np.isfinite(values)),
-            gap_variance=np.zeros(shape),
-            suspended=np.zeros(shape, bool),
-            opens_run=np.zeros(len(windows), bool),
-        )
+    def _judge(self, waiting: Assessment, *, last: bool) -> bool:
+        """Judge the next rows; return False if that needs rows that are still to come."""
+        cycles, rows = self.cycles, self._unjudged[:_PASSED_WINDOWS]
+        rows = self._set_aside(rows, cycles.late_s(rows.first_ns, rows.jump_rad))
+        judged = self.filter.advance(rows, self.intake.vouched, cycles.windows_until_due, last=last)
+        if judged is None:
+            return False
+        assert self.estimate is not None
+        count, first = len(judged.offset_rad), len(waiting) - len(self._unjudged)
+        assessment, cycles.is_wide = waiting[first : first + count], self.estimate.is_wide
+        drift = assessment.windows.drift_rad_per_s
+        self._decided.append(decide(self.setup, judged, rows[:count], drift, cycles))
+        self._unjudged = self._unjudged[count:]
+        self.log.follow(self._decided[-1].for_events(assessment))
+        for shift in cycles.shifts:
+            self._reach_back(shift, int(rows.first_ns[0]))
+        for shift in cycles.rough:
+            if shift.first_ns < rows.first_ns[0]:
+                self._revise(shift)
+        self._shifts += cycles.shifts
+        cycles.shifts, cycles.rough, cycles.doubts = [], [], []
+        self.log.note_from_the_start(cycles.from_the_start)
+        return True
 
-    def _tracked(
-        self, assessment: Assessment, faulty: Bools, decisions: Decisions, ended: list[Episode]
-    ) -> Tracked:
-        windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
-        verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
-        turned = decisions.applied_rad.any(axis=1)
-        shifts, self.clocks.wrong.shifts = self.clocks.wrong.shifts, []
-        doubts = [shift for shift in shifts if math.isnan(shift.late_s)]
-        corrections = Corrections(
-            windows.first_ns[turned],
-            windows.last_ns[turned],
-            wrap(decisions.applied_rad[turned]),
-            decisions.drift_rad_per_s[turned],
-            tuple(shift for shift in shifts if not math.isnan(shift.late_s)),
-        )
-        corrections = Corrections.joined([corrections])
-        offsets = _by_window(assessment, decisions, verdict)
-        opening = np.flatnonzero(assessment.opens_window)
-        clock_rad = decisions.applied_rad[opening, assessment.clock[opening]]
-        events = self._events(ended, ongoing=False)
-        return Tracked(offsets, corrections, events, assessment, decisions, clock_rad, doubts)
+    def _set_aside(self, rows: Rows, late_s: Floats) -> Rows:
+        return set_aside(self.setup.variables, rows, late_s, self.settings.window_s)
+
+    def _reach_back(self, shift: Shift, now_ns: int) -> None:
+        """Tell the events and the filter of a count that overrules what they were told before."""
+        if shift.withdraws:
+            self.log.end_at(shift.pmu, self.cycles.frame_before(shift.first_ns))
+        elif shift.first_ns < now_ns:
+            span_ns, speed = (shift.first_ns, shift.last_ns), 2 * np.pi * self.site.frequency_hz
+            last_s = shift.late_s + shift.drift_s_per_s * (shift.last_ns - shift.first_ns) / NS
+            self.log.recount(shift.pmu, span_ns, (speed * shift.late_s, speed * last_s))
+            self._revise(shift)
+
+    def _revise(self, shift: Shift) -> None:
+        self.filter.revise(lambda rows: self._set_aside(rows, late_in(rows, [shift])))
 
     def open_events(self, *, final: bool = False) -> list[Event]:
         """Return the episodes that have not ended. If `final`, those in a lull are over."""
-        pairs = [(episode, 0) for episode in self._runs.values()]
-        pairs += [
-            (follower.episode, follower.lull_rows)
-            for follower in self.clocks.wrong.followers.values()
-        ]
-        pairs += [(finding.episode, finding.absent_rows) for finding in self.health.findings]
-        return self._events(self._ended, ongoing=False) * final + [
-            event
-            for episode, lapse in pairs
-            for event in self._events([episode], ongoing=not (lapse and final))
-        ]
+        return self.log.open_events(final=final)
 
-    @property
-    def held_rad(self) -> Floats:
-        """Each PMU's last offset in an open episode, or 0."""
-        return wrap(self.clocks.wrong.held_rad)
+    def head_start(self) -> state.Learned:
+        """Return what has been learned, as a calibration holds it."""
+        return head_start(self.intake.vouched, self.filter.latest_estimate(self.intake.vouched))
 
     def save_episodes(self) -> bytes:
         """Return the open episodes as JSON. It is small enough to store with every window."""
-        names = self.site.channel_names
-        followers = {
-            follower.episode.pmu: follower for follower in self.clocks.wrong.followers.values()
-        }
-        return OpenEpisodes(names, followers, self._runs, self.health).as_json()
+        counts = {self.site.pmu_names[pmu]: own for pmu, own in self.cycles.counters.items()}
+        open_ones = self.log.open, counts, self.log.health
+        return state.OpenEpisodes(self.site.channel_names, *open_ones).as_json()
 
     def save_learning(self) -> bytes:
         """Return all that has been learned, as JSON."""
-        memory = deepcopy(self.clocks.memory)
-        memory.rows = memory.rows[: memory.judged]
-        return _LEARNED.dump_json((_Learned(self.site.channel_names, memory),))
+        memory = self.filter.judged_memory()
+        learned = state.Learned(
+            state.table_of(self.intake.vouched),
+            state.table_of(memory.noise) if memory.noise else None,
+            state.table_of(memory.rows),
+            state.table_of(memory.latest),
+            memory.unused,
+            memory.changes,
+            self.intake.centring.moves,
+            sorted(self.cycles.in_step),
+            self.site.channel_names,
+        )
+        return state.LEARNED.dump_json((learned,))
 
     def restore(self, episodes: bytes | str, learning: bytes | str | None) -> bool:
         """Carry on from what was saved. Return whether the learning suits the site as it is now."""
-        saved = _EPISODES.validate_json(episodes)[0]
-        names, channels = self.site.pmu_names, self.site.channel_names
-        self.clocks.wrong.followers = {
-            names.index(n): follower for n, follower in saved.followers.items() if n in names
-        }
-        self._runs = {n: episode for n, episode in saved.runs.items() if n in names}
-        if saved.health is not None and saved.channels == channels:
-            self.health = saved.health
-        if (
-            learning is None
-            or (learned := _LEARNED.validate_json(learning)[0]).channels != channels
-        ):
-            return False
-        self.clocks.remember(learned.memory)
-        return True
-
-    def _is_an_echo(self, episode: Episode) -> bool:
-        """Tell whether a finding is only the doing of a PMU whose values came from another time."""
-        if episode.kind == "spoofed" or episode.causes.keys() & {SAG, OUTAGE}:
-            return False
-        return any(
-            clock.shifted
-            and clock.start_ns - NS <= episode.start_ns <= episode.end_ns <= clock.end_ns + _ECHO_NS
-            and (episode.pmu in (clock.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
-            for clock in (
-                *self._shifted,
-                *(f.episode for f in self.clocks.wrong.followers.values()),
-            )
-        )
-
-    def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
-        self._shifted += [episode for episode in episodes if episode.shifted and not ongoing]
-        return [
-            episode.event(self.site.frequency_hz, ongoing=ongoing)
-            for episode in episodes
-            if not self._is_an_echo(episode)
-            if episode.frames >= (self._least_frames if episode.kind == "spoofed" else LEAST_FRAMES)
-        ]
-
-
-def _as_assessed(assessment: Assessment) -> Decisions:
-    spoofed = assessment.verdict == Verdict.SPOOFED
-    return Decisions(
-        assessment.offset_rad,
-        assessment.sigma_rad,
-        assessment.verdict,
-        np.where(spoofed, assessment.offset_rad, 0),
-        assessment.drift_rad_per_s * spoofed,
-        np.where(spoofed, np.nan, assessment.offset_rad),
-        np.zeros_like(spoofed),
-    )
-
-
-def _by_window(assessment: Assessment, decisions: Decisions, verdict: Ints) -> Offsets:
-    """Join the pieces of each window: offsets by their mean over the frames."""
-    windows, offset, sigma = assessment.windows, wrap(decisions.offset_rad), decisions.sigma_rad
-    if assessment.opens_window.all():
-        return Offsets(windows.first_ns, offset, sigma, verdict, decisions.total_rad)
-    starts = np.flatnonzero(assessment.opens_window)
-    window = np.cumsum(assessment.opens_window) - 1
-    weight = windows.frames[:, None] * np.isfinite(offset)
-    offset, sigma = np.nan_to_num(offset), np.nan_to_num(sigma)
-    total = np.add.reduceat(weight, starts).astype(float)
-    total[total == 0] = np.nan
-    centre = np.angle(np.add.reduceat(weight * unit(offset), starts))
-    mean = centre + np.add.reduceat(weight * wrap(offset - centre[window]), starts) / total
-    sigma = np.add.reduceat(weight * sigma, starts) / total
-    verdict = GRAVITY[np.maximum.reduceat(GRAVITY[verdict], starts)]
-    whole = np.add.reduceat(np.where(weight > 0, weight * decisions.total_rad, 0), starts) / total
-    spread = np.fmax.reduceat(decisions.total_rad, starts) - np.fmin.reduceat(
-        decisions.total_rad, starts
-    )
-    whole[spread > np.pi] = np.nan  # No one count holds for the whole window.
-    return Offsets(windows.first_ns[starts], wrap(mean), sigma, verdict, whole)
+        saved, names = read_episodes(episodes), self.site.pmu_names
+        learned = None if learning is None else read_learning(learning)
+        if suits := learned is not None and learned.channels == self.site.channel_names:
+            assert learned is not None
+            self._start(learned)
+        self.log.open = {name: own for name, own in saved.clocks.items() if name in names}
+        for pmu, name in enumerate(names):
+            if name in saved.counts:
+                self.cycles.counters[pmu] = replace(saved.counts[name], pmu=pmu, other=None)
+            if name in self.log.open and not (suits or self.log.open[name].lull):
+                self.intake.held_rad[pmu] = self.log.open[name].offset_rad
+        if saved.health is not None and saved.channels == self.site.channel_names:
+            self.log.health = saved.health
+        return suits

@@ -1,0 +1,237 @@
+"""Turn each window's verdicts on the clocks into episodes, and all episodes into events."""
+
+from collections import deque
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.events.episodes import LEAST_FRAMES, Episode, Event
+from truephase.events.health import OUTAGE, SAG, Health
+
+_LULL_AFTER_STEP = LEAST_FRAMES  # Windows. As for an episode's start, fewer may be spikes.
+_LULL_OTHERWISE = 32
+"""Windows for which a ramp, a sawtooth or a glitch that rings may stay at zero and yet go on."""
+_LONGEST_LULL = (
+    1000  # A quarter of an hour of windows: an alarm should not outlast its cause by more.
+)
+_PLAIN_SIGMAS = 10.0  # Twice the limit for a change, so that a return from it is in no doubt.
+_ALIKE_SHARE, _ALIKE_RAD = 0.1, 1e-3  # Two clocks within these of each other moved together.
+_ECHO_NS = 70 * NS  # The furthest shift that is looked for.
+
+
+@dataclass(frozen=True, eq=False)
+class ClockWindows:
+    """Windows by PMUs, but for the first three."""
+
+    first_ns: Ints
+    last_ns: Ints
+    frames: Ints
+    is_wrong: Bools
+    is_judged: Bools
+    since_ns: Ints
+    """When the error began, as far as is known by then."""
+    offset_rad: Floats
+    """With its whole cycles, where they are known."""
+    deviation_rad: Floats
+    """What was measured, less that. It shows a shape in more detail."""
+    variance: Floats
+    drift_rad_per_s: Floats
+    jump_rad: Floats
+    """Of the PMU's own angles."""
+    unlocked: Bools
+    shifted: Bools
+    rough_s: Floats
+
+
+@dataclass
+class OpenEpisode:
+    """Plain values only, so that it can be stored and carried on after a restart."""
+
+    episode: Episode
+    offset_rad: float = 0.0
+    """In the last window in which the clock was wrong."""
+    is_steady: bool = False
+    """Whether it stood still there, near its peak, so that a return to zero is final."""
+    lull: int = 0
+    """The windows since then."""
+    windows: int = 0
+    alike: dict[str, int] = field(default_factory=dict)
+    """In how many of the `windows` each other PMU was off by the same angle."""
+    falls: int = 0
+    """How often the offset has fallen at once to under half its size."""
+
+    @property
+    def lull_wanted(self) -> int:
+        """The lull that ends it. A sawtooth's small teeth may go unseen, so it gets the longest."""
+        if self.falls > 1:
+            return min(max(self.windows, _LULL_OTHERWISE), _LONGEST_LULL)
+        return _LULL_AFTER_STEP if self.is_steady else _LULL_OTHERWISE
+
+
+@dataclass(eq=False)
+class EventLog:
+    names: tuple[str, ...]
+    trusted: Bools
+    frequency_hz: float
+    health: Health
+    remembers: bool
+    """Without memory, an episode is no more than a run of the verdict `spoofed`."""
+    least_frames: int
+    """Of a clock's event."""
+    open: dict[str, OpenEpisode] = field(default_factory=dict)
+    ended: list[Episode] = field(default_factory=list)
+    """Until `take_events` is called."""
+
+    def __post_init__(self) -> None:
+        self._shifted: deque[Episode] = deque(maxlen=len(self.names))
+        self._clear_since_ns: dict[str, int] = {}
+        self._first_ns = 0
+
+    def follow(self, windows: ClockWindows) -> None:
+        """Extend, open and close each PMU's episode. A window that was not judged ends nothing."""
+        self._first_ns = self._first_ns or int(windows.first_ns[0])
+        is_open = np.array([name in self.open for name in self.names])
+        for pmu in np.flatnonzero(windows.is_wrong.any(axis=0) | is_open).tolist():
+            rows, name = np.flatnonzero(windows.is_judged[:, pmu]), self.names[pmu]
+            is_wrong = windows.is_wrong[rows, pmu]
+            for run in np.split(rows, np.flatnonzero(np.diff(is_wrong)) + 1) if rows.size else ():
+                if windows.is_wrong[run[0], pmu]:
+                    self._extend(pmu, windows, run)
+                elif own := self.open.get(name):
+                    own.lull += run.size
+                    if own.lull >= own.lull_wanted or not self.remembers:
+                        self._close(name)
+            # A clock that cannot be judged is still turned, so its episode must cover those frames.
+            held = np.flatnonzero(windows.is_wrong[:, pmu])
+            if held.size and name in self.open and not self.open[name].lull:
+                self.open[name].episode.extend(int(windows.last_ns[held[-1]]), 0)
+
+    def _opened(self, name: str, since_ns: int, now_ns: int) -> OpenEpisode:
+        if name not in self.open:
+            episode = Episode.at(name, "spoofed", now_ns)
+            episode.earliest_ns = min(self._clear_since_ns.get(name, self._first_ns), now_ns)
+            episode.start_ns = min(max(since_ns, episode.earliest_ns), now_ns)
+            self.open[name] = OpenEpisode(episode)
+        return self.open[name]
+
+    def _extend(self, pmu: int, windows: ClockWindows, run: Ints) -> None:
+        first, last = int(run[0]), int(run[-1])
+        since_ns, now_ns = int(windows.since_ns[first, pmu]), int(windows.first_ns[first])
+        own = self._opened(self.names[pmu], since_ns, now_ns)
+        episode, offset = own.episode, windows.offset_rad[run, pmu]
+        if not own.windows:
+            size_rad = abs(wrap(offset[0]))
+            episode.by_own_jump |= bool(
+                abs(wrap(windows.jump_rad[first, pmu] - offset[0])) < size_rad / 2
+            )
+        episode.extend(int(windows.last_ns[last]), int(windows.frames[run].sum()))
+        episode.unlocked_frames += int(windows.frames[run] @ windows.unlocked[run, pmu])
+        if (since_ns := int(windows.since_ns[last, pmu])) <= episode.found_ns:
+            episode.onset_ns = since_ns
+        episode.rough_s = float(windows.rough_s[last, pmu]) or episode.rough_s
+        episode.shifted |= bool(
+            (windows.shifted[run, pmu] > (windows.rough_s[run, pmu] != 0)).any()
+        )
+        middle_ns = (windows.first_ns[run] + windows.last_ns[run]) // 2
+        variance, drift = windows.variance[run, pmu], windows.drift_rad_per_s[run, pmu]
+        before = np.append(own.offset_rad, offset[:-1])
+        own.falls += int(
+            (2 * np.abs(wrap(offset)) < np.abs(wrap(before)) - 3 * np.sqrt(variance)).sum()
+        )
+        own.falls += own.lull > 0
+        # A spike sets no peak: a level must last three frames, or two windows.
+        is_lone = (windows.frames[run] < LEAST_FRAMES) & (np.abs(before) < np.abs(offset))
+        level = np.where(is_lone & self.remembers, before, offset)
+        columns = middle_ns, offset + windows.deviation_rad[run, pmu], level, variance, drift
+        for time_ns, angle_rad, level_rad, spread, slope in zip(
+            *map(np.ndarray.tolist, columns), strict=True
+        ):
+            episode.add_point(time_ns, angle_rad, spread)
+            episode.note_level(level_rad, spread**0.5)
+            episode.note_drift(slope)
+        own.offset_rad, own.lull = float(offset[-1]), 0
+        still = (
+            not drift[-1]
+            and (before[-1] - offset[-1]) ** 2 < variance[-1] < (offset[-1] / _PLAIN_SIGMAS) ** 2
+        )
+        own.is_steady = bool(still and 2 * abs(own.offset_rad) > abs(episode.peak_rad))
+        self._compare(pmu, own, windows, run)
+
+    def _compare(self, pmu: int, own: OpenEpisode, windows: ClockWindows, run: Ints) -> None:
+        """Note which clocks moved with this one, and whether it may be the others that did."""
+        offset, episode = windows.offset_rad[run], own.episode
+        apart = np.abs(wrap(offset - offset[:, [pmu]]))
+        reach = _ALIKE_SHARE * np.abs(wrap(offset[:, [pmu]])) + _ALIKE_RAD
+        counts = (windows.is_wrong[run] & (apart < reach)).sum(axis=0)
+        own.windows += run.size
+        for other in np.flatnonzero(counts).tolist():
+            name = self.names[other]
+            own.alike[name] = own.alike.get(name, 0) + int(counts[other])
+        moved = np.array([2 * own.alike.get(name, 0) > own.windows for name in self.names])
+        episode.companions = [self.names[p] for p in np.flatnonzero(moved) if p != pmu]
+        stayed = windows.is_judged[run[-1]] & ~windows.is_wrong[run[-1]]
+        if self.remembers and not episode.by_own_jump:
+            only_trusted = stayed.any() and self.trusted[stayed].all()
+            episode.together = bool(only_trusted and episode.companions)
+            episode.in_doubt = bool(moved.sum() >= stayed.sum() and not self.trusted[stayed].any())
+
+    def recount(self, pmu: int, span_ns: tuple[int, int], ends_rad: tuple[float, float]) -> None:
+        """Take a count of cycles that reaches back: the clock kept to this line in this time."""
+        episode = self._opened(self.names[pmu], span_ns[0], span_ns[1]).episode
+        episode.recount(*span_ns, *ends_rad)
+        episode.note_level(max(ends_rad, key=abs), 0.0)
+        episode.shifted, episode.rough_s = True, 0.0
+
+    def note_from_the_start(self, pmus: set[int]) -> None:
+        """Mark these PMUs' first episodes as having been there when their levels were learned."""
+        for name in (self.names[pmu] for pmu in pmus):
+            ended = [e for e in self.ended if (e.pmu, e.kind) == (name, "spoofed")]
+            if ended or (name in self.open and name not in self._clear_since_ns):
+                (ended[0] if ended else self.open[name].episode).from_the_start = True
+
+    def end_at(self, pmu: int, last_ns: int) -> None:
+        """End an episode in hindsight: a count has shown the clock to be right since then."""
+        if own := self.open.get(self.names[pmu]):
+            own.episode.end_ns = max(min(last_ns, own.episode.end_ns), own.episode.start_ns)
+            self._close(self.names[pmu])
+
+    def _close(self, name: str) -> None:
+        episode = self.open.pop(name).episode
+        self._clear_since_ns[name] = episode.end_ns + 1
+        self.ended.append(episode)
+
+    def take_events(self) -> list[Event]:
+        """Return the episodes that have ended since the last call."""
+        ended, self.ended[:] = list(self.ended), []
+        return self._events(ended, ongoing=False)
+
+    def open_events(self, *, final: bool = False) -> list[Event]:
+        """Return the episodes that have not ended. If `final`, those in a lull are over."""
+        pairs = [(own.episode, own.lull) for own in self.open.values()]
+        pairs += [(finding.episode, finding.absent_rows) for finding in self.health.findings]
+        return self._events(self.ended, ongoing=False) * final + [
+            event
+            for episode, lapse in pairs
+            for event in self._events([episode], ongoing=not (lapse and final))
+        ]
+
+    def _is_an_echo(self, episode: Episode) -> bool:
+        """Tell whether a finding is only the doing of a PMU whose values came from another time."""
+        if episode.kind == "spoofed" or episode.causes.keys() & {SAG, OUTAGE}:
+            return False
+        return any(
+            clock.shifted
+            and clock.start_ns - NS <= episode.start_ns <= episode.end_ns <= clock.end_ns + _ECHO_NS
+            and (episode.pmu in (clock.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
+            for clock in (*self._shifted, *(own.episode for own in self.open.values()))
+        )
+
+    def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
+        self._shifted += [episode for episode in episodes if episode.shifted and not ongoing]
+        return [
+            episode.event(self.frequency_hz, ongoing=ongoing)
+            for episode in episodes
+            if not self._is_an_echo(episode)
+            if episode.frames >= (self.least_frames if episode.kind == "spoofed" else LEAST_FRAMES)
+        ]
