@@ -80,6 +80,9 @@ def names(listed):
                     "Frames",
                     "MeterReadings",
                     "BranchModel",
+                    "Site",
+                    "Event",
+                    "Result",
                 ):
                     yield from arguments(name, value)
 

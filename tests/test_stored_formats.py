@@ -6,7 +6,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
-from support import ROOT, rows_of
+from support import ROOT, paper_site, rows_of, without_model
 
 import truephase
 
@@ -27,20 +27,54 @@ def test_a_summary_keeps_every_key_of_format_1(case, tmp_path):
     assert key_paths(stored) - key_paths(written) == set()
 
 
-def test_a_calibration_of_format_2_opens(tmp_path):
-    path = tmp_path / "calibration.json"
-    path.write_bytes(gzip.decompress((DATA / "format2/calibration.json.gz").read_bytes()))
-    site = truephase.load_site(DATA / "format2/site.toml")
-    engine = truephase.Engine(site, calibration=truephase.load_calibration(path))
-    assert engine.tracker.clocks.memory.baseline.rows > 20
+def unpacked(name):
+    return gzip.decompress((DATA / name).read_bytes())
 
 
-def test_a_database_of_format_2_opens(tmp_path):
+def restored(folder, version):
+    with closing(sqlite3.connect(folder / "monitor.sqlite")) as database:
+        database.executescript(unpacked(f"format{version}/monitor.sql.gz").decode())
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_calibration_opens_and_gives_a_head_start(version, case_frames, tmp_path):
+    """It was made from the same feeder, on which P820 is here off from the first frame."""
+    (tmp_path / "c.json").write_bytes(unpacked(f"format{version}/calibration.json.gz"))
+    content = without_model(paper_site()).spec.model_dump()
+    content["pmu"][0]["trusted"] = True
+    site = truephase.load_site(content)
+    calibration = truephase.load_calibration(tmp_path / "c.json")
+    for given, accused in ((None, []), (calibration, ["P820"])):
+        engine = truephase.Engine(site, calibration=given)
+        engine.feed(case_frames[30:], last=True)
+        assert [event.pmu for event in engine.open_events()] == accused
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_database_opens_whole_and_its_episode_goes_on(version, case_site, case_frames, tmp_path):
     pytest.importorskip("fastapi")
-    with closing(sqlite3.connect(tmp_path / "monitor.sqlite")) as database:
-        script = gzip.decompress((DATA / "format2/monitor.sql.gz").read_bytes())
-        database.executescript(script.decode())
+    from truephase.live.store import Store
+
+    restored(tmp_path, version)
     truephase.export(tmp_path)
-    [event] = rows_of(tmp_path / "events.csv")
-    assert (event["pmu"], event["kind"]) == ("P820", "spoofed")
-    assert len(rows_of(tmp_path / "offsets.csv")) >= 7 * 6
+    [event], offsets = rows_of(tmp_path / "events.csv"), rows_of(tmp_path / "offsets.csv")
+    assert (event["pmu"], event["kind"]) == ("P820", "spoofed") and len(offsets) >= 7 * 6
+    with closing(Store(tmp_path, writes=True)) as store:
+        saved = store.saved()
+    truephase.export(tmp_path)
+    assert rows_of(tmp_path / "offsets.csv") == offsets
+    engine, later = truephase.Engine(case_site), case_frames[30:]
+    assert engine.tracker.restore(saved.episodes, saved.learning)
+    block = engine.feed(truephase.Frames(later.time_ns + 60 * 10**9, later.phasors), last=True)
+    assert [own.id for own in engine.open_events()] == [event["id"]]
+    assert block.offsets.offset_rad[:, 2] == pytest.approx(0.5, abs=0.01)
+
+
+@pytest.mark.parametrize("key", ["values", "frames", "doubt"])
+def test_a_damaged_calibration_is_refused(key, case_site, tmp_path):
+    content = json.loads(unpacked("format3/calibration.json.gz"))
+    rows = content["baseline"]["state"]["vouched"]
+    rows[key] = rows["first_ns" if key != "frames" else "move_rad"]
+    (tmp_path / "c.json").write_text(json.dumps(content))
+    with pytest.raises(truephase.InputError, match=r"damaged.*Calibrate again"):
+        truephase.Engine(case_site, calibration=truephase.load_calibration(tmp_path / "c.json"))
