@@ -1,0 +1,175 @@
+"""The tracker's algebra, against plain statements of it and against its own model's draws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from grids import START_NS, bare_site
+from scipy import linalg
+from seeds import SHIFT
+from support import paper_site
+
+from truephase import Settings
+from truephase.arrays import last_known, row_median, wrap
+from truephase.tracking import priors
+from truephase.tracking.course import Change, simplest_course
+from truephase.tracking.estimate import Estimate
+from truephase.tracking.hypotheses import Hypotheses
+from truephase.tracking.intake import setup_of
+from truephase.tracking.model import Model, Noise
+from truephase.tracking.operating_point import OperatingPoint
+from truephase.tracking.pooling import Rows, runs_of
+from truephase.tracking.variables import Centring, Variables
+
+PMUS, COUNT = 4, 60
+SETUP = replace(setup_of(bare_site(PMUS), Settings(), np.zeros(PMUS)), flows="measured")
+NOISE = Noise(np.full(PMUS, 1e-8), np.ones((2, PMUS)), 1.0)
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(SHIFT)
+
+
+def rows_of(random, angles=0.0, spacing_s=30):
+    magnitudes = np.log(7200) + 1e-3 * random.normal(size=(COUNT, PMUS)).cumsum(axis=0)
+    values = np.hstack([angles + np.zeros((COUNT, PMUS)), magnitudes])
+    return Rows.at(START_NS + np.arange(COUNT) * spacing_s * 10**9, values, PMUS)
+
+
+def model_of(rows):
+    return Model(rows, 0, OperatingPoint(SETUP.variables, rows.values, "measured"), NOISE)
+
+
+def drawn(random, rows):
+    """Rows whose angles are a draw from the model itself, with any common phase."""
+    model = model_of(rows)
+    own = [model.signal(p) - priors.LEVEL_RAD**2 + np.diag(model.white[p]) for p in range(PMUS)]
+    angles = np.transpose([np.linalg.cholesky(c) @ random.normal(size=COUNT) for c in own])
+    angles += 0.01 * random.normal(size=(COUNT, 1))
+    return replace(rows, values=np.hstack([angles, rows.values[:, PMUS:]]))
+
+
+def turned(rows, pmu, angle_rad):
+    turn = np.outer(angle_rad, np.arange(PMUS) == pmu)
+    return replace(rows, values=SETUP.variables.turned(rows.values, turn))
+
+
+def test_eliminating_the_common_phase_equals_differencing_against_one_pmu(random):
+    model = model_of(rows_of(random))
+    whole = linalg.block_diag(*(model.signal(p) + np.diag(model.white[p]) for p in range(PMUS)))
+    difference = np.kron(np.eye(PMUS)[1:] - np.eye(PMUS)[0], np.eye(COUNT))
+    angles = 1e-3 * random.normal(size=(PMUS, COUNT, 1))
+    plain = difference.T @ np.linalg.solve(
+        difference @ whole @ difference.T, difference @ angles.ravel()
+    )
+    assert model.weigh(angles).ravel() == pytest.approx(plain, abs=1e-5 * np.abs(plain).max())
+
+
+def test_a_pooled_rows_wander_is_the_mean_of_its_windows(random):
+    rows = rows_of(random, spacing_s=5)
+    rows = replace(rows, last_ns=rows.first_ns + 5 * 10**9, values=0 * rows.values + 1)
+    starts = np.array([0, 7, 30, 31])
+    mean = (np.searchsorted(starts, np.arange(COUNT), "right") - 1 == np.arange(4)[:, None]) * 1.0
+    mean /= mean.sum(axis=1, keepdims=True)
+    fine, coarse = (model_of(own).signal(0) for own in (rows, rows.pooled(starts)))
+    wander = priors.MEASURED.wander_rad**2
+    assert coarse == pytest.approx(mean @ fine @ mean.T, abs=0.01 * wander)
+
+
+def test_each_hypothesis_has_the_variance_that_it_states(random):
+    rows = rows_of(random)
+    scores = []
+    for _ in range(60):
+        model = model_of(drawn(random, rows))
+        tests = Hypotheses(model).test(simplest_course(model, set(), SETUP.limit))
+        scores.append(tests.score[:, 1:COUNT].mean())
+    assert np.mean(scores) == pytest.approx(1, abs=0.1)
+
+
+def test_a_test_foretells_the_fall_in_chi_square_of_accepting_its_change(random):
+    time = np.arange(COUNT)
+    rows = turned(drawn(random, rows_of(random)), 1, 0.02 * (time >= 20))
+    model = model_of(turned(rows, 2, 2e-3 * (time >= 40)))
+    first, both = (
+        simplest_course(model, changes, SETUP.limit)
+        for changes in ({Change(1, 20)}, {Change(1, 20), Change(2, 40)})
+    )
+    score = Hypotheses(model).test(first).score[2, 40]
+    assert both.factor.shape[1] == first.factor.shape[1] + 1
+    assert first.cost - both.cost == pytest.approx(score - SETUP.limit**2, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "changes", "freedoms"),
+    [
+        (lambda t: 0.03 * (t >= 20), 1, 1),
+        (lambda t: 0.03 * ((t >= 20) & (t < 35)), 2, 1),
+        (lambda t: 0.004 * np.maximum(t - 20, 0), 1, 1),
+        (lambda t: 0.004 * np.maximum(t - 20, 0) * (t < 45), 2, 1),
+        (lambda t: 0.004 * t, 1, 1),
+        (lambda t: 2 * np.pi / 30 * np.clip(t - 10, 0, 30), 2, 0),
+    ],
+    ids=["step", "pulse", "ramp", "holdover", "from the first frame", "a whole turn"],
+)
+def test_the_simplest_course_is_found(random, shape, changes, freedoms):
+    true = shape(np.arange(COUNT))
+    rows = turned(drawn(random, rows_of(random)), 1, true)
+    estimate = Estimate(SETUP, rows[:0], rows, [], NOISE)
+    course, judged = estimate.course, estimate.judge(rows)
+    assert course.pmu.tolist() == [1] * changes and course.factor.shape[1] == freedoms
+    left = np.abs(wrap(judged.applied_rad[:, 1] - true))
+    assert (left < judged.bound_rad[:, 1]).all() and left.max() < 0.01
+
+
+def test_the_bound_covers_a_ramp_that_is_too_slow_to_accept(random):
+    rows = rows_of(random)
+    for _ in range(20):
+        true = random.uniform(-4e-3, 4e-3) * np.linspace(0, 1, COUNT) ** random.uniform(0.5, 3)
+        attacked = turned(drawn(random, rows), 2, true)
+        judged = Estimate(SETUP, rows[:0], attacked, [], NOISE).judge(attacked)
+        assert (np.abs(judged.applied_rad[:, 2] - true) < judged.bound_rad[:, 2]).all()
+
+
+def test_pooling_interpolates_a_few_lost_values_and_gives_up_on_many(random):
+    rows = turned(rows_of(random), 0, 0.3 * np.arange(COUNT))
+    rows.values[[3, 4], 0] = rows.values[10:40, 1] = np.nan
+    [mean] = rows.mean().values
+    assert mean[0] == pytest.approx(0.3 * (COUNT - 1) / 2) and np.isnan(mean[1])
+
+
+def test_runs_do_not_depend_on_the_blocks(random):
+    rows, starts = rows_of(random), np.array([0, 1, 7, 8, 33])
+    blocks = [rows[:7], rows[7:20], rows[20:21], rows[21:]]
+    firsts = [(run.first_ns[0], len(run)) for run in runs_of(blocks, starts)]
+    assert firsts == list(zip(rows.first_ns[starts], np.diff(starts, append=COUNT), strict=True))
+
+
+def test_centring_removes_any_common_phase_and_counts_turns_across_blocks_and_losses(random):
+    variables, true = SETUP.variables, np.outer(0.5 * np.arange(COUNT), np.arange(PMUS) == 3)
+    values = rows_of(random, wrap(true + random.uniform(-3, 3, (COUNT, 1)))).values
+    values[10, :2] = values[11, 2:PMUS] = values[30] = np.nan
+    centring = Centring.after(variables, values[:0])
+    centred = np.vstack([centring.feed(variables, part)[0] for part in np.split(values, [11, 40])])
+    apart = centred[:, 3] - centred[:, 2] - true[:, 3]
+    assert np.nanmax(np.abs(apart - apart[0])) < 1e-9
+
+
+def test_a_lost_phase_moves_no_pmus_angle(random):
+    site = paper_site()
+    variables = Variables(site.channels)
+    load = random.normal(size=(COUNT, 1))
+    phasors = site.channels.modelled * np.exp(4e-3j * load * random.normal(size=len(site.channels)))
+    whole = variables.of(phasors, np.ones(phasors.shape, bool))
+    usable = np.array([name != "P836.VB" for name in site.channel_names])
+    point = OperatingPoint(variables, whole, "feeder")
+    true, (found, _, variance) = point.split(whole)[0], point.split(variables.of(phasors, usable))
+    assert np.abs(found - true).max() < 3 * np.sqrt(variance.max()) < 3e-3
+
+
+def test_the_quick_median_and_the_last_known_value(random):
+    values = np.where(random.random((50, 5)) < 0.3, np.nan, random.normal(size=(50, 5)))
+    values[0] = 1
+    some = np.isfinite(values).any(axis=1)
+    assert row_median(values)[some] == pytest.approx(np.nanmedian(values[some], axis=1))
+    assert last_known(np.array([[np.nan, 1], [2, np.nan]]))[1].tolist() == [2, 1]
