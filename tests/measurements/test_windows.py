@@ -9,10 +9,10 @@ from truephase.measurements.steps import find_steps
 SIGMA = 0.003
 
 
-def grouped(spoil, frames=90):
+def grouped(spoil, frames=90, true_sigma=SIGMA):
     channels, random = paper_site().channels, np.random.default_rng(0)
     seconds = np.arange(frames) / 30
-    noise = random.normal(0, SIGMA, (frames, len(channels), 2)) @ [1, 1j]
+    noise = random.normal(0, true_sigma, (frames, len(channels), 2)) @ [1, 1j]
     phasors = channels.modelled * np.exp(noise + 2j * np.pi * 0.7 * seconds[:, None])
     spoil(phasors, channels)
     sigma = np.full(len(channels), SIGMA)
@@ -54,6 +54,24 @@ def test_a_step_is_placed_even_if_the_reference_loses_that_frame(lost):
         phasors[lost, channels.pmu == 0] = np.nan
 
     assert grouped(step).windows.frames.tolist() == [30, 13, 17, 30]
+
+
+@pytest.mark.parametrize("pmu", [0, 2])
+def test_a_small_step_is_cut_if_the_pmus_are_quieter_than_stated(pmu):
+    def step(phasors, channels):
+        phasors[57:, channels.pmu == pmu] *= np.exp(0.004j)
+
+    assert grouped(step).windows.frames.tolist() == [30, 30, 30]
+    assert grouped(step, true_sigma=1e-4).windows.frames.tolist() == [30, 27, 3, 30]
+
+
+@pytest.mark.parametrize("pmu", [0, 2])
+def test_the_spread_shows_a_step_that_is_too_small_to_cut(pmu):
+    def step(phasors, channels):
+        phasors[57:, channels.pmu == pmu] *= np.exp(0.001j)
+
+    spread_rad = grouped(step, true_sigma=1e-5).windows.spread_rad
+    assert spread_rad[:, pmu] == pytest.approx([0, 0.001 * 27 / 30, 0], abs=5e-5)
 
 
 def test_a_frozen_channel_is_marked_but_noiseless_data_is_not():

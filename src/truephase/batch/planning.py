@@ -266,13 +266,8 @@ def _at_the_model(
     start = np.zeros(1, int)
     modelled = joint.configurations.modelled_phasors() * errors.gain
     counts = np.full((1, len(channels)), frames, np.float32)
+    still = np.zeros((1, len(site.pmu_names)))
     window = Windows(
-        start,
-        start,
-        start + frames,
-        modelled[None],
-        counts,
-        np.zeros((1, len(site.pmu_names))),
-        np.zeros(1),
+        start, start, start + frames, modelled[None], counts, still, np.zeros(1), still
     )
     return joint.assess(window, np.zeros(1, bool))[0]

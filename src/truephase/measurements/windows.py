@@ -13,13 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, Scalar, unit
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, Scalar, row_median, unit
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
 from truephase.measurements.steps import STEP_SIGMAS, find_steps
 
 _HEALTHY_PU = 0.3  # Below this a voltage is faulted or dead, and its angle is the fault's.
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
+_JUMP_SIGMAS = 8.0  # Of a window's own scatter, which rests on few frames. A false cut costs a row.
+_LEAST_JUMP_RAD = 2e-3  # A fifth of the standard's limit. A smaller jump is left to the bound.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
 
@@ -39,6 +41,8 @@ class Windows:
     """Rows by PMUs: the slope of the turn against the anchor's, or zero if not significant."""
     start_sigma_rad: Floats
     """The uncertainty added by referring the mean to the first frame."""
+    spread_rad: Floats
+    """Rows by PMUs: how far the turn of any one frame lies from the mean and the slope."""
 
     def __len__(self) -> int:
         return len(self.first_ns)
@@ -88,6 +92,7 @@ def _single_frames(frames: Frames, channels: Channels) -> Windows:
         valid.astype(np.float32),
         np.zeros((count, len(channels.pmu_names)), np.float32),
         np.zeros(count),
+        np.zeros((count, len(channels.pmu_names)), np.float32),
     )
 
 
@@ -174,11 +179,10 @@ class _Turns:
         weight = np.maximum(before.astype(np.float32) * (count - before), count - 1)
         evidence = np.maximum(running**2 * count / np.maximum(weight, 1), self.deviation**2)
         limit = self.spread((STEP_SIGMAS**2 * self.variance).astype(np.float32))
-        cuts: list[int] = []
+        is_uneven = self.total((evidence > limit) * self.present) > 0
+        cuts = self._lone_jumps(~is_uneven)
         blips: list[tuple[int, int]] = []
-        for row, pmu in zip(
-            *np.nonzero(self.total((evidence > limit) * self.present)), strict=True
-        ):
+        for row, pmu in zip(*np.nonzero(is_uneven), strict=True):
             start = self.starts[row]
             seen_frames = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
             found, lone = find_steps(
@@ -191,6 +195,23 @@ class _Turns:
             ]
             blips += [(frame, pmu) for frame in seen_frames[lone].tolist()]
         return cuts, blips
+
+    def _lone_jumps(self, among: Bools) -> list[int]:
+        """Return the frames at which a turn jumps far beyond the scatter of the rest of its window.
+
+        The stated noise hides such a step if the PMUs are quieter than was stated.
+        """
+        pairs = self.present * np.roll(self.present, 1, axis=0)
+        pairs[self.starts] = 0
+        squares = (self.deviation - np.roll(self.deviation, 1, axis=0)) ** 2 * pairs
+        if not (squares > _LEAST_JUMP_RAD**2).any():
+            return []
+        largest, others = np.maximum.reduceat(squares, self.starts), self.total(pairs) - 1
+        rest = np.where(others > 0, self.total(squares) - largest, 0) / np.maximum(others, 1)
+        usual = row_median(np.where(largest > 0, np.where(others > 0, rest, largest), np.nan))
+        limit = np.maximum(_JUMP_SIGMAS**2 * np.fmax(rest, usual[:, None]), _LEAST_JUMP_RAD**2)
+        is_jump = squares == self.spread(np.where(among & (largest > limit), largest, np.nan))
+        return np.flatnonzero(is_jump.any(axis=1)).tolist()
 
     def _placed(self, before: int, after: int, pmu: int) -> int:
         """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""
@@ -210,22 +231,28 @@ class _Turns:
         # A PMU that misses frames is compared with the anchor over its own frames only.
         most = np.maximum(seen.max(axis=1, keepdims=True), 1)
         counts = np.maximum(seen / (2 - seen / most), 0)
+        drift, spread = self._drift_and_spread()
         return Windows(
             self.time_ns[self.starts],
             self.time_ns[self.starts + self.sizes - 1],
             self.sizes,
             phasors,
             counts,
-            self._drift(),
+            drift,
             start_sigma,
+            spread,
         )
 
-    def _drift(self) -> Floats:
+    def _drift_and_spread(self) -> tuple[Floats, Floats]:
         elapsed = self.elapsed_s[:, None] * self.present
         centred = (elapsed - self.spread(self.mean(elapsed))) * self.present
         lever = np.maximum(self.total(centred**2), 1e-12)
         slope = self.total(centred * self.deviation) / lever
-        return np.where(slope**2 * lever > 16 * self.variance, slope, 0)
+        drift = np.where(slope**2 * lever > 16 * self.variance, slope, 0)
+        left = np.abs(self.deviation - centred * self.spread(drift))
+        spread = np.maximum.reduceat(left, self.starts)
+        # The anchor's own departures show only as everyone else's.
+        return drift, np.maximum(spread, row_median(spread)[:, None])
 
     def _start_turn(self) -> tuple[Complexes, Floats]:
         """Fit the anchor's turn with a steady frequency, and read it at the first frame."""

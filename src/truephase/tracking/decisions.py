@@ -11,11 +11,15 @@ from truephase.cycles.corrections import Shift, lateness_s
 from truephase.cycles.recent import Recent
 from truephase.cycles.watch import CycleWatch
 from truephase.events.log import ClockWindows
+from truephase.measurements.windows import Windows
 from truephase.tracking.bound import BOUND_SIGMAS
 from truephase.tracking.estimate import Judgement, Setup
 from truephase.tracking.pooling import Rows
 
 _USELESS_BOUND_RAD = 20 * STANDARD_LIMIT_RAD  # Calling that clean would mislead.
+_SPREAD_SIGMAS = (
+    2.0  # The furthest of ten to sixty frames usually lies this far out by noise alone.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +76,9 @@ class Decisions:
 
 
 def decide(
-    setup: Setup, judged: Judgement, windows: Rows, drift_rad_per_s: Floats, cycles: CycleWatch
+    setup: Setup, judged: Judgement, windows: Rows, within: Windows, cycles: CycleWatch
 ) -> Decisions:
-    """`drift_rad_per_s` is the slope within each window, where it stands out of the noise."""
+    """`within` gives the slope and the spread of the frames within each of the `windows`."""
     timing = windows.first_ns, windows.last_ns, windows.frames
     loading = setup.variables.loading(windows.values)
     flags = judged.is_wrong, judged.believed, windows.unlocked
@@ -83,11 +87,13 @@ def decide(
     counts = cycles.feed(seen)
     is_wrong, measured = judged.is_wrong | counts.shifted, np.isfinite(judged.offset_rad)
     offset = np.where(judged.is_wrong & measured, judged.applied_rad, judged.offset_rad)
-    drift = drift_rad_per_s - np.nan_to_num(
-        row_median(np.where(judged.believed, drift_rad_per_s, np.nan))[:, None]
-    )
+    common = row_median(np.where(judged.believed, within.drift_rad_per_s, np.nan))
+    drift = within.drift_rad_per_s - np.nan_to_num(common[:, None])
     half_s = (windows.last_ns - windows.first_ns)[:, None] / NS / 2
-    bound = judged.bound_rad + np.abs(drift) * half_s * ~is_wrong
+    # The tracker sees each window's mean. A frame may lie further off, by what is not its noise.
+    noise = _SPREAD_SIGMAS**2 * judged.noise * windows.frames[:, None]
+    spread = np.sqrt(np.maximum(within.spread_rad**2 - noise, 0))
+    bound = judged.bound_rad + np.abs(drift) * half_s * ~is_wrong + spread
     # A window that is far off, and yet in no episode, is a spike or the first of a change.
     stray = np.abs(offset) > np.maximum(STANDARD_LIMIT_RAD, setup.limit * np.sqrt(judged.variance))
     is_reference = judged.believed & setup.trusted & ~is_wrong

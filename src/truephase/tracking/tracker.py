@@ -135,8 +135,7 @@ class Tracker:
         assert self.estimate is not None
         count, first = len(judged.offset_rad), len(waiting) - len(self._unjudged)
         assessment, cycles.is_wide = waiting[first : first + count], self.estimate.is_wide
-        drift = assessment.windows.drift_rad_per_s
-        self._decided.append(decide(self.setup, judged, rows[:count], drift, cycles))
+        self._decided.append(decide(self.setup, judged, rows[:count], assessment.windows, cycles))
         self._unjudged = self._unjudged[count:]
         self.log.follow(self._decided[-1].for_events(assessment))
         for shift in cycles.shifts:
