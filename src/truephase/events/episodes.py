@@ -9,7 +9,7 @@ import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, microseconds
 from truephase.errors import listed
-from truephase.events.shapes import Shape, ramp_of, shape_of
+from truephase.events.shapes import Shape, shape_of
 
 Kind = Literal["spoofed", "fault", "feeder"]
 
@@ -18,7 +18,6 @@ LEAST_FRAMES = 3
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
 IN_DOUBT = "as many clocks stayed as moved, so it may be the others that are wrong"
-RETURN = "a step undid a slow drift, so that clock may have been wrong before it, and right since"
 ONGOING = "; still on at the last frame"
 _KEPT_POINTS = 512  # Enough to show a shape, and few enough to store with each window.
 _KEPT_CAUSES = 64  # Texts hold numbers, so they could otherwise pile up without end.
@@ -84,7 +83,6 @@ class Episode:
     """How far off they plainly are, to a quarter of a second, while cycles are in doubt."""
     from_the_start: bool = False
     """Whether the shift was there when the level was learned, which then means nothing."""
-    may_be_return: bool = False
     onset_ns: int = 0
     """When the tracker now holds the error to have begun, or 0 if that is not known."""
 
@@ -104,11 +102,6 @@ class Episode:
     def note_drift(self, drift_rad_per_s: float) -> None:
         rows, total, signs = self.drifts
         self.drifts = rows + 1, total + drift_rad_per_s, signs + float(np.sign(drift_rad_per_s))
-
-    def slope_rad_per_s(self) -> float:
-        """Return the slope of a ramp, or 0."""
-        ramp = ramp_of(np.reshape(self.points, (-1, 3)))
-        return ramp.drift_rad_per_s if ramp else 0.0
 
     def add_point(self, time_ns: int, offset_rad: float, variance: float) -> None:
         """An offset within half a cycle is taken to be on the last point's turn of the circle."""
@@ -159,6 +152,8 @@ class Episode:
             slope, level = total / abs(signs), float(np.median(points[:, 1]))
             if (period_s := abs(2 * level / slope)) < 3 * np.ptp(points[:, 0]) / rows:
                 shape, peak = Shape("sawtooth", slope, round(period_s, 1)), 2 * level
+            elif abs(slope) * points[-1, 0] > abs(peak) / 2:
+                shape = Shape("ramp", slope)  # The points alone are too noisy to show its line.
         if shape.kind != "step":  # The running level lags behind these.
             peak = max(peak, float(points[np.abs(points[:, 1]).argmax(), 1]), key=abs)
         size, rate = (
@@ -186,8 +181,6 @@ class Episode:
             parts.append(TOGETHER if self.together else IN_DOUBT)
         if self.from_the_start:
             parts.append("there from the start")
-        if self.may_be_return:
-            parts.append(RETURN)
         return shape, peak, parts
 
     def event(self, frequency_hz: float, *, ongoing: bool) -> Event:

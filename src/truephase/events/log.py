@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, wrap
 from truephase.events.episodes import LEAST_FRAMES, Episode, Event
 from truephase.events.health import OUTAGE, SAG, Health
 
@@ -151,11 +151,11 @@ class EventLog:
             episode.note_level(level_rad, spread**0.5)
             episode.note_drift(slope)
         own.offset_rad, own.lull = float(offset[-1]), 0
-        still = (
-            not drift[-1]
-            and (before[-1] - offset[-1]) ** 2 < variance[-1] < (offset[-1] / _PLAIN_SIGMAS) ** 2
-        )
-        own.is_steady = bool(still and 2 * abs(own.offset_rad) > abs(episode.peak_rad))
+        is_still = not drift[-1] and (before[-1] - offset[-1]) ** 2 < variance[-1]
+        # A small error may be the trace of a slip of whole cycles, which follows the frequency.
+        least_rad = max(_PLAIN_SIGMAS * variance[-1] ** 0.5, STANDARD_LIMIT_RAD)
+        is_plain = abs(own.offset_rad) > max(least_rad, abs(episode.peak_rad) / 2)
+        own.is_steady = bool(is_still and is_plain)
         self._compare(pmu, own, windows, run)
 
     def _compare(self, pmu: int, own: OpenEpisode, windows: ClockWindows, run: Ints) -> None:

@@ -24,13 +24,11 @@ class Shape:
 def shape_of(points: Floats) -> Shape:
     if len(points) < 4:
         return Shape("step")
-    return _sawtooth(points) or _glitch(points) or ramp_of(points) or _steps(points)
+    return _sawtooth(points) or _glitch(points) or _ramp(points) or _steps(points)
 
 
-def ramp_of(points: Floats) -> Shape | None:
+def _ramp(points: Floats) -> Shape | None:
     """Fit the rise with a line."""
-    if len(points) < 4:
-        return None
     size = np.abs(points[:, 1])
     top = float((size - 2 / np.sqrt(points[:, 2])).max())
     time, offset, weight = points[: int((size >= 0.95 * top).argmax()) + 1].T

@@ -42,7 +42,7 @@ class DashboardState:
 
     @property
     def stale_after_s(self) -> float:
-        """A window may wait for four more before it is judged."""
+        """A window may wait for two more before it is judged, and as long again is allowed."""
         return 1 + 6 * max(self.spacing_s, 1)
 
     @property

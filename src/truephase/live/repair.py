@@ -35,7 +35,7 @@ _SHAPE_SIGMAS = 4.0
 _VOLTAGE_CHANGE, _CURRENT_CHANGE = 0.01, 0.2
 _SMOOTHED_FRAMES, _NOISE_FRAMES = 4, 64
 _CONTINUOUS_S = 0.25  # For this long, the grid's phase can be foretold to a milliradian.
-_LEAST_TRUST_S = 6.0  # A window may wait for four more before it is judged.
+_LEAST_TRUST_S = 6.0  # Twice the three windows that a judgement may take.
 
 
 @dataclass(frozen=True, eq=False)
