@@ -99,6 +99,15 @@ def test_a_step_that_hides_in_switching_widens_the_bound_from_then_on(tmp_path):
     assert np.nanmedian(bound_us[300:, 5]) > np.nanmedian(bound_us[:300, 5])
 
 
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_model_shows_a_step_that_hides_in_switching(causal, tmp_path):
+    frames = right_clocks(600, 1, (("Capacitor.c848", 300),))
+    errors = {"P816": lambda t: 100.0 * (t >= 300)}
+    result, _, left_us, bound_us = corrected(tmp_path, frames, errors, SITE, causal=causal)
+    assert [event.pmu for event in result.events] == ["P816"]
+    assert not (left_us > bound_us)[:, 1:].any() and np.nanmax(left_us) < 26.5
+
+
 def test_no_spoofing_was_found_never_stands_without_the_bound(tmp_path):
     result, _, _, bound_us = corrected(tmp_path, right_clocks(600, 1)[:20], {})
     worst_us = np.ceil(10 * bound_us.max()) / 10

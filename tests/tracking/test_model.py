@@ -55,6 +55,17 @@ def turned(rows, pmu, angle_rad):
     return replace(rows, values=SETUP.variables.turned(rows.values, turn))
 
 
+def test_a_modelled_step_measures_the_feeder_and_leaves_the_rest_to_the_clock(random):
+    rows = rows_of(random, 0.02 * np.outer(np.arange(COUNT) >= 30, [0, 1, 1, 0]))
+    rows.switched_rad[30] = 0.02
+    assert not Estimate(SETUP, rows[:0], rows, [], NOISE).changes
+    rows.modelled_rad[30], rows.modelled_variance[30] = [0, 0, 0.02, 0], 1e-7
+    estimate = Estimate(SETUP, rows[:0], rows, [], NOISE)
+    assert estimate.changes == [(1, rows.first_ns[30])]
+    judged = estimate.judge(rows)
+    assert judged.offset_rad[30:].mean(axis=0) == pytest.approx([0, 0.02, 0, 0], abs=1e-3)
+
+
 def test_eliminating_the_common_phase_equals_differencing_against_one_pmu(random):
     model = model_of(rows_of(random))
     whole = linalg.block_diag(*(model.signal(p) + np.diag(model.white[p]) for p in range(PMUS)))

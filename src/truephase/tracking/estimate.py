@@ -101,7 +101,7 @@ class Estimate:
                 rows, start = with_erratic_rows(rows, self.course)
             else:
                 break
-        self._own = slice(len(vouched), None)
+        self._own = slice(self.model.vouched, None)
         self._unseen = np.full((3, *rows.erratic.shape), np.nan)
         self.scatter = np.full(rows.erratic.shape, np.inf)
         """Rows by PMUs: the most variance that a row's own windows leave room for, if known."""
@@ -134,6 +134,11 @@ class Estimate:
         seen = np.flatnonzero(count >= np.sort(count)[-2] / 2)
         pair = seen[np.argsort(passing[seen])[seen.size // 2 - 1 :][:2]].tolist()
         return self.model.weight_covariance(*pair), np.maximum(passing / passing[pair].mean(), 1)
+
+    @property
+    def step_sigma_rad(self) -> Floats:
+        """Of a step of the least known clock into each row; infinite where one was accepted."""
+        return np.asarray(np.sqrt(self._tests.variance[:, : len(self.rows)].max(axis=0)))
 
     def weights(self, row: int) -> Floats:
         """Return PMUs by weights."""
@@ -171,6 +176,14 @@ class Estimate:
         return since_ns
 
     @cached_property
+    def _leaves_zero(self) -> Bools:
+        """Rows by PMUs: whether the row is in the first segment of an episode that eases in."""
+        course = self.course
+        is_small = np.abs(course.parameters[::2]) < priors.CLOCK_TOLERANCE_RAD
+        start_ns = np.append(np.where(is_small, course.start_ns, -2), -2)
+        return np.asarray(start_ns[course.segments(self.rows.first_ns)] == self.since_ns)
+
+    @cached_property
     def _erratic_variance(self) -> Floats:
         """Rows by PMUs: of an offset that rests on the feeder's angle alone."""
         model, variance = self.model, np.zeros(self.model.used.T.shape)
@@ -196,7 +209,7 @@ class Estimate:
         rows, model = self.rows, self.model
         row = np.maximum(np.searchsorted(rows.first_ns, windows.first_ns, side="right") - 1, 0)
         angles, x, lost = model.point.split(windows.values)
-        unexplained, row_x = angles.copy(), model.x[self._own][row]
+        unexplained, row_x = angles.copy(), model.x[row - len(rows)]
         x -= row_x
         clock, rate, clock_variance = self.course.at(windows.middle_ns)
         left: Floats = angles - self._feeder_rad[row] - clock
@@ -205,7 +218,10 @@ class Estimate:
             left[inside] -= x[inside] @ weights
             unexplained[inside] -= (x[inside] + row_x[inside]) @ weights
         erratic = rows.erratic[row] | windows.erratic
-        is_wrong = (self.since_ns[row] > 0) | erratic
+        # A ramp is dated from where it left zero, but is wrong only from where it passes the
+        # tolerance, since that date is less sure than the ramp is.
+        is_early = self._leaves_zero[row] & (np.abs(clock) < priors.CLOCK_TOLERANCE_RAD)
+        is_wrong = ((self.since_ns[row] > 0) & ~is_early) | erratic
         believed = _believed(np.isfinite(left) & ~erratic, is_wrong | windows.unlocked, self.setup)
         pivot = np.take_along_axis(left, believed.argmax(axis=1)[:, None], axis=1)
         left = wrap(left - pivot)

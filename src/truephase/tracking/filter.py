@@ -178,6 +178,9 @@ def _starts(rows: Rows, changes: Changes) -> Ints:
     """Return the first of each run of rows that is to become one."""
     kept = {*np.flatnonzero(rows.edges)[-_KEPT_EDGES:].tolist()}
     kept |= {*np.searchsorted(rows.last_ns, [time_ns for _, time_ns in changes]).tolist()}
+    # What a model says of a step holds only for the two windows beside it.
+    modelled = kept & {*np.flatnonzero(rows.is_modelled).tolist()}
+    kept |= {row + side for row in modelled for side in (-1, 1)}
     starts, age, length, windows = [], 0, 0, rows.windows.tolist()
     for row in range(len(rows) - 1, -1, -1):
         length += windows[row]

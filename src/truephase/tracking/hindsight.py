@@ -56,12 +56,15 @@ class Hindsight:
         self._assessed = _Spool[tuple[Assessment, Bools]](stack, folder)
         self._rows, self._decided = _Spool[Rows](stack, folder), _Spool[Decisions](stack, folder)
         self._count, self._aside = 0, list[Shift]()
+        self._switched_rad = np.zeros(0)
 
     def add(self, assessment: Assessment) -> None:
         """Take the next whole windows."""
         log = self.tracker.log
         condition = log.health.feed(self.tracker.site.channels, assessment, log.ended)
-        self._rows.append(self.tracker.intake.rows(assessment, condition))
+        rows = self.tracker.intake.rows(assessment, condition)
+        self._rows.append(rows)
+        self._switched_rad = np.append(self._switched_rad, rows.switched_rad[rows.switched_rad > 0])
         self._assessed.append((assessment, condition.faulty))
         self._count += len(assessment)
 
@@ -91,7 +94,10 @@ class Hindsight:
 
     def _blocks(self) -> Iterator[Rows]:
         variables, window_s = self.tracker.setup.variables, self.tracker.settings.window_s
+        # A morning's first cloud stands out from the night, but not from the whole recording.
+        least_rad = self.tracker.intake.centring.least_switching_rad(self._switched_rad)
         for rows in self._rows:
+            rows.switched_rad[rows.switched_rad < least_rad] = 0
             yield set_aside(variables, rows, late_in(rows, self._aside), window_s)
 
     def _judge(self) -> CycleWatch:
@@ -103,8 +109,8 @@ class Hindsight:
         self._decided.clear()
         for (assessment, _), rows in zip(self._assessed, self._blocks(), strict=True):
             cycles.hear(assessment.phases)
-            drift = assessment.windows.drift_rad_per_s
-            self._decided.append(decide(tracker.setup, estimate.judge(rows), rows, drift, cycles))
+            judged = estimate.judge(rows)
+            self._decided.append(decide(tracker.setup, judged, rows, assessment.windows, cycles))
             cycles.shifts[:] = merged_shifts(cycles.shifts)
             cycles.rough[:] = merged_shifts(cycles.rough)
         self._aside = [shift for shift in cycles.shifts if not shift.withdraws] + cycles.rough

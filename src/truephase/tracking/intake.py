@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, wrap
+from truephase.arrays import Bools, Floats, row_median, wrap
 from truephase.clocks.assessment import Assessment
 from truephase.clocks.method import Settings
 from truephase.cycles.corrections import Shift
@@ -59,6 +59,7 @@ class Intake:
         self.asks_the_model = site.has_model
         self.held_rad = np.zeros(setup.variables.pmus)
         """The offsets of episodes that have outlived what was learned, as after an upgrade."""
+        self._last_modelled = np.full((1, setup.variables.angles.stop), np.nan)
 
     def rows(self, assessment: Assessment, condition: Condition) -> Rows:
         windows, variables = assessment.windows, self.setup.variables
@@ -77,8 +78,30 @@ class Intake:
         if self.asks_the_model:
             rotation_rad = np.where(condition.model_lost, np.nan, assessment.rotation_rad)
             self._vouch(rows, rotation_rad, assessment)
+            rows = self._with_modelled_steps(rows, rotation_rad, assessment)
         elif self.held_rad.any():
             self._vouch(rows, np.tile(self.held_rad, (len(rows), 1)), assessment)
+        return rows
+
+    def _with_modelled_steps(self, rows: Rows, rotation_rad: Floats, fit: Assessment) -> Rows:
+        """Add what the model makes of each large move of the flows.
+
+        The angles alone cannot tell that from a step of a clock in the same window. The model's
+        standing errors are the same on both sides, so only a share of the step is in doubt.
+        """
+        variables = self.setup.variables
+        right = variables.turned(rows.values, -rotation_rad)[:, variables.angles]
+        right[fit.misfit] = np.nan
+        both, self._last_modelled = np.vstack([self._last_modelled, right]), right[-1:]
+        at = np.flatnonzero(rows.move_rad > priors.SWITCHING_RAD)
+        if at.size:
+            steps = both[at + 1] - both[at]
+            steps = variables.by_pmu(wrap(steps - np.fmax.reduce(steps, axis=1, keepdims=True)))
+            reach = np.fmax.reduce(steps, axis=1) - np.fmin.reduce(steps, axis=1)
+            error = priors.UNEXPLAINED_SHARE * np.fmax(reach, rows.move_rad[at])
+            rows.modelled_rad[at] = steps - row_median(steps)[:, None]
+            variance = error[:, None] ** 2 / 2 + 2 * fit.slow_variance[at]
+            rows.modelled_variance[at] = np.nan_to_num(variance)
         return rows
 
     def _vouch(self, rows: Rows, rotation_rad: Floats, assessment: Assessment) -> None:
@@ -124,4 +147,6 @@ def set_aside(variables: Variables, rows: Rows, late_s: Floats, spacing_s: float
     elsewhen: Bools = ~(np.abs(late_s) <= _ELSEWHEN_SHARE * spacing_s)[:, variables.pmu]
     elsewhen[:, variables.angles] = False
     values = np.where(elsewhen, np.nan, rows.values)
-    return replace(rows, values=values, erratic=rows.erratic | (np.abs(late_s) > 0))
+    modelled_rad = np.where(late_s.any(axis=1, keepdims=True), np.nan, rows.modelled_rad)
+    erratic = rows.erratic | (np.abs(late_s) > 0)
+    return replace(rows, values=values, erratic=erratic, modelled_rad=modelled_rad)

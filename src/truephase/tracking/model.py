@@ -39,18 +39,27 @@ class Noise:
 class Model:
     """The covariance of some rows. The first `vouched` of them are of clocks known to be right.
 
+    A step that the feeder's model gives is one more vouched row: it measures the difference between
+    two rows, with no clock in it. Those come first of all.
+
     Attributes:
         angles_rad: PMUs by rows: y, or zero where it is not `used`.
         used: PMUs by rows.
-        x: rows by weights.
+        x: rows by weights, without the model's steps.
     """
 
     def __init__(self, rows: Rows, vouched: int, point: OperatingPoint, noise: Noise) -> None:
-        self.rows, self.vouched, self.point = rows, vouched, point
+        is_single = rows.windows == 1
+        steps = 1 + np.flatnonzero(rows.is_modelled[1:] & is_single[1:] & is_single[:-1])
+        self._steps = steps = steps[steps > vouched]
+        self.rows = Rows.joined([rows[steps], rows]) if steps.size else rows
+        self.vouched, self.point = steps.size + vouched, point
         angles, self.x, self._lost = point.split(rows.values)
+        angles = np.vstack([rows.modelled_rad[steps], angles])
         self.present: Bools = np.isfinite(angles).T
-        self.used: Bools = self.present & ~rows.erratic.T
+        self.used: Bools = self.present & ~self.rows.erratic.T
         self.angles_rad: Floats = np.where(self.used, angles.T, 0)
+        self.white = np.vstack([rows.modelled_variance[steps], noise.white(rows) + rows.doubt]).T
         time_s = (rows.middle_ns - rows.middle_ns[-1]) / NS
         apart_s = np.abs(time_s - time_s[:, None])
         wander, decays = _wander(rows, vouched)
@@ -84,11 +93,23 @@ class Model:
         covariance += np.tensordot(self._variances[:, pmu], self._learned, 1)
         if (lost := np.sqrt(self._lost[:, pmu])).any():
             covariance += self._gaps * np.outer(lost, lost)
-        return np.asarray(covariance)
+        return self._with_steps(self._with_steps(covariance).T)
+
+    def _with_steps(self, by_row: Floats) -> Floats:
+        """Put the differences at the model's steps before the rows."""
+        if not self._steps.size:
+            return np.asarray(by_row)
+        return np.concatenate([by_row[self._steps] - by_row[self._steps - 1], by_row])
+
+    def _without_steps(self, weighed: Floats) -> Floats:
+        """Lay the steps' part of some PMUs' weighed angles on their rows: the transposed map."""
+        of_steps, of_rows = weighed[:, : self._steps.size], weighed[:, self._steps.size :].copy()
+        of_rows[:, self._steps] += of_steps
+        of_rows[:, self._steps - 1] -= of_steps
+        return of_rows
 
     def _factorise(self) -> None:
         """Invert each PMU's covariance, W, and their sum, which gives the common phase."""
-        self.white = (self.noise.white(self.rows) + self.rows.doubt).T
         self._precision = np.zeros((*self.used.shape, len(self.rows)))
         for pmu, used in enumerate(self.used):
             covariance = self.signal(pmu) + np.diag(self.white[pmu])
@@ -127,15 +148,17 @@ class Model:
 
         `weighed` is Q times the angles that the clocks leave, PMUs by rows.
         """
-        found = self._variances * np.einsum("kpr,pr->kp", weighed @ self._learned, weighed)
-        traces = [np.tensordot(self._learned, self.own_block(p)) for p in range(len(weighed))]
+        learned = np.array([self._with_steps(self._with_steps(own).T) for own in self._learned])
+        found = self._variances * np.einsum("kpr,pr->kp", weighed @ learned, weighed)
+        traces = [np.tensordot(learned, self.own_block(p)) for p in range(len(weighed))]
         samples = self._variances * np.transpose(traces) + priors.PRIOR_SAMPLES
         likeliest = (self.noise.scales * found + priors.PRIOR_SAMPLES) / samples
         return np.asarray(np.minimum(likeliest, priors.MOST_OVER_PRIOR**2))
 
     def weights(self, weighed: Floats, row: int) -> Floats:
         """Return the likeliest weights at a row, PMUs by weights."""
-        passing = np.outer(self.noise.scales[1], self._passing[row])
+        passing = np.outer(self.noise.scales[1], self._passing[row - self._steps.size])
+        weighed = self._without_steps(weighed)
         return np.asarray(weighed @ self.x @ self.point.prior + (passing * weighed) @ self.x)
 
     def weight_covariance(self, pmu: int, other: int) -> Floats:
@@ -144,7 +167,8 @@ class Model:
         That is one PMU's share. What all the weights have in common is never learned or needed.
         """
         passing = np.outer(self.noise.scales[1, [pmu, other]], self._passing[-1])
-        ours, theirs = self.x @ self.point.prior + self.x * passing[:, :, None]
+        shared = self.x @ self.point.prior + self.x * passing[:, :, None]
+        ours, theirs = map(self._with_steps, shared)
         prior = 2 * self.point.prior + passing[:, -1].sum() * np.eye(self.x.shape[1])
         weighed = self._precision[pmu] @ ours, self._precision[other] @ theirs
         common = weighed[0] - weighed[1]

@@ -41,6 +41,10 @@ class Rows:
     of the feeder."""
     doubt: Stored
     """Rows by PMUs: a variance in rad^2 besides the noise, where an angle was not measured."""
+    modelled_rad: Stored
+    """Rows by PMUs: the step that the feeder's model gives the angle, from the window before into
+    the row's first. It is NaN unless the flows moved far there."""
+    modelled_variance: Stored
 
     @staticmethod
     def at(time_ns: Ints, values: Floats, pmus: int) -> "Rows":
@@ -49,7 +53,8 @@ class Rows:
         times = (time_ns.copy() for _ in range(3))
         flags = np.zeros((2, *shape), bool)
         sudden = *np.zeros((2, len(time_ns))), np.full(shape, np.nan)
-        return Rows(*[*times, ones, ones.copy(), values, *sudden, *flags, np.zeros(shape)])
+        modelled = np.zeros(shape), np.full(shape, np.nan), np.zeros(shape)
+        return Rows(*[*times, ones, ones.copy(), values, *sudden, *flags, *modelled])
 
     @staticmethod
     def none(variables: int, pmus: int) -> "Rows":
@@ -78,6 +83,10 @@ class Rows:
         is_edge[1:] |= np.diff(self.erratic, axis=0).any(axis=1)
         return np.asarray(is_edge | (self.switched_rad > 0))
 
+    @property
+    def is_modelled(self) -> Bools:
+        return np.asarray(np.isfinite(self.modelled_rad).any(axis=1))
+
     def mean(self) -> "Rows":
         """Return these rows as one. Lost values are interpolated, so all have one mean time."""
         if len(self) == 1:
@@ -103,6 +112,8 @@ class Rows:
             self.unlocked.max(axis=0, keepdims=True),
             self.erratic.max(axis=0, keepdims=True),
             self.doubt.max(axis=0, keepdims=True),
+            self.modelled_rad[:1],
+            self.modelled_variance[:1],
         )
 
     def pooled(self, starts: Ints) -> "Rows":

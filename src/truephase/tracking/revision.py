@@ -60,8 +60,10 @@ def feeder_changes(rows: Rows, course: Course) -> dict[int, float]:
     for row in sorted({change.row for change in course.changes}):
         before, after = course.at(rows.first_ns[row] + np.array([-1, 0]))[0]
         steps = wrap(after - before)
-        # A step that puts a clock right is the clock's own.
-        counts = np.minimum(np.abs(steps), np.abs(wrap(after))) > priors.CLOCK_TOLERANCE_RAD / 2
+        # It is no surprise that a clock which was wrong already steps again.
+        counts = (np.abs(steps) > priors.CLOCK_TOLERANCE_RAD / 2) & (
+            np.abs(wrap(before)) < priors.CLOCK_TOLERANCE_RAD
+        )
         steps, switched_rad = steps[counts], rows.switched_rad[row]
         largest = float(np.abs(steps).max(initial=0))
         ran_on = (np.abs(rows.jump_rad[row, counts]) < np.abs(steps) / _JUMP_MARGIN).any()
@@ -78,8 +80,10 @@ def with_switching(
     """Let every PMU's angle step at these rows, with the given standard deviation."""
     switched_rad = rows.switched_rad.copy()
     switched_rad[list(switched)] = list(switched.values())
+    modelled_rad = rows.modelled_rad.copy()
+    modelled_rad[list(switched)] = np.nan  # The feeder's model did not foresee it.
     kept = {change for change in course.changes if change.row not in switched}
-    return replace(rows, switched_rad=switched_rad), kept
+    return replace(rows, switched_rad=switched_rad, modelled_rad=modelled_rad), kept
 
 
 def with_erratic_rows(rows: Rows, course: Course) -> tuple[Rows, set[Change]]:

@@ -19,6 +19,8 @@ from truephase.tracking.scatter import noise_to_allow, window_noise
 _EVEN_ROWS = 200
 """Three for each weight of a feeder with six PMUs. The cost grows with the cube."""
 _CUTS_A_ROUND = 48
+_MODELLED_STEPS, _UNSURE_STEP_RAD = 8, STANDARD_LIMIT_RAD / 10
+"""The feeder's model is asked about so many steps a round, where a clock's step has this sigma."""
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7  # The noise has settled by the third.
 _CHUNK_WINDOWS = 4096
 _CUT_SIGMAS = 4.0  # A needless cut costs only a row.
@@ -47,6 +49,7 @@ def smoothed(
             same = estimate.rows.first_ns[before] == rows.first_ns
             switched_rad = np.where(same, estimate.rows.switched_rad[before], rows.switched_rad)
             erratic = rows.erratic | estimate.rows.erratic[before]
+            rows.modelled_rad[same] = estimate.rows.modelled_rad[before[same]]
             rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
         estimate = Estimate(setup, vouched, rows, changes, noise)
         chunks = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
@@ -134,7 +137,16 @@ def _closer_look(
         beside = beside[(rows.windows[beside] > 1) & (blur_rad > priors.CLOCK_TOLERANCE_RAD)]
         best.add(starts[beside] + rows.windows[beside] // 2, np.full(beside.size, _CUT_SIGMAS**2))
     window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], frames)
-    return best.places, window
+    return np.append(best.places, _beside_modelled_steps(estimate, starts)), window
+
+
+def _beside_modelled_steps(estimate: Estimate, starts: Ints) -> Ints:
+    """Return cuts that leave one window on each side of the steps that the model could settle."""
+    rows, sigma_rad = estimate.rows, estimate.step_sigma_rad
+    unsure = 1 + np.flatnonzero((rows.is_modelled & (sigma_rad > _UNSURE_STEP_RAD))[1:])
+    at = unsure[np.argsort(-sigma_rad[unsure], kind="stable")[:_MODELLED_STEPS]]
+    before, after = at[rows.windows[at - 1] > 1], at[rows.windows[at] > 1]
+    return np.append(starts[before] - 1, starts[after] + 1)
 
 
 def _likeliest_step(deviation: Floats, noise: Floats, lasting: Floats) -> tuple[int, float]:

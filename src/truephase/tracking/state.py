@@ -22,6 +22,7 @@ ROW_KEYS = (
     "first_ns", "last_ns", "middle_ns", "windows", "frames", "values", "move_rad", "switched_rad",
     "jump_rad", "unlocked", "erratic", "doubt",
 )  # fmt: skip
+MODELLED_KEYS = ("modelled_rad", "modelled_variance")  # Left out where no row has them.
 NOISE_KEYS = ("window", "scales", "frames")
 
 Table = dict[str, Stored]
@@ -66,7 +67,9 @@ EPISODES = TypeAdapter(tuple[OpenEpisodes], config=RECORDS)
 
 
 def table_of(record: Rows | Noise) -> Table:
-    keys = ROW_KEYS if isinstance(record, Rows) else NOISE_KEYS
+    keys: tuple[str, ...] = NOISE_KEYS
+    if isinstance(record, Rows):
+        keys = ROW_KEYS + MODELLED_KEYS * bool(record.is_modelled.any())
     return {key: np.asarray(getattr(record, key)) for key in keys}
 
 
@@ -76,14 +79,16 @@ def rows_from(table: Table | None, variables: Variables) -> Rows:
     if table is None:
         return none
     count = len(table.get("first_ns", ()))
-    for key, empty in table_of(none).items():
+    blank = Rows.at(np.zeros(count, np.int64), none.values, variables.pmus)
+    table = {key: getattr(blank, key) for key in MODELLED_KEYS} | table
+    for key, empty in vars(none).items():
         if key not in table or table[key].shape != (count, *empty.shape[1:]):
             raise ValueError(f"the rows' {key!r} is missing or of the wrong size")
-    rows = Rows(**{key: table[key].astype(getattr(none, key).dtype) for key in ROW_KEYS})
-    sizes = np.column_stack([rows.move_rad, rows.switched_rad, rows.doubt])
+    rows = Rows(**{key: table[key].astype(empty.dtype) for key, empty in vars(none).items()})
+    sizes = np.column_stack([rows.move_rad, rows.switched_rad, rows.doubt, rows.modelled_variance])
     if (np.minimum(rows.windows, rows.frames) < 1).any() or not (np.abs(sizes) < 1e3).all():
         raise ValueError("the rows hold impossible values")
-    if np.isinf(rows.values).any():
+    if np.isinf(rows.values).any() or np.isinf(rows.modelled_rad).any():
         raise ValueError("the rows hold infinite values")
     return rows
 

@@ -192,6 +192,13 @@ class Centring:
         usual = squares / (self.windows + 1 + np.arange(len(lone)))
         return np.asarray(np.sqrt(np.maximum(lone**2 - _NOISE_SIGMAS**2 * usual, 0)))
 
+    def least_switching_rad(self, switched_rad: Floats) -> float:
+        """Return the least of these `switched_rad` that stands out from all the other windows."""
+        moves = switched_rad / priors.UNEXPLAINED_SHARE
+        usual = max(self.squared_moves - float(moves @ moves), 0.0)
+        usual /= max(self.windows - moves.size, 1)
+        return float(priors.UNEXPLAINED_SHARE * priors.SWITCHING_OVER_USUAL * np.sqrt(usual))
+
     def _switched(self, moves: Floats) -> Floats:
         squares = self.squared_moves + np.append(0, np.cumsum(moves**2))
         usual = np.sqrt(squares[:-1] / np.maximum(self.windows + np.arange(len(moves)), 1))
