@@ -40,9 +40,10 @@ class Drift(NamedTuple):
     time_s: float
 
 
-DRIFTS = (Drift(2.5e-4, 0.007, 4 * HOUR_S), Drift(2.5e-4, 0.007, 4 * DAY_S))
-"""The day's heat and the weather. Micro-PMUs were measured to drift by 0.25 mrad. The share is
-simulated, with resistances that swing by 12% in a day."""
+DRIFTS = (Drift(2.5e-4, 0.02, 4 * HOUR_S), Drift(2.5e-4, 0.007, 4 * DAY_S))
+"""The day's heat and the weather. Micro-PMUs were measured to drift by 0.25 mrad. The shares are
+simulated: resistances that swing by 12% in a day turn the ends of IEEE 34 by up to a tenth of the
+angle between them, beyond what the magnitudes show."""
 
 SEASONS = Drift(7e-4, 0.0, 90 * DAY_S)
 """The seasons swing twice as far as a day does, and instruments age."""
