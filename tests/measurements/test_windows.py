@@ -34,7 +34,18 @@ def test_a_lone_spike_is_left_out_even_on_the_reference_or_at_an_edge(frame, pmu
 
     found, clean = grouped(spike), grouped(lambda *_: None)
     assert len(found.windows) == 3 and found.spikes.any()
+    assert np.nanmax(np.abs(found.jump_rad)) < 0.03
     assert np.abs(found.windows.phasors / clean.windows.phasors - 1).max() < 0.002
+
+
+@pytest.mark.parametrize("lost", [43, 45])
+def test_a_spike_beside_a_lost_frame_is_left_out_too(lost):
+    def spike(phasors, channels):
+        phasors[44, channels.pmu == 2] *= np.exp(0.38j)
+        phasors[lost] = np.nan
+
+    found, clean = grouped(spike).windows, grouped(lambda *_: None).windows
+    assert len(found) == 3 and np.abs(found.phasors / clean.phasors - 1).max() < 0.002
 
 
 @pytest.mark.parametrize("size", [0.025, 0.9, np.pi])

@@ -80,6 +80,7 @@ class Grouper:
         if self.window_s:
             screened = screen(context.phasors, self.channels, self.scatter)
             spike, frozen = screened.spike[start:stop], screened.frozen[start:stop]
+            spiked = np.nonzero(screened.spike & self.channels.is_voltage)
             breaks = np.flatnonzero(screened.breaks[start:stop])
             if (bad := spike | frozen).any():
                 spikes = np.count_nonzero(spike & ~lost, axis=0)
@@ -101,7 +102,12 @@ class Grouper:
         phases = Phases.none(shape[1])
         if self.window_s:
             phases = Phases.of(frames, self.channels)
-            jumps = own_jumps(context.time_ns, context.phasors, self.channels)[start:stop]
+            jumps = own_jumps(context.time_ns, context.phasors, self.channels)
+            # A spike is left out, so it is no jump; and it spoils the test of the next two frames.
+            for later in range(FRAMES_BEFORE):
+                spoiled = spiked[0] + later < len(jumps)
+                jumps[spiked[0][spoiled] + later, self.channels.pmu[spiked[1][spoiled]]] = np.nan
+            jumps = jumps[start:stop]
             low, high = np.fmin.reduceat(jumps, starts), np.fmax.reduceat(jumps, starts)
             jump = np.where(high > -low, high, low)
         if frames.unlocked is not None:

@@ -57,8 +57,9 @@ def _jumps(phasors: Complexes, channels: Channels, scatter: Floats) -> tuple[Boo
     into, out_of = jump[rows, columns], jump[rows + 1, columns]
     gross = np.where(channels.is_voltage, _GROSS_VOLTAGE, _GROSS_CURRENT)[columns]
     scale = np.maximum(squared(steady[rows, columns]), (0.2 * channels.typical[columns]) ** 2)
-    neighbours = np.fmax(out_of, np.where(rows > 0, jump[rows - 1, columns], 0))
-    breaks[rows[(into > gross**2 * scale) & ~(neighbours > into / 9)] + 1] = True
+    # Beside a lost frame a jump may be half of a spike, so it is left to the search for steps.
+    neighbours = np.maximum(out_of, np.where(rows > 0, jump[rows - 1, columns], 0))
+    breaks[rows[(into > gross**2 * scale) & (neighbours <= into / 9)] + 1] = True
     smaller = np.minimum(into, out_of)
     lone = squared(steady[rows + 2, columns] - steady[rows, columns]) < smaller / 4
     lone &= smaller > expected[rows, columns]
