@@ -75,6 +75,8 @@ class Health:
     count: int = 0
     odd_rows: int = 0
     fitted: bool = False
+    sound_rows: int = 0
+    """Those in which nothing was wrong."""
     faults: dict[str, Finding] = field(default_factory=dict)
     feeder: Finding | None = None
 
@@ -151,7 +153,7 @@ class Health:
         self.level = np.where(latest > 0, latest, self.level)
         changed = self.count + (number * sudden).max(axis=0)
         self.changed_row = np.where(sudden.any(axis=0), changed, self.changed_row)
-        self.count += len(size)
+        self.count, self.sound_rows = self.count + len(size), self.sound_rows + len(size)
 
     def _judge(
         self,
@@ -241,7 +243,9 @@ class Health:
             absent = assessment.windows.phasors[row, suspect] == 0  # Dead, or frozen and left out.
             waited = 1 if assessment.vague[row, pmu] else _SEARCH_ROWS
             recent = self.count - self.changed_row[suspect] <= waited
-            recent &= not (assessment.load_like[row, pmu] and self.count > waited)
+            from_the_start = self.count <= waited and self.sound_rows < _NEW_LEVEL_ROWS
+            recent &= from_the_start or not assessment.load_like[row, pmu]
+            recent &= from_the_start | (self.changed_row[suspect] > 0)
             # With no cause that fits, only a change that was seen tells a channel from a load.
             unexplained = assessment.vague[row, pmu] and not assessment.load_like[row, pmu]
             recent &= (self.changed_row[suspect] > 0) | (not unexplained)
