@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -115,7 +115,11 @@ class Counter:
         self.tries, late_s = self.tries + 1, rough.offset_rad / grid.speed
         if is_plain and abs(late_s - self.rough_s) > counting.COARSE_S:
             self.rough_s = late_s
-            self.findings.rough.append(Shift(self.pmu, self.since_ns, run.origin_ns, late_s, 0.0))
+            since_ns = self.since_ns
+            first_ns = self.unvouched_ns if grid.in_step is None else None  # Far flows mimic it.
+            if first_ns is not None and since_ns <= first_ns + _SLACK_NS:
+                since_ns, self.from_the_start = first_ns, True
+            self.findings.rough.append(Shift(self.pmu, since_ns, run.origin_ns, late_s, 0.0))
         elif abs(self.rough_s) > max(counting.COARSE_S, 2 * abs(late_s)):
             self.known = Line(0, self.rough_s * grid.speed, 0.0)
             self._end(run.origin_ns, grid, others[0])
@@ -123,7 +127,10 @@ class Counter:
         others = [pmu for pmu in others if pmu in grid.witnesses(self.pmu)][:_MOST_OTHERS]
         if self.tries % (_TRIES_A_CHOICE if self.tries < _PATIENT_TRIES else 16) != 1:
             others = others[:1]
-        if found := {pmu: counting.counted_line(run, phase_of(pmu), rough) for pmu in others}:
+        if self.from_the_start:
+            rough = Line(0, round(late_s * grid.frequency_hz) * 2 * np.pi, 0.0)
+        count = partial(counting.counted_line, run, near=rough, has_level=not self.from_the_start)
+        if found := {pmu: count(phase_of(pmu)) for pmu in others}:
             self.other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self.other][0]) is not None:
                 self._gain(line, run, grid, self.other)

@@ -136,9 +136,14 @@ def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
     return Line(run.origin_ns + round(1e9 * middle_s), level, slope)
 
 
-def counted_line(run: Run, other: MeanPhase, near: Line) -> tuple[Line | None, float]:
-    """Return the line with its cycles counted, or None if in doubt; and the noise left, in rad."""
-    if (line := fitted_line(run, other, near)) is None:
+def counted_line(
+    run: Run, other: MeanPhase, near: Line, *, has_level: bool = True
+) -> tuple[Line | None, float]:
+    """Return the line with its cycles counted, or None if in doubt; and the noise left, in rad.
+
+    Without a level the offsets mean nothing, and the candidates are whole cycles from `near`.
+    """
+    if (line := fitted_line(run, other, near) if has_level else near) is None:
         return None, np.inf
     grid_speed = np.nanmedian(wrap(np.diff(run.seen_by(other, 0.0))) / np.diff(run.middle_s))
     cycles = np.arange(-_NEAR_CYCLES, _NEAR_CYCLES + 1)
@@ -158,7 +163,7 @@ def counted_line(run: Run, other: MeanPhase, near: Line) -> tuple[Line | None, f
     if abs(cycles[best]) == _NEAR_CYCLES:
         return None, noise
     line = replace(line, offset_rad=line.offset_rad + run.speed * float(steps_s[best]))
-    return fitted_line(run, other, line), noise
+    return fitted_line(run, other, line) if has_level else line, noise
 
 
 def latest_count(run: Run, other: MeanPhase, line: Line) -> Line | None:

@@ -18,7 +18,7 @@ from truephase.measurements.screening import FRAMES_BEFORE, jumps_in
 
 _SUSPECT_SIGMAS = 2.5  # Of the sign test. Where chance passes it, that costs only a count.
 _IN_STEP_SIGMAS = 3.5  # It must be passed both ways at once, which chance does not do.
-_JUMP_MEDIANS = 8.0  # Of a frame's jumps: 5.4 sigmas, if they are noise.
+_JUMP_MEDIANS = 11.0  # 5.5 sigmas of noise, since a jump is the lesser of two differences.
 _JUMP_MARGIN = 3.0  # The side that did not move jumps by less than this share of the other's.
 
 

@@ -138,7 +138,9 @@ class CycleWatch:
             counter.windows += len(windows)
             counter.idle = (counter.idle + len(windows)) * (not windows.is_wrong[0, pmu])
             offset, line = windows.offset_rad[:, pmu], counter.line
-            total = np.full(len(windows), np.nan) if windows.is_wrong[0, pmu] else offset
+            # An offset that wanders passes through zero, and the clock is no more right for that.
+            in_doubt = windows.is_wrong[0, pmu] or counter.wanders
+            total = np.full(len(windows), np.nan) if in_doubt else offset
             if line is not None:
                 total = (
                     line.at(first_ns) + line.drift_rad_per_s * (windows.middle_ns - first_ns) / NS
