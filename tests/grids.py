@@ -27,14 +27,15 @@ def grid_frames(
     droop_rad_per_hz=0.0,
     flow_rad=0.0,
     wander_hz=0.015,
+    offset_hz=0.0,
     volts=7200,
 ):
     """Return the frames, and those that right clocks would have given.
 
     `late` maps a PMU to a function of time that gives its clock's error, in seconds. The frequency
-    is a random walk of `wander_hz`. On a transmission grid the angles also `swing` in two lightly
-    damped modes, whose phase differs from place to place, and flows follow the frequency by `droop`
-    and the dispatch by `flow`.
+    is a random walk of `wander_hz` about `offset_hz`. On a transmission grid the angles also
+    `swing` in two lightly damped modes, whose phase differs from place to place, and flows follow
+    the frequency by `droop` and the dispatch by `flow`.
     """
     random, pmus = np.random.default_rng(seed + SHIFT), len(site.pmu_names)
     fine_s = np.arange(-_MARGIN_S, seconds + _MARGIN_S, _STEP_S)
@@ -44,7 +45,7 @@ def grid_frames(
         kicks = random.normal(size=fine_s.size) * np.sqrt(2 * _STEP_S / memory_s)
         return signal.lfilter([1], [1, -pole], kicks)
 
-    off_hz = wander_hz * noise(100).real
+    off_hz = offset_hz + wander_hz * noise(100).real
     common, modes = 2 * np.pi * _STEP_S * np.cumsum(off_hz), (noise(8, 0.25), noise(5, 0.6))
     time_s = np.arange(round(seconds * rate)) / rate
     phasors = np.zeros((2, time_s.size, pmus), complex)

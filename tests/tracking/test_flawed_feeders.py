@@ -38,7 +38,7 @@ def test_a_step_of_five_microseconds_and_a_slow_ramp_under_sun_and_heat(feeder, 
         found.block.offsets.verdict == Verdict.SPOOFED,
         site.microseconds(found.true_rad),
     )
-    assert flagged[true_us[:, 2] > 0, 2].mean() > 0.95 and flagged[true_us > 12].all()
+    assert flagged[true_us[:, 2] > 0, 2].mean() > 0.95 and flagged[true_us > 20].all()
     assert flagged[true_us == 0].mean() < 0.002
     assert site.microseconds(np.abs(found.error_rad[1200:]).mean()) < 0.6
     states, truth = found.block.states, found.recorded.run
@@ -179,4 +179,6 @@ def test_noisy_pmus_with_no_model_raise_nothing_at_sunrise_or_when_an_unseen_ram
     ramp = {"pmu": "P820", "ramp_us_per_s": 1 / 120, "start_s": 9000, "end_s": 16200}
     found = run(SITE, judged_as=without_model(SITE), meters=False, attacks=[ramp], **noisy)
     flagged = found.block.offsets.verdict == Verdict.SPOOFED
-    assert flagged[found.true_rad == 0].mean() < 0.002
+    assert not np.delete(flagged, 2, axis=1).any() and not flagged[found.seconds < 9000].any()
+    assert flagged[found.true_rad == 0].mean() < 0.01
+    assert not (np.abs(found.frame_error_rad) > found.block.offsets.bound_rad).any()

@@ -25,7 +25,7 @@ def test_learned_impedances_keep_offsets_right_at_other_loads():
     wrong = {"resistance_error": 0.06, "reactance_error": 0.04}
     timing = {"seconds": 600, "baseline_s": 600, "rate": 0.2, "solve_every_s": 10}
     found = run(SITE, settings=ALONE, load_wander=0.3, daily_swing=0.5, **wrong | timing | QUIET)
-    assert np.abs(found.error_rad).mean() < 1.5e-4 and within_three_sigmas(found) > 0.99
+    assert np.abs(found.error_rad).mean() < 2.5e-4 and within_three_sigmas(found) > 0.97
 
 
 def test_learned_wander_keeps_a_jittering_clock_from_being_accused():

@@ -76,8 +76,15 @@ def test_one_current_for_each_pmu_gives_limits_between_three_and_none():
 def test_dispatch_and_swings_on_a_transmission_grid_are_no_clock(seed):
     frames, _ = grid_frames(GRID, 1200, seed=seed, **WIDE | {"droop_rad_per_hz": 1})
     assert judged(GRID, frames)[1] == []
-    per_unit = truephase.Frames(frames.time_ns, frames.phasors / 2e5)
-    assert judged(GRID, per_unit)[1] and not judged(changed(GRID, flows="wide-area"), per_unit)[1]
+
+
+def test_a_site_file_can_say_that_pmus_which_report_per_unit_are_far_apart():
+    frames, _ = grid_frames(GRID, 200, **WIDE | {"volts": 1})
+    (guessed, _), (stated, events) = (
+        judged(site, frames) for site in (GRID, changed(GRID, flows="wide-area"))
+    )
+    assert events == []
+    assert np.nanmedian(stated.offsets.bound_rad) > np.nanmedian(guessed.offsets.bound_rad)
 
 
 @pytest.mark.parametrize("seed", [0, 1])
@@ -92,9 +99,10 @@ def test_a_step_on_a_transmission_grid_is_held_while_the_flows_move_on(seed):
 def test_a_second_that_cannot_be_counted_is_still_named():
     frames, _ = grid_frames(GRID, 700, {1: step(1.0, 300.4, 500.4)}, seed=0, **WIDE)
     block, [event] = judged(GRID, frames)
-    assert event.detail.startswith("shift of about 1 s") and not event.ongoing
+    said_s = float(event.detail.removeprefix("shift of about ").split()[0])
+    assert said_s == pytest.approx(1, abs=0.25) and not event.ongoing
     assert seconds_of(event) == pytest.approx((300.4, 500.4), abs=2)
-    assert np.isnan(block.offsets.total_rad[305:500, 1]).all()
+    assert np.isnan(block.offsets.total_rad[315:500, 1]).all()
     assert block.tracked.decisions.shifted[340:500, 1].all()  # The monitor then marks its frames.
 
 

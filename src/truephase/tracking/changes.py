@@ -53,6 +53,11 @@ def _rearranged(course: Course) -> Iterator[set[Change]]:
     # A ramp of two rows fits any step between them exactly.
     short = np.flatnonzero((lengths == 2) & (rises != 0))
     yield accepted | {Change(course.changes[k].pmu, course.changes[k].row + 1) for k in short}
+    # If every clock is wrong at once, a change of most of them was rather one of the others.
+    everyone, rows = set(range(len(course.weighed))), [change.row for change in course.changes]
+    if np.append(~course.is_right, False)[course.segments(course.start_ns)].all(axis=1).any():
+        for row in sorted({row for row in rows if 2 * rows.count(row) > len(everyone)}):
+            yield accepted ^ {Change(pmu, row) for pmu in everyone}
     # Segments that lie along one line may be one ramp that was cut up.
     rates, ends = rises / course.span_s, offsets + rises
     for k in np.flatnonzero(rates).tolist():

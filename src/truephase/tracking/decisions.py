@@ -95,7 +95,8 @@ def decide(
     spread = np.sqrt(np.maximum(within.spread_rad**2 - noise, 0))
     bound = judged.bound_rad + np.abs(drift) * half_s * ~is_wrong + spread
     # A window that is far off, and yet in no episode, is a spike or the first of a change.
-    stray = np.abs(offset) > np.maximum(STANDARD_LIMIT_RAD, setup.limit * np.sqrt(judged.variance))
+    least_rad = np.maximum(STANDARD_LIMIT_RAD, setup.limit * np.sqrt(judged.variance))
+    stray = (np.abs(wrap(offset)) > least_rad) | np.isnan(counts.total_rad)
     is_reference = judged.believed & setup.trusted & ~is_wrong
     unknown = ~(measured | is_reference) | ((stray | (bound > _USELESS_BOUND_RAD)) & ~is_wrong)
     verdicts = [Verdict.TRUSTED, Verdict.UNKNOWN, Verdict.SPOOFED]

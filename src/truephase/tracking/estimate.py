@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, row_median, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
 from truephase.events.episodes import LEAST_FRAMES
 from truephase.tracking import priors
 from truephase.tracking.bound import bound_rad, foretold_variance, unseen_rad
@@ -24,7 +24,8 @@ from truephase.tracking.revision import (
 from truephase.tracking.variables import Variables
 
 _GROSS = 3.0
-"""A change of this many times the limit needs three frames to count, but not three windows."""
+"""A change of this many times the limit needs three frames to count, but not three windows. It must
+be half the standard's limit too, since a load can make less for a window."""
 
 _SHORTEST_NS = 6 * NS // 100
 """From an episode's first frame to its last: three frames at 30 a second. A PMU's own filter
@@ -163,7 +164,7 @@ class Estimate:
         np.maximum.at(peak, segment, size)
         wrong = (peak[segment] > priors.CLOCK_TOLERANCE_RAD) | rows.erratic
         least = self.setup.limit * np.sqrt(2 * self.model.white.T[self._own])
-        is_gross = rows.erratic | (size > _GROSS * np.maximum(least, priors.CLOCK_TOLERANCE_RAD))
+        is_gross = rows.erratic | (size > np.maximum(_GROSS * least, STANDARD_LIMIT_RAD / 2))
         present = self.model.present.T[self._own] | rows.erratic
         since_ns = -wrong.astype(np.int64)
         for pmu in np.flatnonzero(wrong.any(axis=0)):

@@ -44,6 +44,5 @@ def limits_of(model: Model, trusted: Bools, limit: float, spacing_s: float) -> L
     window, day = sigma(white + model.growth(np.array([spacing_s, priors.DAY_S])))
     lasting = np.maximum(limit * steps.min(axis=0), priors.CLOCK_TOLERANCE_RAD)
     sure = np.maximum((limit + sigmas_for(2 * MISS_RATE)) * window, lasting)
-    # An estimate is usually about one sigma from zero, and the bound adds it to its own sigmas.
-    bound = (BOUND_SIGMAS + 1) * (day + window)
+    bound = BOUND_SIGMAS * np.hypot(day, window)  # The worst hypothesis is a ramp all day long.
     return Limits(window, sure, lasting, (limit + sigmas_for(2 * MISS_RATE)) * day, bound)

@@ -103,7 +103,7 @@ turn a lateral by up to 3.6 mrad at once, with its magnitude nearly still."""
 ONE_CURRENT_SHARE = 0.5
 """How much of that applies where no PMU has more than one current, as with positive sequences."""
 
-WIDE_AREA = Flows(Drift(0.14, 0.0, HOUR_S / 2), 1.2e-2, 3.0)
+WIDE_AREA = Flows(Drift(0.14, 0.0, HOUR_S / 2), 2e-2, 3.0)
 """Dispatch turns far buses by tens of degrees over a day, and by 0.1 mrad a second as plants ramp.
 Lines have several times more reactance than resistance, so a trip moves angles that much further
 than magnitudes. These are round figures, tried only on generated grids."""

@@ -67,6 +67,7 @@ def feeder_changes(rows: Rows, course: Course) -> dict[int, float]:
         steps, switched_rad = steps[counts], rows.switched_rad[row]
         largest = float(np.abs(steps).max(initial=0))
         ran_on = (np.abs(rows.jump_rad[row, counts]) < np.abs(steps) / _JUMP_MARGIN).any()
+        ran_on &= not np.isfinite(rows.modelled_rad[row, counts]).all()  # The model knows better.
         differ = steps.size > 1 and (switched_rad or np.ptp(steps) > _ALIKE_SHARE * largest)
         could_be = 4 * switched_rad < largest < priors.LARGEST_EFFECT * rows.move_rad[row]
         if could_be and (differ or (switched_rad and ran_on)):
