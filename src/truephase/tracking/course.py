@@ -107,6 +107,8 @@ def simplest_course(model: Model, changes: set[Change], limit: float) -> Course:
     )
     parameters[1::2][holds[1]] = 0  # Rounding must not leave a level with a rate.
     left = model.angles_rad - _by_pmu(basis, pmu, parameters[:, None], len(weighed))[:, :, 0]
+    # Q ignores what all the PMUs share, but only to rounding, which many radians would outweigh.
+    left -= (left * model.used).sum(axis=0) / np.maximum(model.used.sum(axis=0), 1)
     weighed = model.weigh(left[:, :, None])[:, :, 0]
     is_right, is_needed = holds[0] & holds[1], ~(holds[2] & holds[3])
     if not is_needed.all():
