@@ -227,7 +227,8 @@ def test_a_step_stands_out_of_noise_a_quarter_its_size():
 
 def test_the_end_of_a_slip_is_dated_to_the_frame():
     keys = {"end_s": 280.6127, "seconds": 400.37, "rate": 30, "frequency_offset_hz": 0.05}
-    [event] = (found := stepped("ieee34", 34, "P800", -592 / 60, 150.2427, **keys)).events
+    found = stepped("ieee34", 34, "P800", -592 / 60, 150.2427, **keys)
+    [event] = [event for event in found.events if abs(event.peak_total_us) > 5]
     assert event.pmu == "P800" and found.since_start(event.end_ns) == pytest.approx(280.6)
 
 

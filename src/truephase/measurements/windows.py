@@ -203,9 +203,11 @@ class _Turns:
         """
         pairs = self.present * np.roll(self.present, 1, axis=0)
         pairs[self.starts] = 0
-        squares = (self.deviation - np.roll(self.deviation, 1, axis=0)) ** 2 * pairs
-        if not (squares > _LEAST_JUMP_RAD**2).any():
+        change = (self.deviation - np.roll(self.deviation, 1, axis=0)) * pairs
+        if not (np.abs(change) > _LEAST_JUMP_RAD).any():
             return []
+        # A jump of the anchor shows as everyone else's, until the median is taken off.
+        squares = (change - row_median(change)[:, None]) ** 2 * pairs
         largest, others = np.maximum.reduceat(squares, self.starts), self.total(pairs) - 1
         rest = np.where(others > 0, self.total(squares) - largest, 0) / np.maximum(others, 1)
         usual = row_median(np.where(largest > 0, np.where(others > 0, rest, largest), np.nan))

@@ -93,7 +93,8 @@ def decide(
     # The tracker sees each window's mean. A frame may lie further off, by what is not its noise.
     noise = _SPREAD_SIGMAS**2 * judged.noise * windows.frames[:, None]
     spread = np.sqrt(np.maximum(within.spread_rad**2 - noise, 0))
-    bound = judged.bound_rad + np.abs(drift) * half_s * ~is_wrong + spread
+    applied_drift = np.where(drift != 0, drift, judged.rate_rad_per_s) * judged.is_wrong
+    bound = judged.bound_rad + np.abs(drift - applied_drift) * half_s * ~counts.shifted + spread
     # A window that is far off, and yet in no episode, is a spike or the first of a change.
     least_rad = np.maximum(STANDARD_LIMIT_RAD, setup.limit * np.sqrt(judged.variance))
     stray = (np.abs(wrap(offset)) > least_rad) | np.isnan(counts.total_rad)
@@ -118,7 +119,7 @@ def decide(
         sigma,
         verdict,
         judged.applied_rad,
-        np.where(drift != 0, drift, judged.rate_rad_per_s) * judged.is_wrong,
+        applied_drift,
         total,
         bound,
         is_wrong,

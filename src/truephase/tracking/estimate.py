@@ -31,10 +31,6 @@ _SHORTEST_NS = 6 * NS // 100
 """From an episode's first frame to its last: three frames at 30 a second. A PMU's own filter
 smears any transient over that long."""
 
-_ON_COURSE_SIGMAS = (
-    3.0  # Noise passes it in 1 window of 370, which is then only turned as measured.
-)
-
 Changes = list[tuple[int, int]]
 """Each change's PMU and time. Unlike row numbers, these hold when rows are pooled anew."""
 
@@ -240,7 +236,8 @@ class Estimate:
             own + (own * believed).sum(axis=1, keepdims=True) / count for own in (white, variance)
         )
         variance = np.clip(self.scatter[row], white, variance)
-        on_course = ~(deviation**2 > _ON_COURSE_SIGMAS**2 * variance) & ~erratic
+        # A window that has plainly left the course is turned as it was measured.
+        on_course = ~(deviation**2 > self.setup.limit**2 * variance) & ~erratic
         offset = clock + deviation
         applied = np.where(on_course, clock, np.nan_to_num(offset)) * is_wrong
         total = variance + clock_variance + self._erratic_variance[row]

@@ -97,7 +97,8 @@ def with_erratic_rows(rows: Rows, course: Course) -> tuple[Rows, set[Change]]:
         set(course.changes),
     )
     for pmu in np.flatnonzero(np.bincount(course.pmu) >= MOST_CHANGES):
-        own = np.flatnonzero(course.pmu == pmu)[:-1]  # The last may have only just begun.
+        # The first ties the others to a time when the clock was right. The last has only begun.
+        own = np.flatnonzero(course.pmu == pmu)[1:-1]
         for short in own[np.argsort(course.span_s[own], kind="stable")][: own.size // 2]:
             erratic[:, pmu] |= (segment[:, pmu] == short) & ~course.is_right[short]
             kept.remove(course.changes[short])
