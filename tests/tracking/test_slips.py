@@ -76,6 +76,15 @@ def test_angles_that_follow_the_frequency_from_the_start_are_no_slip(seed):
     assert judged(SITE, frames)[0] == []
 
 
+def test_a_trusted_clock_that_is_seconds_off_accuses_no_other_in_hindsight(tmp_path):
+    stations = SITE.spec.model_dump()["pmu"]
+    site = changed(SITE, pmu=[stations[0] | {"trusted": True}, *stations[1:]])
+    frames, _ = grid_frames(site, 260, {0: step(3.8888, 60.7, 190.9)}, rate=10)
+    pq.write_table(as_table(site, frames), tmp_path / "pmu.parquet")
+    [event] = truephase.correct(site, tmp_path / "pmu.parquet", out=tmp_path / "out").events
+    assert event.pmu == "S0" and event.peak_total_us == pytest.approx(3.8888e6, abs=20)
+
+
 def test_a_later_shift_overrules_those_before():
     first, other, back = Shift(0, 10, 90, 1.0, 0), Shift(1, 0, 99, 2.0, 0), Shift(0, 50, 95, 0, 0)
     assert merged_shifts([first, other, back]) == (Shift(0, 10, 49, 1.0, 0), back, other)

@@ -44,7 +44,8 @@ def blamed_by_jumps(rows: Rows, course: Course, settled: set[int]) -> set[Change
         jumped &= agrees
         if abs(common) > size / 2 and jumped.any() and 2 * agrees.sum() > np.isfinite(jumps).sum():
             settled.add(row)
-            kept = {c for c in course.changes if not (not jumped[c.pmu] and abs(c.row - row) <= 2)}
+            # What was laid to the others since then may be the same clock's, so it is sought again.
+            kept = {c for c in course.changes if jumped[c.pmu] or c.row < row - 2}
             return kept | {
                 Change(p, r) for p in np.flatnonzero(jumped).tolist() for r in (row, after)
             }
