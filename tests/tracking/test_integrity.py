@@ -74,6 +74,13 @@ def test_a_sawtooth_with_too_many_teeth_is_still_measured_from_the_first_frame(t
     assert not (left_us > bound_us).any()
 
 
+def test_a_model_does_not_turn_an_early_ramp_into_an_offset_that_dies_away(tmp_path):
+    errors = {"P854": lambda t: np.minimum(t / 25, 10)}
+    result, _, left_us, _ = corrected(tmp_path, right_clocks(600, 1), errors, SITE)
+    [event] = result.events
+    assert event.ongoing and event.peak_total_us > 0 and left_us.max() < 5
+
+
 def test_the_monitors_view_of_an_early_ramp_is_bounded_too(tmp_path):
     frames, errors = right_clocks(2 * HOUR_S, 0.2), {"P820": SHAPES["an early ramp that returns"]}
     result, _, left_us, bound_us = corrected(tmp_path, frames, errors, causal=True)

@@ -21,7 +21,8 @@ WRONG_COST = 4.0
 """For each segment in which a clock is wrong: odds of 7 to 1 that a change ends an episode."""
 
 EPISODE_COST = 6.0
-"""For a clock that comes to zero and leaves it again, which few of its changes do: 2 ln 20."""
+"""For a clock that comes to zero and leaves it again, which few of its changes do: 2 ln 20. The
+same odds are against a clock that changes having been wrong already at the first frame."""
 
 _WIDE_RAD = 30.0  # A prior on offsets and rises that only keeps those with no data finite.
 
@@ -101,9 +102,12 @@ def simplest_course(model: Model, changes: set[Change], limit: float) -> Course:
     freedom_cost = limit**2 - CHANGE_COST - WRONG_COST
     # Every clock is taken as right when it is first seen, unless something vouches for its level.
     is_first = model.used.argmax(axis=1)[pmu] >= model.vouched + first
-    is_inner = follows & (stop < len(rows))
+    # The cost of a segment's starting at zero, which is negative where that is the likelier.
+    goes_on = stop < len(rows)
+    is_inner, is_opening = follows & goes_on, (first == 0) & goes_on
+    zero_cost = np.where(is_first, -np.inf, EPISODE_COST * (1.0 * is_inner - is_opening))
     parameters, factor, holds = _constrained(
-        information, evidence, _constraints(follows, span_s), is_first, is_inner, freedom_cost
+        information, evidence, _constraints(follows, span_s), zero_cost, freedom_cost
     )
     parameters[1::2][holds[1]] = 0  # Rounding must not leave a level with a rate.
     left = model.angles_rad - _by_pmu(basis, pmu, parameters[:, None], len(weighed))[:, :, 0]
@@ -115,7 +119,7 @@ def simplest_course(model: Model, changes: set[Change], limit: float) -> Course:
         return simplest_course(model, {ordered[k] for k in np.flatnonzero(is_needed)}, limit)
     cost = np.vdot(left, weighed) + freedom_cost * factor.shape[1]
     cost += CHANGE_COST * len(ordered) + WRONG_COST * (~is_right).sum()
-    cost += EPISODE_COST * (is_inner & holds[0] & ~holds[2]).sum()
+    cost += EPISODE_COST * ((is_inner & holds[0] & ~holds[2]) | (is_opening & ~holds[0])).sum()
     fitted = parameters, factor, is_right, basis, weighed, float(cost)
     return Course(tuple(ordered), pmu, start_ns, span_s, *fitted)
 
@@ -141,14 +145,12 @@ def _constrained(
     information: Floats,
     evidence: Floats,
     table: Floats,
-    at_zero: Bools,
-    is_inner: Bools,
+    zero_cost: Floats,
     freedom_cost: float,
 ) -> tuple[Floats, Floats, Bools]:
     """Impose constraints, the most rewarding first, while each saves more than it costs in fit.
 
-    The segments `at_zero` start there at any cost. Return the parameters, the factor of their
-    covariance, and which constraints hold.
+    Return the parameters, the factor of their covariance, and which constraints hold.
     """
     count = table.shape[1]
     constraints = table.reshape(4 * count, 2 * count)
@@ -168,8 +170,7 @@ def _constrained(
             [WRONG_COST * (1 + holds[1::-1]) / 2, CHANGE_COST * holds[:1:-1]]
         )
         saving[1] += 1  # One row fits a level as well as a ramp, and a level is likelier.
-        saving[0, is_inner] -= EPISODE_COST
-        saving[0, at_zero] = np.inf
+        saving[0] -= zero_cost
         gain = np.where(is_settled, -1, saving.ravel() - value**2 / np.maximum(variance, 1e-30))
         if not (gain > 0).any():
             return parameters, factor, holds

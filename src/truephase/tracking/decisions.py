@@ -12,6 +12,7 @@ from truephase.cycles.recent import Recent
 from truephase.cycles.watch import CycleWatch
 from truephase.events.log import ClockWindows
 from truephase.measurements.windows import Windows
+from truephase.tracking import priors
 from truephase.tracking.bound import BOUND_SIGMAS
 from truephase.tracking.estimate import Judgement, Setup
 from truephase.tracking.pooling import Rows
@@ -95,6 +96,7 @@ def decide(
     spread = np.sqrt(np.maximum(within.spread_rad**2 - noise, 0))
     applied_drift = np.where(drift != 0, drift, judged.rate_rad_per_s) * judged.is_wrong
     bound = judged.bound_rad + np.abs(drift - applied_drift) * half_s * ~counts.shifted + spread
+    bound = np.maximum(bound, priors.CLOCK_TOLERANCE_RAD)  # Less than that is never repaired.
     # A window that is far off, and yet in no episode, is a spike or the first of a change.
     least_rad = np.maximum(STANDARD_LIMIT_RAD, setup.limit * np.sqrt(judged.variance))
     stray = (np.abs(wrap(offset)) > least_rad) | np.isnan(counts.total_rad)
