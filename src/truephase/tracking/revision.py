@@ -39,7 +39,8 @@ def blamed_by_jumps(rows: Rows, course: Course, settled: set[int]) -> set[Change
         common = steps[ran_on][np.abs(steps[ran_on]).argmin()]
         # A load may have made a PMU jump in the same window, so it is enough that most agree.
         # A clock that jumps may drift on within the window, so its step may be the larger.
-        moved = wrap(steps - common) * np.sign(jumps) > size / 2
+        along = wrap(steps - common) * np.sign(jumps)
+        moved = (along > size / 2) & (along < _JUMP_MARGIN * size)
         agrees = (np.abs(wrap(steps - common - jumps)) < size / 2) | (jumped & moved)
         jumped &= agrees
         if abs(common) > size / 2 and jumped.any() and 2 * agrees.sum() > np.isfinite(jumps).sum():
