@@ -20,6 +20,7 @@ NS = 1_000_000_000
 STANDARD_LIMIT_RAD = 0.01
 """The angle that alone makes the 1% total vector error which IEEE C37.118.1 allows."""
 _CACHED_NUMBERS = 1 << 15
+_OWNERS_A_PRODUCT = 16  # Up to about this many, a product with ones is the quickest way to sum.
 
 
 def wrap(angle_rad: Floats | float) -> Floats:
@@ -70,6 +71,23 @@ def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
     label = np.unique(keys, return_inverse=True)[1]
     order = np.argsort(label, kind="stable")
     yield from np.split(order, np.flatnonzero(np.diff(label[order])) + 1)
+
+
+class RunSums:
+    """Sums each run of columns that have one `owner`, at a cost in step with the columns."""
+
+    def __init__(self, owner: Ints, count: int) -> None:
+        """`owner` must not fall. An owner with no columns gets zero."""
+        self._blocks = []
+        for first in range(0, count, _OWNERS_A_PRODUCT):
+            owners = np.arange(first, min(first + _OWNERS_A_PRODUCT, count))
+            columns = slice(*np.searchsorted(owner, [first, owners[-1] + 1]))
+            self._blocks.append((columns, (owner[columns, None] == owners).astype(np.float32)))
+
+    def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
+        """The values must be finite. Marks are counted."""
+        parts = [values[..., columns] @ ones for columns, ones in self._blocks]
+        return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1))
 
 
 def group_quantile(values: Floats | Ints, group: Ints, count: int, share: float) -> Floats:

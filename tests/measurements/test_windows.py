@@ -3,6 +3,7 @@ import pytest
 from support import paper_site
 
 from truephase import Frames
+from truephase.arrays import RunSums
 from truephase.measurements.grouping import Grouper
 from truephase.measurements.steps import find_steps
 
@@ -103,3 +104,10 @@ def test_a_slope_is_no_step_and_a_pulse_has_two():
         25,
         36,
     ]
+
+
+def test_sums_by_pmu_equal_a_product_with_ones_for_any_number_of_pmus():
+    random = np.random.default_rng(0)
+    owner = np.sort(random.integers(70, size=150))
+    values = random.normal(size=(4, 150))
+    assert RunSums(owner, 70)(values) == pytest.approx(values @ np.eye(70)[owner])

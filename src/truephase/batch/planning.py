@@ -108,7 +108,7 @@ def site_warnings(site: Site) -> list[str]:
     if (network := site.model) is None:
         return []
     found, channels = list(network.warnings), site.channels
-    fed = (np.abs(channels.modelled) * channels.is_voltage) @ channels.membership > 0
+    fed = channels.by_pmu(np.abs(channels.modelled) * channels.is_voltage) > 0
     if dead := [name for name, is_fed in zip(site.pmu_names, fed, strict=True) if not is_fed]:
         found.append(
             f"No source reaches the bus of {listed(dead)} in the model. Check its switches."

@@ -212,7 +212,7 @@ class Collector:
         )
 
     def _why_unjudged(self, pmu: int, tally: Tally) -> str:
-        has_data = (tally.quality.lost < tally.quality.frames) @ self.site.channels.membership > 0
+        has_data = self.site.channels.by_pmu(tally.quality.lost < tally.quality.frames) > 0
         if reason := self.inputs.recording.why_absent(pmu):
             return reason
         if not has_data[pmu]:

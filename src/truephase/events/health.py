@@ -179,7 +179,7 @@ class Health:
         renewed = (~odd & ~sudden & (not disturbed)) | (fresh & settled)
         self.level = np.where(renewed & (size > 0), size, self.level)
         # A voltage far from its level that nothing explains may be an island's, whose angle drifts.
-        astray = (fresh & ~assessment.suspect[row]) @ channels.membership > 0
+        astray = channels.by_pmu(fresh & ~assessment.suspect[row]) > 0
         condition.usable[row] &= ~odd & ~astray[channels.pmu]
         condition.model_lost[row] = astray
         condition.disturbed[row] = disturbed

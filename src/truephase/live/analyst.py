@@ -106,7 +106,7 @@ class EstimationWorker:
             if block := self._rehearsal.feed(frames[~new], last=bool(new.any())):
                 guidance = Guidance.of(block, self._spacing_s)
             self._rehearsal = None if new.any() else self._rehearsal
-        present = np.isfinite(frames.phasors[new]) @ self.site.channels.membership
+        present = self.site.channels.by_pmu(np.isfinite(frames.phasors[new]))
         self._restamped.take(
             frames.time_ns[new], present, None if batch.late_s is None else batch.late_s[new]
         )

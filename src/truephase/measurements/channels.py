@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from truephase.arrays import Bools, Complexes, Floats, Ints, Sparse
+from truephase.arrays import Bools, Complexes, Floats, Ints, RunSums, Sparse
 from truephase.grid.network import Network
 from truephase.measurements.spec import LABELS, Label, PmuSpec
 
@@ -55,8 +55,18 @@ class Channels:
 
     @cached_property
     def membership(self) -> Floats:
-        """Channels by PMUs, ones and zeros."""
+        """Channels by PMUs, ones and zeros. It grows with the square, so prefer `by_pmu`."""
         return np.eye(len(self.pmu_names), dtype=np.float32)[self.pmu]
+
+    @cached_property
+    def by_pmu(self) -> RunSums:
+        """Sums anything by channels into one by PMUs."""
+        return RunSums(self.pmu, len(self.pmu_names))
+
+    @cached_property
+    def voltages_by_pmu(self) -> RunSums:
+        """Likewise, for something by the voltage channels alone."""
+        return RunSums(self.pmu[self.is_voltage], len(self.pmu_names))
 
     def largest_of_pmu(self, values: Floats) -> Floats:
         """Replace each of rows by channels with the largest of its PMU's."""

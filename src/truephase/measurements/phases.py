@@ -25,17 +25,14 @@ class Phases:
     @staticmethod
     def of(frames: Frames, channels: Channels) -> "Phases":
         volts, owner = frames.phasors[:, channels.is_voltage], channels.pmu[channels.is_voltage]
-        membership = channels.membership[channels.is_voltage]
-        lost = np.isnan(volts)
+        by_pmu, lost = channels.voltages_by_pmu, np.isnan(volts)
         if lost.any():
             volts = np.where(lost, 0, volts)
         some = volts[:: 1 + len(volts) // 64]
         first = np.searchsorted(owner, owner)
         apart = np.angle((some * np.conj(some[:, first])).sum(axis=0))
-        total = volts @ (
-            unit(-_STEP_RAD * np.round(apart / _STEP_RAD))[:, None] * membership
-        ).astype(volts.dtype)
-        partial = (lost & ~lost.all(axis=0)).astype(np.float32) @ membership > 0
+        total = by_pmu(volts * unit(-_STEP_RAD * np.round(apart / _STEP_RAD)).astype(volts.dtype))
+        partial = by_pmu(lost & ~lost.all(axis=0)) > 0
         angle = np.where(partial | (total == 0), np.nan, np.angle(total))
         return Phases(frames.time_ns, angle.astype(np.float32))
 

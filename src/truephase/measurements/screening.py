@@ -96,7 +96,7 @@ def own_jumps(time_ns: Ints, phasors: Complexes, channels: Channels) -> Floats:
     volts = phasors[:, channels.is_voltage]
     product = volts[1:] * np.conj(volts[:-1])
     product[np.isnan(product)] = 0
-    total = product @ channels.membership[channels.is_voltage].astype(product.dtype)
+    total = channels.voltages_by_pmu(product)
     return jumps_in(time_ns, np.where(total == 0, np.float32(np.nan), np.angle(total)))
 
 

@@ -121,10 +121,10 @@ class _Turns:
         shape = _direction(self.total(self.phasors * np.conj(leading)[:, channels.pmu]))
         matched = self.spread((np.conj(shape) * vote).astype(np.complex64))
         matched *= self.phasors
-        self.turn = _direction(matched @ channels.membership.astype(np.complex64))
+        self.turn = _direction(channels.by_pmu(matched))
 
         support = np.take_along_axis(seen * np.where(healthy, 1, _WEAK_VOTE), lead, axis=1)
-        voices = healthy @ channels.membership
+        voices = channels.by_pmu(healthy)
         enough = support >= 0.5 * support.max(axis=1, keepdims=True)
         anchor = np.argmax(enough * (1 + voices + 4 * channels.trusted), axis=1)
         self.anchor_turn = self.turn[np.arange(len(frames)), self.spread(anchor)]
@@ -137,7 +137,7 @@ class _Turns:
         self.deviation -= self.spread(mean) * self.present
         self.mean_turn = centre * unit(mean)
 
-        pmu_variance = np.where(voices > 0, healthy * sigma**2 @ channels.membership, np.inf)
+        pmu_variance = np.where(voices > 0, channels.by_pmu(healthy * sigma**2), np.inf)
         pmu_variance /= np.maximum(voices, 1) ** 2
         self.anchor_variance = pmu_variance[np.arange(len(starts)), anchor]
         self.variance = pmu_variance + self.anchor_variance[:, None]

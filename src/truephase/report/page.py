@@ -116,8 +116,8 @@ class Pages:
     def render(self, content: Content, view: View | None = None) -> str:
         """Return the console, or without a `view`, the report."""
         site, quality, live = self.site, content.quality, view is not None
-        membership = site.channels.membership
-        values = max(quality.frames, 1) * membership.sum(axis=0)
+        by_pmu, channels = site.channels.by_pmu, np.bincount(site.channels.pmu)
+        values = max(quality.frames, 1) * channels
         if view is None:
             view = View(content.digest.trace, content.events)
             charts = offset_charts(site, content.digest, content.events)
@@ -160,8 +160,8 @@ class Pages:
             limit_rad=STANDARD_LIMIT_RAD,
             events=events if live else events[::-1],
             profiles=self._profiles.draw(content.profile) if content.profile else [],
-            lost=quality.lost @ membership / values,
-            spikes=quality.spikes @ membership / membership.sum(axis=0),
+            lost=by_pmu(quality.lost) / values,
+            spikes=by_pmu(quality.spikes) / channels,
             verdicts=[*list(Verdict)[1:], Verdict.UNKNOWN],
         )
 

@@ -27,8 +27,8 @@ _ELSEWHEN_SHARE = 0.25  # Of a window. A PMU that is further off shows another o
 
 def frame_variance(site: Site, angle_sigma_rad: Floats) -> Floats:
     """Return the variance of each PMU's angle in one frame, from each channel's sigma."""
-    voltages = site.channels.membership * site.channels.is_voltage[:, None]
-    return np.asarray(angle_sigma_rad**2 @ voltages / np.maximum(voltages.sum(axis=0), 1) ** 2)
+    by_pmu, voltages = site.channels.by_pmu, site.channels.is_voltage
+    return np.asarray(by_pmu(angle_sigma_rad**2 * voltages) / np.maximum(by_pmu(voltages), 1) ** 2)
 
 
 def setup_of(site: Site, settings: Settings, angle_sigma_rad: Floats) -> Setup:

@@ -36,7 +36,7 @@ def flagged(frames: Frames, stat: Ints, channels: Channels, counts: Counter[str]
     if not stat.any():
         return frames
     unusable, unlocked = is_unusable(stat), is_unlocked(stat)
-    had = np.isfinite(frames.phasors) @ channels.membership > 0
+    had = channels.by_pmu(np.isfinite(frames.phasors)) > 0
     counts["PMU frames whose status says that they are bad, taken as lost"] += int(
         (unusable & had).sum()
     )

@@ -93,8 +93,8 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
     def mostly(marks: Bools, low: float, high: float) -> int | None:
         """Return a typical wrong channel, if most PMUs have only wrong ones of this kind."""
         wrong = marks & ~((ratio > low) & (ratio < high))
-        judged = marks @ channels.membership > 0
-        if 2 * (judged & ((marks & ~wrong) @ channels.membership == 0)).sum() <= judged.sum():
+        judged = channels.by_pmu(marks) > 0
+        if 2 * (judged & (channels.by_pmu(marks & ~wrong) == 0)).sum() <= judged.sum():
             return None
         return int(np.flatnonzero(wrong)[np.argsort(ratio[wrong])[wrong.sum() // 2]])
 

@@ -167,7 +167,7 @@ class Recording:
                 )
         self.carried: Bools = np.array([bool(held) for held in parts])
         """The site's channels that the recording has."""
-        present = self.carried @ channels.membership > 0
+        present = channels.by_pmu(self.carried) > 0
         needed = channels.trusted if channels.trusted.any() else np.ones_like(present)
         if not (present & needed).any():
             name = channels.names[channels.of(int(needed.argmax()), voltage=True)[0]]
