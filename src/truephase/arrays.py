@@ -139,7 +139,7 @@ def row_median(values: Floats) -> Floats:
     return np.asarray(np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1))
 
 
-def last_known(values: Floats) -> Floats:
+def last_known(values: NDArray[Scalar]) -> NDArray[Scalar]:
     """Replace each NaN with the last value above it in its column, if there is one."""
     rows = np.maximum.accumulate(np.arange(len(values))[:, None] * np.isfinite(values), axis=0)
     return np.take_along_axis(values, rows, axis=0)

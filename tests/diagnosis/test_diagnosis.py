@@ -40,7 +40,8 @@ def test_a_fault_is_named_and_neither_corrected_nor_allowed_to_bend_an_attack(
     }
     found = run(paper_site(exact=False), seconds=10, attacks=[ATTACK], faults=[fault])
     assert list(found.episodes("fault")) == [pmu] and cause in found.episodes("fault")[pmu].detail
-    assert found.verdicts(pmu, 3, 8) == {"fault"}
+    named_s = 5 if kind == "frozen" else 3  # For two seconds a held value is only a lost one.
+    assert found.verdicts(pmu, named_s, 8) == {"fault"}
     assert list(found.episodes("spoofed")) == ["P858"] and found.verdicts("P858", 1) == {"spoofed"}
     error = np.abs(found.frame_error_rad).max(axis=0)
     assert error[-1] < 0.006 and not error[:-1].any()
@@ -52,7 +53,7 @@ def test_a_reference_that_fails_whole_accuses_nobody(kind):
     found = run(
         paper_site(exact=False), seconds=10, attacks=[ATTACK], faults=[fault], lost_frames=0.03
     )
-    assert found.verdicts("P800", 4, 8) == {"fault"} and found.verdicts("P836", 4, 8) == {"clean"}
+    assert found.verdicts("P800", 5, 8) == {"fault"} and found.verdicts("P836", 4, 8) == {"clean"}
     assert np.abs(found.frame_error_rad).max() < 0.006
 
 

@@ -97,6 +97,65 @@ def test_a_frozen_channel_is_marked_but_noiseless_data_is_not():
     assert not grouped(quieten).frozen.any()
 
 
+@pytest.mark.parametrize("count", [1, 2, 11])
+def test_values_held_over_lost_frames_are_lost_and_cut_nothing(count):
+    def hold(phasors, channels):
+        phasors[40 : 40 + count, channels.pmu == 2] = phasors[39, channels.pmu == 2]
+
+    found, clean = grouped(hold), grouped(lambda *_: None)
+    assert len(found.windows) == 3 and not found.frozen.any()
+    assert np.abs(found.windows.phasors / clean.windows.phasors - 1).max() < 0.002
+
+
+@pytest.mark.parametrize("live", [slice(0), slice(0, 33), slice(57, None), slice(40, 50)])
+def test_a_de_energised_terminals_noise_is_no_voltage(live):
+    is_dead = np.ones(90, bool)
+    is_dead[live] = False
+
+    def open_the_line(phasors, channels):
+        noise = np.random.default_rng(1).normal(size=(*phasors.shape, 2)) @ [1, 1j]
+        cells = np.ix_(is_dead, channels.pmu == 2)
+        phasors[cells] = (5e-4 * channels.typical * noise)[cells]
+
+    windows = grouped(open_the_line).windows
+    first = np.rint((windows.first_ns - 10**18) * 30e-9).astype(int)
+    volts = np.abs(windows.phasors[:, paper_site().channels.of(2, voltage=True)[0]])
+    assert ((volts == 0) == is_dead[first]).all() and len(windows) <= 5
+
+
+def test_a_swing_cuts_no_window():
+    def swing(phasors, channels):
+        phasors[:, channels.pmu == 2] *= np.exp(0.1j * np.sin(np.arange(90) / 5))[:, None]
+
+    assert len(grouped(swing, true_sigma=1e-4).windows) == 3
+
+
+@pytest.mark.parametrize("spread_over", [1, 2])
+@pytest.mark.parametrize("frame", [30, 44, 59])
+def test_a_lone_jump_is_sized_in_the_midst_of_a_swing(frame, spread_over):
+    def step(phasors, channels):
+        turn = 0.02 * np.sin(np.arange(90) / 15)
+        turn += 0.01 * np.clip((np.arange(90) - frame + 1) / spread_over, 0, 1)
+        phasors[:, channels.pmu == 2] *= np.exp(1j * turn)[:, None]
+
+    found = grouped(step, true_sigma=1e-4).step
+    [[size_rad, variance]] = found[np.isfinite(found[:, 2, 0]), 2]
+    assert size_rad == pytest.approx(0.01, abs=6e-4) and np.isfinite(found).sum() == 2
+    assert variance < (3e-4 if spread_over == 1 else 3e-3) ** 2
+
+
+@pytest.mark.parametrize("change", ["voltage", "current", "another angle", "every angle"])
+def test_a_jump_with_anything_else_changed_is_not_lone(change):
+    def switch(phasors, channels):
+        own = channels.pmu == 2
+        phasors[44:, own | (change == "every angle")] *= np.exp(0.01j)
+        phasors[44:, own & channels.is_voltage] *= 1.002 if change == "voltage" else 1
+        phasors[44:, own & ~channels.is_voltage] *= 1.05 if change == "current" else 1
+        phasors[44:, channels.pmu == 3] *= np.exp(0.005j * (change == "another angle"))
+
+    assert np.isnan(grouped(switch, true_sigma=1e-4).step).all()
+
+
 def test_a_slope_is_no_step_and_a_pulse_has_two():
     seconds, noise = np.arange(60) / 60, np.random.default_rng(1).normal(0, SIGMA, 60)
     assert find_steps(seconds, noise + 0.5 * seconds, SIGMA**2) == ([], [])

@@ -21,7 +21,7 @@ from truephase.formats import results
 from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.frames import Frames
-from truephase.measurements.screening import FRAMES_BEFORE
+from truephase.measurements.jumps import FRAMES_BEFORE
 from truephase.measurements.windows import GRID_SLACK_NS
 
 _STRETCH_S = 600

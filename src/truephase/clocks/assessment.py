@@ -15,6 +15,9 @@ from truephase.measurements.windows import Windows
 Sigmas = Callable[[], tuple[Floats, Floats]]
 """Gives each node's standard deviation in volts and in radians, which not every caller wants."""
 
+FROZEN = "frozen channel: "
+"""How the cause begins where values are held."""
+
 
 class Verdict(IntEnum):
     """What is said of a PMU in a window."""
@@ -68,6 +71,8 @@ class Assessment:
     """Rows whose data the model cannot explain at all."""
     jump_rad: Floats
     """The largest jump of each PMU's own angles within the row or at its start."""
+    step: Floats
+    """And by two: the size and the variance of a lone jump into the row's first frame, or NaN."""
     unlocked: Bools
     """Whether the PMU admitted that its clock had lost its lock."""
     phases: Phases
@@ -118,6 +123,7 @@ class Assessment:
             switching=np.empty(len(windows), object),
             misfit=np.zeros(len(windows), bool),
             jump_rad=np.full(shape, np.nan),
+            step=np.full((*shape, 2), np.nan, np.float32),
             unlocked=np.zeros(shape, bool),
             phases=Phases.none(shape[1]),
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from truephase.arrays import NS, Bools, Ints, equal_rows
-from truephase.clocks.assessment import Assessment, States
+from truephase.clocks.assessment import FROZEN, Assessment, States
 from truephase.clocks.method import Settings, make_method
 from truephase.errors import InputError
 from truephase.estimation.instruments import ErrorModel
@@ -70,6 +70,7 @@ class Fitter:
         assessment, states = self.method.assess(windows, self._wants_state(grouped))
         assessment.opens_window[:] = grouped.opens_window
         assessment.jump_rad[:], assessment.unlocked[:] = grouped.jump_rad, grouped.unlocked
+        assessment.step[:] = grouped.step
         self._mark_frozen(assessment, grouped.frozen)
         count, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
         self.quality.add(Quality(grouped.lost, grouped.spikes, count, misfit))
@@ -82,7 +83,7 @@ class Fitter:
             for pmu in np.unique(channels.pmu[every]).tolist():
                 frozen_channels = every[channels.pmu[every] == pmu].tolist()
                 labels = ", ".join(channels.labels[c] for c in frozen_channels)
-                cause = f"frozen channel: {labels} never changes"
+                cause = f"{FROZEN}{labels} never changes"
                 assessment.mark_fault(stuck[group], pmu, cause, frozen_channels)
 
     def _wants_state(self, grouped: Grouped) -> Bools:

@@ -14,7 +14,7 @@ from truephase.arrays import NS, Bools, Floats, wrap
 from truephase.cycles.counting import COARSE_S, LEAST_ROWS, RIGHT, Line
 from truephase.cycles.dating import Grid, date_change
 from truephase.cycles.recent import Recent
-from truephase.measurements.screening import FRAMES_BEFORE, jumps_in
+from truephase.measurements.jumps import FRAMES_BEFORE, jumps_in
 
 _SUSPECT_SIGMAS = 2.5  # Of the sign test. Where chance passes it, that costs only a count.
 _IN_STEP_SIGMAS = 3.5  # It must be passed both ways at once, which chance does not do.

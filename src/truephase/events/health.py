@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import NS, Bools, Complexes, Floats, unit
-from truephase.clocks.assessment import Assessment
+from truephase.clocks.assessment import FROZEN, Assessment
 from truephase.events.episodes import LEAST_FRAMES, Episode
 from truephase.measurements.channels import Channels
 from truephase.stored import Stored
@@ -22,12 +22,16 @@ SWITCHED = "unreported switching: the data fits "
 
 _SAG = 0.1  # IEEE 1159: a sag or a swell is a change of 10% or more,
 _INTERRUPTION = 0.1  # and an interruption leaves under 10%.
+_OUT = 0.3  # An open line's voltage, which its neighbours induce, is less than this of the usual.
 _SUDDEN = 0.02  # Over three steps of a regulator's tap.
 _SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed CT gives.
 _LIGHT_LOAD = 0.3  # Of the usual current. Solar takes a current through zero, which is not sudden.
 _NEW_LEVEL_ROWS = 32  # After this many, a changed voltage is the new level.
 _SEARCH_ROWS = 300  # A cause may be found this long after it began, when searches are scarce.
 _LASTING_NS = 3 * NS // 10  # Protection clears a short circuit, or an island, sooner.
+_HELD_NS, _HELD_FRAMES = 2 * NS, 12
+"""A channel is frozen only after both. Concentrators hold a value over up to 11 lost frames, and a
+coarse current stands still for half a second while the frequency is nominal."""
 _CLOSING_ROWS = 5  # As many as a decision looks at, so that a spike ends nothing.
 _FEEDER_CLOSING_NS = 10 * NS  # Reclosers wait a few seconds, and that is one event.
 _STAYS_NS = 3600 * NS  # After an hour unseen, a finding may end with no change to show it.
@@ -45,8 +49,10 @@ class Finding:
     @property
     def has_lasted(self) -> bool:
         episode = self.episode
-        long_enough = episode.kind == "feeder" or episode.end_ns - episode.start_ns >= _LASTING_NS
-        return episode.frames >= LEAST_FRAMES and long_enough and not self.rows_wanted
+        is_held = all(cause.startswith(FROZEN) for cause in episode.causes)
+        least_ns, frames = (_HELD_NS, _HELD_FRAMES) if is_held else (_LASTING_NS, LEAST_FRAMES)
+        long_enough = episode.kind == "feeder" or episode.end_ns - episode.start_ns >= least_ns
+        return episode.frames >= frames and long_enough and not self.rows_wanted
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +65,6 @@ class Condition:
     """Rows by PMUs."""
     model_lost: Bools
     """Rows by PMUs: the fit lacks a finding that stands, so its rotation cannot be used."""
-    disturbed: Bools
 
 
 @dataclass(eq=False)
@@ -79,6 +84,8 @@ class Health:
     """Those in which nothing was wrong."""
     faults: dict[str, Finding] = field(default_factory=dict)
     feeder: Finding | None = None
+    any_out: bool = False
+    """Whether a voltage that was live is de-energised."""
 
     @staticmethod
     def blank(channels: Channels) -> "Health":
@@ -91,6 +98,10 @@ class Health:
         every = [*self.faults.values(), *filter(None, [self.feeder])]
         return [finding for finding in every if finding.has_lasted]
 
+    @property
+    def _is_odd(self) -> bool:
+        return bool(self.odd_rows or self.any_out)
+
     def feed(self, channels: Channels, assessment: Assessment, ended: list[Episode]) -> Condition:
         windows, voltage = assessment.windows, channels.is_voltage
         phasors = np.where(windows.counts > 0, windows.phasors, 0)
@@ -100,14 +111,16 @@ class Health:
             (size > 0) & ~assessment.suspect,
             np.zeros(shape, bool),
             np.zeros(shape, bool),
-            np.zeros(shape[0], bool),
         )
         found = np.not_equal(assessment.causes, np.array(None))
         busy = found.any(axis=1) | assessment.misfit | sudden[:, voltage].any(axis=1)
         busy |= np.not_equal(assessment.switching, np.array(None))
+        is_out = voltage & (windows.counts > 0) & (channels.largest_of_pmu(size * voltage) == 0)
+        size = np.where(is_out & (np.maximum.accumulate(size) + self.level > 0), 1e-20, size)
+        busy |= (is_out & (size > 0)).any(axis=1)
         due, row = np.append(np.flatnonzero(busy), len(size)), 0
         while row < len(size):
-            stop = row if self.faults or self.feeder or self.odd_rows else due[due >= row][0]
+            stop = row if self.faults or self.feeder or self._is_odd else due[due >= row][0]
             if stop > row:
                 self._pass_over(size[row:stop], sudden[row:stop])
                 self.fitted, row = True, stop
@@ -173,21 +186,26 @@ class Health:
         odd = (ratio < 1 - _SAG) | (ratio > 1 + _SAG * (1 if troubled else 2))
         fresh = odd & ~self._known_channels(len(channels))
         moved = (np.abs(ratio - 1) > _SUDDEN) & ~self._known_channels(len(channels))
-        disturbed = bool(fresh.any() and np.unique(channels.pmu[moved]).size > 1)
-        self.odd_rows = self.odd_rows + 1 if fresh.any() else 0
-        settled = self.odd_rows >= _NEW_LEVEL_ROWS and ratio[fresh].min() > 3 * _INTERRUPTION
+        is_out = fresh & (ratio < _OUT)
+        self.any_out = bool(is_out.any())
+        # A terminal that stays de-energised disturbs nobody.
+        sagged = fresh & ~(is_out & ~sudden)
+        disturbed = bool(sagged.any() and np.unique(channels.pmu[moved]).size > 1)
+        self.odd_rows = self.odd_rows + 1 if sagged.any() else 0
+        settled = (self.odd_rows >= _NEW_LEVEL_ROWS) & ~is_out
         renewed = (~odd & ~sudden & (not disturbed)) | (fresh & settled)
         self.level = np.where(renewed & (size > 0), size, self.level)
         # A voltage far from its level that nothing explains may be an island's, whose angle drifts.
         astray = channels.by_pmu(fresh & ~assessment.suspect[row]) > 0
-        condition.usable[row] &= ~odd & ~astray[channels.pmu]
-        condition.model_lost[row] = astray
-        condition.disturbed[row] = disturbed
+        shaken = astray | (disturbed & (channels.by_pmu(moved) > 0))
+        condition.usable[row] &= ~odd & ~shaken[channels.pmu]
+        condition.model_lost[row] = astray | disturbed
 
         cause = None
-        if disturbed:
-            lost = np.unique(channels.pmu[ratio < _INTERRUPTION]).size > 1
-            cause = OUTAGE if lost else SAG
+        if np.unique(channels.pmu[fresh & (ratio < _INTERRUPTION)]).size > 1:
+            cause, disturbed = OUTAGE, True
+        elif disturbed:
+            cause = SAG
         elif assessment.misfit[row] and (
             self.feeder or (self.fitted and sudden.any() and not self.faults)
         ):

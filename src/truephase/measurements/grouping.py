@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints
+from truephase.arrays import Bools, Complexes, Floats, Ints
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
+from truephase.measurements.jumps import FRAMES_BEFORE, advances, jumps_in, lone_jumps
+from truephase.measurements.liveness import de_energised, held
 from truephase.measurements.phases import Phases
-from truephase.measurements.screening import FRAMES_BEFORE, own_jumps, sag_edges, screen
+from truephase.measurements.screening import sag_edges, spikes_and_breaks
 from truephase.measurements.windows import Windows, summarise, window_starts
 
 
@@ -25,6 +27,8 @@ class Grouped:
     """How many lone spikes each channel had."""
     jump_rad: Floats
     """Rows by PMUs: the largest jump of the PMU's own angles; NaN where it is not known."""
+    step: Floats
+    """And by two: the size and the variance of a lone jump into the row's first frame, or NaN."""
     unlocked: Bools
     """Rows by PMUs: whether it admitted lost lock in any frame."""
     phases: Phases
@@ -73,43 +77,67 @@ class Grouper:
         return self._group(frames[: stop + 1], start, stop) if stop > start else None
 
     def _group(self, context: Frames, start: int, stop: int) -> Grouped:
-        frames = context[start:stop]
+        channels, frames = self.channels, context[start:stop]
         lost = np.isnan(frames.phasors)
-        spikes = np.zeros(len(self.channels), int)
-        frozen, breaks = None, np.zeros(0, int)
-        if self.window_s:
-            screened = screen(context.phasors, self.channels, self.scatter)
-            spike, frozen = screened.spike[start:stop], screened.frozen[start:stop]
-            spiked = np.nonzero(screened.spike & self.channels.is_voltage)
-            breaks = np.flatnonzero(screened.breaks[start:stop])
-            if (bad := spike | frozen).any():
-                spikes = np.count_nonzero(spike & ~lost, axis=0)
-                frames = replace(frames, phasors=np.where(bad, np.nan, frames.phasors))
         opening = window_starts(frames.time_ns, self.window_s)
+        spikes, cuts, lone = np.zeros(len(channels), int), [opening], []
+        frozen = jumps = None
+        if self.window_s:
+            edges = np.append(start + opening, stop)
+            phasors, spike, frozen, breaks = self._screened(context.phasors, edges)
+            if spike.any():
+                spikes = np.count_nonzero(spike[start:stop] & ~lost, axis=0)
+            jumps = jumps_in(context.time_ns, advances(phasors, channels))
+            lone = list(lone_jumps(context.time_ns, phasors, jumps, edges, channels))
+            cuts += [
+                np.flatnonzero(breaks[start:stop]),
+                np.array([j.frame - start for j in lone], int),
+            ]
+            frames = replace(frames, phasors=phasors[start:stop])
         if len(opening) < len(frames):
-            breaks = np.append(breaks, sag_edges(frames.phasors, opening, self.channels))
-        starts = np.union1d(opening, breaks) if breaks.size else opening
-        windows, starts = summarise(frames, starts, self.channels, self.angle_sigma_rad)
-        stuck = np.zeros((len(windows), len(self.channels)), bool)
+            cuts.append(sag_edges(frames.phasors, opening, channels))
+        starts = np.unique(np.concatenate(cuts)) if any(map(len, cuts[1:])) else opening
+        windows, starts = summarise(frames, starts, channels, self.angle_sigma_rad)
+        stuck = np.zeros((len(windows), len(channels)), bool)
         if frozen is not None and frozen.any():
-            stuck = 2 * np.add.reduceat(frozen.astype(int), starts) > windows.frames[:, None]
+            stuck = _stuck(np.where(frozen, context.phasors, np.nan)[start:stop], starts)
         opens = (
             np.isin(starts, opening) if len(starts) > len(opening) else np.ones(len(starts), bool)
         )
         missing = np.count_nonzero(lost, axis=0) if lost.any() else np.zeros_like(spikes)
         shape = windows.drift_rad_per_s.shape
         jump, unlocked = np.full(shape, np.nan), np.zeros(shape, bool)
-        phases = Phases.none(shape[1])
-        if self.window_s:
-            phases = Phases.of(frames, self.channels)
-            jumps = own_jumps(context.time_ns, context.phasors, self.channels)
-            # A spike is left out, so it is no jump; and it spoils the test of the next two frames.
-            for later in range(FRAMES_BEFORE):
-                spoiled = spiked[0] + later < len(jumps)
-                jumps[spiked[0][spoiled] + later, self.channels.pmu[spiked[1][spoiled]]] = np.nan
-            jumps = jumps[start:stop]
+        step, phases = np.full((*shape, 2), np.nan, np.float32), Phases.none(shape[1])
+        if jumps is not None:
+            phases, jumps = Phases.of(frames, channels), jumps[start:stop]
             low, high = np.fmin.reduceat(jumps, starts), np.fmax.reduceat(jumps, starts)
             jump = np.where(high > -low, high, low)
+        for frame, pmu, *measured in lone:
+            step[np.searchsorted(starts, frame - start), pmu] = measured
         if frames.unlocked is not None:
             unlocked = np.logical_or.reduceat(frames.unlocked, starts)
-        return Grouped(windows, opens, stuck, missing, spikes, jump, unlocked, phases)
+        return Grouped(windows, opens, stuck, missing, spikes, jump, step, unlocked, phases)
+
+    def _screened(self, phasors: Complexes, edges: Ints) -> tuple[Complexes, Bools, Bools, Bools]:
+        """Return the values to use; which were spikes, or held; and the frames of gross changes.
+
+        A de-energised terminal is given no voltage, and no current.
+        """
+        channels = self.channels
+        if (dead := de_energised(phasors, edges, channels, self.scatter)).any():
+            nothing = np.where(channels.is_voltage, 0, np.nan).astype(phasors.dtype)
+            phasors = np.where(dead[:, channels.pmu], nothing, phasors)
+        if (frozen := held(phasors, channels)).any():
+            phasors = np.where(frozen, np.nan, phasors)
+        spike, breaks = spikes_and_breaks(phasors, channels, self.scatter)
+        return np.where(spike, np.nan, phasors) if spike.any() else phasors, spike, frozen, breaks
+
+
+def _stuck(repeats: Complexes, starts: Ints) -> Bools:
+    """Return rows by channels: whether most frames repeat one value. The others are NaN."""
+    count, sizes = (
+        np.add.reduceat(np.isfinite(repeats) * 1, starts),
+        np.diff(starts, append=len(repeats)),
+    )
+    is_one = np.fmax.reduceat(repeats, starts) == np.fmin.reduceat(repeats, starts)
+    return np.asarray(is_one & (2 * count > sizes[:, None]))

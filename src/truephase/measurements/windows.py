@@ -13,15 +13,27 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, Scalar, row_median, unit
+from truephase.arrays import (
+    NS,
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    Scalar,
+    last_known,
+    row_median,
+    unit,
+    wrap,
+)
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
 from truephase.measurements.steps import STEP_SIGMAS, find_steps
 
 _HEALTHY_PU = 0.3  # Below this a voltage is faulted or dead, and its angle is the fault's.
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
-_JUMP_SIGMAS = 8.0  # Of a window's own scatter, which rests on few frames. A false cut costs a row.
-_LEAST_JUMP_RAD = 2e-3  # A fifth of the standard's limit. A smaller jump is left to the bound.
+_SMOOTH = 8.0
+"""A turn that moves this many times its sharpest bend in a window is a swing or a ramp. A step bends
+it by all of its size, or by a third where the PMU's filter spreads it."""
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
 
@@ -180,8 +192,10 @@ class _Turns:
         evidence = np.maximum(running**2 * count / np.maximum(weight, 1), self.deviation**2)
         limit = self.spread((STEP_SIGMAS**2 * self.variance).astype(np.float32))
         is_uneven = self.total((evidence > limit) * self.present) > 0
-        cuts = self._lone_jumps(~is_uneven)
+        cuts: list[int] = []
         blips: list[tuple[int, int]] = []
+        if is_uneven.any():
+            is_uneven &= ~self._is_smooth()
         for row, pmu in zip(*np.nonzero(is_uneven), strict=True):
             start = self.starts[row]
             seen_frames = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
@@ -196,24 +210,17 @@ class _Turns:
             blips += [(frame, pmu) for frame in seen_frames[lone].tolist()]
         return cuts, blips
 
-    def _lone_jumps(self, among: Bools) -> list[int]:
-        """Return the frames at which a turn jumps far beyond the scatter of the rest of its window.
-
-        The stated noise hides such a step if the PMUs are quieter than was stated.
-        """
-        pairs = self.present * np.roll(self.present, 1, axis=0)
-        pairs[self.starts] = 0
-        change = (self.deviation - np.roll(self.deviation, 1, axis=0)) * pairs
-        if not (np.abs(change) > _LEAST_JUMP_RAD).any():
-            return []
-        # A jump of the anchor shows as everyone else's, until the median is taken off.
-        squares = (change - row_median(change)[:, None]) ** 2 * pairs
-        largest, others = np.maximum.reduceat(squares, self.starts), self.total(pairs) - 1
-        rest = np.where(others > 0, self.total(squares) - largest, 0) / np.maximum(others, 1)
-        usual = row_median(np.where(largest > 0, np.where(others > 0, rest, largest), np.nan))
-        limit = np.maximum(_JUMP_SIGMAS**2 * np.fmax(rest, usual[:, None]), _LEAST_JUMP_RAD**2)
-        is_jump = squares == self.spread(np.where(among & (largest > limit), largest, np.nan))
-        return np.flatnonzero(is_jump.any(axis=1)).tolist()
+    def _is_smooth(self) -> Bools:
+        """Return rows by PMUs. Across lost frames, the bend is that of the frames on either side."""
+        seen = np.where(self.present > 0, self.deviation, np.nan)
+        reach = np.fmax.reduceat(seen, self.starts) - np.fmin.reduceat(seen, self.starts)
+        time_s = last_known(np.where(self.present > 0, self.elapsed_s[:, None], np.nan))
+        step_s = np.diff(time_s, axis=0, prepend=np.nan)
+        step_s[self.starts] = step_s[~(step_s > 0)] = np.nan
+        speed = wrap(np.diff(last_known(seen), axis=0, prepend=np.nan)) / step_s
+        bend = np.abs(speed - np.roll(last_known(speed), 1, axis=0)) * step_s
+        bend[np.minimum(self.starts + 1, len(bend) - 1)] = np.nan
+        return np.asarray(reach > _SMOOTH * np.fmax.reduceat(bend, self.starts))
 
     def _placed(self, before: int, after: int, pmu: int) -> int:
         """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""

@@ -63,7 +63,7 @@ class Intake:
 
     def rows(self, assessment: Assessment, condition: Condition) -> Rows:
         windows, variables = assessment.windows, self.setup.variables
-        values = variables.of(windows.phasors, condition.usable & ~condition.disturbed[:, None])
+        values = variables.of(windows.phasors, condition.usable)
         values, move_rad, switched_rad = self.centring.feed(variables, values)
         rows = replace(
             Rows.at(windows.first_ns, values, variables.pmus),

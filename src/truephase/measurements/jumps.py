@@ -1,0 +1,121 @@
+"""Jumps of each PMU's own angles from one frame to the next, against no other PMU's.
+
+The grid's phase is continuous unless the network is switched, and then magnitudes and currents jump
+with it. So a jump of one PMU's angles with nothing else changed is a step of its clock, however far
+it stands from the others. That is called a lone jump here.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, row_median, unit, wrap
+from truephase.measurements.channels import Channels
+
+FRAMES_BEFORE = 3
+"""How many earlier frames a frame's screening looks at; it looks at one later frame."""
+
+_LONE_SIGMAS = 8.0  # Of the window's own scatter, which rests on few frames.
+_LEAST_RAD = 2e-3  # A fifth of the standard's limit. Distant switching makes less, unseen.
+_MOST_RAD = 2.0  # Nearer to half a turn, the direction of a jump is in doubt.
+_WORTH_A_LOOK = 4.0  # Times the window's mean jump. Two steps in ten frames still reach it.
+_CONTINUOUS_NS = NS // 5  # Between frames. In a longer time a load or a cloud can make a jump.
+_SMEAR = 2  # Frames either side. A PMU's filter spreads a step over that many.
+_ALIKE = 0.25  # Of a jump: what counts as none, or as the same.
+_ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT = 30.0, 0.5
+"""The most radians that switching makes for a relative change of 1. Lines have up to 20 times more
+reactance than resistance, and are seldom run with over 30 degrees across them."""
+
+
+class LoneJump(NamedTuple):
+    frame: int
+    pmu: int
+    size_rad: float
+    variance: float
+
+
+def advances(phasors: Complexes, channels: Channels) -> Floats:
+    """Return the angle by which each PMU's voltages turned into each frame but the first."""
+    volts = phasors[:, channels.is_voltage]
+    product = volts[1:] * np.conj(volts[:-1])
+    product[np.isnan(product)] = 0
+    total = channels.voltages_by_pmu(product)
+    return np.where(total == 0, np.float32(np.nan), np.angle(total))
+
+
+def jumps_in(time_ns: Ints, advance_rad: Floats) -> Floats:
+    """Return frames by PMUs: how far each PMU's angle jumped into the frame.
+
+    The grid's phase runs on smoothly, so each advance is compared with the two before it, and the
+    lesser difference is taken: one of them may have held a jump itself. NaN where it is not known.
+    """
+    jumps = np.full((len(time_ns), advance_rad.shape[1]), np.nan, np.float32)
+    if len(time_ns) > FRAMES_BEFORE:
+        step = np.diff(time_ns).astype(np.float32)[:, None]
+        speed = advance_rad / step
+        near, far = (advance_rad[2:] - earlier * step[2:] for earlier in (speed[1:-1], speed[:-2]))
+        jumps[3:] = wrap(np.where((np.abs(near) < np.abs(far)) | np.isnan(far), near, far))
+    return jumps
+
+
+def lone_jumps(
+    time_ns: Ints, phasors: Complexes, jumps_rad: Floats, edges: Ints, channels: Channels
+) -> Iterator[LoneJump]:
+    """Yield those in the windows that lie between `edges`. `jumps_rad` is from `jumps_in`."""
+    size, starts = np.nan_to_num(np.abs(jumps_rad[: edges[-1]])), edges[:-1]
+    if not (size > _LEAST_RAD / 2).any():
+        return
+    mean = np.add.reduceat(size, starts) / np.diff(edges)[:, None].astype(np.float32)
+    least = np.maximum(_WORTH_A_LOOK * mean, _LEAST_RAD / 2)
+    size[1:] = np.maximum(size[1:], size[:-1])  # A step that is spread may peak a frame later.
+    stands_out = (size[edges[0] :] > np.repeat(least, np.diff(edges), axis=0)).any(axis=1)
+    for frame in (edges[0] + np.flatnonzero(stands_out)).tolist():
+        if time_ns[frame] - time_ns[frame - 1] <= _CONTINUOUS_NS:
+            window = np.searchsorted(edges, frame, side="right")
+            first = max(int(edges[window - 1]) - FRAMES_BEFORE, 0)
+            span = slice(first, edges[window] + 1)
+            for found in _measured(time_ns[span], phasors[span], frame - first, channels):
+                yield LoneJump(frame, *found)
+
+
+def _measured(
+    time_ns: Ints, phasors: Complexes, frame: int, channels: Channels
+) -> Iterator[tuple[int, float, float]]:
+    """Yield the PMU, size and variance of each lone jump into this frame of one window."""
+    advance, step_s, at = advances(phasors, channels), np.diff(time_ns)[:, None] / NS, frame - 1
+    speed, usual_s = advance / step_s, float(np.median(step_s))
+    around, near = (slice(max(at - reach, 0), at + reach + 1) for reach in (2 * _SMEAR, _SMEAR))
+    excess = wrap(advance[near] - row_median(speed[around].T) * step_s[near])
+    # A median of sizes is 0.67 sigmas. An advance has two frames' noise, and its base adds some.
+    sigma = 1.2 * usual_s * row_median(np.abs(np.diff(speed, axis=0)).T) + 1e-6
+    own = excess[at - near.start]
+    beside = np.where(np.abs(excess) > 3 * sigma, excess, 0)
+    beside[at - near.start] = 0
+    size, smear = own + beside.sum(axis=0), np.abs(beside).sum(axis=0)
+    is_plain = np.abs(size) > _LONE_SIGMAS * sigma
+    is_peak = np.abs(np.nan_to_num(excess)).argmax(axis=0) == at - near.start
+    is_peak &= np.isfinite(excess[at - near.start :][:2]).all(axis=0)  # Or else it may be a spike.
+    jumped = is_plain & is_peak & (np.abs(size) > np.maximum(smear, _LEAST_RAD))
+    if not (jumped := jumped & (np.abs(size) < _MOST_RAD)).any():
+        return
+    for pmu in np.flatnonzero(jumped & ~_changed(phasors, advance, near, size, channels)).tolist():
+        reach = _ALIKE * abs(size[pmu])
+        is_still, is_alike = np.abs(size) < reach, np.abs(size - size[pmu]) < reach
+        ran_on = is_still & (sigma < reach)
+        if ran_on.any() and not (is_plain & ~is_still & ~is_alike).any():
+            common = np.median(size[ran_on])
+            variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
+            yield pmu, float(size[pmu]), float(variance)
+
+
+def _changed(
+    phasors: Complexes, advance_rad: Floats, near: slice, size_rad: Floats, channels: Channels
+) -> Bools:
+    """Mark the PMUs whose magnitudes or currents changed enough to account for their jumps."""
+    turned = phasors[1:] * unit(-advance_rad)[:, channels.pmu]
+    change = np.abs(turned - phasors[:-1]) / np.maximum(np.abs(turned), channels.floor)
+    # The median of such a distance is 1.2 sigmas, so this takes off nearly five.
+    beyond = np.fmax.reduce(change[near]) - 4 * row_median(change.T)
+    worth_rad = beyond * np.where(channels.is_voltage, _ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT)
+    return np.asarray(channels.by_pmu(worth_rad > np.abs(size_rad)[channels.pmu]) > 0)
