@@ -1,9 +1,9 @@
 """What is left of random clock errors after `correct`, and whether `bound_us` covers it.
 
-    python benchmarks/integrity.py FIRST_SEED STOP_SEED [--causal] [--clean SECONDS]
+    python benchmarks/integrity.py FIRST_SEED STOP_SEED [--causal] [--clean SECONDS] [--grids]
 
 Each seed draws a feeder, its flaws, a frame rate, a length and the clock errors. OpenDSS gives the
-truth. Only `truephase.correct` and its files are used, so any release can be scored: put its `src`
+truth; with `--grids`, ANDES gives that of a transmission grid, for a length of its own. Only `truephase.correct` and its files are used, so any release can be scored: put its `src`
 on PYTHONPATH.
 """
 
@@ -20,15 +20,18 @@ import common  # noqa: F401
 import days
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from clock_errors import ClockError, draw_error, log_uniform
+from dynamics import dynamics
+from terminals import terminals
 
 import truephase
 from truephase.simulation.files import simulate
 from truephase.simulation.scenario import FLAWS
 
 FEEDERS = ("ieee34", "ieee123", "IEEE 13", "IEEE 37")
-LIMIT_US, FORTNIGHT_S = 26.5, 14 * 86400.0
+LIMIT_US, US_PER_DEGREE, FORTNIGHT_S = 26.5, 1e6 / 360 / 60, 14 * 86400.0
 RATES = (30, 10, 2, 1, 1 / 3, 1 / 10, 1 / 20, 1 / 60, 1 / 120)
 MOST_FRAMES, MOST_SOLUTIONS = 11_000, 1500
 SCALED_FLAWS = ("solar_loads", "wrong_phases", "resistance_error", "reactance_error", "heating")
@@ -105,58 +108,107 @@ def draw_errors(seed: int, trial: Trial, time_ns: np.ndarray) -> dict[int, Clock
     return dict(zip(chosen, errors, strict=True))
 
 
-def turned(table: pa.Table, site: truephase.Site, late_us: np.ndarray) -> pa.Table:
-    degrees = np.degrees(late_us / site.microseconds(1.0))
-    for place, name in enumerate(table.column_names):
+def angle_columns(table: pa.Table) -> dict[str, list[str]]:
+    """Return each PMU's, in the table's order."""
+    found: dict[str, list[str]] = {}
+    for name in table.column_names:
         if name.endswith(".ang"):
-            angle = table[name].to_numpy() + degrees[:, site.pmu_names.index(name[:-7])]
-            table = table.set_column(place, name, pa.array((angle + 180) % 360 - 180))
-    return table
+            found.setdefault(name[:-7], []).append(name)
+    return found
 
 
-def left_us(repaired: pa.Table, right: pa.Table, site: truephase.Site) -> np.ndarray:
-    """Return frames by PMUs: how far the repaired angles are from a right clock's."""
-    names = [next(n for n in site.channel_names if n[:-3] == pmu) for pmu in site.pmu_names]
-    apart = [repaired[f"{n}.ang"].to_numpy() - right[f"{n}.ang"].to_numpy() for n in names]
-    return np.abs(site.microseconds(np.radians((np.array(apart).T + 180) % 360 - 180)))
+def turned(table: pa.Table, late_us: np.ndarray) -> pa.Table:
+    """A value that was held over lost frames stays held."""
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    for pmu, names in enumerate(angle_columns(table).values()):
+        for name in names:
+            right = table[name].to_numpy()
+            held = np.maximum.accumulate(np.arange(right.size) * (np.diff(right, prepend=0) != 0))
+            columns[name] = (right + late_us[held, pmu] / US_PER_DEGREE + 180) % 360 - 180
+    return pa.table(columns)
+
+
+def left_us(repaired: pa.Table, right: pa.Table) -> np.ndarray:
+    """Return frames by PMUs: how far the repaired angles are from a right clock's.
+
+    A value that was held is as wrong with any clock, so it is not scored.
+    """
+    firsts = [names[0] for names in angle_columns(right).values()]
+    ours, theirs = (
+        np.array([own[name].to_numpy() for name in firsts]).T for own in (repaired, right)
+    )
+    left = np.abs((ours - theirs + 180) % 360 - 180) * US_PER_DEGREE
+    return np.where(np.diff(theirs, axis=0, prepend=0) == 0, np.nan, left)
+
+
+def judged(right: pa.Table, errors: dict[int, ClockError], causal: bool, site=None, meters=None):
+    """Put the errors on, run `correct`, and return the scores of the PMUs and the other events."""
+    time_ns, names = times_ns(right), list(angle_columns(right))
+    late_us = np.zeros((time_ns.size, len(names)))
+    for pmu, error in errors.items():
+        late_us[:, pmu] = error.late_us
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        pq.write_table(turned(right, late_us), scratch / "pmu.parquet", use_dictionary=False)
+        result = truephase.correct(
+            site,
+            scratch / "pmu.parquet",
+            out=scratch / "out",
+            meters=meters,
+            settings=truephase.Settings(voltages_every_s=None),
+            offsets_format="parquet",
+            **{"causal": True} if causal else {},
+        )
+        left = left_us(pq.read_table(scratch / "out/corrected.parquet"), right)
+        windows = pq.read_table(scratch / "out/offsets.parquet")
+    return {
+        "faults": [f"{e.pmu}: {e.detail}" for e in result.events if e.kind == "fault"],
+        "disturbances": sum(e.kind == "feeder" for e in result.events),
+        "pmus": scores(names, windows, time_ns, left, late_us, errors, result.events),
+    }
+
+
+def times_ns(table: pa.Table) -> np.ndarray:
+    return table["time"].cast(pa.timestamp("ns", "UTC")).cast(pa.int64()).to_numpy()
 
 
 def run(seed: int, options: argparse.Namespace) -> dict:
     trial = draw_trial(seed, options.clean)
-    site = site_of(trial.feeder)
     with_model = trial.with_model if options.model is None else options.model
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        folder = (options.keep or scratch) / f"{seed}-{options.clean or 'any'}"
-        right = simulated(trial, folder)
-        time_ns = right["time"].cast(pa.timestamp("ns", "UTC")).cast(pa.int64()).to_numpy()
-        errors = {} if options.clean else draw_errors(seed, trial, time_ns)
-        late_us = np.zeros((time_ns.size, len(site.pmu_names)))
-        for pmu, error in errors.items():
-            late_us[:, pmu] = error.late_us
-        pq.write_table(turned(right, site, late_us), scratch / "pmu.parquet")
-        result = truephase.correct(
-            site if with_model else None,
-            scratch / "pmu.parquet",
-            out=scratch / "out",
-            meters=folder / "meters.csv" if with_model else None,
-            settings=truephase.Settings(voltages_every_s=None),
-            offsets_format="parquet",
-            **{"causal": True} if options.causal else {},
-        )
-        left = left_us(pq.read_table(scratch / "out/corrected.parquet"), right, site)
-        windows = pq.read_table(scratch / "out/offsets.parquet")
     record = {"seed": seed, "feeder": trial.feeder, "seconds": trial.scenario.seconds}
     record |= {"rate": trial.scenario.rate, "kind": trial.pmus, "model": with_model}
-    record["faults"] = [f"{e.pmu}: {e.detail}" for e in result.events if e.kind == "fault"]
-    return record | {"pmus": scores(site, windows, time_ns, left, late_us, errors, result.events)}
+    with tempfile.TemporaryDirectory() as name:
+        folder = (options.keep or Path(name)) / f"{seed}-{options.clean or 'any'}"
+        right = simulated(trial, folder)
+        errors = {} if options.clean else draw_errors(seed, trial, times_ns(right))
+        model = (site_of(trial.feeder), folder / "meters.csv") if with_model else ()
+        return record | judged(right, errors, options.causal, *model)
 
 
-def scores(site, windows, time_ns, left, late_us, errors, events) -> list[dict]:
+def run_grid(seed: int, options: argparse.Namespace) -> dict:
+    """Under half of the buses have wrong clocks: one terminal's, or all the terminals' at once."""
+    grid, random = dynamics(seed % 1000, options.keep), np.random.default_rng([seed, 4])
+    pmus, errors = terminals(grid, seed), {}
+    time_ns, buses = times_ns(pmus.table), np.unique(pmus.bus[pmus.is_live[0]])
+    seconds = (time_ns - time_ns[0]) / 1e9
+    onsets_s = [float(text.split()[-2]) for text in grid.disturbances]
+    count = 0 if options.clean else min(random.choice([1, 1, 2]), max(buses.size - 1, 0) // 2)
+    for bus in random.choice(buses, count, replace=False):
+        error = draw_error(random, seconds, 6 + 12 * seconds / seconds[-1], onsets_s)
+        there = np.flatnonzero((pmus.bus == bus) & pmus.is_live[0])
+        errors |= dict.fromkeys(there[: None if random.random() < 0.5 else 1].tolist(), error)
+    record = {"seed": seed, "feeder": grid.grid, "seconds": seconds[-1], "rate": pmus.rate}
+    record |= {"kind": "grid", "model": False} | judged(pmus.table, errors, options.causal)
+    for pmu, live in zip(record["pmus"], pmus.is_live.mean(axis=0), strict=True):
+        pmu["windows"] = max(round(live * pmu["windows"]), pmu["judged"])
+    return record
+
+
+def scores(names, windows, time_ns, left, late_us, errors, events) -> list[dict]:
     """Score each PMU that is not trusted by the worst frame of each of its windows."""
     found = []
-    for pmu, name in enumerate(site.pmu_names):
-        own = windows.filter(pa.array(np.array(windows["pmu"].to_pylist()) == name))
+    for pmu, name in enumerate(names):
+        own = windows.filter(pc.equal(windows["pmu"].cast(pa.string()), name))
         verdict = np.array(own["verdict"].to_pylist())
         if "trusted" in verdict and "spoofed" not in verdict:
             continue
@@ -189,7 +241,7 @@ def scores(site, windows, time_ns, left, late_us, errors, events) -> list[dict]:
 
 def report(runs: list[dict]) -> None:
     every = [run | pmu for run in runs for pmu in run["pmus"]]
-    micro = [pmu for pmu in every if pmu["kind"] == "micro"]
+    micro = [pmu for pmu in every if pmu["kind"] in ("micro", "grid")]
     attacked = [pmu for pmu in micro if pmu["shape"]]
 
     def share(part: str, whole: str, pmus: list[dict]) -> str:
@@ -208,7 +260,9 @@ def report(runs: list[dict]) -> None:
         "PMUs turned by over 5 us while right": past("turned_us", 5, every),
         "Events on clocks that were never wrong": sum(p["events"] for p in every if not p["shape"]),
         "Fault events": sum(len(run["faults"]) for run in runs),
-        "Micro-PMUs with currents: windows judged": share("judged", "windows", micro),
+        "Micro-PMUs with currents, or live terminals: windows judged": share(
+            "judged", "windows", micro
+        ),
         "  Bound under 26.5 us": share("within", "judged", micro),
         "  The same in files of under an hour": share("within", "judged", short),
         "  Attacks that left over 26.5 us": past("left_us", LIMIT_US, attacked),
@@ -227,14 +281,17 @@ def main() -> None:
     parser.add_argument("seeds", type=int, nargs=2)
     parser.add_argument("--causal", action="store_true")
     parser.add_argument("--clean", type=float, help="right clocks only, for this many seconds")
+    parser.add_argument("--grids", action="store_true", help="transmission grids, by ANDES")
     parser.add_argument("--model", action=argparse.BooleanOptionalAction, help="for --clean")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the simulated recordings")
     parser.add_argument("--records", type=Path, help="a JSON file for each run's scores")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
-    seeds = [seed for seed in range(*options.seeds) if site_of(FEEDERS[seed % len(FEEDERS)])]
+    seeds = [
+        k for k in range(*options.seeds) if options.grids or site_of(FEEDERS[k % len(FEEDERS)])
+    ]
     with ProcessPoolExecutor(options.workers) as pool:
-        runs = list(pool.map(partial(run, options=options), seeds))
+        runs = list(pool.map(partial(run_grid if options.grids else run, options=options), seeds))
     if options.records:
         options.records.write_text(json.dumps(runs))
     report(runs)
