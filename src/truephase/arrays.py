@@ -139,6 +139,19 @@ def row_median(values: Floats) -> Floats:
     return np.asarray(np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1))
 
 
+def median_of_the_others(values: Floats) -> Floats:
+    """Return, for each value, the median of the other known ones in its row; or NaN."""
+    padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
+    ordered = np.pad(np.sort(values, axis=-1), padding, constant_values=np.nan)
+    is_known = np.isfinite(values)
+    others = np.maximum(is_known.sum(axis=-1, keepdims=True) - is_known, 1)
+    total = np.zeros(values.shape)
+    for place in ((others - 1) // 2, others // 2):
+        below, above = (np.take_along_axis(ordered, place + k, axis=-1) for k in (0, 1))
+        total += np.where(below >= values, above, below)
+    return total / 2
+
+
 def last_known(values: NDArray[Scalar]) -> NDArray[Scalar]:
     """Replace each NaN with the last value above it in its column, if there is one."""
     rows = np.maximum.accumulate(np.arange(len(values))[:, None] * np.isfinite(values), axis=0)

@@ -19,6 +19,7 @@ from truephase.tracking.intake import setup_of
 from truephase.tracking.model import Model, Noise
 from truephase.tracking.operating_point import OperatingPoint
 from truephase.tracking.pooling import Rows, runs_of
+from truephase.tracking.tree import tree_of
 from truephase.tracking.variables import Centring, Variables
 
 PMUS, COUNT = 4, 60
@@ -38,7 +39,8 @@ def rows_of(random, angles=0.0, spacing_s=30):
 
 
 def model_of(rows):
-    return Model(rows, 0, OperatingPoint(SETUP.variables, rows.values, "measured"), NOISE)
+    point = OperatingPoint(SETUP.variables, rows.values, "measured")
+    return Model(rows, 0, point, NOISE, tree_of(np.zeros(PMUS, int), SETUP.clock))
 
 
 def drawn(random, rows):
@@ -128,7 +130,7 @@ def test_the_simplest_course_is_found(random, shape, changes, freedoms):
     rows = turned(drawn(random, rows_of(random)), 1, true)
     estimate = Estimate(SETUP, rows[:0], rows, [], NOISE)
     course, judged = estimate.course, estimate.judge(rows)
-    assert course.pmu.tolist() == [1] * changes and course.factor.shape[1] == freedoms
+    assert course.clock.tolist() == [1] * changes and course.factor.shape[1] == freedoms
     left = np.abs(wrap(judged.applied_rad[:, 1] - true))
     assert (left < judged.bound_rad[:, 1]).all() and left.max() < 0.01
 

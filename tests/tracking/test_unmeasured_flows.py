@@ -78,13 +78,16 @@ def test_dispatch_and_swings_on_a_transmission_grid_are_no_clock(seed):
     assert judged(GRID, frames)[1] == []
 
 
-def test_a_site_file_can_say_that_pmus_which_report_per_unit_are_far_apart():
-    frames, _ = grid_frames(GRID, 200, **WIDE | {"volts": 1})
-    (guessed, _), (stated, events) = (
-        judged(site, frames) for site in (GRID, changed(GRID, flows="wide-area"))
-    )
-    assert events == []
-    assert np.nanmedian(stated.offsets.bound_rad) > np.nanmedian(guessed.offsets.bound_rad)
+@pytest.mark.parametrize("volts", [1, 120, 2e5])
+def test_the_voltage_level_says_nothing_of_the_kind_of_grid(volts):
+    def is_wide(site, **keys):
+        engine = truephase.Engine(site)
+        engine.feed(grid_frames(site, 90, **keys | {"volts": volts, "rate": 10})[0], last=True)
+        return engine.tracker.estimate.is_wide
+
+    assert is_wide(GRID, **WIDE) and not is_wide(GRID)
+    assert is_wide(changed(GRID, flows="wide-area"))
+    assert not is_wide(changed(GRID, flows="unmeasured"), **WIDE)
 
 
 @pytest.mark.parametrize("seed", [0, 1])

@@ -1,7 +1,7 @@
 """Getting started on a feeder: draft a site file, and work out what it can detect."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +25,10 @@ from truephase.measurements.spec import MAX_PMUS, Accuracy
 from truephase.measurements.windows import Windows
 from truephase.text import toml_string
 from truephase.tracking.bound import BOUND_SIGMAS
+from truephase.tracking.estimate import Estimate
 from truephase.tracking.intake import frame_variance, model_variance, setup_of
 from truephase.tracking.limits import MISS_RATE, Limits, limits_of
-from truephase.tracking.model import Model, Noise
-from truephase.tracking.operating_point import OperatingPoint
+from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows
 from truephase.tracking.scatter import noise_to_allow
 from truephase.tracking.state import noise_from, rows_from
@@ -234,14 +234,16 @@ def _tracked(
         stated = frame_variance(site, errors.angle_sigma_rad) / frames
         window = noise_to_allow(setup, stated, np.full(variables.pmus, np.inf), frames)
         noise = Noise(window, np.ones((2, variables.pmus)), frames)
-    point = OperatingPoint(variables, rows.values, setup.flows)
-    limits = limits_of(Model(rows, 0, point, noise), setup.trusted, setup.limit, spacing_s)
+    if not is_calibrated:  # With no data to survey, the PMUs are taken to be on a feeder.
+        setup = replace(setup, flows=setup.flows or "feeder")
+    model = Estimate(setup, rows[:0], rows, [], noise).model
+    limits = limits_of(model, setup.trusted, setup.limit, spacing_s)
     if is_calibrated:  # The calibration is taken to be a day old.
         return limits, limits.drift_rad
     if fitted is None:
         return limits, np.full(variables.pmus, np.nan)
     variance = model_variance(
-        fitted.slow_variance[0], fitted.standing_variance[0], point.apart_rad, site
+        fitted.slow_variance[0], fitted.standing_variance[0], model.point.apart_rad, site
     )
     variance += variance[setup.trusted].mean() if setup.trusted.any() else variance.mean()
     return limits, np.maximum(setup.limit * np.sqrt(variance), limits.lasting_rad)

@@ -124,11 +124,11 @@ class Grouper:
         A de-energised terminal is given no voltage, and no current.
         """
         channels = self.channels
+        if (frozen := held(phasors, channels)).any():
+            phasors = np.where(frozen, np.nan, phasors)
         if (dead := de_energised(phasors, edges, channels, self.scatter)).any():
             nothing = np.where(channels.is_voltage, 0, np.nan).astype(phasors.dtype)
             phasors = np.where(dead[:, channels.pmu], nothing, phasors)
-        if (frozen := held(phasors, channels)).any():
-            phasors = np.where(frozen, np.nan, phasors)
         spike, breaks = spikes_and_breaks(phasors, channels, self.scatter)
         return np.where(spike, np.nan, phasors) if spike.any() else phasors, spike, frozen, breaks
 

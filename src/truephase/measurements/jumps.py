@@ -22,7 +22,7 @@ _MOST_RAD = 2.0  # Nearer to half a turn, the direction of a jump is in doubt.
 _WORTH_A_LOOK = 4.0  # Times the window's mean jump. Two steps in ten frames still reach it.
 _CONTINUOUS_NS = NS // 5  # Between frames. In a longer time a load or a cloud can make a jump.
 _SMEAR = 2  # Frames either side. A PMU's filter spreads a step over that many.
-_ALIKE = 0.25  # Of a jump: what counts as none, or as the same.
+_NONE = 0.25  # Of a jump: less than this counts as none.
 _ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT = 30.0, 0.5
 """The most radians that switching makes for a relative change of 1. Lines have up to 20 times more
 reactance than resistance, and are seldom run with over 30 degrees across them."""
@@ -100,11 +100,12 @@ def _measured(
     if not (jumped := jumped & (np.abs(size) < _MOST_RAD)).any():
         return
     for pmu in np.flatnonzero(jumped & ~_changed(phasors, advance, near, size, channels)).tolist():
-        reach = _ALIKE * abs(size[pmu])
-        is_still, is_alike = np.abs(size) < reach, np.abs(size - size[pmu]) < reach
-        ran_on = is_still & (sigma < reach)
-        if ran_on.any() and not (is_plain & ~is_still & ~is_alike).any():
-            common = np.median(size[ran_on])
+        reach = _NONE * abs(size[pmu])
+        ran_on = (np.abs(size) < reach) & (sigma < reach)
+        common = np.median(size[ran_on]) if ran_on.any() else np.nan
+        # Switching moves every PMU by its own angle. Here each ran on, or jumped with this one.
+        unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear - sigma[pmu])
+        if ran_on.any() and not (unlike > _LONE_SIGMAS * sigma).any():
             variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
             yield pmu, float(size[pmu]), float(variance)
 

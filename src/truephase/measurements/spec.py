@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
-MAX_PMUS = 500
+MAX_PMUS = 2000
 
 Label = Literal["VA", "VB", "VC", "IA", "IB", "IC"]
 Flows = Literal["measured", "unmeasured", "wide-area"]
@@ -95,6 +95,7 @@ class PmuSpec(Section):
     element: Name | None = None
     nodes: Annotated[tuple[Annotated[int, Field(ge=0)], ...], Field(max_length=3)] = (1, 2, 3)
     trusted: bool = False
+    clock: Name | None = None
     station: Name | None = None
     id_code: Annotated[int, Field(ge=0, le=65535)] | None = None
     address: Name | None = None

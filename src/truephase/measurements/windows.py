@@ -34,6 +34,7 @@ _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
 _SMOOTH = 8.0
 """A turn that moves this many times its sharpest bend in a window is a swing or a ramp. A step bends
 it by all of its size, or by a third where the PMU's filter spreads it."""
+_LEAST_RISE_RAD = 2e-3  # In a window: a fifth of the standard's limit. Loads seldom make more.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
 
@@ -257,7 +258,11 @@ class _Turns:
         centred = (elapsed - self.spread(self.mean(elapsed))) * self.present
         lever = np.maximum(self.total(centred**2), 1e-12)
         slope = self.total(centred * self.deviation) / lever
-        drift = np.where(slope**2 * lever > 16 * self.variance, slope, 0)
+        explained = slope**2 * lever
+        # PMUs may be quieter than was stated. A line takes up only three quarters of a step.
+        is_straight = (explained > 0.9 * self.total(self.deviation**2)) & (self.count > 4)
+        is_straight &= explained > self.count * _LEAST_RISE_RAD**2 / 12
+        drift = np.where(is_straight | (explained > 16 * self.variance), slope, 0)
         left = np.abs(self.deviation - centred * self.spread(drift))
         spread = np.maximum.reduceat(left, self.starts)
         # The anchor's own departures show only as everyone else's.

@@ -57,7 +57,8 @@ class Reach:
             f"A step of {span(limits.window_rad)} showed in one window, and one of "
             f"{span(limits.lasting_rad)} if it lasted. A very slow drift could reach "
             f"{span(limits.drift_rad)} in a day unseen.",
-            *[WIDE_AREA if self.is_wide else NO_CURRENTS] * self.is_blind,
+            *[WIDE_AREA] * self.is_wide,
+            *[NO_CURRENTS] * self.is_blind,
             *[MODEL_ADDS] * (not site.has_model),
         ]
 

@@ -25,21 +25,23 @@ def unseen_rad(
     First come the estimate and the sigma of what the worst of them may leave, and then the largest
     estimate of any.
     """
-    model = hypotheses.model
+    model, tree = hypotheses.model, course.tree
     used = model.used[:, model.vouched :]
     # Every clock is taken as right when it is first seen.
     start, peak, _ = hypotheses.corners.T
-    first = used.argmax(axis=1)[:, None]
+    first = (tree.under[tree.clocks] @ used > 0).argmax(axis=1)[:, None]
     possible = np.isfinite(tests.variance) & ((start > first) | ((start == first) & (peak > start)))
     size, variance = (np.where(possible, v, np.nan) for v in (tests.size_rad, tests.variance))
     alone = np.nan_to_num([np.abs(size), np.sqrt(variance)])
     # If several clocks move together, part of that shows as the believed ones moving the other way.
     believed = trusted & used.any(axis=1)
     if believed.any():
-        their_size, their_variance = (row_median(v[believed].T) for v in (size, variance))
+        their_size, their_variance = (
+            row_median(v[: tree.pmus][believed].T) for v in (size, variance)
+        )
         seen = np.any(used[believed][:, rows, None], axis=0)
     else:
-        their_size, their_variance, seen = row_median(size.T), np.zeros(1), np.True_
+        their_size, their_variance, seen = row_median(size[: tree.pmus].T), np.zeros(1), np.True_
     with_others = np.nan_to_num([np.abs(size - their_size), np.sqrt(variance + their_variance)])
     reach = np.array([1, BOUND_SIGMAS])
     is_worse = np.tensordot(reach, with_others - alone, 1) > 0
@@ -50,10 +52,12 @@ def unseen_rad(
         own = np.flatnonzero(used[pmu]) if used[pmu].any() else np.zeros(1, int)
         at = np.arange(used.shape[1])[rows]
         at = np.where(used[pmu, at], at, own[np.maximum(np.searchsorted(own, at) - 1, 0)])
-        left = np.abs(hypotheses.shapes[at] - taken_up[pmu, at] @ tests.overlap[pmu].T)
-        either = (
-            np.where(seen & is_worse[pmu], with_others[:, pmu, None], alone[:, pmu, None]) * left
-        )
+        places, parts = [pmu, *np.flatnonzero(tree.clocks == tree.shared[pmu])], []
+        for place in places:
+            left = np.abs(hypotheses.shapes[at] - taken_up[pmu, at] @ tests.overlap[place].T)
+            both = with_others[:, place, None], alone[:, place, None]
+            parts.append(np.where(seen & is_worse[place], *both) * left)
+        either = np.concatenate(parts, axis=2) if places[1:] else parts[0]
         worst = np.tensordot(reach, either, 1).argmax(axis=1)
         found.append([*either[:, np.arange(len(at)), worst], either[0].max(axis=1)])
     return np.transpose(found, (1, 2, 0))
@@ -71,10 +75,15 @@ def bound_rad(unseen: Floats, left_rad: Floats, variance: Floats) -> Floats:
     )
 
 
-def foretold_variance(model: Model, pmu: int, other: int, rows: Bools) -> Floats:
-    """Return the variance of the angle between two PMUs, in rows where the first's is not used."""
-    shared = np.zeros((*model.used.shape, int(rows.sum())))
-    own, theirs = model.signal(pmu), model.signal(other)
-    shared[pmu], shared[other] = own[:, rows], -theirs[:, rows]
-    explained = np.einsum("prc,prc->c", shared, model.weigh(shared))
-    return np.asarray(np.maximum((own + theirs).diagonal()[rows] - explained, 0))
+def foretold_variance(model: Model, pmu: int, rows: Bools, trusted: Bools) -> Floats:
+    """Return the variance of a PMU's angle from its best witness's, in rows where it is not used."""
+    tree, merit = model.tree, model.used[:, rows].mean(axis=1) * (1 + trusted)
+    nearness = 1 + tree.under[tree.path(pmu)].sum(axis=0)
+    other = int((merit * nearness * (tree.area == tree.area[pmu])).argmax())
+    shared, prior = np.zeros((*model.used.shape, int(rows.sum()))), np.zeros(rows.sum())
+    ours, theirs = set(tree.path(pmu)), set(tree.path(other))
+    for node in sorted(ours ^ theirs):
+        own = model.signal(node)
+        shared[tree.members[node]] += own[:, rows] * (1 if node in ours else -1)
+        prior += own.diagonal()[rows]
+    return np.asarray(np.maximum(prior - np.einsum("prc,prc->c", shared, model.weigh(shared)), 0))

@@ -1,18 +1,21 @@
 """Accept changes of the clocks, the most telling first, until none would lower the cost."""
 
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 
 from truephase.arrays import NS, Bools
 from truephase.tracking.course import Change, Course, simplest_course
 from truephase.tracking.hypotheses import Hypotheses, Tests
+from truephase.tracking.model import Model
+from truephase.tracking.tree import Tree
 
 MOST_CHANGES = 32
 """Of one clock. The cost of a fit grows with the cube, and a clock that needs more is erratic."""
 
 _MOST_ROUNDS = 60  # Each round lowers the cost, so this only limits the time.
+_RIVAL_SHARE, _MOST_RIVALS = 0.9, 3  # Tests as telling as this share of the best are tried with it.
 _WORTH_A_TRY = 3.0  # In chi-square. Moving a change, or ending an episode, may cost almost nothing.
 
 
@@ -24,26 +27,61 @@ def search(
     course = simplest_course(model, changes, limit)
     for _ in range(_MOST_ROUNDS):
         tests = hypotheses.test(course)
-        score, counts = tests.score, np.bincount(course.pmu, minlength=trusted.size)
-        best = score.max(axis=1)
+        counts = np.bincount(course.clock, minlength=len(model.tree))[model.tree.clocks]
+        best = tests.score.max(axis=1)
         if counts.max() >= MOST_CHANGES:
             return course, tests
         worth = np.flatnonzero(best > np.where(counts > 0, _WORTH_A_TRY, limit**2))
         additions = (
-            _proposed(hypotheses, course, tests, pmu, trusted, limit)
-            for pmu in worth[np.argsort(-best[worth], kind="stable")].tolist()
+            _proposed(hypotheses, course, tests, place, trusted, limit)
+            for place in worth[np.argsort(-best[worth], kind="stable")].tolist()
         )
-        accepted = set(course.changes)
-        for other in chain((accepted | more for more in additions), _rearranged(course)):
-            if other == accepted:
-                continue
-            tried = simplest_course(model, other, limit)
-            if tried.cost < course.cost - 0.1:
-                course = tried
+        # Where PMUs have only each other, a change of one fits as well as the opposite of the rest.
+        accepted, resetting = set(course.changes), course.resetting
+        proposals = ((accepted | more, resetting) for more in additions)
+        others = ((other, resetting) for other in _rearranged(course))
+        rivals = int((best[worth] > _RIVAL_SHARE * best.max()).sum())
+        rounds = chain(
+            [islice(proposals, min(rivals, _MOST_RIVALS))],
+            ([one] for one in chain(proposals, others, _as_sawteeth(course, model))),
+        )
+        for some in rounds:
+            tried = [
+                simplest_course(model, other, limit, resets)
+                for other, resets in some
+                if (other, resets) != (accepted, resetting)
+            ]
+            if tried and (better := min(tried, key=lambda one: one.cost)).cost < course.cost - 0.1:
+                course = better
                 break
         else:
             return course, tests
     return course, hypotheses.test(course)
+
+
+def as_shared(tree: Tree, changes: set[Change], least: int | None = None) -> set[Change]:
+    """Make one change of those that all the PMUs of a shared clock have, or `least` of them."""
+    found: dict[Change, set[Change]] = {}
+    for change in changes:
+        if change.clock < tree.pmus and tree.shared[change.clock] >= 0:
+            found.setdefault(Change(int(tree.shared[change.clock]), change.row), set()).add(change)
+    for shared, own in found.items():
+        if len(own) >= (least or len(tree.members[shared.clock])):
+            changes = changes - own | {shared}
+    return changes
+
+
+def _as_sawteeth(course: Course, model: Model) -> Iterator[tuple[set[Change], frozenset[int]]]:
+    """Yield each clock with several changes as one that drifts and is reset; or as one that is not.
+
+    The resets may be plain while the drift between them is not, and then they pass for a staircase.
+    """
+    first_ns = model.rows.first_ns[model.vouched :]
+    for clock in np.flatnonzero(np.bincount(course.clock) > 2).tolist():
+        start_ns = course.start_ns[course.clock == clock]
+        tooth_ns = 2 * start_ns[0] - start_ns[1]
+        tooth = Change(clock, int(np.abs(first_ns - tooth_ns).argmin()))
+        yield {*course.changes, tooth}, course.resetting ^ {clock}
 
 
 def _rearranged(course: Course) -> Iterator[set[Change]]:
@@ -52,10 +90,17 @@ def _rearranged(course: Course) -> Iterator[set[Change]]:
     lengths = course.basis[:, ::2].sum(axis=0)
     # A ramp of two rows fits any step between them exactly.
     short = np.flatnonzero((lengths == 2) & (rises != 0))
-    yield accepted | {Change(course.changes[k].pmu, course.changes[k].row + 1) for k in short}
+    yield accepted | {Change(course.changes[k].clock, course.changes[k].row + 1) for k in short}
+    # PMUs that change together may share a clock; or a shared change may be one PMU's.
+    yield as_shared(course.tree, accepted, least=2)
+    for change in course.changes:
+        if change.clock >= course.tree.pmus:
+            yield accepted - {change} | {
+                Change(p, change.row) for p in course.tree.members[change.clock]
+            }
     # If every clock is wrong at once, a change of most of them was rather one of the others.
     everyone, rows = set(range(len(course.weighed))), [change.row for change in course.changes]
-    if np.append(~course.is_right, False)[course.segments(course.start_ns)].all(axis=1).any():
+    if (~course.is_right_at(course.start_ns)).all(axis=1).any():
         for row in sorted({row for row in rows if 2 * rows.count(row) > len(everyone)}):
             yield accepted ^ {Change(pmu, row) for pmu in everyone}
     # Segments that lie along one line may be one ramp that was cut up.
@@ -64,38 +109,41 @@ def _rearranged(course: Course) -> Iterator[set[Change]]:
         line = offsets[k] + rates[k] * (course.start_ns - course.start_ns[k]) / NS
         row_rad = abs(rises[k]) / lengths[k]
         on_line = np.abs(line + rates[k] * course.span_s / 2 - (offsets + ends) / 2) < row_rad
-        breaks = np.flatnonzero(~(on_line & (course.pmu == course.pmu[k])))
+        breaks = np.flatnonzero(~(on_line & (course.clock == course.clock[k])))
         first = breaks[breaks < k].max(initial=-1) + 1
         inner = course.changes[first + 1 : breaks[breaks > k].min(initial=len(rates))]
         yield accepted - set(inner)
         # A ramp that begins with a step of one row's rise may have begun a row earlier.
-        pmu, row = course.changes[k]
-        step_rad = offsets[k] - ends[k - 1] * (k > 0 and course.pmu[k - 1] == pmu)
+        clock, row = course.changes[k]
+        step_rad = offsets[k] - ends[k - 1] * (k > 0 and course.clock[k - 1] == clock)
         if row and abs(step_rad - rises[k] / lengths[k]) < row_rad / 2:
-            yield accepted - {course.changes[k]} | {Change(pmu, row - 1)}
+            yield accepted - {course.changes[k]} | {Change(clock, row - 1)}
 
 
 def _proposed(
-    hypotheses: Hypotheses, course: Course, tests: Tests, pmu: int, trusted: Bools, limit: float
+    hypotheses: Hypotheses, course: Course, tests: Tests, place: int, trusted: Bools, limit: float
 ) -> set[Change]:
-    """Return the changes for a PMU's best hypothesis, and for any other steps as plain as that."""
-    rows, score = hypotheses.model.rows[hypotheses.model.vouched :], tests.score[pmu]
+    """Return the changes for a clock's best hypothesis, and for any other steps as plain as that."""
+    rows, score = hypotheses.model.rows[hypotheses.model.vouched :], tests.score[place]
+    clock = int(course.tree.clocks[place])
     steps = np.pad(score[: len(rows)], 1)
     peaks = (steps[1:-1] > np.maximum(steps[:-2], steps[2:])) & (steps[1:-1] > limit**2)
     plain = np.flatnonzero(peaks & (4 * steps[1:-1] > score.max()))
     chosen = {int(score.argmax()), *plain[np.argsort(-score[plain])][: MOST_CHANGES // 4].tolist()}
     start, peak, end = hypotheses.corners.T
     # A step may be the end of a drift that was too slow to find, so the likeliest is tried too.
-    for row in [change.row for change in course.changes if change.pmu == pmu][:1]:
+    for row in [change.row for change in course.changes if change.clock == clock][:1]:
         earlier = score * ((start < peak) & (peak <= row + 1) & (end > len(rows)))
         chosen |= {int(earlier.argmax())} if earlier.max() > _WORTH_A_TRY else set()
     proposed, used = set(), hypotheses.model.used[:, hypotheses.model.vouched :]
     for corners in hypotheses.corners[sorted(chosen)].tolist():
         at = [row for row in corners if row < len(rows)]
-        is_right = np.append(course.is_right, True)[course.segments(rows.first_ns[at])].all(axis=0)
+        is_right = course.is_right_at(rows.first_ns[at]).all(axis=0)
         believed = trusted & is_right & ~rows.unlocked[at[0]] & used[:, at[0]]
         # If the last trusted clock seems to have moved, it was all the others that did.
-        is_last = believed[pmu] and believed.sum() == 1
-        movers = np.flatnonzero(~believed).tolist() if is_last else [pmu]
+        is_last = 0 < believed.sum() == believed[course.tree.members[clock]].sum()
+        others = ~believed & (course.tree.area == course.tree.area[course.tree.members[clock][0]])
+        others[course.tree.members[clock]] = False
+        movers = np.flatnonzero(others).tolist() if is_last else [clock]
         proposed |= {Change(p, row) for p in movers for row in at}
     return proposed

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints
+from truephase.arrays import NS, Bools, Floats, Ints, wrap
 from truephase.tracking.model import Model
+from truephase.tracking.tree import Tree
 
 CHANGE_COST = 6.0
 """Costs are in units of -2 ln probability, as chi-square is. This is for choosing a change's time
@@ -24,11 +25,13 @@ EPISODE_COST = 6.0
 """For a clock that comes to zero and leaves it again, which few of its changes do: 2 ln 20. The
 same odds are against a clock that changes having been wrong already at the first frame."""
 
+_SLOPE_SHARE = 1 / 8  # The error of a slope within a window. It is plain from four sigmas up.
 _WIDE_RAD = 30.0  # A prior on offsets and rises that only keeps those with no data finite.
 
 
 class Change(NamedTuple):
-    pmu: int
+    clock: int
+    """A node of the tree: a PMU, or PMUs that share a clock. A PMU's error is the sum of both."""
     row: int
     """The first row of the new segment, among those that are not vouched for."""
 
@@ -38,7 +41,10 @@ class Course:
     """Arrays have an entry for each segment. Parameters are each one's offset and rise in turn."""
 
     changes: tuple[Change, ...]
-    pmu: Ints
+    resetting: frozenset[int]
+    """The clocks that were made to start every segment from zero, as a sawtooth does."""
+    tree: Tree
+    clock: Ints
     start_ns: Ints
     span_s: Floats
     parameters: Floats
@@ -55,80 +61,122 @@ class Course:
 
     def by_pmu(self, parameters: Floats) -> Floats:
         """Return what columns of parameters add to the angles: PMUs by rows by columns."""
-        return _by_pmu(self.basis, self.pmu, parameters, len(self.weighed))
+        return _by_pmu(self.tree, self.basis, self.clock, parameters)
 
     def segments(self, time_ns: Ints) -> Ints:
-        """Return times by PMUs: the segment that holds each, or -1 before the first change."""
-        found = np.full((len(time_ns), len(self.weighed)), -1)
-        for segment, pmu in enumerate(self.pmu):
-            found[time_ns >= self.start_ns[segment], pmu] = segment
-        return found
+        """Return two by times by PMUs: the segment of its own clock, and of a shared one; or -1."""
+        return _segments(self.tree, self.clock, self.start_ns, time_ns)
+
+    def is_right_at(self, time_ns: Ints) -> Bools:
+        """Return times by PMUs."""
+        return np.asarray(np.append(self.is_right, True)[self.segments(time_ns)].all(axis=0))
 
     def at(self, time_ns: Ints) -> tuple[Floats, Floats, Floats]:
         """Return times by PMUs: each clock's offset, its rate, and the offset's variance."""
         segment = self.segments(time_ns)
-        offset, rate, variance = np.zeros((3, *segment.shape))
-        rows, pmus = np.nonzero(segment >= 0)
-        own = segment[rows, pmus]
-        share = (time_ns[rows] - self.start_ns[own]) / NS / self.span_s[own]
-        offset[rows, pmus] = self.parameters[2 * own] + share * self.parameters[2 * own + 1]
-        rate[rows, pmus] = self.parameters[2 * own + 1] / self.span_s[own]
+        found, cells = np.zeros((3, *segment.shape)), np.nonzero(segment >= 0)
+        own = segment[cells]
+        share = (time_ns[cells[1]] - self.start_ns[own]) / NS / self.span_s[own]
+        found[0][cells] = self.parameters[2 * own] + share * self.parameters[2 * own + 1]
+        found[1][cells] = self.parameters[2 * own + 1] / self.span_s[own]
         first, rise = self.factor[::2], self.factor[1::2]
         a, b, c = ((u * v).sum(axis=1)[own] for u, v in ((first,) * 2, (first, rise), (rise,) * 2))
-        variance[rows, pmus] = np.maximum(a + 2 * b * share + c * share**2, 0)
+        found[2][cells] = np.maximum(a + 2 * b * share + c * share**2, 0)
+        offset, rate, variance = found.sum(axis=1)
         return offset, rate, variance
 
 
-def simplest_course(model: Model, changes: set[Change], limit: float) -> Course:
+def simplest_course(
+    model: Model, changes: set[Change], limit: float, resetting: frozenset[int] = frozenset()
+) -> Course:
     """Fit the course with these changes, and drop those that are not needed.
 
     A lone step or ramp is kept if it stands out by `limit` sigmas.
     """
     ordered, rows = sorted(changes), model.rows[model.vouched :]
-    pmu, first = np.array(ordered, int).reshape(-1, 2).T
-    follows = np.diff(pmu, prepend=-1) == 0
-    stop = np.where(np.append(follows[1:], False)[: pmu.size], np.roll(first, -1), len(rows))
+    clock, first = np.array(ordered, int).reshape(-1, 2).T
+    follows, tree = np.diff(clock, prepend=-1) == 0, model.tree
+    stop = np.where(np.append(follows[1:], False)[: clock.size], np.roll(first, -1), len(rows))
     edges_ns = np.append(rows.first_ns, rows.last_ns[-1] + 1)
     start_ns, span_s = edges_ns[first], (edges_ns[stop] - edges_ns[first]) / NS
     place = np.arange(len(model.rows))[:, None] - model.vouched
     inside = (place >= first) & (place < stop)
     share = (model.rows.middle_ns[:, None] - start_ns) / NS / span_s
     basis = np.stack([inside, inside * share], axis=2).reshape(len(place), -1)
-    owner = np.repeat(pmu, 2)
+    owner, table = np.repeat(clock, 2), _constraints(follows, span_s)
 
-    weighed = model.weigh(model.angles_rad[:, :, None])[:, :, 0]
-    information = model.gram(basis, owner) + np.eye(owner.size) / _WIDE_RAD**2
-    evidence = np.einsum("rk,kr->k", basis, weighed[owner])
+    # A lone jump measures a step directly, whatever the rows beside it show.
+    at, pmus, jump_rad, variance = model.lone_jumps
+    is_theirs = (clock == pmus[:, None]) | (clock == tree.shared[pmus, None])
+    jumps = (is_theirs & (first == at[:, None])) @ table[2] / np.sqrt(variance)[:, None]
+    # Steps so well measured may be a staircase's, all alike. A sawtooth's rates may be alike too.
+    is_measured = (is_theirs & (first == at[:, None])).any(axis=0)
+    is_stair = follows & is_measured & np.roll(is_measured, 1)
+    table = np.append(
+        table, [(table[2] - np.roll(table[2], 1, axis=0)) * is_stair[:, None]], axis=0
+    )
+    table /= np.maximum(np.linalg.norm(table, axis=2, keepdims=True), 1e-300)
+    information = model.gram(basis, owner) + jumps.T @ jumps + np.eye(owner.size) / _WIDE_RAD**2
+    evidence = np.einsum("rk,kr->k", basis, model.weighed_by_node[owner])
+    evidence += jumps.T @ (jump_rad / np.sqrt(variance))
+    # The mean of a segment's only row says nothing of its rise, but the frames within it do.
+    leads = np.array([tree.members[own][0] for own in clock.tolist()], int)
+    rise_rad = np.nan_to_num(rows.drift_rad_per_s[first, leads] * span_s) * (stop == first + 1)
+    weight = (rise_rad != 0) / (_SLOPE_SHARE * rise_rad + 1e-30) ** 2
+    information[1::2, 1::2] += np.diag(weight)
+    evidence[1::2] += weight * rise_rad
     freedom_cost = limit**2 - CHANGE_COST - WRONG_COST
     # Every clock is taken as right when it is first seen, unless something vouches for its level.
-    is_first = model.used.argmax(axis=1)[pmu] >= model.vouched + first
+    is_first = model.first_used[clock] >= model.vouched + first
     # The cost of a segment's starting at zero, which is negative where that is the likelier.
     goes_on = stop < len(rows)
+    is_first |= np.isin(clock, list(resetting))
     is_inner, is_opening = follows & goes_on, (first == 0) & goes_on
     zero_cost = np.where(is_first, -np.inf, EPISODE_COST * (1.0 * is_inner - is_opening))
     parameters, factor, holds = _constrained(
-        information, evidence, _constraints(follows, span_s), zero_cost, freedom_cost
+        information,
+        evidence,
+        table,
+        zero_cost,
+        freedom_cost,
     )
     parameters[1::2][holds[1]] = 0  # Rounding must not leave a level with a rate.
-    left = model.angles_rad - _by_pmu(basis, pmu, parameters[:, None], len(weighed))[:, :, 0]
-    # Q ignores what all the PMUs share, but only to rounding, which many radians would outweigh.
-    left -= (left * model.used).sum(axis=0) / np.maximum(model.used.sum(axis=0), 1)
-    weighed = model.weigh(left[:, :, None])[:, :, 0]
     is_right, is_needed = holds[0] & holds[1], ~(holds[2] & holds[3])
     if not is_needed.all():
-        return simplest_course(model, {ordered[k] for k in np.flatnonzero(is_needed)}, limit)
+        return simplest_course(
+            model, {ordered[k] for k in np.flatnonzero(is_needed)}, limit, resetting
+        )
+    left = model.centred(
+        model.angles_rad - _by_pmu(tree, basis, clock, parameters[:, None])[..., 0]
+    )
+    weighed = model.weigh(left[:, :, None])[:, :, 0]
     cost = np.vdot(left, weighed) + freedom_cost * factor.shape[1]
+    cost += (wrap(jump_rad - jumps @ parameters * np.sqrt(variance)) ** 2 / variance).sum()
     cost += CHANGE_COST * len(ordered) + WRONG_COST * (~is_right).sum()
     cost += EPISODE_COST * ((is_inner & holds[0] & ~holds[2]) | (is_opening & ~holds[0])).sum()
+    # Other things being equal, fewer PMUs are wrong; and never all that can be compared.
+    cost += np.log(tree.under.sum(axis=1)[clock[~is_right]]).sum()
+    is_wrong = ~np.append(is_right, True)[_segments(tree, clock, start_ns, start_ns)].all(axis=0)
+    is_believed = ~is_wrong & model.used[:, model.vouched + first].T
+    cost += limit**2 * (is_wrong & ((tree.under @ is_believed.T)[tree.area].T == 0)).any()
     fitted = parameters, factor, is_right, basis, weighed, float(cost)
-    return Course(tuple(ordered), pmu, start_ns, span_s, *fitted)
+    return Course(tuple(ordered), resetting, tree, clock, start_ns, span_s, *fitted)
 
 
-def _by_pmu(basis: Floats, pmu: Ints, parameters: Floats, pmus: int) -> Floats:
-    added, owner = np.zeros((pmus, len(basis), parameters.shape[1])), np.repeat(pmu, 2)
-    for own in np.unique(pmu):
-        added[own] = basis[:, owner == own] @ parameters[owner == own]
+def _by_pmu(tree: Tree, basis: Floats, clock: Ints, parameters: Floats) -> Floats:
+    added, owner = np.zeros((tree.pmus, len(basis), parameters.shape[1])), np.repeat(clock, 2)
+    for own in np.unique(clock):
+        added[tree.members[own]] += basis[:, owner == own] @ parameters[owner == own]
     return added
+
+
+def _segments(tree: Tree, clock: Ints, start_ns: Ints, time_ns: Ints) -> Ints:
+    found = np.full((2, len(time_ns), tree.pmus), -1)
+    for own in np.unique(clock).tolist():
+        segments = np.flatnonzero(clock == own)
+        place = np.searchsorted(start_ns[segments], time_ns, side="right")
+        found[int(own >= tree.pmus)][:, tree.members[own]] = np.append(-1, segments)[place, None]
+    return found
 
 
 def _constraints(follows: Bools, span_s: Floats) -> Floats:
@@ -137,8 +185,7 @@ def _constraints(follows: Bools, span_s: Floats) -> Floats:
     offset, rise = np.eye(2 * count)[::2], np.eye(2 * count)[1::2]
     before = np.eye(count, k=-1) * follows[:, None]
     rate = rise / span_s[:, None]
-    table = np.array([offset, rise, offset - before @ (offset + rise), rate - before @ rate])
-    return np.asarray(table / np.linalg.norm(table, axis=2, keepdims=True))
+    return np.array([offset, rise, offset - before @ (offset + rise), rate - before @ rate])
 
 
 def _constrained(
@@ -153,21 +200,21 @@ def _constrained(
     Return the parameters, the factor of their covariance, and which constraints hold.
     """
     count = table.shape[1]
-    constraints = table.reshape(4 * count, 2 * count)
+    constraints = table.reshape(len(table) * count, 2 * count)
     sizes, axes = np.linalg.eigh(information)
     factor = axes / np.sqrt(np.maximum(sizes, 1 / _WIDE_RAD**2))
     parameters = factor @ (factor.T @ evidence)
     # Whether a constraint holds is kept apart from its variance, which rounding would blur.
     open_part, spread = constraints.copy(), constraints @ factor
-    is_offset = np.arange(4 * count) < count
+    is_offset = np.arange(len(constraints)) < count
     while True:
         is_settled = np.einsum("ck,ck->c", open_part, open_part) < 1e-18
         value = constraints @ parameters
         value -= 2 * np.pi * np.rint(value / (2 * np.pi)) * is_offset  # A whole turn is no offset.
-        holds = (is_settled & (np.abs(value) < 1e-6)).reshape(4, count)
+        holds = (is_settled & (np.abs(value) < 1e-6)).reshape(len(table), count)
         variance = np.einsum("cf,cf->c", spread, spread)
         saving = freedom_cost + np.concatenate(
-            [WRONG_COST * (1 + holds[1::-1]) / 2, CHANGE_COST * holds[:1:-1]]
+            [WRONG_COST * (1 + holds[1::-1]) / 2, CHANGE_COST * holds[3:1:-1], 0 * holds[4:]]
         )
         saving[1] += 1  # One row fits a level as well as a ramp, and a level is likelier.
         saving[0] -= zero_cost

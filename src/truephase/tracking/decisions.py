@@ -17,7 +17,7 @@ from truephase.tracking.bound import BOUND_SIGMAS
 from truephase.tracking.estimate import Judgement, Setup
 from truephase.tracking.pooling import Rows
 
-_USELESS_BOUND_RAD = 20 * STANDARD_LIMIT_RAD  # Calling that clean would mislead.
+_USELESS_BOUND_RAD = 1.0  # No angle between synchronous PMUs is larger, so it says nothing.
 _SPREAD_SIGMAS = (
     2.0  # The furthest of ten to sixty frames usually lies this far out by noise alone.
 )
@@ -88,13 +88,16 @@ def decide(
     counts = cycles.feed(seen)
     is_wrong, measured = judged.is_wrong | counts.shifted, np.isfinite(judged.offset_rad)
     offset = np.where(judged.is_wrong & measured, judged.applied_rad, judged.offset_rad)
-    common = row_median(np.where(judged.believed, within.drift_rad_per_s, np.nan))
-    drift = within.drift_rad_per_s - np.nan_to_num(common[:, None])
+    drift = within.drift_rad_per_s.astype(float)
+    for area in np.unique(judged.area[0]):
+        common = row_median(np.where(judged.believed & (judged.area == area), drift, np.nan))
+        drift -= np.nan_to_num(common[:, None]) * (judged.area == area)
     half_s = (windows.last_ns - windows.first_ns)[:, None] / NS / 2
     # The tracker sees each window's mean. A frame may lie further off, by what is not its noise.
     noise = _SPREAD_SIGMAS**2 * judged.noise * windows.frames[:, None]
     spread = np.sqrt(np.maximum(within.spread_rad**2 - noise, 0))
-    applied_drift = np.where(drift != 0, drift, judged.rate_rad_per_s) * judged.is_wrong
+    applied_drift = np.where(judged.may_swing | (drift == 0), judged.rate_rad_per_s, drift)
+    applied_drift *= judged.is_wrong
     bound = judged.bound_rad + np.abs(drift - applied_drift) * half_s * ~counts.shifted + spread
     bound = np.maximum(bound, priors.CLOCK_TOLERANCE_RAD)  # Less than that is never repaired.
     # A window that is far off, and yet in no episode, is a spike or the first of a change.

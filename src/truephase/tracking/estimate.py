@@ -1,15 +1,16 @@
 """The model and the clocks' course, fitted to some rows; and what they say of any window."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
 from truephase.events.episodes import LEAST_FRAMES
 from truephase.tracking import priors
+from truephase.tracking.areas import areas_of
 from truephase.tracking.bound import bound_rad, foretold_variance, unseen_rad
-from truephase.tracking.changes import MOST_CHANGES, search
+from truephase.tracking.changes import MOST_CHANGES, as_shared, search
 from truephase.tracking.course import Change
 from truephase.tracking.hypotheses import Hypotheses
 from truephase.tracking.model import Model, Noise
@@ -21,6 +22,9 @@ from truephase.tracking.revision import (
     with_erratic_rows,
     with_switching,
 )
+from truephase.tracking.survey import Moves, Survey
+from truephase.tracking.swings import Swings
+from truephase.tracking.tree import tree_of
 from truephase.tracking.variables import Variables
 
 _GROSS = 3.0
@@ -46,6 +50,8 @@ class Setup:
     """In sigmas."""
     frame_variance: Floats
     """Of each PMU's angle in one frame, as stated."""
+    clock: Ints
+    """PMUs with one number are stated to share a clock; -1 where nothing is stated."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,22 +75,43 @@ class Judgement:
     believed: Bools
     unexplained_rad: Floats
     """Each angle less what the weights explain, with its drift and wander, and a common phase."""
+    area: Ints
+    """A label that synchronous PMUs share."""
+    may_swing: Bools
+    """Whether a slope within the window is likelier to be the grid's than the clock's."""
+    is_disturbed: Bools
+    """Windows only: whether a wide area is swinging."""
 
 
 class Estimate:
     def __init__(
-        self, setup: Setup, vouched: Rows, rows: Rows, changes: Changes, noise: Noise
+        self,
+        setup: Setup,
+        vouched: Rows,
+        rows: Rows,
+        changes: Changes,
+        noise: Noise,
+        survey: Survey | None = None,
     ) -> None:
         """`changes` and `noise` are where the search starts. `vouched` rows have right clocks."""
-        self.setup = setup
-        every = Rows.joined([vouched, rows])
-        point = OperatingPoint(setup.variables, every.values, setup.flows, every.erratic)
+        self.setup, self._first_noise, variables = setup, noise, setup.variables
+        survey = survey or Survey(variables, rows)
+        moves = Moves.into(variables, rows)
+        moves.angles_rad[rows.erratic] = np.nan  # Such a clock shows nothing of the grid.
+        self.areas, kind = areas_of(moves, rows.jump_rad), partial(survey.kind, moves=moves)
+        every = Rows.joined([vouched, self._without(rows, self.areas.alone)])
+        point = OperatingPoint(variables, every.values, setup.flows, every.erratic, kind)
+        tree = tree_of(self.areas.label, setup.clock, survey.distance if point.is_wide else None)
         at = np.searchsorted(rows.last_ns, [time_ns for _, time_ns in changes]).tolist()
         start = {Change(p, row) for (p, _), row in zip(changes, at, strict=True) if row < len(rows)}
+        jumps = np.argwhere(rows.has_lone_jump).tolist()
+        start = as_shared(tree, start | {Change(pmu, row) for row, pmu in jumps})
         settled: set[int] = set()
         while True:
             self.rows = rows
-            self.model = Model(Rows.joined([vouched, rows]), len(vouched), point, noise)
+            every = Rows.joined([vouched, self._without(rows, self.areas.alone)])
+            swings = Swings(survey, tree, every, point.apart_in(tree)) if point.is_wide else None
+            self.model = Model(every, len(vouched), point, noise, tree, swings)
             self._hypotheses = Hypotheses(self.model)
             again: set[Change] | None = start
             while again is not None:
@@ -92,9 +119,9 @@ class Estimate:
                     self._hypotheses, again, setup.trusted, setup.limit
                 )
                 again = blamed_by_jumps(rows, self.course, settled)
-            if switched := feeder_changes(rows, self.course):
+            if not point.is_wide and (switched := feeder_changes(rows, self.course)):
                 rows, start = with_switching(rows, self.course, switched)
-            elif np.bincount(self.course.pmu).max(initial=0) >= MOST_CHANGES:
+            elif np.bincount(self.course.clock).max(initial=0) >= MOST_CHANGES:
                 rows, start = with_erratic_rows(rows, self.course)
             else:
                 break
@@ -103,25 +130,40 @@ class Estimate:
         self.scatter = np.full(rows.erratic.shape, np.inf)
         """Rows by PMUs: the most variance that a row's own windows leave room for, if known."""
 
+    def _without(self, rows: Rows, pmus: Bools) -> Rows:
+        """Return the rows with nothing known of these PMUs, which are marked row by row."""
+        if not pmus.any():
+            return rows
+        values = np.where(pmus[:, self.setup.variables.pmu], np.nan, rows.values)
+        return replace(rows, values=values, step=np.where(pmus[:, :, None], np.nan, rows.step))
+
     @property
     def changes(self) -> Changes:
-        return list(zip(self.course.pmu.tolist(), self.course.start_ns.tolist(), strict=True))
+        pairs = zip(self.course.clock.tolist(), self.course.start_ns.tolist(), strict=True)
+        return [
+            (pmu, time_ns) for clock, time_ns in pairs for pmu in self.model.tree.members[clock]
+        ]
 
     @property
     def is_wide(self) -> bool:
         """Whether the PMUs are taken to be far apart on a transmission grid."""
-        return self.model.point.flows is priors.WIDE_AREA
+        return self.model.point.is_wide
 
     @cached_property
     def noise(self) -> Noise:
         """The noise to start the next estimate from."""
+        if self.is_wide:  # Its sizes are surveyed afresh each time.
+            return self._first_noise
         return replace(self.model.noise, scales=self.model.likelier_scales(self.course.weighed))
 
     @cached_property
     def _feeder_rad(self) -> Floats:
         """Rows by PMUs: the likeliest angles with right clocks, but for the common phase."""
-        signals = (self.model.signal(p) @ own for p, own in enumerate(self.course.weighed))
-        return np.array(list(signals)).T[self._own]
+        under = self.model.tree.under
+        steps = [
+            self.model.signal(node) @ own for node, own in enumerate(under @ self.course.weighed)
+        ]
+        return np.asarray(under.T @ np.array(steps)).T[self._own]
 
     @cached_property
     def weight_covariance(self) -> tuple[Floats, Floats]:
@@ -153,10 +195,12 @@ class Estimate:
         It is 0 where the clock is right, and -1 where it is off too briefly for an episode.
         """
         rows, course = self.rows, self.course
-        segment = course.segments(rows.first_ns)
+        pair = 1 + course.segments(rows.first_ns)
+        segment = np.unique(pair[0] * (pair.max() + 1) + pair[1], return_inverse=True)[1]
+        segment = segment.reshape(pair[0].shape)
         ends = np.abs(wrap(np.array([course.at(t)[0] for t in (rows.first_ns, rows.last_ns)])))
         size = ends.max(axis=0) * self.model.used.T[self._own]
-        peak = np.zeros(len(course.changes) + 1)
+        peak = np.zeros(segment.max() + 1)
         np.maximum.at(peak, segment, size)
         wrong = (peak[segment] > priors.CLOCK_TOLERANCE_RAD) | rows.erratic
         least = self.setup.limit * np.sqrt(2 * self.model.white.T[self._own])
@@ -177,17 +221,17 @@ class Estimate:
         """Rows by PMUs: whether the row is in the first segment of an episode that eases in."""
         course = self.course
         is_small = np.abs(course.parameters[::2]) < priors.CLOCK_TOLERANCE_RAD
-        start_ns = np.append(np.where(is_small, course.start_ns, -2), -2)
-        return np.asarray(start_ns[course.segments(self.rows.first_ns)] == self.since_ns)
+        segment = course.segments(self.rows.first_ns)
+        is_first = np.append(course.start_ns, 0)[segment] == self.since_ns
+        return np.asarray((np.append(is_small, False)[segment] & is_first).any(axis=0))
 
     @cached_property
     def _erratic_variance(self) -> Floats:
         """Rows by PMUs: of an offset that rests on the feeder's angle alone."""
         model, variance = self.model, np.zeros(self.model.used.T.shape)
-        other = int((model.used.sum(axis=1) * (1 + self.setup.trusted)).argmax())
         for pmu in np.flatnonzero(self.rows.erratic.any(axis=0)).tolist():
             erratic = model.rows.erratic[:, pmu]
-            variance[erratic, pmu] = foretold_variance(model, pmu, other, erratic)
+            variance[erratic, pmu] = foretold_variance(model, pmu, erratic, self.setup.trusted)
         return variance[self._own]
 
     def unseen_rad(self, rows: Ints) -> Floats:
@@ -205,12 +249,13 @@ class Estimate:
         """
         rows, model = self.rows, self.model
         row = np.maximum(np.searchsorted(rows.first_ns, windows.first_ns, side="right") - 1, 0)
+        windows = self._without(windows, self.areas.alone[row])
         angles, x, lost = model.point.split(windows.values)
         unexplained, row_x = angles.copy(), model.x[row - len(rows)]
         x -= row_x
         clock, rate, clock_variance = self.course.at(windows.middle_ns)
         left: Floats = angles - self._feeder_rad[row] - clock
-        for own in np.unique(row).tolist():
+        for own in np.unique(row).tolist() if x.size else ():
             inside, weights = row == own, self.weights(own).T
             left[inside] -= x[inside] @ weights
             unexplained[inside] -= (x[inside] + row_x[inside]) @ weights
@@ -219,22 +264,38 @@ class Estimate:
         # tolerance, since that date is less sure than the ramp is.
         is_early = self._leaves_zero[row] & (np.abs(clock) < priors.CLOCK_TOLERANCE_RAD)
         is_wrong = ((self.since_ns[row] > 0) & ~is_early) | erratic
-        believed = _believed(np.isfinite(left) & ~erratic, is_wrong | windows.unlocked, self.setup)
-        pivot = np.take_along_axis(left, believed.argmax(axis=1)[:, None], axis=1)
-        left = wrap(left - pivot)
-        deviation = wrap(left - row_median(np.where(believed, left, np.nan))[:, None])
-        deviation[np.isfinite(deviation).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
+        usable, doubted = np.isfinite(left) & ~erratic, is_wrong | windows.unlocked
+        believed = np.zeros(left.shape, bool)
+        for pmus in (model.tree.members[root] for root in np.unique(model.tree.area)):
+            sound = _believed(usable[:, pmus], doubted[:, pmus], self.setup.trusted[pmus])
+            own = left[:, pmus]
+            own = wrap(own - np.take_along_axis(own, sound.argmax(axis=1)[:, None], axis=1))
+            own = wrap(own - row_median(np.where(sound, own, np.nan))[:, None])
+            own[np.isfinite(own).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
+            believed[:, pmus], left[:, pmus] = sound, own
 
-        covariance, factor = self.weight_covariance
-        leverage = np.maximum(np.einsum("rw,rw->r", x @ covariance, x), 0)
-        white = model.noise.white(windows)
-        variance = white + lost + leverage[:, None] * factor
-        variance += model.growth(np.abs(windows.middle_ns - rows.middle_ns[row]) / NS)
-        variance += priors.UNEXPLAINED_SHARE**2 * np.reshape(moved, (-1, 1))
-        count = np.maximum(believed.sum(axis=1, keepdims=True), 1)
-        white, variance = (
-            own + (own * believed).sum(axis=1, keepdims=True) / count for own in (white, variance)
-        )
+        growth = model.growth(np.abs(windows.middle_ns - rows.middle_ns[row]) / NS)
+        if model.swings is None:
+            covariance, factor = self.weight_covariance
+            leverage = np.maximum(np.einsum("rw,rw->r", x @ covariance, x), 0)
+            white = model.noise.white(windows) + windows.doubt
+            variance = white + lost + leverage[:, None] * factor + growth[:, : model.tree.pmus]
+            variance += priors.UNEXPLAINED_SHARE**2 * np.reshape(moved, (-1, 1))
+            count = np.maximum(believed.sum(axis=1, keepdims=True), 1)
+            white, variance = (
+                own + (own * believed).sum(axis=1, keepdims=True) / count
+                for own in (white, variance)
+            )
+            deviation, is_disturbed = left, np.zeros(len(windows), bool)
+        else:
+            witnesses, white = np.where(usable, left, np.nan), model.node_white(windows)
+            variance = white + growth + model.swings.variance(rows, row, windows)
+            (theirs, white), (_, variance) = (
+                model.tree.testimony(witnesses, v) for v in (white, variance)
+            )
+            white, variance = white + windows.doubt, variance + windows.doubt
+            deviation = np.where(np.isnan(theirs), left, left - theirs)
+            is_disturbed = model.swings.is_disturbed(rows, row, windows)
         variance = np.clip(self.scatter[row], white, variance)
         # A window that has plainly left the course is turned as it was measured.
         on_course = ~(deviation**2 > self.setup.limit**2 * variance) & ~erratic
@@ -255,17 +316,22 @@ class Estimate:
             bound_rad(unseen, wrap(offset - applied), total),
             believed,
             unexplained,
+            np.broadcast_to(model.tree.area, left.shape),
+            on_course & self.is_wide,
+            is_disturbed,
         )
 
     def repaired_rows(self) -> Rows:
         """Return the rows as right clocks would have given them, to vouch for in a later run."""
         turn_rad = -self.course.at(self.rows.middle_ns)[0]
-        return replace(self.rows, values=self.setup.variables.turned(self.rows.values, turn_rad))
+        rows = self._without(self.rows, self.areas.adrift)
+        values = self.setup.variables.turned(rows.values, turn_rad)
+        return replace(rows, values=values, doubt=0 * rows.doubt, step=np.nan * rows.step)
 
 
-def _believed(usable: Bools, doubted: Bools, setup: Setup) -> Bools:
+def _believed(usable: Bools, doubted: Bools, trusted: Bools) -> Bools:
     """Return windows by PMUs: the trusted clocks that are sound, or else all that are, or all."""
     believed = usable
-    for better in (usable & ~doubted, usable & ~doubted & setup.trusted):
+    for better in (usable & ~doubted, usable & ~doubted & trusted):
         believed = np.where(better.any(axis=1, keepdims=True), better, believed)
     return believed

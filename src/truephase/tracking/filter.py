@@ -17,6 +17,7 @@ from truephase.tracking.estimate import Changes, Estimate, Judgement, Setup
 from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows
 from truephase.tracking.scatter import noise_to_allow, window_noise
+from truephase.tracking.survey import Survey
 
 _ALARM_SIGMAS = 4.0  # Under the limit for a change, since a false alarm costs only an estimate.
 _ALARM_SPANS = (1, 4, 16)  # Windows in each mean. One is always within a factor of 2 of the best.
@@ -84,6 +85,7 @@ class Filter:
         score = _departures(judged, both)[unused:]
         score[self.estimate.model.point.has_news(due.values)] = np.inf
         score[(due.erratic != memory.rows.erratic[-1]).any(axis=1)] = np.inf
+        score[np.isfinite(due.step[:, :, 0]).any(axis=1)] = np.inf
         if count := int(np.append(score > _ALARM_SIGMAS**2, True).argmax()):
             self._remember(due[:count])
             return Judgement(*(own[unused : unused + count] for own in vars(judged).values()))
@@ -148,7 +150,11 @@ class Filter:
     def _fitted(self, rows: Rows, vouched: Rows, noise: Noise) -> Estimate:
         # A model's word on a PMU is no older than the window that it was taken from.
         given = np.flatnonzero((vouched.first_ns <= rows.last_ns[-1]) | vouched.is_measured)
-        return Estimate(self.setup, vouched[given], rows, self.memory.changes, noise)
+        latest = self.memory.latest
+        latest = latest[: max(np.searchsorted(latest.last_ns, rows.last_ns[-1], side="right"), 1)]
+        sample = Rows.joined([rows[: np.searchsorted(rows.last_ns, latest.first_ns[0])], latest])
+        survey = Survey(self.setup.variables, sample)
+        return Estimate(self.setup, vouched[given], rows, self.memory.changes, noise, survey)
 
 
 def _moved(windows: Rows) -> Floats:

@@ -105,7 +105,7 @@ class Hindsight:
         tracker, cycles = self.tracker, self.tracker.new_cycle_watch()
         known = tracker.intake.vouched, tracker.filter.memory.noise
         estimate = self.estimate = smoothed(tracker.setup, *known, self._blocks, self._count)
-        cycles.is_wide = estimate.is_wide
+        cycles.is_wide = estimate.model.point.kind == "far"
         self._decided.clear()
         for (assessment, _), rows in zip(self._assessed, self._blocks(), strict=True):
             cycles.hear(assessment.phases)

@@ -1,12 +1,12 @@
 """The one test: how well would each further change of each clock explain the angles?
 
 It is the generalised likelihood ratio test of Willsky and Jones. A hypothesis is a shape s on one
-PMU. With e the angles that the accepted course leaves, its likeliest size is s'Qe / s'Qs and the
+clock. With e the angles that the accepted course leaves, its likeliest size is s'Qe / s'Qs and the
 variance of that is 1 / s'Qs, once the accepted course has been allowed to adjust.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def _corners(count: int) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class Tests:
-    """PMUs by hypotheses."""
+    """The tree's `clocks` by hypotheses."""
 
     size_rad: Floats
     variance: Floats
@@ -45,7 +45,7 @@ class Tests:
     overlap: Floats
     """And by freedoms: how much of each shape the accepted course would take up."""
 
-    @property
+    @cached_property
     def score(self) -> Floats:
         """The fall in chi-square that each would bring."""
         return np.asarray(self.size_rad**2 / self.variance)
@@ -65,17 +65,19 @@ class Hypotheses:
         own = slice(model.vouched, None)
         self._information = np.array(
             [
-                np.einsum("rh,rh->h", model.own_block(pmu)[own, own] @ self.shapes, self.shapes)
-                for pmu in range(len(model.used))
+                np.einsum("rh,rh->h", model.own_block(clock)[own, own] @ self.shapes, self.shapes)
+                for clock in model.tree.clocks.tolist()
             ]
         )
 
     def test(self, course: Course) -> Tests:
         own = slice(self.model.vouched, None)
-        overlap = self.shapes.T @ self.model.weigh(course.by_pmu(course.factor))[:, own]
+        under = self.model.tree.under[self.model.tree.clocks]
+        taken = self.model.weigh(course.by_pmu(course.factor))[:, own]
+        taken = (under @ taken.reshape(len(taken), -1)).reshape(under.shape[0], *taken.shape[1:])
+        overlap = self.shapes.T @ taken
         information = self._information - np.einsum("phf,phf->ph", overlap, overlap)
-        # Less is rounding, or a size of over 10 mrad that only the prior on the level would limit.
-        testable = information > 1e-6 * self._information + 1e3
+        testable = information > 1e-6 * self._information + 1e-2  # Less is rounding.
         variance = np.where(testable, 1 / np.where(testable, information, 1), np.inf)
-        size = course.weighed[:, own] @ self.shapes * np.where(testable, variance, 0)
+        size = under @ course.weighed[:, own] @ self.shapes * np.where(testable, variance, 0)
         return Tests(size, variance, overlap)

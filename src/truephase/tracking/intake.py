@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, row_median, wrap
+from truephase.arrays import NS, Bools, Floats, row_median, wrap
 from truephase.clocks.assessment import Assessment
 from truephase.clocks.method import Settings
 from truephase.cycles.corrections import Shift
 from truephase.estimation.reference import sigmas_for
 from truephase.events.health import Condition
 from truephase.measurements.site import Site
+from truephase.measurements.windows import Windows
 from truephase.tracking import priors
 from truephase.tracking.estimate import Setup
 from truephase.tracking.operating_point import OperatingPoint
@@ -33,12 +34,14 @@ def frame_variance(site: Site, angle_sigma_rad: Floats) -> Floats:
 
 def setup_of(site: Site, settings: Settings, angle_sigma_rad: Floats) -> Setup:
     stated = np.maximum(angle_sigma_rad, site.spec.accuracy.pmu_angle / 3)
+    names = [pmu.clock for pmu in site.spec.pmu]
     return Setup(
         Variables(site.channels),
         site.channels.trusted,
         site.spec.flows or ("feeder" if site.has_model else None),
         sigmas_for(settings.false_alarm_rate / _FALSE_EVENT_WINDOWS),
         np.maximum(frame_variance(site, stated), priors.LEAST_NOISE_RAD**2),
+        np.array([names.index(name) if name else -1 for name in names]),
     )
 
 
@@ -59,12 +62,16 @@ class Intake:
         self.asks_the_model = site.has_model
         self.held_rad = np.zeros(setup.variables.pmus)
         """The offsets of episodes that have outlived what was learned, as after an upgrade."""
+        self._last_ns = 0
         self._last_modelled = np.full((1, setup.variables.angles.stop), np.nan)
 
     def rows(self, assessment: Assessment, condition: Condition) -> Rows:
         windows, variables = assessment.windows, self.setup.variables
         values = variables.of(windows.phasors, condition.usable)
-        values, move_rad, switched_rad = self.centring.feed(variables, values)
+        values, move_rad, switched_rad, advance_rad = self.centring.feed(variables, values)
+        step_s = np.diff(windows.first_ns, prepend=self._last_ns) / NS
+        self._last_ns = int(windows.first_ns[-1])
+        drift = windows.drift_rad_per_s - row_median(windows.drift_rad_per_s)[:, None]
         rows = replace(
             Rows.at(windows.first_ns, values, variables.pmus),
             last_ns=windows.last_ns,
@@ -74,6 +81,10 @@ class Intake:
             switched_rad=switched_rad,
             jump_rad=assessment.jump_rad,
             unlocked=assessment.unlocked,
+            doubt=self._for_lost_frames(windows),
+            step=assessment.step,
+            drift_rad_per_s=np.where(drift != 0, drift, np.nan),
+            speed_rad_per_s=advance_rad / step_s,
         )
         if self.asks_the_model:
             rotation_rad = np.where(condition.model_lost, np.nan, assessment.rotation_rad)
@@ -82,6 +93,16 @@ class Intake:
         elif self.held_rad.any():
             self._vouch(rows, np.tile(self.held_rad, (len(rows), 1)), assessment)
         return rows
+
+    def _for_lost_frames(self, windows: Windows) -> Floats:
+        """Return the variance of a mean that lacks frames, while its angle moves in the window."""
+        channels = self.site.channels
+        seen = channels.largest_of_pmu(windows.counts * channels.is_voltage)
+        seen = seen[:, np.flatnonzero(np.diff(channels.pmu, prepend=-1))]
+        half_s = (windows.last_ns - windows.first_ns)[:, None] / NS / 2
+        reach_rad = np.abs(windows.drift_rad_per_s) * half_s + windows.spread_rad
+        lacking = 1 - seen / np.maximum(seen.max(axis=1, keepdims=True), 1)
+        return np.asarray((lacking * reach_rad / 2) ** 2 * (seen > 0), float)
 
     def _with_modelled_steps(self, rows: Rows, rotation_rad: Floats, fit: Assessment) -> Rows:
         """Add what the model makes of each large move of the flows.

@@ -33,12 +33,18 @@ class Limits:
 def limits_of(model: Model, trusted: Bools, limit: float, spacing_s: float) -> Limits:
     """`limit` is in sigmas, and `spacing_s` is the time between windows."""
 
+    tree = model.tree
+
     def sigma(variance: Floats) -> Floats:
-        """Of an angle against the believed clocks', from the variance of each PMU's own."""
+        """Of an angle against its witnesses', from the variance of each node's own."""
+        if model.swings is not None:
+            return np.sqrt(tree.testimony(np.zeros((len(variance), tree.pmus)), variance)[1])
+        variance = variance[..., : tree.pmus]
         believed = variance[..., trusted] if trusted.any() else variance
         return np.asarray(np.sqrt(variance + believed.mean(axis=-1, keepdims=True)))
 
-    white = model.noise.window
+    white = np.pad(model.noise.window, (0, len(tree) - tree.pmus))
+    white = white if model.swings is None else model.swings.window_rad**2
     # Means over a time either side of a step differ by two thirds of the change in that time.
     steps = sigma(2 * white / _SPANS[:, None] + model.growth(_SPANS * spacing_s) * 2 / 3)
     window, day = sigma(white + model.growth(np.array([spacing_s, priors.DAY_S])))

@@ -1,23 +1,28 @@
 """The one model of the angles. For PMU p, in a row at time t:
 
-    y[p] = common + w[p]' x + drift[p] + wander[p] + noise[p] + clock[p]
+    y[p] = phase[parent of p] + w[p]' x + drift[p] + wander[p] + noise[p] + clock[p]
     clock[p] = offset + rate (t - t0), from each change at t0 to the next; zero before the first
 
-`common` is the grid's own phase, of which nothing is assumed. The weights, drift, wander and noise
-are Gaussian, and independent between PMUs. So each PMU's rows have one covariance matrix, and this
-module builds it. `course.py` fits the clocks. `docs/estimator.md` gives the derivation.
+On a feeder every PMU has one parent, the grid's own phase, of which nothing is assumed. Across a wide
+area the parents form a tree (`tree.py`), each with a drift, a wander and swings of its own
+(`swings.py`) in place of w' x. All these terms are Gaussian, and independent between nodes. So each
+node's rows have one covariance matrix, and this module builds it. `course.py` fits the clocks.
+`docs/estimator.md` gives the derivation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
-from truephase.arrays import NS, Bools, Floats
+from truephase.arrays import NS, Bools, Floats, Ints
 from truephase.stored import Stored
 from truephase.tracking import priors
 from truephase.tracking.operating_point import OperatingPoint
 from truephase.tracking.pooling import Rows
+from truephase.tracking.precision import Precision
+from truephase.tracking.swings import Swings
+from truephase.tracking.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,19 @@ class Model:
         x: rows by weights, without the model's steps.
     """
 
-    def __init__(self, rows: Rows, vouched: int, point: OperatingPoint, noise: Noise) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        vouched: int,
+        point: OperatingPoint,
+        noise: Noise,
+        tree: Tree,
+        swings: Swings | None = None,
+    ) -> None:
+        self.tree, self.swings, pmus = tree, swings, tree.pmus
+        if swings is not None:  # They take the place of all that follows a feeder's flows.
+            rows = replace(rows, move_rad=0 * rows.move_rad, switched_rad=0 * rows.move_rad)
+            noise = Noise(swings.window_rad[:pmus] ** 2, np.ones((2, pmus)), noise.frames)
         is_single = rows.windows == 1
         steps = 1 + np.flatnonzero(rows.is_modelled[1:] & is_single[1:] & is_single[:-1])
         self._steps = steps = steps[steps > vouched]
@@ -72,27 +89,52 @@ class Model:
         self._shared = priors.LEVEL_RAD**2 + self.x @ point.prior @ self.x.T + fading @ fading.T
         self._shared += np.minimum(lasting, lasting[:, None])
         self._learned = np.array([wander, products * self._passing])
-        drifts = (*priors.DRIFTS, priors.SEASONS, point.flows.drift)
+        last = priors.UNMEASURED.drift if swings is None else priors.DISPATCH
+        drifts = (*priors.DRIFTS, priors.SEASONS, last)
         self._drift_times_s = np.array([drift.time_s for drift in drifts])
         self._drifts = _smooth(apart_s / self._drift_times_s[:, None, None])
-        sizes = np.array([np.hypot(d.rad, d.share * point.apart_rad) for d in drifts])
-        sizes[-1] *= point.blindness
-        self._drift_variance = sizes.T**2
-        quiet = priors.MEASURED.wander_rad
-        wander_rad = quiet + point.blindness * (point.flows.wander_rad - quiet)
-        self.noise, self._variances = noise, noise.scales * [wander_rad**2, np.ones(len(sizes.T))]
+        apart_rad, quiet = point.apart_rad * (swings is None), priors.MEASURED.wander_rad
+        sizes, self._variances = np.zeros((len(drifts), len(tree))), np.zeros((2, len(tree)))
+        sizes[:, :pmus] = [np.hypot(drift.rad, drift.share * apart_rad) for drift in drifts]
+        sizes[-1, :pmus] *= point.blindness
+        wander_rad = quiet + point.blindness * (priors.UNMEASURED.wander_rad - quiet)
+        self._variances[:, :pmus] = noise.scales * [wander_rad**2, np.ones(pmus)]
+        if swings is not None:
+            sizes[-1] = swings.drift_rad
+            self._variances[0] += swings.walk**2 * priors.WANDER_S / 2
+        self.noise, self._drift_variance = noise, sizes.T**2
         # What is filled in for a lost variable is wrong in the same way while it stays lost.
         kind = np.unique(self._lost[:, 0], return_inverse=True)[1]
         self._gaps = (kind == kind[:, None]) * np.exp(-apart_s / priors.PASSING_WEIGHT_S)
-        self._own_blocks: dict[int, Floats] = {}
-        self._factorise()
+        self._blocks: dict[int, Floats] = {}
+        self._precision = Precision(tree, self.used, self._with_noise)
 
-    def signal(self, pmu: int) -> Floats:
-        """Return the covariance of what the feeder does to one PMU's angle, rows by rows."""
-        covariance = self._shared + np.tensordot(self._drift_variance[pmu], self._drifts, 1)
-        covariance += np.tensordot(self._variances[:, pmu], self._learned, 1)
-        if (lost := np.sqrt(self._lost[:, pmu])).any():
-            covariance += self._gaps * np.outer(lost, lost)
+    def signal(self, node: int) -> Floats:
+        """Return the covariance of what the grid does to a node's own step, rows by rows."""
+        covariance = np.tensordot(self._drift_variance[node], self._drifts, 1)
+        covariance += np.tensordot(self._variances[:, node], self._learned, 1)
+        if self.swings is not None:
+            covariance += self.swings.covariance(node)
+        if node < self.tree.pmus:
+            covariance += self._shared
+            if (lost := np.sqrt(self._lost[:, node])).any():
+                covariance += self._gaps * np.outer(lost, lost)
+        elif self.swings is not None:
+            covariance += priors.LEVEL_RAD**2 + np.diag(self.node_white(self.rows, [node])[:, 0])
+        return self._both_with_steps(covariance)
+
+    def _with_noise(self, node: int) -> Floats:
+        covariance = self.signal(node)
+        if node < self.tree.pmus:
+            covariance[np.diag_indices_from(covariance)] += self.white[node]
+        return covariance
+
+    def node_white(self, rows: Rows, nodes: slice | list[int] = slice(None)) -> Floats:
+        """Return rows by nodes: the variance of a wide area's quick swings, or of a PMU's noise."""
+        assert self.swings is not None
+        return replace(self.noise, window=self.swings.window_rad[nodes] ** 2).white(rows)
+
+    def _both_with_steps(self, covariance: Floats) -> Floats:
         return self._with_steps(self._with_steps(covariance).T)
 
     def _with_steps(self, by_row: Floats) -> Floats:
@@ -108,50 +150,66 @@ class Model:
         of_rows[:, self._steps - 1] -= of_steps
         return of_rows
 
-    def _factorise(self) -> None:
-        """Invert each PMU's covariance, W, and their sum, which gives the common phase."""
-        self._precision = np.zeros((*self.used.shape, len(self.rows)))
-        for pmu, used in enumerate(self.used):
-            covariance = self.signal(pmu) + np.diag(self.white[pmu])
-            if used.all():
-                self._precision[pmu] = _inverse(covariance)
-            elif used.any():
-                cells = np.ix_(used, used)
-                self._precision[pmu][cells] = _inverse(covariance[cells])
-        self._common = _inverse(self._precision.sum(axis=0) + np.diag(1.0 * ~self.used.any(axis=0)))
-
     def weigh(self, angles_rad: Floats) -> Floats:
         """Return Q times `angles_rad`, which is PMUs by rows by any columns.
 
-        Q is the inverse covariance of all the PMUs' rows, with the common phase eliminated.
+        Q is the inverse covariance of all the PMUs' rows, with the inner nodes eliminated.
         """
-        own = self._precision @ angles_rad
-        return np.asarray(own - self._precision @ (self._common @ own.sum(axis=0)))
+        return self._precision.weigh(angles_rad)
 
-    def own_block(self, pmu: int) -> Floats:
-        """Return the part of Q that joins one PMU's rows to each other."""
-        if pmu not in self._own_blocks:
-            own = self._precision[pmu]
-            self._own_blocks[pmu] = own - own @ self._common @ own
-        return self._own_blocks[pmu]
+    @cached_property
+    def weighed_by_node(self) -> Floats:
+        """Nodes by rows: Q times the angles, summed over each node's PMUs."""
+        return np.asarray(
+            self.tree.under @ self.weigh(self.centred(self.angles_rad)[..., None])[..., 0]
+        )
 
-    def gram(self, shapes: Floats, pmus: Floats) -> Floats:
-        """Return S' Q S, where each column of `shapes` is on the one of `pmus` in its place."""
-        weighed = np.zeros(shapes.shape)
-        for pmu in np.unique(pmus):
-            weighed[:, pmus == pmu] = self._precision[pmu] @ shapes[:, pmus == pmu]
-        own = shapes.T @ weighed * (pmus == pmus[:, None])
-        return np.asarray(own - weighed.T @ self._common @ weighed)
+    @cached_property
+    def lone_jumps(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """The row, PMU, size and variance of each. Rows are counted from the first not vouched for.
+
+        A PMU that may share the clock which jumped, and whose angles ran on, has a jump of zero.
+        """
+        rows, shared = self.rows[self.vouched :], self.tree.shared
+        step = np.where(rows.has_lone_jump[:, :, None], rows.step, np.nan).astype(float)
+        for row, pmu in np.argwhere(rows.has_lone_jump & (shared >= 0)).tolist():
+            ran_on = np.abs(rows.jump_rad[row]) < abs(step[row, pmu, 0]) / 4
+            step[row, ran_on & (shared == shared[pmu])] = 0, 4 * step[row, pmu, 1]
+        at, pmus = np.nonzero(np.isfinite(step[:, :, 0]))
+        return at, pmus, step[at, pmus, 0], step[at, pmus, 1]
+
+    @cached_property
+    def first_used(self) -> Ints:
+        """The first row in which each node has an angle."""
+        return np.asarray((self.tree.under @ self.used > 0).argmax(axis=1))
+
+    def centred(self, angles_rad: Floats) -> Floats:
+        """Take each area's mean off. Q ignores it, but only to rounding, which radians outweigh."""
+        sums, counts = (self.tree.under @ own for own in (angles_rad * self.used, self.used * 1.0))
+        return np.asarray(angles_rad - (sums / np.maximum(counts, 1))[self.tree.area])
+
+    def own_block(self, node: int) -> Floats:
+        """Return the part of Q that joins the rows of a node's PMUs to each other."""
+        if self.swings is not None:  # Each is needed once, and there may be thousands.
+            return self._precision.block(node)
+        if node not in self._blocks:
+            self._blocks[node] = self._precision.block(node)
+        return self._blocks[node]
+
+    def gram(self, shapes: Floats, nodes: Ints) -> Floats:
+        """Return S' Q S, where each column of `shapes` is on the one of `nodes` in its place."""
+        return self._precision.gram(shapes, nodes)
 
     def likelier_scales(self, weighed: Floats) -> Floats:
         """Return `Noise.scales` after one of MacKay's steps towards the likeliest.
 
         `weighed` is Q times the angles that the clocks leave, PMUs by rows.
         """
-        learned = np.array([self._with_steps(self._with_steps(own).T) for own in self._learned])
-        found = self._variances * np.einsum("kpr,pr->kp", weighed @ learned, weighed)
+        learned = np.array([self._both_with_steps(own) for own in self._learned])
+        variances = self._variances[:, : len(weighed)]
+        found = variances * np.einsum("kpr,pr->kp", weighed @ learned, weighed)
         traces = [np.tensordot(learned, self.own_block(p)) for p in range(len(weighed))]
-        samples = self._variances * np.transpose(traces) + priors.PRIOR_SAMPLES
+        samples = variances * np.transpose(traces) + priors.PRIOR_SAMPLES
         likeliest = (self.noise.scales * found + priors.PRIOR_SAMPLES) / samples
         return np.asarray(np.minimum(likeliest, priors.MOST_OVER_PRIOR**2))
 
@@ -170,13 +228,13 @@ class Model:
         shared = self.x @ self.point.prior + self.x * passing[:, :, None]
         ours, theirs = map(self._with_steps, shared)
         prior = 2 * self.point.prior + passing[:, -1].sum() * np.eye(self.x.shape[1])
-        weighed = self._precision[pmu] @ ours, self._precision[other] @ theirs
-        common = weighed[0] - weighed[1]
-        learned = ours.T @ weighed[0] + theirs.T @ weighed[1] - common.T @ self._common @ common
+        count = self.x.shape[1]
+        gram = self.gram(np.hstack([ours, -theirs]), np.repeat([pmu, other], count))
+        learned = gram.reshape(2, count, 2, count).sum(axis=(0, 2))
         return np.asarray((prior - learned) / 2)
 
     def growth(self, age_s: Floats) -> Floats:
-        """Return ages by PMUs: the variance of the change that drift and wander make in a time."""
+        """Return ages by nodes: the variance of the change that drift and wander make in a time."""
         drifted = 1 - _smooth(age_s[:, None] / self._drift_times_s)
         wandered = -np.expm1(-age_s[:, None] / priors.WANDER_S) * self._variances[0]
         return np.asarray(2 * (drifted @ self._drift_variance.T + wandered))
@@ -202,12 +260,3 @@ def _wander(rows: Rows, vouched: int) -> tuple[Floats, Floats]:
     correlation = below + below.T
     np.fill_diagonal(correlation, 2 * (1 - mean) / length)
     return correlation, later * np.exp(-np.abs(first[:, None] - first)) * mean[:, None]
-
-
-def _inverse(matrix: Floats) -> Floats:
-    """Invert a covariance matrix by Cholesky's method, or failing that by elimination."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        return np.asarray(np.linalg.inv(matrix))
-    lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    return np.asarray(lower + np.tril(lower, -1).T)

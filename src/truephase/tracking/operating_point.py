@@ -1,12 +1,15 @@
 """Split the variables into each PMU's angle, y, and the operating point, x, that no clock moves."""
 
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, equal_rows, unit, wrap
+from truephase.arrays import Bools, Floats, equal_rows, row_median, unit, wrap
 from truephase.measurements.spec import Flows
 from truephase.tracking import priors
+from truephase.tracking.survey import Kind
+from truephase.tracking.tree import Tree
 from truephase.tracking.variables import Variables
 
 StatedFlows = Flows | Literal["feeder"]
@@ -26,8 +29,12 @@ class OperatingPoint:
         values: Floats,
         stated: StatedFlows | None,
         erratic: Bools | None = None,
+        surveyed: Callable[[Floats, float], Kind] | None = None,
     ) -> None:
-        """Angles are measured from their first values, if possible where not `erratic`."""
+        """Angles are measured from their first values, if possible where not `erratic`.
+
+        `surveyed` gives the kind of grid from the standing angles and the unbalance.
+        """
         self.variables, known = variables, np.isfinite(values)
         count = known.sum(axis=0)
         self._origin = np.nansum(values, axis=0) / np.where(count > 0, count, np.nan)
@@ -37,9 +44,16 @@ class OperatingPoint:
             sound = np.where(erratic[:, variables.pmu[variables.angles]], np.nan, angles)
             sound = _first_angles(variables, sound)
             self._origin[variables.angles] = np.where(np.isnan(sound), origin, sound)
-        self.flows, self.blindness = _flows(variables, self._origin, stated)
-        """What unmeasured flows may do, and how much of that applies to each PMU, from 0 to 1."""
-        self._used = variables.lends & np.isfinite(self._origin)
+        self.kind: Kind = "far" if stated == "wide-area" else "feeder"
+        if stated is None and surveyed is not None:
+            apart_rad = np.where(np.isnan(self._steps_rad), np.nan, self.apart_rad)
+            self.kind = surveyed(apart_rad, variables.unbalance(self._origin))
+        self.is_wide = self.kind != "feeder"
+        """Whether each PMU is judged by its witnesses, and not by x."""
+        self.blindness = _blindness(variables, self._origin, stated) * (not self.is_wide)
+        """How much of what unmeasured flows may do applies to each PMU, from 0 to 1."""
+        self._used = variables.lends & np.isfinite(self._origin) & (not self.is_wide)
+        self._used[variables.currents.stop :] = False
         self._scale = self._weights(values)[self._used]
         part = np.zeros(len(variables))
         part[variables.currents] = np.repeat([1, 2], len(part[variables.currents]) // 2)
@@ -57,11 +71,19 @@ class OperatingPoint:
         self._fillers: dict[bytes, tuple[Floats, Floats, Floats]] = {}
 
     @property
+    def _steps_rad(self) -> Floats:
+        """Each PMU's angle from the mean PMU's, less the steps of 30 degrees of windings; or NaN."""
+        steps = self.variables.sums(np.nan_to_num(unit(12 * self._origin[self.variables.angles])))
+        return np.where(steps == 0, np.nan, np.angle(steps * np.conj(steps.sum())) / 12)
+
+    @property
     def apart_rad(self) -> Floats:
-        """Each PMU's angle from the median PMU's, less the steps of 30 degrees of windings."""
-        steps = np.nan_to_num(unit(12 * self._origin[self.variables.angles])) @ self.variables.owner
-        apart = np.angle(steps * np.conj(steps.sum())) / 12
-        return np.asarray(np.abs(apart - np.median(apart)))
+        """The size of that, from the median PMU's."""
+        return np.asarray(np.nan_to_num(np.abs(self._steps_rad - row_median(self._steps_rad))))
+
+    def apart_in(self, tree: Tree) -> Floats:
+        """Return the same for each node, from its siblings'."""
+        return np.asarray(np.abs(wrap(12 * tree.contrasts(self._steps_rad[None])[0])) / 12)
 
     def has_news(self, values: Floats) -> Bools:
         """Mark the rows that hold a variable of which nothing is known yet."""
@@ -119,7 +141,9 @@ class OperatingPoint:
         """Return the prior standard deviation of an angle's dependence on each variable."""
         variables, blind = self.variables, float(self.blindness.mean())
         usual = priors.MAGNITUDE_WEIGHT
-        weights = np.full(len(variables), usual + blind * (self.flows.magnitude_weight - usual))
+        weights = np.full(
+            len(variables), usual + blind * (priors.UNMEASURED.magnitude_weight - usual)
+        )
         size = np.hypot(*np.split(np.nan_to_num(values[:, variables.currents]), 2, axis=1))
         siemens = np.full(variables.pmus, 1e-12)
         owner = variables.pmu[variables.currents]
@@ -131,7 +155,7 @@ class OperatingPoint:
 def _first_angles(variables: Variables, angles_rad: Floats) -> Floats:
     """Return each angle as it stood, or would have, when its PMU's steadiest was first seen."""
     known, pmu = np.isfinite(angles_rad), variables.pmu[variables.angles]
-    lead = np.argmax(known.sum(axis=0)[:, None] * variables.owner, axis=0)[pmu]
+    lead = np.lexsort((-known.sum(axis=0), pmu))[np.searchsorted(pmu, pmu)]
     apart = np.nan_to_num(unit(angles_rad - angles_rad[:, lead])).sum(axis=0)
     first = angles_rad[known.argmax(axis=0)[lead], lead]
     own = angles_rad[known.argmax(axis=0), np.arange(lead.size)]
@@ -141,16 +165,12 @@ def _first_angles(variables: Variables, angles_rad: Floats) -> Floats:
     return np.where(apart != 0, first + stored + wrap(np.angle(apart) - stored), np.nan)
 
 
-def _flows(
-    variables: Variables, usual: Floats, stated: StatedFlows | None
-) -> tuple[priors.Flows, Floats]:
-    volts, known = np.zeros(variables.pmus), np.isfinite(usual)
-    np.fmax.at(volts, variables.pmu[variables.magnitudes], np.exp(usual[variables.magnitudes]))
-    if stated == "wide-area" or (stated is None and (volts > priors.TRANSMISSION_VOLTS).sum() > 1):
-        return priors.WIDE_AREA, np.ones(variables.pmus)
-    if stated in ("measured", "unmeasured") or not volts.any():
-        return priors.UNMEASURED, np.full(variables.pmus, float(stated != "measured"))
+def _blindness(variables: Variables, usual: Floats, stated: StatedFlows | None) -> Floats:
+    is_live, known = np.zeros(variables.pmus, bool), np.isfinite(usual)
+    is_live[variables.pmu[variables.magnitudes][known[variables.magnitudes]]] = True
+    if stated in ("measured", "unmeasured") or not is_live.any():
+        return np.full(variables.pmus, float(stated != "measured"))
     owners = variables.pmu[variables.currents][known[variables.currents]]
     currents = np.bincount(owners, minlength=variables.pmus) / 2
     blind = np.where(currents > 0, 0.0 if currents.max() > 1 else priors.ONE_CURRENT_SHARE, 1.0)
-    return priors.UNMEASURED, np.where(volts > 0, blind, blind[volts > 0].mean())
+    return np.where(is_live, blind, blind[is_live].mean())

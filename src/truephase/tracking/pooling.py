@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints
+from truephase.arrays import NS, Bools, Floats, Ints, row_median
 from truephase.stored import Stored
 
 GAP_SPACINGS = 10
@@ -40,21 +40,42 @@ class Rows:
     """Rows by PMUs: whether the clock was wrong and kept no course, so that its angle says nothing
     of the feeder."""
     doubt: Stored
-    """Rows by PMUs: a variance in rad^2 besides the noise, where an angle was not measured."""
+    """Rows by PMUs: a variance in rad^2 besides the noise, where an angle was not measured, or
+    not in all the frames."""
     modelled_rad: Stored
     """Rows by PMUs: the step that the feeder's model gives the angle, from the window before into
     the row's first. It is NaN unless the flows moved far there."""
     modelled_variance: Stored
+    step: Stored
+    """Rows by PMUs by two: the size and variance of a lone jump into the first frame, or NaN."""
+    drift_rad_per_s: Stored
+    """Rows by PMUs: the angle's slope within a single window, if that is plain; or NaN."""
+    speed_rad_per_s: Stored
+    """2 pi times the grid's frequency, less the nominal; or NaN."""
 
     @staticmethod
     def at(time_ns: Ints, values: Floats, pmus: int) -> "Rows":
         """Return rows of one frame each, of which nothing is known but their values."""
-        ones, shape = np.ones(len(time_ns), np.int64), (len(time_ns), pmus)
-        times = (time_ns.copy() for _ in range(3))
-        flags = np.zeros((2, *shape), bool)
-        sudden = *np.zeros((2, len(time_ns))), np.full(shape, np.nan)
-        modelled = np.zeros(shape), np.full(shape, np.nan), np.zeros(shape)
-        return Rows(*[*times, ones, ones.copy(), values, *sudden, *flags, *modelled])
+        count, shape = len(time_ns), (len(time_ns), pmus)
+        return Rows(
+            first_ns=time_ns.copy(),
+            last_ns=time_ns.copy(),
+            middle_ns=time_ns.copy(),
+            windows=np.ones(count, np.int64),
+            frames=np.ones(count, np.int64),
+            values=values,
+            move_rad=np.zeros(count),
+            switched_rad=np.zeros(count),
+            jump_rad=np.full(shape, np.nan),
+            unlocked=np.zeros(shape, bool),
+            erratic=np.zeros(shape, bool),
+            doubt=np.zeros(shape),
+            modelled_rad=np.full(shape, np.nan),
+            modelled_variance=np.zeros(shape),
+            step=np.full((*shape, 2), np.nan, np.float32),
+            drift_rad_per_s=np.full(shape, np.nan, np.float32),
+            speed_rad_per_s=np.full(count, np.nan),
+        )
 
     @staticmethod
     def none(variables: int, pmus: int) -> "Rows":
@@ -72,7 +93,7 @@ class Rows:
 
     @property
     def is_measured(self) -> Bools:
-        """Whether each row's angles are the PMUs' own, and not what a model makes of them."""
+        """Whether each vouched row's angles are the PMUs' own, and not a model's."""
         return np.asarray(~self.doubt.any(axis=1))
 
     @property
@@ -82,6 +103,12 @@ class Rows:
         is_edge = gap_ns > GAP_SPACINGS * max(np.median(gap_ns), NS)
         is_edge[1:] |= np.diff(self.erratic, axis=0).any(axis=1)
         return np.asarray(is_edge | (self.switched_rad > 0))
+
+    @property
+    def has_lone_jump(self) -> Bools:
+        """Rows by PMUs. One counts only where the clock keeps a course on both sides of it."""
+        is_lost = self.erratic | np.vstack([np.ones_like(self.erratic[:1]), self.erratic[:-1]])
+        return np.asarray(np.isfinite(self.step[:, :, 0]) & ~is_lost)
 
     @property
     def is_modelled(self) -> Bools:
@@ -95,10 +122,9 @@ class Rows:
         time_ns = (self.middle_ns - self.middle_ns[0]).astype(float)
         mean = weight @ values
         if (gaps := np.flatnonzero(np.isnan(mean))).size:
-            known = np.isfinite(values[:, gaps])
-            for column, own in zip(gaps, known.T, strict=True):
-                if weight @ own >= _LEAST_PRESENT:
-                    mean[column] = weight @ np.interp(time_ns, time_ns[own], values[own, column])
+            for column in gaps[weight @ np.isfinite(values[:, gaps]) >= _LEAST_PRESENT]:
+                own = np.isfinite(values[:, column])
+                mean[column] = weight @ np.interp(time_ns, time_ns[own], values[own, column])
         return Rows(
             self.first_ns[:1],
             self.last_ns[-1:],
@@ -111,9 +137,12 @@ class Rows:
             self.jump_rad[:1],
             self.unlocked.max(axis=0, keepdims=True),
             self.erratic.max(axis=0, keepdims=True),
-            self.doubt.max(axis=0, keepdims=True),
+            (weight**2 @ self.doubt)[None],
             self.modelled_rad[:1],
             self.modelled_variance[:1],
+            self.step[:1],
+            self.drift_rad_per_s[:1] * np.nan,
+            row_median(self.speed_rad_per_s[None]),
         )
 
     def pooled(self, starts: Ints) -> "Rows":

@@ -103,10 +103,40 @@ turn a lateral by up to 3.6 mrad at once, with its magnitude nearly still."""
 ONE_CURRENT_SHARE = 0.5
 """How much of that applies where no PMU has more than one current, as with positive sequences."""
 
-WIDE_AREA = Flows(Drift(0.14, 0.0, HOUR_S / 2), 2e-2, 3.0)
-"""Dispatch turns far buses by tens of degrees over a day, and by 0.1 mrad a second as plants ramp.
-Lines have several times more reactance than resistance, so a trip moves angles that much further
-than magnitudes. These are round figures, tried only on generated grids."""
+FEEDER_ANGLE_FOR_MAGNITUDE = 1.3
+"""A feeder's R and X are of one order, so its flows move the angles between PMUs no further than
+this times the log magnitudes. Simulated: 0.4 to 1.3 on feeders, and 1.5 to 12 on transmission
+grids. Measured: 0.5 on a feeder, and 6 in New England."""
 
-TRANSMISSION_VOLTS = 35e3
-"""To neutral. The 69 kV class is above it, and the 46 kV class below."""
+FEEDER_UNBALANCE = 0.07
+"""One-phase loads make the currents of a feeder's phases differ by more than this. A transmission
+line's differ by a few percent."""
+
+FEEDER_WALK = 1.5e-4
+"""In radians over the root of a second: the most that a feeder's angles wander. It decides where
+there are no currents, since a wall socket's magnitude follows its own house. Simulated: to 1.1e-4."""
+
+FEEDER_APART_RAD = 0.035
+"""Two degrees. Half of a feeder's PMUs stand nearer than this to the median one, whole steps of 30
+degrees aside. Simulated: up to 1.3 degrees."""
+
+WIDE_WALK = 4e-4
+"""The same wander across a wide area, until it has been measured. Simulated: 0.2 to 12 times 1e-4.
+Measured: 1.6e-4 in New England."""
+
+DISPATCH = Drift(0.0, 0.3, HOUR_S / 2)
+DISPATCH_FOR_WALK = 260.0
+"""Dispatch changes the angle between two places by 30% in half an hour. It also drifts by this many
+times its wander in a second, which gives far buses 0.1 mrad a second, as when plants ramp."""
+
+DISTURBED_MOVES = 10.0
+"""A magnitude or a current that makes this many of its usual moves at once has been disturbed."""
+
+SWING_WEIGHT_S = 60.0
+"""For how long an angle follows the same swings in the same way: several periods of the slowest
+modes between areas, and about as long as governors take to settle."""
+SWING_FRESH_SHARE, SWING_WHITE_SHARE = 0.3, 0.3
+"""The shares of each such move that follow nothing measured: one lasts, and one does not."""
+
+WHITE_MARGIN = 1.4
+"""On a measured noise, which is neither Gaussian nor steady."""

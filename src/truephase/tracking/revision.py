@@ -46,7 +46,11 @@ def blamed_by_jumps(rows: Rows, course: Course, settled: set[int]) -> set[Change
         if abs(common) > size / 2 and jumped.any() and 2 * agrees.sum() > np.isfinite(jumps).sum():
             settled.add(row)
             # What was laid to the others since then may be the same clock's, so it is sought again.
-            kept = {c for c in course.changes if jumped[c.pmu] or c.row < row - 2}
+            kept = {
+                c
+                for c in course.changes
+                if jumped[course.tree.members[c.clock]].all() or c.row < row - 2
+            }
             return kept | {
                 Change(p, r) for p in np.flatnonzero(jumped).tolist() for r in (row, after)
             }
@@ -93,15 +97,12 @@ def with_switching(
 
 def with_erratic_rows(rows: Rows, course: Course) -> tuple[Rows, set[Change]]:
     """Give up the shorter half of the segments of each clock that has too many."""
-    segment, erratic, kept = (
-        course.segments(rows.first_ns),
-        rows.erratic.copy(),
-        set(course.changes),
-    )
-    for pmu in np.flatnonzero(np.bincount(course.pmu) >= MOST_CHANGES):
+    segment, erratic = course.segments(rows.first_ns), rows.erratic.copy()
+    kept = set(course.changes)
+    for clock in np.flatnonzero(np.bincount(course.clock) >= MOST_CHANGES):
         # The first ties the others to a time when the clock was right. The last has only begun.
-        own = np.flatnonzero(course.pmu == pmu)[1:-1]
+        own = np.flatnonzero(course.clock == clock)[1:-1]
         for short in own[np.argsort(course.span_s[own], kind="stable")][: own.size // 2]:
-            erratic[:, pmu] |= (segment[:, pmu] == short) & ~course.is_right[short]
+            erratic |= (segment == short).any(axis=0) & ~course.is_right[short]
             kept.remove(course.changes[short])
     return replace(rows, erratic=erratic), kept

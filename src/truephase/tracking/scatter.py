@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from truephase.arrays import Floats, row_median, wrap
+from truephase.arrays import Floats, median_of_the_others, row_median, wrap
 from truephase.tracking import priors
 from truephase.tracking.estimate import Estimate, Setup
 from truephase.tracking.pooling import Rows
@@ -33,7 +33,7 @@ def window_noise(setup: Setup, windows: Rows, estimate: Estimate | None) -> tupl
         learned = x.shape[1] - np.trace(unknown)
         fitted = np.clip(learned / estimate.model.rows.windows.sum(), 0, 0.75)
     bends[windows.erratic[1:-1]] = np.nan
-    squares = (bends - _median_of_the_others(bends)) ** 2 / 6
+    squares = (bends - median_of_the_others(bends)) ** 2 / 6
     count = np.isfinite(squares).sum(axis=0)
     clipped = np.minimum(squares, _CLIP_MEDIANS * row_median(squares.T))
     return np.nansum(clipped, axis=0) / np.maximum(count, 1) / (1 - fitted), count
@@ -50,13 +50,3 @@ def noise_to_allow(setup: Setup, mean_square: Floats, count: Floats, frames: flo
     stated = setup.frame_variance / frames
     stated = np.maximum(stated, np.minimum(margin, 2) * least * (count >= _LEAST_WINDOWS))
     return np.asarray(np.where(count > 1, np.minimum(margin * least, stated), stated))
-
-
-def _median_of_the_others(values: Floats) -> Floats:
-    ordered = np.pad(np.sort(values, axis=1), ((0, 0), (0, 1)), constant_values=np.nan)
-    others = np.maximum(np.isfinite(values).sum(axis=1, keepdims=True) - 1, 1)
-    total = np.zeros(values.shape)
-    for place in ((others - 1) // 2, others // 2):
-        below, above = (np.take_along_axis(ordered, place + k, axis=1) for k in (0, 1))
-        total += np.where(below < values, below, above)
-    return total / 2

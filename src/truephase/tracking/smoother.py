@@ -15,6 +15,7 @@ from truephase.tracking.estimate import Changes, Estimate, Setup
 from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows, runs_of
 from truephase.tracking.scatter import noise_to_allow, window_noise
+from truephase.tracking.survey import Survey
 
 _EVEN_ROWS = 200
 """Three for each weight of a feeder with six PMUs. The cost grows with the cube."""
@@ -37,7 +38,7 @@ def smoothed(
     """Return the estimate from all `count` windows. `known` is a calibration's noise."""
     starts = np.linspace(0, count, min(count, _EVEN_ROWS), endpoint=False).astype(int)
     chunks = np.arange(0, count, _CHUNK_WINDOWS)
-    cuts, noise = _first_look(setup, runs_of(blocks(), chunks))
+    cuts, noise, survey = _first_look(setup, runs_of(blocks(), chunks), count)
     noise = noise if known is None else replace(noise, scales=known.scales)
     changes: Changes = []
     estimate: Estimate | None = None
@@ -51,10 +52,10 @@ def smoothed(
             erratic = rows.erratic | estimate.rows.erratic[before]
             rows.modelled_rad[same] = estimate.rows.modelled_rad[before[same]]
             rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
-        estimate = Estimate(setup, vouched, rows, changes, noise)
+        estimate = Estimate(setup, vouched, rows, changes, noise, survey)
         chunks = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
         cuts, window = _closer_look(estimate, runs_of(blocks(), chunks), starts, noise.frames)
-        if done >= _LEAST_ROUNDS and not cuts.size:
+        if (done >= _LEAST_ROUNDS or estimate.is_wide) and not cuts.size:
             break
         changes, noise = estimate.changes, replace(estimate.noise, window=window)
     assert estimate is not None
@@ -74,9 +75,10 @@ class _Best:
         self.places, self._scores = places[best], scores[best]
 
 
-def _first_look(setup: Setup, chunks: Iterable[Rows]) -> tuple[Ints, Noise]:
-    """Return where the angles jump, the flows switch or time has a gap; and the raw noise."""
-    variables, kinds = setup.variables, [_Best(), _Best(), _Best()]
+def _first_look(setup: Setup, chunks: Iterable[Rows], total: int) -> tuple[Ints, Noise, Survey]:
+    """Return where the angles jump, the flows switch or time has a gap; the raw noise; a survey."""
+    variables, kinds = setup.variables, [_Best(), _Best(), _Best(), _Best()]
+    surveyed, sample = Survey.places(total), []
     sums, frames, first = np.zeros((2, variables.pmus)), [], 0
     last: list[Rows] = []
     for chunk in chunks:
@@ -87,17 +89,22 @@ def _first_look(setup: Setup, chunks: Iterable[Rows]) -> tuple[Ints, Noise]:
         jumps = np.abs(variables.by_pmu(wrap(np.diff(rows.values[:, variables.angles], axis=0))))
         scores = (
             np.fmax.reduce(jumps, axis=1) / (STANDARD_LIMIT_RAD / 2),
+            1 + np.fmax.reduce(np.abs(rows.step[1:, :, 0]), axis=1),
             rows.move_rad[1:] / priors.SWITCHING_RAD,
             rows.edges[1:]
             * (2 + rows.switched_rad[1:] + np.diff(rows.erratic, axis=0).any(axis=1)),
         )
         for best, score in zip(kinds, scores, strict=True):
             best.add(places[score > 1], score[score > 1])
+        sample.append(
+            chunk[surveyed[(surveyed >= first) & (surveyed < first + len(chunk))] - first]
+        )
         last, first = [chunk[-1:]], first + len(chunk)
     usual = float(np.median(frames))
     window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], usual)
     cuts = np.concatenate([best.places for best in kinds])
-    return cuts, Noise(window, np.ones((2, variables.pmus)), usual)
+    noise = Noise(window, np.ones((2, variables.pmus)), usual)
+    return cuts, noise, Survey(variables, Rows.joined(sample))
 
 
 def _closer_look(
@@ -131,9 +138,13 @@ def _closer_look(
     estimate.scatter = scatter
     # A ramp's corner is placed by halving the rows beside it, while that could still matter.
     rate = np.abs(estimate.course.at(rows.middle_ns)[1]) * ~rows.erratic
-    for pmu, change in estimate.course.changes:
+    for clock, change in estimate.course.changes:
         beside = np.arange(max(change - 1, 0), change + 1)
-        blur_rad = rate[beside, pmu].max() * (rows.last_ns - rows.first_ns)[beside] / NS
+        blur_rad = (
+            rate[beside][:, estimate.model.tree.members[clock]].max()
+            * (rows.last_ns - rows.first_ns)[beside]
+            / NS
+        )
         beside = beside[(rows.windows[beside] > 1) & (blur_rad > priors.CLOCK_TOLERANCE_RAD)]
         best.add(starts[beside] + rows.windows[beside] // 2, np.full(beside.size, _CUT_SIGMAS**2))
     window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], frames)

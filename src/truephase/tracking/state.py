@@ -22,7 +22,13 @@ ROW_KEYS = (
     "first_ns", "last_ns", "middle_ns", "windows", "frames", "values", "move_rad", "switched_rad",
     "jump_rad", "unlocked", "erratic", "doubt",
 )  # fmt: skip
-MODELLED_KEYS = ("modelled_rad", "modelled_variance")  # Left out where no row has them.
+OPTIONAL_KEYS = {
+    "modelled_rad": ("modelled_rad", "modelled_variance"),
+    "step": ("step",),
+    "drift_rad_per_s": ("drift_rad_per_s",),
+    "speed_rad_per_s": ("speed_rad_per_s",),
+}
+"""Each set is left out where no row has a value under its name."""
 NOISE_KEYS = ("window", "scales", "frames")
 
 Table = dict[str, Stored]
@@ -69,7 +75,10 @@ EPISODES = TypeAdapter(tuple[OpenEpisodes], config=RECORDS)
 def table_of(record: Rows | Noise) -> Table:
     keys: tuple[str, ...] = NOISE_KEYS
     if isinstance(record, Rows):
-        keys = ROW_KEYS + MODELLED_KEYS * bool(record.is_modelled.any())
+        known = [
+            own for name, own in OPTIONAL_KEYS.items() if np.isfinite(getattr(record, name)).any()
+        ]
+        keys = sum(known, ROW_KEYS)
     return {key: np.asarray(getattr(record, key)) for key in keys}
 
 
@@ -80,7 +89,10 @@ def rows_from(table: Table | None, variables: Variables) -> Rows:
         return none
     count = len(table.get("first_ns", ()))
     blank = Rows.at(np.zeros(count, np.int64), none.values, variables.pmus)
-    table = {key: getattr(blank, key) for key in MODELLED_KEYS} | table
+    table = {key: getattr(blank, key) for own in OPTIONAL_KEYS.values() for key in own} | table
+    if "values" in table and table["values"].shape == (count, variables.currents.stop):
+        later = np.full((count, len(variables) - variables.currents.stop), np.nan)
+        table["values"] = np.hstack([table["values"], later])  # Format 2 kept those of 32 PMUs.
     for key, empty in vars(none).items():
         if key not in table or table[key].shape != (count, *empty.shape[1:]):
             raise ValueError(f"the rows' {key!r} is missing or of the wrong size")
@@ -88,7 +100,7 @@ def rows_from(table: Table | None, variables: Variables) -> Rows:
     sizes = np.column_stack([rows.move_rad, rows.switched_rad, rows.doubt, rows.modelled_variance])
     if (np.minimum(rows.windows, rows.frames) < 1).any() or not (np.abs(sizes) < 1e3).all():
         raise ValueError("the rows hold impossible values")
-    if np.isinf(rows.values).any() or np.isinf(rows.modelled_rad).any():
+    if any(np.isinf(own).any() for own in vars(rows).values()):
         raise ValueError("the rows hold infinite values")
     return rows
 

@@ -134,7 +134,8 @@ class Tracker:
             return False
         assert self.estimate is not None
         count, first = len(judged.offset_rad), len(waiting) - len(self._unjudged)
-        assessment, cycles.is_wide = waiting[first : first + count], self.estimate.is_wide
+        assessment = waiting[first : first + count]
+        cycles.is_wide = self.estimate.model.point.kind == "far"
         self._decided.append(decide(self.setup, judged, rows[:count], assessment.windows, cycles))
         self._unjudged = self._unjudged[count:]
         self.log.follow(self._decided[-1].for_events(assessment))

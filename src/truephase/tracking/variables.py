@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, last_known, row_median, wrap
+from truephase.arrays import Bools, Complexes, Floats, RunSums, last_known, row_median, wrap
 from truephase.measurements.channels import Channels
 from truephase.stored import Stored
 from truephase.tracking import priors
@@ -40,16 +40,31 @@ class Variables:
         self._sized = np.flatnonzero(lends & channels.is_voltage)
         self._amps = np.flatnonzero(lends & ~channels.is_voltage & (own_voltage >= 0))
         self._over = own_voltage[self._amps]
-        self.channel = np.concatenate([self._volts, self._sized, self._amps, self._amps])
+        # The other PMUs' magnitudes and currents come last, since earlier releases stored none.
+        self._more_sized = np.flatnonzero(~lends & channels.is_voltage)
+        self._more_amps = np.flatnonzero(~lends & ~channels.is_voltage & (own_voltage >= 0))
+        self._more_over = own_voltage[self._more_amps]
+        parts = [
+            self._volts,
+            self._sized,
+            *[self._amps] * 2,
+            self._more_sized,
+            *[self._more_amps] * 2,
+        ]
+        self.channel = np.concatenate(parts)
         """Each variable's channel."""
         self.pmu = channels.pmu[self.channel]
         self.lends = lends[self.channel]
         """Whether each variable is part of the operating point."""
         self.angles = slice(0, self._volts.size)
         self.magnitudes = slice(self._volts.size, self._volts.size + self._sized.size)
-        self.currents = slice(self.magnitudes.stop, None)
-        self.owner: Floats = channels.membership[self._volts].astype(float)
-        """Angles by PMUs, ones and zeros."""
+        self.currents = slice(self.magnitudes.stop, self.magnitudes.stop + 2 * self._amps.size)
+        self.sums = channels.voltages_by_pmu
+        """Sums anything by angles into one by PMUs."""
+        kind = np.repeat([-1, 0, 1, 2, 0, 1, 2], list(map(len, parts)))
+        kinds = [np.flatnonzero(kind == own) for own in range(3)]
+        kinds = [own[np.argsort(self.pmu[own], kind="stable")] for own in kinds]
+        self._kinds = [(own, RunSums(self.pmu[own], self.pmus)) for own in kinds]
         is_first = np.diff(self.pmu[self.angles], prepend=-1) != 0
         self._firsts, self._group = np.flatnonzero(is_first), np.cumsum(is_first) - 1
         self._over_size = self.magnitudes.start + np.searchsorted(self._sized, self._over)
@@ -60,10 +75,15 @@ class Variables:
     def of(self, phasors: Complexes, usable: Bools) -> Floats:
         """Return rows by variables; NaN where a channel is not `usable`."""
         phasors = np.where(usable & (phasors != 0), phasors, np.nan).astype(complex)
-        angles, sizes = np.angle(phasors[:, self._volts]), np.abs(phasors[:, self._sized])
-        with np.errstate(invalid="ignore"):
-            siemens = phasors[:, self._amps] / phasors[:, self._over]
-        return np.hstack([angles, np.log(sizes), siemens.real, siemens.imag])
+        parts = [np.angle(phasors[:, self._volts])]
+        for sized, amps, over in (
+            (self._sized, self._amps, self._over),
+            (self._more_sized, self._more_amps, self._more_over),
+        ):
+            with np.errstate(invalid="ignore"):
+                siemens = phasors[:, amps] / phasors[:, over]
+            parts += [np.log(np.abs(phasors[:, sized])), siemens.real, siemens.imag]
+        return np.hstack(parts)
 
     def together(self, angles_rad: Floats) -> Floats:
         """Put each PMU's angles, which must be close but for whole turns, on one turn."""
@@ -72,11 +92,7 @@ class Variables:
 
     def by_pmu(self, angles_rad: Floats) -> Floats:
         """Return the mean of each PMU's angles that are known, or NaN."""
-        known = np.isfinite(angles_rad)
-        count = known @ self.owner
-        return np.asarray(
-            np.where(known, angles_rad, 0) @ self.owner / np.where(count > 0, count, np.nan)
-        )
+        return _known_mean(angles_rad, self.sums)
 
     def turned(self, values: Floats, angle_rad: Floats) -> Floats:
         """Return rows of variables with `angle_rad`, rows by PMUs, added to the angles."""
@@ -86,11 +102,23 @@ class Variables:
 
     def loading(self, values: Floats) -> Floats:
         """Return rows by PMUs by three: the summed log voltages, conductances and susceptances."""
-        amps = self._amps.size
-        kind = np.repeat([-1, 0, 1, 2], [self._volts.size, self._sized.size, amps, amps])
-        sums = np.zeros((self.pmus, 3, len(values)))
-        np.add.at(sums, (self.pmu[kind >= 0], kind[kind >= 0]), np.nan_to_num(values.T[kind >= 0]))
-        return sums.transpose(2, 0, 1)
+        return np.stack([sums(np.nan_to_num(values[:, own])) for own, sums in self._kinds], axis=2)
+
+    def local(self, changes: Floats) -> Floats:
+        """Likewise, but the means of those that are known, or NaN."""
+        return np.stack([_known_mean(changes[:, own], sums) for own, sums in self._kinds], axis=2)
+
+    def unbalance(self, usual: Floats) -> float:
+        """Return from one row how far a typical PMU's currents differ, over their mean; or NaN."""
+        table, pmu = (
+            np.full((self.pmus, 3), np.nan, complex),
+            self.pmu[self.currents][: self._amps.size],
+        )
+        table[pmu, np.arange(pmu.size) - np.searchsorted(pmu, pmu)] = np.dot(
+            [1, 1j], np.split(usual[self.currents], 2)
+        )
+        apart = np.fmax.reduce(np.abs(table - np.roll(table, 1, axis=1)), axis=1)
+        return float(row_median(apart / (row_median(np.abs(table)) + 1e-30)))
 
     def lone_moves(self, values: Floats) -> Floats:
         """Return how far any PMU's magnitudes moved into each later row, unlike any other's.
@@ -159,8 +187,11 @@ class Centring:
     def moves(self) -> Moves:
         return self.largest_va, self.windows, self.squared_moves, self.squared_lone_moves
 
-    def feed(self, variables: Variables, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return these windows' `values`, `move_rad` and `switched_rad`, as `Rows` has them."""
+    def feed(self, variables: Variables, values: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return these windows' `values`, `move_rad` and `switched_rad`, as `Rows` has them.
+
+        Last comes the advance of the common phase into each, or NaN.
+        """
         table = np.vstack([self.previous, values])
         moves, self.largest_va = variables.moves(table, self.largest_va)
         self.previous, centred = values[-1].copy(), values.copy()
@@ -184,7 +215,7 @@ class Centring:
             centred[run, variables.angles] = angles[1:]
             self.common_rad, self.latest_rad = float(wrap(common[-1])), last_known(angles)[-1]
         lone = self._beyond_noise(variables.lone_moves(table))
-        return centred, np.hypot(moves, lone), self._switched(moves)
+        return centred, np.hypot(moves, lone), self._switched(moves), wrap(advance)
 
     def _beyond_noise(self, lone: Floats) -> Floats:
         squares = self.squared_lone_moves + np.cumsum(lone**2)
@@ -205,6 +236,12 @@ class Centring:
         self.windows, self.squared_moves = self.windows + len(moves), float(squares[-1])
         is_rare = moves > np.maximum(priors.SWITCHING_RAD, priors.SWITCHING_OVER_USUAL * usual)
         return np.asarray(priors.UNEXPLAINED_SHARE * moves * is_rare)
+
+
+def _known_mean(values: Floats, sums: RunSums) -> Floats:
+    known = np.isfinite(values)
+    count = sums(known)
+    return np.asarray(sums(np.where(known, values, 0)) / np.where(count > 0, count, np.nan))
 
 
 def _circular_median(angles_rad: Floats) -> Floats:

@@ -1,0 +1,147 @@
+"""What the flows of a wide area do to each node's phase, against its parent's.
+
+Three terms are added to the model, and their sizes are the node's own, as surveyed:
+
+- a wander, and a drift as plants ramp, both in proportion to its usual random walk;
+- swings. A node may move by as many of its usual moves as the things that no clock can touch have
+  moved by theirs: its own PMUs' magnitudes and currents, the other PMUs' angles, and the frequency.
+  Its weights on those pass within a minute or so. An oscillation therefore comes back to where it
+  began, and a trip leaves a lasting step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from truephase.arrays import NS, Bools, Floats, row_median
+from truephase.tracking import priors
+from truephase.tracking.pooling import Rows
+from truephase.tracking.survey import Moves, Survey
+from truephase.tracking.tree import Tree
+
+_OTHERS_SIGMAS = 3.0
+"""No angle counts for more than this many times the median one, so that a wrong clock is no swing."""
+_LEAST_LOCAL = 1e-5  # The least usual move of a log voltage. The quietest PMUs make twice this.
+_LEAST_SPEED_RAD_PER_S = 1e-3  # The same of the frequency: a tenth of what a large grid makes.
+_STIRRED = 4.0  # Usual moves. With fewer, nothing but the node's own angle shows a disturbance.
+_STIRRED_S = 5.0  # Swings die away in about this time.
+
+
+@dataclass(frozen=True, eq=False)
+class _Signs:
+    """Moves that no one clock makes, each over its usual size; zero where not known."""
+
+    local: Floats
+    """Rows by PMUs by three."""
+    angles: Floats
+    """Rows by PMUs."""
+    speed: Floats
+
+
+class Swings:
+    def __init__(self, survey: Survey, tree: Tree, rows: Rows, apart_rad: Floats) -> None:
+        """`apart_rad` is each node's standing angle from its siblings."""
+        self.tree, self._variables, sample = tree, survey.variables, survey.moves
+        sizes = survey.restlessness(tree.contrasts(sample.angles_rad))
+
+        def allowed(measured: Floats, least: Floats | float) -> Floats:
+            is_unknown = np.isnan(measured) | survey.is_thin
+            return np.fmax(measured, np.where(is_unknown, priors.WIDE_WALK, least)) * (
+                tree.parent >= 0
+            )
+
+        self.walk = allowed(sizes.walk, 0.0)
+        """By node, in radians over the root of a second."""
+        self._move = allowed(sizes.move, priors.LEAST_NOISE_RAD)
+        self.window_rad = allowed(sizes.window_rad, priors.LEAST_NOISE_RAD) * priors.WHITE_MARGIN
+        self.drift_rad = np.hypot(
+            priors.DISPATCH_FOR_WALK * self.walk, priors.DISPATCH.share * np.nan_to_num(apart_rad)
+        )
+        usual = survey.usual(sample.local)
+        # Currents have no natural floor, so each is held to a share of the PMU's largest move.
+        usual[:, 1:] = np.fmax(usual[:, 1:], np.fmax.reduce(usual[:, 1:], 1)[:, None] / 10 + 1e-30)
+        usual[:, 0] = np.maximum(usual[:, 0], _LEAST_LOCAL)
+        self._usual_local, self._locals = usual, tree.under @ np.isfinite(usual).sum(axis=1)
+        usual = survey.usual(survey.from_the_median)
+        self._usual_angles = np.fmax(usual, np.fmax(row_median(usual) / 2, priors.LEAST_NOISE_RAD))
+        self._usual_speed = np.fmax(survey.usual(sample.speed_rad_per_s), _LEAST_SPEED_RAD_PER_S)
+        self._others = np.maximum(tree.pmus - tree.under.sum(axis=1), 1)
+
+        moves = Moves.into(survey.variables, rows)
+        self._signs = signs = self._signs_of(moves)
+        self._shared = signs.angles @ signs.angles.T
+        apart_s = np.abs(rows.middle_ns - rows.middle_ns[:, None]) / NS
+        self._passing = (1 - priors.SWING_FRESH_SHARE**2) * np.exp(-apart_s / priors.SWING_WEIGHT_S)
+        np.fill_diagonal(self._passing, 1)
+        self._energy = self._energy_of(signs)
+        is_stirred = self._energy > _STIRRED**2 * moves.step_s[:, None]
+        # A line that opens beside a node moves it further than its usual moves would suggest.
+        own = np.nan_to_num(tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))) ** 2
+        near = np.exp(-apart_s / _STIRRED_S)
+        expected = near @ (self._energy + moves.step_s[:, None]) * self._move**2 + 1e-30
+        ratio = np.sqrt(near @ (own * is_stirred) / expected)
+        self._scale = self._move * np.clip(ratio, 1, priors.LARGEST_EFFECT)
+        """Rows by nodes."""
+
+    def _signs_of(self, moves: Moves) -> _Signs:
+        angles = np.full(moves.angles_rad.shape, np.nan)
+        for root in np.unique(self.tree.area):
+            own = moves.angles_rad[:, self.tree.members[root]]
+            own = (own - row_median(own)[:, None]) / self._usual_angles[self.tree.members[root]]
+            most = _OTHERS_SIGMAS * row_median(np.abs(own))[:, None] * (own.shape[1] > 2)
+            angles[:, self.tree.members[root]] = np.clip(own, -most, most)
+        every = moves.local / self._usual_local, angles, moves.speed_rad_per_s / self._usual_speed
+        return _Signs(*map(np.nan_to_num, every))
+
+    def _energy_of(self, signs: _Signs) -> Floats:
+        """Return rows by nodes: the diagonal of `_products`."""
+        local, angles = (signs.local**2).sum(axis=2), signs.angles**2
+        others = angles.sum(axis=1, keepdims=True) - (self.tree.under @ angles.T).T
+        local = (self.tree.under @ local.T).T / np.maximum(self._locals, 1)
+        return np.asarray(
+            (local + np.maximum(others, 0) / self._others + signs.speed[:, None] ** 2) / 3
+        )
+
+    def _products(self, node: int) -> Floats:
+        """Return rows by rows: the mean product of the signs that speak for a node."""
+        signs, members = self._signs, self.tree.members[node]
+        local, angles = (
+            signs.local[:, members].reshape(len(signs.speed), -1),
+            signs.angles[:, members],
+        )
+        own = np.column_stack([local / np.sqrt(max(self._locals[node], 1)), signs.speed])
+        return np.asarray(
+            (own @ own.T + (self._shared - angles @ angles.T) / self._others[node]) / 3
+        )
+
+    def covariance(self, node: int) -> Floats:
+        """Return that of the swings alone, rows by rows."""
+        scale = self._scale[:, node]
+        moves = self._products(node) * self._passing * np.outer(scale, scale)
+        total = np.cumsum(np.cumsum(moves, axis=0), axis=1)
+        # Machines swing out of phase with what is measured, so the rows beside a move are off too.
+        quick = np.pad(np.maximum(moves.diagonal(), 0), 1)
+        quick = np.maximum(quick[1:-1], np.maximum(quick[:-2], quick[2:]))
+        return np.asarray(total + np.diag(priors.SWING_WHITE_SHARE**2 * quick))
+
+    def variance(self, rows: Rows, row: Floats, windows: Rows) -> Floats:
+        """Return windows by nodes: how far the swings may have carried each from its `row`."""
+        signs = self._signs_of(Moves.between(self._variables, rows[row], windows))
+        return np.asarray(self._energy_of(signs) * self._scale[row - len(rows)] ** 2)
+
+    def is_disturbed(self, rows: Rows, row: Floats, windows: Rows) -> Bools:
+        """Mark the windows in which several PMUs' magnitudes or currents are far from steady."""
+        within = self._signs_of(Moves.between(self._variables, rows[row], windows)).local
+        into = (
+            self._signs.local[row - len(rows)]
+            * (rows.first_ns[row] == windows.first_ns)[:, None, None]
+        )
+        age_s = np.abs(windows.middle_ns - rows.middle_ns[row]) / NS
+        step_s = np.diff(rows.middle_ns, prepend=rows.middle_ns[0])[row] / NS
+        size = np.maximum(
+            np.abs(within).max(axis=2) / np.sqrt(1 + age_s)[:, None],
+            np.abs(into).max(axis=2) / np.sqrt(np.maximum(step_s, 1))[:, None],
+        )
+        return np.asarray(
+            (size > priors.DISTURBED_MOVES).sum(axis=1) >= max(2, self.tree.pmus // 10)
+        )
