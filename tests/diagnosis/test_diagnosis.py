@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from support import EVERYTHING, changed, paper_site, placed_site, run, tied_script
 
-from truephase import Settings, Verdict
-from truephase.events.health import SWITCHED
+from truephase import Frames, Settings, Verdict
+from truephase.clocks.assessment import Assessment
+from truephase.events.health import SWITCHED, Health
+from truephase.measurements.windows import summarise
 
 VOLTAGES, CURRENTS = ["VA", "VB", "VC"], ["IA", "IB", "IC"]
 ATTACK = {"pmu": "P858", "start_s": 1, "offset_rad": 0.02}
@@ -164,3 +166,18 @@ def test_when_all_move_together_with_no_jump_the_trusted_clock_is_suspected():
     found = run(paper_site(exact=False), seconds=6, attacks=[attack])
     assert len(found.events) == 5
     assert all("the trusted clock may be the spoofed one" in event.detail for event in found.events)
+
+
+@pytest.mark.parametrize(
+    ("turn", "size", "believed"), [(-1, 1, True), (-1, 0.3, False), (1, 1, False)]
+)
+def test_a_finding_of_moved_wires_is_believed_only_if_the_channels_moved_so(turn, size, believed):
+    site = paper_site()
+    channels, time_ns = site.channels, np.arange(100) * 10**9
+    wires, phasors = channels.of(3, voltage=False), np.tile(channels.modelled, (100, 1))
+    phasors[50:, wires] *= turn * size
+    windows = summarise(Frames(time_ns, phasors), np.arange(100), channels, 0 * channels.typical)[0]
+    assessment, health = Assessment.blank(windows), Health.blank(channels)
+    assessment.mark_fault(np.arange(60, 100), 3, "reversed CT", wires)
+    assessment.miswired[60:, 3] = True
+    assert health.feed(channels, assessment, []).faulty[:, 3].any() == believed

@@ -65,6 +65,8 @@ class Assessment:
     """Whether a change in the feeder could mimic the cause,"""
     load_like: Bools
     """and whether an ordinary change of load could."""
+    miswired: Bools
+    """Whether the cause is only that channels are swapped or reversed."""
     switching: NDArray[np.object_]
     """Rows only: the unreported switch states that fit, as text, or None."""
     misfit: Bools
@@ -120,6 +122,7 @@ class Assessment:
             suspect=np.zeros(windows.phasors.shape, bool),
             vague=np.zeros(shape, bool),
             load_like=np.zeros(shape, bool),
+            miswired=np.zeros(shape, bool),
             switching=np.empty(len(windows), object),
             misfit=np.zeros(len(windows), bool),
             jump_rad=np.full(shape, np.nan),

@@ -76,6 +76,7 @@ class Joint:
                 channels = [channel for finding in of_pmu for channel in finding.channels]
                 assessment.mark_fault(fit.rows, pmu, "; ".join(f.cause for f in of_pmu), channels)
                 assessment.vague[fit.rows, pmu] = not any(finding.sure for finding in of_pmu)
+                assessment.miswired[fit.rows, pmu] = all(f.is_wiring for f in of_pmu)
                 assessment.load_like[fit.rows, pmu] = all(
                     f.explained and not f.sure for f in of_pmu
                 )

@@ -38,6 +38,7 @@ class Finding:
     channels: tuple[int, ...] = ()
     slight: bool = False
     """Whether it is within what a nameplate or an off-load tap may be wrong by: no fault."""
+    is_wiring: bool = False
 
 
 @dataclass(frozen=True)
@@ -192,7 +193,9 @@ class Diagnostician:
             )
             assumed = replace(so_far.assumed, rewired=so_far.assumed.rewired + wiring.changes)
             moved = tuple(channel for channel, _, _ in wiring.changes)
-            yield so_far.plus(Finding(pmu, wiring.cause, True, channels=moved), penalty, assumed)
+            yield so_far.plus(
+                Finding(pmu, wiring.cause, True, channels=moved, is_wiring=True), penalty, assumed
+            )
 
     def _bad_channels(self, so_far: Diagnosis, fit: Fit, group: Ints) -> Iterator[Diagnosis]:
         expected = fit.expected[0, group]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, unit
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, unit
 from truephase.clocks.assessment import FROZEN, Assessment
 from truephase.events.episodes import LEAST_FRAMES, Episode
 from truephase.measurements.channels import Channels
@@ -25,8 +25,10 @@ _INTERRUPTION = 0.1  # and an interruption leaves under 10%.
 _OUT = 0.3  # An open line's voltage, which its neighbours induce, is less than this of the usual.
 _SUDDEN = 0.02  # Over three steps of a regulator's tap.
 _SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed CT gives.
+_SAME_SIZES = 0.25  # Moved wires carry the same sizes as before, but for what the load does.
 _LIGHT_LOAD = 0.3  # Of the usual current. Solar takes a current through zero, which is not sudden.
 _NEW_LEVEL_ROWS = 32  # After this many, a changed voltage is the new level.
+_SOUND_ROWS = 32  # After this many with nothing wrong, a finding was not there from the first.
 _SEARCH_ROWS = 300  # A cause may be found this long after it began, when searches are scarce.
 _LASTING_NS = 3 * NS // 10  # Protection clears a short circuit, or an island, sooner.
 _HELD_NS, _HELD_FRAMES = 2 * NS, 12
@@ -84,6 +86,8 @@ class Health:
     """Those in which nothing was wrong."""
     faults: dict[str, Finding] = field(default_factory=dict)
     feeder: Finding | None = None
+    rewired_row: dict[int, int] = field(default_factory=dict)
+    """By channel: when it last turned by over 60 degrees while its PMU's sizes stayed."""
     any_out: bool = False
     """Whether a voltage that was live is de-energised."""
 
@@ -105,7 +109,8 @@ class Health:
     def feed(self, channels: Channels, assessment: Assessment, ended: list[Episode]) -> Condition:
         windows, voltage = assessment.windows, channels.is_voltage
         phasors = np.where(windows.counts > 0, windows.phasors, 0)
-        size, sudden = np.abs(phasors), self._sudden(channels, phasors)
+        rewired: list[tuple[int, int]] = []
+        size, sudden = np.abs(phasors), self._sudden(channels, phasors, rewired)
         shape = assessment.causes.shape
         condition = Condition(
             (size > 0) & ~assessment.suspect,
@@ -126,12 +131,21 @@ class Health:
                 self.fitted, row = True, stop
                 continue
             self.changed_row[sudden[row]] = self.count
+            while rewired and rewired[0][0] <= self.count:
+                number, channel = rewired.pop(0)
+                self.rewired_row[channel] = number
             self._judge(channels, assessment, row, size[row], sudden[row], condition, ended)
             self.count, row = self.count + 1, row + 1
+        self.rewired_row |= {channel: number for number, channel in rewired}
         return condition
 
-    def _sudden(self, channels: Channels, phasors: Complexes) -> Bools:
-        """Mark the channels that have jumped since they were last seen, or were never seen."""
+    def _sudden(
+        self, channels: Channels, phasors: Complexes, rewired: list[tuple[int, int]]
+    ) -> Bools:
+        """Mark the channels that have jumped since they were last seen, or were never seen.
+
+        The row and the channel of each jump that moved wires could make are added to `rewired`.
+        """
         table = np.vstack([self.last.astype(phasors.dtype), phasors])
         seen = table != 0
         if not seen.all():  # A lost value stands in as the last one that was seen.
@@ -156,6 +170,11 @@ class Health:
             power = change[row] * volts * ~channels.is_voltage * (before[row] != 0)
             elsewhere = power[(channels.pmu != channels.pmu[channel]) & seen[row + 1]]
             sudden[row, channel] = 2 * elsewhere.max(initial=0) < power[channel]
+        for row, channel in np.argwhere(sudden & (before != 0) & (change > size[:-1])).tolist():
+            group = channels.of(int(channels.pmu[channel]), voltage=channels.is_voltage[channel])
+            was, now = np.sort(size[row : row + 2, group])
+            if np.abs(now - was).max() < _SAME_SIZES * was.max():
+                rewired.append((self.count + row, channel))
         return np.asarray(sudden)
 
     def _pass_over(self, size: Floats, sudden: Bools) -> None:
@@ -244,6 +263,24 @@ class Health:
             self.feeder = self.feeder or Finding(Episode.at("", "feeder", now_ns))
             _extend(self.feeder, assessment, row, cause)
 
+    def _began(self, channels: Channels, assessment: Assessment, row: int, suspect: Ints) -> bool:
+        """Tell whether the history of one PMU's `suspect` channels bears out a new finding."""
+        pmu, changed = channels.pmu[suspect[0]], self.changed_row[suspect]
+        is_vague, is_load_like = assessment.vague[row, pmu], assessment.load_like[row, pmu]
+        if is_vague and channels.is_voltage[suspect].any():
+            return True  # No load moves a voltage so, and a ratio may drift.
+        waited = 1 if is_vague else _SEARCH_ROWS
+        # With no cause that fits, only a change that was seen tells a channel from a load.
+        if (
+            self.count <= waited
+            and self.sound_rows < _SOUND_ROWS
+            and (is_load_like or not is_vague)
+        ):
+            return True
+        if assessment.miswired[row, pmu]:
+            changed = np.array([self.rewired_row.get(channel, 0) for channel in suspect.tolist()])
+        return bool(max(self.count - waited, 1) <= changed.max() and not is_load_like)
+
     def _note_fault(
         self,
         channels: Channels,
@@ -258,17 +295,14 @@ class Health:
         finding, now_ns = self.faults.get(name), int(assessment.windows.first_ns[row])
         if cause:
             suspect = np.flatnonzero(assessment.suspect[row] & (channels.pmu == pmu))
-            absent = assessment.windows.phasors[row, suspect] == 0  # Dead, or frozen and left out.
-            waited = 1 if assessment.vague[row, pmu] else _SEARCH_ROWS
-            recent = self.count - self.changed_row[suspect] <= waited
-            from_the_start = self.count <= waited and self.sound_rows < _NEW_LEVEL_ROWS
-            recent &= from_the_start or not assessment.load_like[row, pmu]
-            recent &= from_the_start | (self.changed_row[suspect] > 0)
-            # With no cause that fits, only a change that was seen tells a channel from a load.
-            unexplained = assessment.vague[row, pmu] and not assessment.load_like[row, pmu]
-            recent &= (self.changed_row[suspect] > 0) | (not unexplained)
-            absent &= not assessment.vague[row, pmu]  # Then it is only a lost frame.
-            if finding is None and not (channels.is_voltage[suspect] | recent | absent).any():
+            # Dead, or frozen and left out. With any other cause it is only a lost frame.
+            absent = assessment.windows.phasors[row, suspect] == 0
+            absent &= not (assessment.vague[row, pmu] or assessment.miswired[row, pmu])
+            if finding is None and not (
+                absent.any() or self._began(channels, assessment, row, suspect)
+            ):
+                if channels.is_voltage[suspect].any():  # The fit is wrong, and the PMU is not.
+                    condition.usable[row, suspect] = condition.model_lost[row, pmu] = True
                 return
             if finding is None or (
                 not finding.has_lasted and now_ns - finding.episode.end_ns > _STAYS_NS
