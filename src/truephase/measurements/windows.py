@@ -34,6 +34,7 @@ _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
 _SMOOTH = 8.0
 """A turn that moves this many times its sharpest bend in a window is a swing or a ramp. A step bends
 it by all of its size, or by a third where the PMU's filter spreads it."""
+_CORNER = 8.0  # Times the mean of the other bends: six sigmas of noise. A swing bends all along.
 _LEAST_RISE_RAD = 2e-3  # In a window: a fifth of the standard's limit. Loads seldom make more.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
@@ -196,7 +197,8 @@ class _Turns:
         cuts: list[int] = []
         blips: list[tuple[int, int]] = []
         if is_uneven.any():
-            is_uneven &= ~self._is_smooth()
+            is_smooth, corners = self._smooth_and_corners(is_uneven)
+            is_uneven, cuts = is_uneven & ~is_smooth, corners.tolist()
         for row, pmu in zip(*np.nonzero(is_uneven), strict=True):
             start = self.starts[row]
             seen_frames = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
@@ -211,8 +213,8 @@ class _Turns:
             blips += [(frame, pmu) for frame in seen_frames[lone].tolist()]
         return cuts, blips
 
-    def _is_smooth(self) -> Bools:
-        """Return rows by PMUs. Across lost frames, the bend is that of the frames on either side."""
+    def _smooth_and_corners(self, among: Bools) -> tuple[Bools, Ints]:
+        """Mark the turns that have no step, as rows by PMUs; and return where any begins to ramp."""
         seen = np.where(self.present > 0, self.deviation, np.nan)
         reach = np.fmax.reduceat(seen, self.starts) - np.fmin.reduceat(seen, self.starts)
         time_s = last_known(np.where(self.present > 0, self.elapsed_s[:, None], np.nan))
@@ -221,7 +223,11 @@ class _Turns:
         speed = wrap(np.diff(last_known(seen), axis=0, prepend=np.nan)) / step_s
         bend = np.abs(speed - np.roll(last_known(speed), 1, axis=0)) * step_s
         bend[np.minimum(self.starts + 1, len(bend) - 1)] = np.nan
-        return np.asarray(reach > _SMOOTH * np.fmax.reduceat(bend, self.starts))
+        sharpest = np.fmax.reduceat(bend, self.starts)
+        is_smooth = among & (reach > _SMOOTH * sharpest)
+        rest = (self.total(np.nan_to_num(bend)) - sharpest) / np.maximum(self.count - 3, 1)
+        corner = np.where(is_smooth & (sharpest > _CORNER * rest), sharpest, np.nan)
+        return is_smooth, np.flatnonzero((bend == self.spread(corner)).any(axis=1))
 
     def _placed(self, before: int, after: int, pmu: int) -> int:
         """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""

@@ -98,11 +98,13 @@ def with_switching(
 def with_erratic_rows(rows: Rows, course: Course) -> tuple[Rows, set[Change]]:
     """Give up the shorter half of the segments of each clock that has too many."""
     segment, erratic = course.segments(rows.first_ns), rows.erratic.copy()
-    kept = set(course.changes)
+    kept, offset_rad = set(course.changes), wrap(course.at(rows.middle_ns)[0])
+    is_wrong = (np.abs(offset_rad) > priors.CLOCK_TOLERANCE_RAD) & ~rows.erratic
     for clock in np.flatnonzero(np.bincount(course.clock) >= MOST_CHANGES):
         # The first ties the others to a time when the clock was right. The last has only begun.
         own = np.flatnonzero(course.clock == clock)[1:-1]
         for short in own[np.argsort(course.span_s[own], kind="stable")][: own.size // 2]:
-            erratic |= (segment == short).any(axis=0) & ~course.is_right[short]
+            cells = (segment == short).any(axis=0)
+            erratic |= cells & (cells & is_wrong).any()
             kept.remove(course.changes[short])
     return replace(rows, erratic=erratic), kept

@@ -24,16 +24,21 @@ def window_noise(setup: Setup, windows: Rows, estimate: Estimate | None) -> tupl
     if len(windows) < 3:
         return np.zeros(variables.pmus), np.zeros(variables.pmus)
     if estimate is None:
-        bends = variables.by_pmu(wrap(np.diff(windows.values[:, variables.angles], 2, axis=0)))
+        moves = variables.by_pmu(wrap(np.diff(windows.values[:, variables.angles], axis=0)))
     else:
         row = np.searchsorted(estimate.rows.first_ns[1:], windows.middle_ns[len(windows) // 2])
         angles, x, _ = estimate.model.point.split(windows.values)
-        bends = wrap(np.diff(angles - x @ estimate.weights(int(row)).T, 2, axis=0))
+        moves = wrap(np.diff(angles - x @ estimate.weights(int(row)).T, axis=0))
         unknown = np.linalg.solve(estimate.model.point.prior, estimate.weight_covariance[0])
         learned = x.shape[1] - np.trace(unknown)
         fitted = np.clip(learned / estimate.model.rows.windows.sum(), 0, 0.75)
+    moves -= np.nan_to_num(windows.step[1:, :, 0])
+    # Windows that were cut are uneven in time, so each move is foretold by the last one's rate.
+    elapsed_ns = np.maximum(np.diff(windows.middle_ns), 1)[:, None]
+    ratio = elapsed_ns[1:] / elapsed_ns[:-1]
+    bends = wrap(moves[1:] - ratio * moves[:-1]) / np.sqrt(1 + (1 + ratio) ** 2 + ratio**2)
     bends[windows.erratic[1:-1]] = np.nan
-    squares = (bends - median_of_the_others(bends)) ** 2 / 6
+    squares = (bends - median_of_the_others(bends)) ** 2
     count = np.isfinite(squares).sum(axis=0)
     clipped = np.minimum(squares, _CLIP_MEDIANS * row_median(squares.T))
     return np.nansum(clipped, axis=0) / np.maximum(count, 1) / (1 - fitted), count
