@@ -30,7 +30,7 @@ class Terminals:
 
 
 def terminals(grid: Dynamics, seed: int, count: int | None = None, **fixed) -> Terminals:
-    """Draw PMUs for the grid. `rate` and `kind` may be fixed, and more PMUs than lines repeat them."""
+    """Draw PMUs for the grid. `rate` and `kind` may be fixed. A terminal may have several."""
     random = np.random.default_rng([seed, 3])
     count = count or min(round(log_uniform(random, 2, 40)), grid.bus.size)
     rate, kind = random.choice([30, 30, 60]), random.choice([*KINDS, "sequence", "mixed", "mixed"])
@@ -38,17 +38,17 @@ def terminals(grid: Dynamics, seed: int, count: int | None = None, **fixed) -> T
     # A substation that has one PMU often has them on its other lines too.
     order = random.random(grid.bus.max() + 1)[grid.bus] + random.exponential(0.1, grid.bus.size)
     chosen = np.resize(np.argsort(order), count)
-    time_s = np.arange(int(grid.time_s[-1] * rate)) / rate
+    time_s = np.arange(int(grid.time_s[-1] * rate) - 8) / rate
     at, smear = np.searchsorted(grid.time_s, time_s), random.choice([0.01, 0.5, 1])
     noise, columns = log_uniform(random, 3e-5, 3e-4), {}
     is_live = np.ones((time_s.size, count), bool)
 
     def sampled(values: np.ndarray, angle: np.ndarray) -> np.ndarray:
         """Interpolate in the bus's own frame, and smear as a PMU's filter does."""
-        still = np.interp(time_s, grid.time_s, values * np.exp(-1j * angle))
-        turning = np.interp(time_s, grid.time_s, angle)
+        longer_s = np.arange(-8, time_s.size + 8) / rate  # The filter reaches past both ends.
         still, turning = (
-            ndimage.gaussian_filter1d(v, smear, mode="nearest") for v in (still, turning)
+            ndimage.gaussian_filter1d(np.interp(longer_s, grid.time_s, own), smear)[8:-8]
+            for own in (values * np.exp(-1j * angle), angle)
         )
         return still * np.exp(1j * turning)
 

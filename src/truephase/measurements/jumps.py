@@ -95,7 +95,7 @@ def _measured(
     size, smear = own + beside.sum(axis=0), np.abs(beside).sum(axis=0)
     is_plain = np.abs(size) > _LONE_SIGMAS * sigma
     is_peak = np.abs(np.nan_to_num(excess)).argmax(axis=0) == at - near.start
-    is_peak &= np.isfinite(excess[at - near.start :][:2]).all(axis=0)  # Or else it may be a spike.
+    is_peak &= np.isfinite(advance[at : at + 2]).sum(axis=0) == 2  # Or else it may be a spike.
     jumped = is_plain & is_peak & (np.abs(size) > np.maximum(smear, _LEAST_RAD))
     if not (jumped := jumped & (np.abs(size) < _MOST_RAD)).any():
         return
@@ -104,8 +104,9 @@ def _measured(
         ran_on = (np.abs(size) < reach) & (sigma < reach)
         common = np.median(size[ran_on]) if ran_on.any() else np.nan
         # Switching moves every PMU by its own angle. Here each ran on, or jumped with this one.
-        unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear - sigma[pmu])
-        if ran_on.any() and not (unlike > _LONE_SIGMAS * sigma).any():
+        unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu]) / sigma
+        squares = np.maximum(unlike[np.isfinite(unlike)], 0) ** 2
+        if ran_on.any() and squares.sum() < 2 * squares.size + _LONE_SIGMAS**2 / 2:
             variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
             yield pmu, float(size[pmu]), float(variance)
 

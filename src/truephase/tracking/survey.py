@@ -46,12 +46,14 @@ class Moves:
         return np.maximum(self.elapsed_s, np.quantile(self.elapsed_s, 0.25))
 
     @staticmethod
-    def into(variables: Variables, rows: Rows) -> "Moves":
-        """What no clock changes is measured from when it was last seen."""
+    def into(variables: Variables, rows: Rows, *, bridged: bool = False) -> "Moves":
+        """What no clock changes is measured from when it was last seen; if `bridged`, angles too."""
         step_s = np.maximum(np.diff(rows.middle_ns, prepend=rows.middle_ns[:1]) / NS, 1e-3)
-        angles = np.diff(rows.values[:, variables.angles], axis=0, prepend=np.nan)
         table = np.column_stack([rows.values, rows.speed_rad_per_s])
         change = table - np.vstack([table[:1] * np.nan, last_known(table)[:-1]])
+        angles = change[:, variables.angles]
+        if not bridged:
+            angles = np.diff(rows.values[:, variables.angles], axis=0, prepend=np.nan)
         angles = variables.by_pmu(angles) - np.nan_to_num(rows.step[:, :, 0])
         return Moves(step_s, angles, variables.local(change[:, :-1]), change[:, -1])
 

@@ -67,7 +67,7 @@ class Swings:
         self._usual_speed = np.fmax(survey.usual(sample.speed_rad_per_s), _LEAST_SPEED_RAD_PER_S)
         self._others = np.maximum(tree.pmus - tree.under.sum(axis=1), 1)
 
-        moves = Moves.into(survey.variables, rows)
+        moves = Moves.into(survey.variables, rows, bridged=True)
         self._signs = signs = self._signs_of(moves)
         self._shared = signs.angles @ signs.angles.T
         apart_s = np.abs(rows.middle_ns - rows.middle_ns[:, None]) / NS
