@@ -45,7 +45,9 @@ def main() -> None:
         for count, (seconds, mebibytes) in costs.items():
             print(f"{count} positive-sequence terminals: {seconds:.1f} s, {mebibytes:.0f} MiB")
         time, memory = (costs[500] - costs[2]) / (costs[50] - costs[2])
-        print(f"500 against 50, less what 2 cost: {time:.1f} times the time, {memory:.1f} the memory")
+        print(
+            f"500 against 50, less what 2 cost: {time:.1f} times the time, {memory:.1f} the memory"
+        )
         path = recording(grid, 200, folder / "pmu.parquet", rate=60, kind="phases")
         ours, copy = cost(path)[0], common.whole_process("-c", COPY, path, folder / "copy")[0]
         print(f"200 three-phase terminals: {ours:.1f} s, {ours / copy:.1f} times a PyArrow copy")

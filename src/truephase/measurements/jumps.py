@@ -95,7 +95,8 @@ def _measured(
     size, smear = own + beside.sum(axis=0), np.abs(beside).sum(axis=0)
     is_plain = np.abs(size) > _LONE_SIGMAS * sigma
     is_peak = np.abs(np.nan_to_num(excess)).argmax(axis=0) == at - near.start
-    is_peak &= np.isfinite(advance[at : at + 2]).sum(axis=0) == 2  # Or else it may be a spike.
+    # Beside a lost frame, or at the last, it may be a spike.
+    is_peak &= np.isfinite(excess).all(axis=0) & (at + 1 < len(advance))
     jumped = is_plain & is_peak & (np.abs(size) > np.maximum(smear, _LEAST_RAD))
     if not (jumped := jumped & (np.abs(size) < _MOST_RAD)).any():
         return

@@ -135,6 +135,10 @@ def _proposed(
     for row in [change.row for change in course.changes if change.clock == clock][:1]:
         earlier = score * ((start < peak) & (peak <= row + 1) & (end > len(rows)))
         chosen |= {int(earlier.argmax())} if earlier.max() > _WORTH_A_TRY else set()
+        # Or it may follow a step that was hidden by a gap or a disturbance.
+        hidden = np.nan_to_num(tests.variance[place, 1:row], posinf=0)
+        if hidden.size and hidden.max() > limit**2 * np.median(hidden):
+            chosen.add(1 + int(hidden.argmax()))
     proposed, used = set(), hypotheses.model.used[:, hypotheses.model.vouched :]
     for corners in hypotheses.corners[sorted(chosen)].tolist():
         at = [row for row in corners if row < len(rows)]

@@ -129,8 +129,9 @@ DISPATCH_FOR_WALK = 260.0
 """Dispatch changes the angle between two places by 30% in half an hour. It also drifts by this many
 times its wander in a second, which gives far buses 0.1 mrad a second, as when plants ramp."""
 
-DISTURBED_MOVES = 10.0
-"""A magnitude or a current that makes this many of its usual moves at once has been disturbed."""
+STIRRED_MOVES, DISTURBED_MOVES = 3.0, 10.0
+"""What makes the first number of its usual moves at once may have been disturbed. With the second
+there is no doubt of it."""
 
 SWING_WEIGHT_S = 60.0
 """For how long an angle follows the same swings in the same way: several periods of the slowest

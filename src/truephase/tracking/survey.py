@@ -169,9 +169,12 @@ class Survey:
 
     def _is_shaken(self, moves: Moves) -> bool:
         """Tell whether a disturbance ever moved the angles further than a feeder's would move."""
-        volts = moves.local[:, :, 0]
-        usual = self.usual(self.moves.local[:, :, 0]) * np.sqrt(moves.step_s)[:, None]
-        is_disturbed = (np.abs(volts) > priors.DISTURBED_MOVES * usual).sum(axis=1) > 1
+        volts, least = moves.local[:, :, 0], priors.STIRRED_MOVES * np.sqrt(moves.step_s)
+        is_stirred = np.abs(moves.local) > 2 * least[:, None, None] * self.usual(self.moves.local)
+        is_disturbed = is_stirred.any(axis=2).sum(axis=1) > 1
+        is_disturbed |= np.abs(moves.speed_rad_per_s) > 2 * least * self.usual(
+            self.moves.speed_rad_per_s
+        )
         angles, sizes = (
             np.fmax.reduce(v, 1) - np.fmin.reduce(v, 1) for v in (moves.angles_rad, volts)
         )

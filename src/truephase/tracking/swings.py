@@ -23,7 +23,7 @@ _OTHERS_SIGMAS = 3.0
 """No angle counts for more than this many times the median one, so that a wrong clock is no swing."""
 _LEAST_LOCAL = 1e-5  # The least usual move of a log voltage. The quietest PMUs make twice this.
 _LEAST_SPEED_RAD_PER_S = 1e-3  # The same of the frequency: a tenth of what a large grid makes.
-_STIRRED = 4.0  # Usual moves. With fewer, nothing but the node's own angle shows a disturbance.
+_MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 
 
@@ -74,12 +74,15 @@ class Swings:
         self._passing = (1 - priors.SWING_FRESH_SHARE**2) * np.exp(-apart_s / priors.SWING_WEIGHT_S)
         np.fill_diagonal(self._passing, 1)
         self._energy = self._energy_of(signs)
-        is_stirred = self._energy > _STIRRED**2 * moves.step_s[:, None]
+        is_stirred = self._energy > priors.STIRRED_MOVES**2 * moves.step_s[:, None]
         # A line that opens beside a node moves it further than its usual moves would suggest.
         own = np.nan_to_num(tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))) ** 2
         near = np.exp(-apart_s / _STIRRED_S)
-        expected = near @ (self._energy + moves.step_s[:, None]) * self._move**2 + 1e-30
-        ratio = np.sqrt(near @ (own * is_stirred) / expected)
+        expected = (self._energy + moves.step_s[:, None]) * self._move**2 + 1e-30
+        own *= is_stirred
+        ratio = np.sqrt(
+            np.maximum(near @ own / (near @ expected), own / expected / _MOST_SIGMAS**2)
+        )
         self._scale = self._move * np.clip(ratio, 1, priors.LARGEST_EFFECT)
         """Rows by nodes."""
 

@@ -41,7 +41,7 @@ class Binder:
             for k, pmu in enumerate(site.spec.pmu)
             if (code := _id_code(pmu)) is not None or pmu.address
         ]
-        self._stations = sorted(
+        stations = sorted(
             {
                 (squeezed(name), index)
                 for index, pmu in enumerate(site.spec.pmu)
@@ -49,7 +49,17 @@ class Binder:
             },
             key=lambda pair: (-len(pair[0]), pair[1]),
         )
-        self._mapping = [(k, pmu) for k, pmu in enumerate(site.spec.pmu) if pmu.channels]
+        self._of_station: dict[str, list[int]] = {}
+        for station, index in stations:
+            self._of_station.setdefault(station, []).append(index)
+        self._mapping: dict[str, set[int]] = {}
+        """The PMUs whose own mappings could claim a column of this squeezed name."""
+        for index, pmu in enumerate(site.spec.pmu):
+            for mapped in pmu.channels.values():
+                is_pair = not isinstance(mapped, str)
+                for text in map(squeezed, mapped if is_pair else [str(mapped)]):
+                    for key in (text, squeezed(pmu.station or pmu.name) + text):
+                        self._mapping.setdefault(key, set()).add(index)
         self._standard = {name.casefold(): index for index, name in enumerate(site.channel_names)}
         self._exact = {
             (pmu.station or pmu.name).casefold(): index for index, pmu in enumerate(site.spec.pmu)
@@ -132,7 +142,7 @@ class Binder:
             if (pmus := owners.get(station)) is None:
                 parts = words(station)
                 ends = {"".join(parts[start:]) for start in range(1, len(parts))}
-                pmus = {k for s, k in self._stations if s in ends}
+                pmus = {k for end in ends for k in self._of_station.get(end, ())}
                 label = column.label or label_of(name)
                 if label and pmus & present:  # Another feeder's PMU of the same name.
                     continue
@@ -161,7 +171,7 @@ class Binder:
         parts = words(column.signal)
         for start in range(len(parts)):
             prefixes = {"".join(parts[start:stop]) for stop in range(start + 1, len(parts))}
-            if (pmu := next((k for s, k in self._stations if s in prefixes), None)) is not None:
+            if (pmu := self._longest_of(prefixes)) is not None:
                 return pmu
         pmus = {bound.pmu for bound in bounds if bound is not None}
         is_bare = (len(parts) <= 2 and not column.station) or len(bounds) <= 3
@@ -173,10 +183,14 @@ class Binder:
             runs = {
                 "".join(parts[a:b]) for a in range(len(parts)) for b in range(a + 1, len(parts) + 1)
             }
-            for station, pmu in self._stations:
-                if station in runs:
-                    return pmu
+            if (pmu := self._longest_of(runs)) is not None:
+                return pmu
         return None
+
+    def _longest_of(self, texts: set[str]) -> int | None:
+        """Return the PMU whose station is the longest of these texts, and the first among equals."""
+        found = [(-len(text), pmu) for text in texts for pmu in self._of_station.get(text, ())]
+        return min(found)[1] if found else None
 
     def _bind(self, column: Column, hinted: int | None) -> Bound | None:
         signal, name = squeezed(column.signal), squeezed(column.name)
@@ -186,8 +200,8 @@ class Binder:
         owners = [
             (pmu, text[len(s) :])
             for text in readings
-            for s, pmu in self._stations
-            if text.startswith(s)
+            for s in (text[:length] for length in range(len(text), -1, -1))
+            for pmu in self._of_station.get(s, ())
         ]
         # Names such as P1-1 and P11 differ only as they are written.
         prefix, _, tail = column.signal.rpartition(".")
@@ -195,7 +209,9 @@ class Binder:
             owners = [(exact, squeezed(tail))]
         elif hinted is not None:
             owners += [(hinted, text) for text in readings]
-        for index, pmu in self._mapping:
+        claimants = {*self._mapping.get(signal, ()), *self._mapping.get(name, ())}
+        for index in sorted(claimants | {owner for owner, _ in owners}):
+            pmu = self.site.spec.pmu[index]
             rests = [rest for owner, rest in owners if owner == index]
             for label, mapped in pmu.channels.items():
                 if isinstance(mapped, str):
@@ -224,7 +240,7 @@ class Binder:
     def _other_phasor(self, column: Column, part: Part) -> Bound | None:
         parts = words(column.signal)
         prefixes = {"".join(parts[:count]) for count in range(1, len(parts))}
-        pmu = next((pmu for station, pmu in self._stations if station in prefixes), None)
+        pmu = self._longest_of(prefixes)
         return None if pmu is None else self._bound(pmu, None, part, column)
 
     def _bound(self, index: int, label: Label | None, part: Part, column: Column) -> Bound:

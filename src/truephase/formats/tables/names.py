@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 _TIME_NAMES = frozenset(
     [
@@ -81,6 +82,7 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold())
 
 
+@lru_cache(maxsize=1 << 16)
 def squeezed(name: str) -> str:
     """Return a name's letters and digits, in lower case."""
     return "".join(words(name))
