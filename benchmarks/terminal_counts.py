@@ -1,9 +1,9 @@
 """Time and memory against the number of PMUs, on a transmission grid that ANDES simulates.
 
-python benchmarks/terminal_counts.py [FOLDER_THAT_KEEPS_THE_SIMULATION]
+python benchmarks/terminal_counts.py [--keep FOLDER] [--limit]
 """
 
-import sys
+import argparse
 import tempfile
 from pathlib import Path
 
@@ -29,7 +29,11 @@ def recording(grid, count: int, path: Path, **fixed) -> Path:
 
 
 def main() -> None:
-    grid = dynamics(SEED, Path(sys.argv[1]) if sys.argv[1:] else None, SECONDS)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--keep", type=Path, help="a folder that keeps the simulation")
+    parser.add_argument("--limit", action="store_true", help="also try 2,000 PMUs")
+    options = parser.parse_args()
+    grid = dynamics(SEED, options.keep, SECONDS)
     print(f"{grid.grid}: {', '.join(grid.disturbances)}")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -40,7 +44,7 @@ def main() -> None:
 
         costs = {
             count: cost(recording(grid, count, folder / "pmu.parquet", rate=30, kind="sequence"))
-            for count in (2, 50, 500, 2000)
+            for count in (2, 50, 500, *[2000] * options.limit)
         }
         for count, (seconds, mebibytes) in costs.items():
             print(f"{count} positive-sequence terminals: {seconds:.1f} s, {mebibytes:.0f} MiB")

@@ -95,7 +95,7 @@ class Counter:
             self.wanders = bool(bends.size and row_median(bends) > STANDARD_LIMIT_RAD / 2)
             self.due = _FIRST_TRY_WINDOWS
             return
-        others = sorted(grid.sound_since_ns, key=lambda pmu: pmu != self.other)
+        others = grid.sound_near(self.pmu, self.other)
         if others and len(recent) and (run := self._run(recent, grid)) is not None:
             (self._find if self.line is None else self._check)(run, grid, others)
         wait = _TRY_EVERY_WINDOWS[self.line is not None]
@@ -124,7 +124,7 @@ class Counter:
             self.known = Line(0, self.rough_s * grid.speed, 0.0)
             self._end(run.origin_ns, grid, others[0])
             return
-        others = [pmu for pmu in others if pmu in grid.witnesses(self.pmu)][:_MOST_OTHERS]
+        others = grid.witnesses(self.pmu, others)[:_MOST_OTHERS]
         if self.tries % (_TRIES_A_CHOICE if self.tries < _PATIENT_TRIES else 16) != 1:
             others = others[:1]
         if self.from_the_start:

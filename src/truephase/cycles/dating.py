@@ -5,11 +5,12 @@ Under the right error a PMU keeps step with a sound one. The change is put at th
 passing from the one error to the other leaves the two steadiest against each other.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Floats, wrap
+from truephase.arrays import NS, Floats, Ints, wrap
 from truephase.cycles.counting import LEAST_SIGMA_RAD, REACH_S, Line
 from truephase.measurements.phases import MeanPhase, Phases
 
@@ -30,21 +31,30 @@ class Grid:
     frequency_hz: float
     sound_since_ns: dict[int, int]
     """The PMUs whose clocks are right, and since when."""
-    in_step: list[int] | None
+    in_step: set[int] | None
     """On a transmission grid, those whose angles were seen not to follow the frequency."""
+    nearness: Callable[[int], Ints]
+    """Gives how near each PMU is to one: the more, the nearer; 0 if they are not synchronous."""
 
     @property
     def speed(self) -> float:
         """2 pi f0, in rad/s."""
         return 2 * np.pi * self.frequency_hz
 
-    def witnesses(self, pmu: int) -> list[int]:
-        """Return the PMUs against which this one's cycles can be counted.
+    def sound_near(self, pmu: int, first: int | None = None) -> list[int]:
+        """Return the sound PMUs that are synchronous with this one, `first` and the nearest first."""
+        nearness = self.nearness(pmu).tolist()
+        others = [other for other in self.sound_since_ns if nearness[other]]
+        return sorted(others, key=lambda other: (other != first, -nearness[other]))
+
+    def witnesses(self, pmu: int, others: list[int]) -> list[int]:
+        """Return those of the `others` against which this one's cycles can be counted.
 
         Flows that follow the frequency move an angle just as a shift in time does.
         """
-        able = range(self.phases.angle_rad.shape[1]) if self.in_step is None else self.in_step
-        return [other for other in self.sound_since_ns if other in able and pmu in able]
+        if self.in_step is None:
+            return others
+        return [other for other in others if other in self.in_step and pmu in self.in_step]
 
     def phase(self, pmu: int, last_ns: int) -> MeanPhase:
         """Return a sound PMU's phase up to this time, which is its origin."""

@@ -46,7 +46,7 @@ def find_slip(
     if (change := date_change(grid, found.pmu, pivots[0], lines, (since_ns, now_ns))) is None:
         return None
     among = np.isin(np.arange(trusted.size), list(grid.sound_since_ns))
-    among &= np.isfinite(recent.offset_rad).any(axis=0)
+    among &= np.isfinite(recent.offset_rad).any(axis=0) & (grid.nearness(pivots[0]) > 0)
     moved, stayed = among & found.alike, among & ~found.alike
     # The grid's phase is continuous, so a side whose own angles jumped is the one that moved.
     phases = grid.before(now_ns)
@@ -91,6 +91,7 @@ def _suspect(recent: Recent, grid: Grid, pivot: int, in_step: set[int]) -> _Susp
     # A PMU that never was in step may have been seconds off all along, which no flows mimic.
     far = np.abs(moves).sum(axis=0) > COARSE_S * grid.frequency_hz * np.abs(cycle).sum(axis=0)
     score = score * ((watched | far) & np.isin(np.arange(far.size), list(grid.sound_since_ns)))
+    score *= grid.nearness(pivot) > 0
     if score.max() < _SUSPECT_SIGMAS:
         return None
     sign, _, pmu = np.unravel_index(score.argmax(), score.shape)

@@ -1,5 +1,6 @@
 """Count the cycles of every clock that is wrong, and watch the others for slips."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +16,7 @@ from truephase.measurements.phases import Phases
 _WATCH_EVERY_WINDOWS = 64  # The sign test needs about as many to show one cycle.
 _LEAST_JUMP_RAD = STANDARD_LIMIT_RAD / 2  # A change of count with less is left to the checks.
 _JUMP_RATIO = 8.0  # Over the usual largest jump in a window.
+_MOST_MISSES = 3  # If so many of a group that seemed to slip have not, it was the flows.
 _USUAL_WAIT_WINDOWS = 48  # Twice the median wait for a count in benchmarks/cycles.py.
 
 
@@ -53,6 +55,8 @@ class CycleWatch:
         self._shifted_until_ns = np.zeros(self.trusted.size, np.int64)
         self._windows = self._first_ns = 0
         self._least_jump_rad = _LEAST_JUMP_RAD
+        self.nearness: Callable[[int], Ints] = lambda _: np.ones(self.trusted.size, int)
+        """As `Grid` has it."""
 
     def hear(self, phases: Phases) -> None:
         """Take the frames' own angles, before their windows come."""
@@ -173,8 +177,8 @@ class CycleWatch:
     def _grid(self, unlocked: Bools, now_ns: int) -> Grid:
         sound = np.flatnonzero((self._sound_since_ns <= now_ns) & ~unlocked).tolist()
         since_ns = {p: int(self._sound_since_ns[p]) for p in sound if p not in self.counters}
-        in_step = sorted(self.in_step) if self.is_wide else None
-        return Grid(self._phases, self.frequency_hz, since_ns, in_step)
+        in_step = set(self.in_step) if self.is_wide else None
+        return Grid(self._phases, self.frequency_hz, since_ns, in_step, self.nearness)
 
     def _measure_jumps(self) -> None:
         for recent in self._recent:
@@ -187,7 +191,7 @@ class CycleWatch:
         self._measure_jumps()
         if (slip := find_slip(recent, grid, self.trusted, self.in_step)) is None:
             return
-        moved, since_ns = slip
+        (moved, since_ns), misses = slip, 0
         grid.sound_since_ns = {p: t for p, t in grid.sound_since_ns.items() if p not in moved}
         for pmu in moved:
             counter = self._counter(pmu, since_ns, now_ns)
@@ -195,3 +199,5 @@ class CycleWatch:
             counter.count(recent, grid)
             if counter.is_shifted(now_ns) and (counter.line or counter.from_the_start):
                 self.counters[pmu] = counter
+            elif (misses := misses + 1) == _MOST_MISSES:
+                break

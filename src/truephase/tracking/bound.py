@@ -6,6 +6,8 @@ repair leaves is that size times the part of its shape which the accepted course
 The bound is the largest of these over all the hypotheses. `docs/estimator.md` gives the rest.
 """
 
+from functools import cache
+
 import numpy as np
 
 from truephase.arrays import Bools, Floats, row_median
@@ -45,21 +47,33 @@ def unseen_rad(
     with_others = np.nan_to_num([np.abs(size - their_size), np.sqrt(variance + their_variance)])
     reach = np.array([1, BOUND_SIGMAS])
     is_worse = np.tensordot(reach, with_others - alone, 1) > 0
-    taken_up = course.by_pmu(course.factor)[:, model.vouched :]
-    found = []
+    taken_up, every = course.by_pmu(course.factor)[:, model.vouched :], np.arange(used.shape[1])
+
+    def worst(place: int, left: Floats) -> Floats:
+        """Return three by rows, for one of the tree's clocks. `left` is rows by hypotheses."""
+        both = with_others[:, place, None], alone[:, place, None]
+        size, sigma = np.where(seen & is_worse[place], *both) * left
+        at = np.arange(len(left)), (size + BOUND_SIGMAS * sigma).argmax(axis=1)
+        return np.array([size[at], sigma[at], size.max(axis=1)])
+
+    found, plain = [], cache(lambda place: worst(place, hypotheses.shapes[rows]))
     for pmu in range(len(used)):
-        # Where a clock is erratic it is repaired as measured, from the level that it last had.
-        own = np.flatnonzero(used[pmu]) if used[pmu].any() else np.zeros(1, int)
-        at = np.arange(used.shape[1])[rows]
-        at = np.where(used[pmu, at], at, own[np.maximum(np.searchsorted(own, at) - 1, 0)])
-        places, parts = [pmu, *np.flatnonzero(tree.clocks == tree.shared[pmu])], []
-        for place in places:
-            left = np.abs(hypotheses.shapes[at] - taken_up[pmu, at] @ tests.overlap[place].T)
-            both = with_others[:, place, None], alone[:, place, None]
-            parts.append(np.where(seen & is_worse[place], *both) * left)
-        either = np.concatenate(parts, axis=2) if places[1:] else parts[0]
-        worst = np.tensordot(reach, either, 1).argmax(axis=1)
-        found.append([*either[:, np.arange(len(at)), worst], either[0].max(axis=1)])
+        places = [pmu, *np.flatnonzero(tree.clocks == tree.shared[pmu]).tolist()]
+        if pmu in tests.overlap or model.rows.erratic[:, pmu].any():
+            # Where a clock is erratic it is repaired as measured, from the level that it last had.
+            own = np.flatnonzero(used[pmu]) if used[pmu].any() else np.zeros(1, int)
+            at = own[np.maximum(np.searchsorted(own, every[rows], side="right") - 1, 0)]
+            taken = (
+                taken_up[pmu, at] @ tests.overlap[k].T if k in tests.overlap else 0 for k in places
+            )
+            parts = [
+                worst(k, np.abs(hypotheses.shapes[at] - own))
+                for k, own in zip(places, taken, strict=True)
+            ]
+        else:
+            parts = list(map(plain, places))
+        either = np.where(reach @ parts[0][:2] >= reach @ parts[-1][:2], parts[0], parts[-1])
+        found.append([*either[:2], np.maximum(parts[0][2], parts[-1][2])])
     return np.transpose(found, (1, 2, 0))
 
 
@@ -76,14 +90,15 @@ def bound_rad(unseen: Floats, left_rad: Floats, variance: Floats) -> Floats:
 
 
 def foretold_variance(model: Model, pmu: int, rows: Bools, trusted: Bools) -> Floats:
-    """Return the variance of a PMU's angle from its best witness's, in rows where it is not used."""
+    """Return the variance of a PMU's angle from its best witness's, in rows that do not use it."""
     tree, merit = model.tree, model.used[:, rows].mean(axis=1) * (1 + trusted)
-    nearness = 1 + tree.under[tree.path(pmu)].sum(axis=0)
-    other = int((merit * nearness * (tree.area == tree.area[pmu])).argmax())
-    shared, prior = np.zeros((*model.used.shape, int(rows.sum()))), np.zeros(rows.sum())
-    ours, theirs = set(tree.path(pmu)), set(tree.path(other))
-    for node in sorted(ours ^ theirs):
-        own = model.signal(node)
-        shared[tree.members[node]] += own[:, rows] * (1 if node in ours else -1)
-        prior += own.diagonal()[rows]
-    return np.asarray(np.maximum(prior - np.einsum("prc,prc->c", shared, model.weigh(shared)), 0))
+    other = int((merit * tree.nearness(pmu)).argmax())
+    ours, count = set(tree.path(pmu)), int(rows.sum())
+    nodes = sorted(ours ^ set(tree.path(other)))
+    if not nodes:
+        return np.zeros(count)
+    signals = [model.signal(node)[:, rows] for node in nodes]
+    shared = [own if node in ours else -own for node, own in zip(nodes, signals, strict=True)]
+    gram = model.gram(np.hstack(shared), np.repeat(nodes, count))
+    explained = np.einsum("arbr->r", gram.reshape(len(nodes), count, len(nodes), count))
+    return np.asarray(np.maximum(sum(own[rows].diagonal() for own in signals) - explained, 0))

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
+from truephase.cycles.watch import CycleWatch
 from truephase.events.episodes import LEAST_FRAMES
 from truephase.tracking import priors
 from truephase.tracking.areas import areas_of
@@ -148,6 +149,10 @@ class Estimate:
     def is_wide(self) -> bool:
         """Whether the PMUs are taken to be far apart on a transmission grid."""
         return self.model.point.is_wide
+
+    def brief(self, cycles: CycleWatch) -> None:
+        """Tell the count of cycles how the PMUs stand to each other."""
+        cycles.is_wide, cycles.nearness = self.model.point.kind == "far", self.model.tree.nearness
 
     @cached_property
     def noise(self) -> Noise:

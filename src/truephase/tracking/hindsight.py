@@ -103,9 +103,11 @@ class Hindsight:
     def _judge(self) -> CycleWatch:
         """Decide every window, and return what the counts of cycles found."""
         tracker, cycles = self.tracker, self.tracker.new_cycle_watch()
+        self.estimate = None  # With thousands of PMUs, there is no room for two.
         known = tracker.intake.vouched, tracker.filter.memory.noise
         estimate = self.estimate = smoothed(tracker.setup, *known, self._blocks, self._count)
-        cycles.is_wide = estimate.model.point.kind == "far"
+        estimate.brief(cycles)
+        estimate.unseen_rad(np.arange(len(estimate.rows)))  # At once, and not for each block.
         self._decided.clear()
         for (assessment, _), rows in zip(self._assessed, self._blocks(), strict=True):
             cycles.hear(assessment.phases)

@@ -42,8 +42,9 @@ class Tests:
     size_rad: Floats
     variance: Floats
     """Infinite where the data, or the accepted course, leaves nothing to test."""
-    overlap: Floats
-    """And by freedoms: how much of each shape the accepted course would take up."""
+    overlap: dict[int, Floats]
+    """Hypotheses by freedoms: how much of each shape the accepted course would take up. It is kept
+    for the clocks whose PMUs have changes, by their places among the `clocks`."""
 
     @cached_property
     def score(self) -> Floats:
@@ -72,11 +73,15 @@ class Hypotheses:
 
     def test(self, course: Course) -> Tests:
         own = slice(self.model.vouched, None)
-        under = self.model.tree.under[self.model.tree.clocks]
-        taken = self.model.weigh(course.by_pmu(course.factor))[:, own]
-        taken = (under @ taken.reshape(len(taken), -1)).reshape(under.shape[0], *taken.shape[1:])
-        overlap = self.shapes.T @ taken
-        information = self._information - np.einsum("phf,phf->ph", overlap, overlap)
+        tree, information, overlap = self.model.tree, self._information.copy(), {}
+        under = tree.under[tree.clocks]
+        if course.factor.size:
+            taken = self.model.weigh(course.by_pmu(course.factor))[:, own]
+            has_changes = under @ tree.under[course.clock].sum(axis=0) > 0
+            for place, clock in enumerate(tree.clocks.tolist()):
+                share = self.shapes.T @ taken[tree.members[clock]].sum(axis=0)
+                information[place] -= np.einsum("hf,hf->h", share, share)
+                overlap |= {place: share} if has_changes[place] else {}
         testable = information > 1e-6 * self._information + 1e-2  # Less is rounding.
         variance = np.where(testable, 1 / np.where(testable, information, 1), np.inf)
         size = under @ course.weighed[:, own] @ self.shapes * np.where(testable, variance, 0)

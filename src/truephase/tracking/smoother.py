@@ -52,6 +52,7 @@ def smoothed(
             erratic = rows.erratic | estimate.rows.erratic[before]
             rows.modelled_rad[same] = estimate.rows.modelled_rad[before[same]]
             rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
+        estimate = None  # With thousands of PMUs, there is no room for two.
         estimate = Estimate(setup, vouched, rows, changes, noise, survey)
         chunks = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
         cuts, window = _closer_look(estimate, runs_of(blocks(), chunks), starts, noise.frames)

@@ -135,7 +135,7 @@ class Tracker:
         assert self.estimate is not None
         count, first = len(judged.offset_rad), len(waiting) - len(self._unjudged)
         assessment = waiting[first : first + count]
-        cycles.is_wide = self.estimate.model.point.kind == "far"
+        self.estimate.brief(cycles)
         self._decided.append(decide(self.setup, judged, rows[:count], assessment.windows, cycles))
         self._unjudged = self._unjudged[count:]
         self.log.follow(self._decided[-1].for_events(assessment))

@@ -70,6 +70,13 @@ class Tree:
         """Return the node and those above it, short of the root."""
         return [node, *self.path(int(self.parent[node]))] if self.parent[node] >= 0 else []
 
+    def nearness(self, pmu: int) -> Ints:
+        """Return for each PMU how many places it shares with this one: 0 if it is not synchronous."""
+        found = (self.area == self.area[pmu]).astype(int)
+        for node in self.path(pmu)[1:]:
+            found[self.members[node]] += 1
+        return found
+
     @cached_property
     def _families(self) -> list[tuple[Ints, Ints]]:
         """Inner nodes of one height and about one size, with their children, padded with -1."""
