@@ -26,6 +26,7 @@ from truephase.diagnosis.model import Sample
 from truephase.engine import Engine
 from truephase.errors import listed
 from truephase.estimation.configurations import Configurations
+from truephase.events.causes import by_cause
 from truephase.events.episodes import IN_DOUBT, TOGETHER, Event
 from truephase.formats import results
 from truephase.formats.notes import Notes
@@ -129,6 +130,7 @@ class Collector:
         site, offsets = self.site, tracked.offsets
         self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
         self.digest.add(offsets)
+        self.digest.add_reasons(tracked, site.channels)
         self._excerpts.add(offsets)
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
@@ -193,7 +195,9 @@ class Collector:
             warnings,
             findings,
             seen,
-            evidence=self._excerpts.evidence(site, events[-MOST_EVENTS:]),
+            evidence=self._excerpts.evidence(
+                site, [own[0] for own in by_cause(events)[-MOST_EVENTS:]]
+            ),
         )
         (self.stage / "report.html").write_text(Pages(site).render(content), encoding="utf-8")
         (self.stage / "summary.json").write_text(
@@ -217,11 +221,13 @@ class Collector:
             return reason
         if not has_data[pmu]:
             return "all its values are lost, or flagged as bad"
+        if reason := self.digest.reason(pmu):
+            return reason
         if has_data.sum() < 2:
             return "no other PMU has usable values"
         if np.isnan(self.digest.usual_sigma_rad[pmu]):
             return "its voltages and a reference's were never live at the same instants"
-        return "its angles could not be told from the feeder's own"
+        return "its angles could not be told from the grid's own"
 
     def _reach(self) -> Reach | None:
         tracker, recording = self.engine.tracker, self.inputs.recording

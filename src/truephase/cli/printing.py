@@ -65,10 +65,11 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
 
 def show_result(result: "Result") -> None:
     from truephase.arrays import STANDARD_LIMIT_RAD, microseconds
-    from truephase.report.outcome import percent
+    from truephase.report.outcome import MOST_LISTED, percent, rest_sentence, worst_first
     from truephase.report.page import bound_text, number
 
-    us = microseconds(1.0, result.frequency_hz)
+    us, outcomes = microseconds(1.0, result.frequency_hz), list(result.outcomes)
+    outcomes = worst_first(outcomes) if len(outcomes) > MOST_LISTED else outcomes
     table(
         [
             "PMU",
@@ -91,9 +92,11 @@ def show_result(result: "Result") -> None:
                 percent(o.share_within_limit),
                 o.detail,
             )
-            for o in result.outcomes
+            for o in outcomes[:MOST_LISTED]
         ),
     )
+    if rest := outcomes[MOST_LISTED:]:
+        say(f"{rest_sentence(rest, us)}. The report lists them all.")
     warn(result.warnings)
     notes("The model seems wrong", result.model_findings)
     notes("What this run could see", result.reach)

@@ -16,8 +16,10 @@ from truephase.measurements.channels import Channels
 from truephase.stored import Stored
 
 MISFIT = "the feeder changed suddenly, and no state of the model's switches fits it"
-SAG = "a short circuit or another disturbance: voltages left their usual range at several PMUs"
+SAG = "a short circuit or another grid event: voltages left their usual range at several PMUs"
 OUTAGE = "an outage: voltages were lost at several PMUs"
+SWINGS = "a grid event: a trip, switching or an oscillation moved the angles between the PMUs"
+ISLAND = "an island or another system: not synchronous with the other PMUs: "
 SWITCHED = "unreported switching: the data fits "
 
 _SAG = 0.1  # IEEE 1159: a sag or a swell is a change of 10% or more,
@@ -35,7 +37,7 @@ _HELD_NS, _HELD_FRAMES = 2 * NS, 12
 """A channel is frozen only after both. Concentrators hold a value over up to 11 lost frames, and a
 coarse current stands still for half a second while the frequency is nominal."""
 _CLOSING_ROWS = 5  # As many as a decision looks at, so that a spike ends nothing.
-_FEEDER_CLOSING_NS = 10 * NS  # Reclosers wait a few seconds, and that is one event.
+FEEDER_CLOSING_NS = 10 * NS  # Reclosers wait a few seconds, and that is one event.
 _STAYS_NS = 3600 * NS  # After an hour unseen, a finding may end with no change to show it.
 
 
@@ -88,6 +90,8 @@ class Health:
     feeder: Finding | None = None
     rewired_row: dict[int, int] = field(default_factory=dict)
     """By channel: when it last turned by over 60 degrees while its PMU's sizes stayed."""
+    grid: dict[str, Episode] = field(default_factory=dict)
+    """The open episodes that only the tracker can see: `SWINGS` and `ISLAND`."""
     any_out: bool = False
     """Whether a voltage that was live is de-energised."""
 
@@ -251,7 +255,7 @@ class Health:
         if (finding := self.feeder) is not None:
             finding.absent_rows = 0 if cause else finding.absent_rows + 1
             waited_ns = now_ns - finding.episode.end_ns
-            over = finding.absent_rows >= _CLOSING_ROWS and waited_ns > _FEEDER_CLOSING_NS
+            over = finding.absent_rows >= _CLOSING_ROWS and waited_ns > FEEDER_CLOSING_NS
             if (
                 over
                 or (waited_ns > _STAYS_NS and cause not in (*finding.episode.causes,))

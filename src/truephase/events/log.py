@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, wrap
+from truephase.errors import listed
 from truephase.events.episodes import LEAST_FRAMES, Episode, Event
-from truephase.events.health import OUTAGE, SAG, Health
+from truephase.events.health import FEEDER_CLOSING_NS, ISLAND, OUTAGE, SAG, SWINGS, Health
 
 _LULL_AFTER_STEP = LEAST_FRAMES  # Windows. As for an episode's start, fewer may be spikes.
 _LULL_OTHERWISE = 32
@@ -22,7 +23,7 @@ _ECHO_NS = 70 * NS  # The furthest shift that is looked for.
 
 @dataclass(frozen=True, eq=False)
 class ClockWindows:
-    """Windows by PMUs, but for the first three."""
+    """Windows by PMUs, but for the first three and the last."""
 
     first_ns: Ints
     last_ns: Ints
@@ -42,6 +43,8 @@ class ClockWindows:
     unlocked: Bools
     shifted: Bools
     rough_s: Floats
+    is_adrift: Bools
+    is_disturbed: Bools
 
 
 @dataclass
@@ -86,11 +89,15 @@ class EventLog:
     def __post_init__(self) -> None:
         self._shifted: deque[Episode] = deque(maxlen=len(self.names))
         self._clear_since_ns: dict[str, int] = {}
-        self._first_ns = 0
+        self._first_ns = self._last_ns = 0
+        self._feeder_starts_ns: deque[int] = deque(maxlen=8)
 
     def follow(self, windows: ClockWindows) -> None:
         """Extend, open and close each PMU's episode. A window that was not judged ends nothing."""
         self._first_ns = self._first_ns or int(windows.first_ns[0])
+        self._last_ns = int(windows.last_ns[-1])
+        self._follow_grid(SWINGS, windows, windows.is_disturbed)
+        self._follow_grid(ISLAND, windows, windows.is_adrift.any(axis=1))
         is_open = np.array([name in self.open for name in self.names])
         for pmu in np.flatnonzero(windows.is_wrong.any(axis=0) | is_open).tolist():
             rows, name = np.flatnonzero(windows.is_judged[:, pmu]), self.names[pmu]
@@ -106,6 +113,19 @@ class EventLog:
             held = np.flatnonzero(windows.is_wrong[:, pmu])
             if held.size and name in self.open and not self.open[name].lull:
                 self.open[name].episode.extend(int(windows.last_ns[held[-1]]), 0)
+
+    def _follow_grid(self, kind: str, windows: ClockWindows, marks: Bools) -> None:
+        """Keep one episode of the grid open for as long as windows are marked, or were of late."""
+        grid = self.health.grid
+        for row in range(len(marks)) if marks.any() or kind in grid else ():
+            now_ns = int(windows.first_ns[row])
+            if marks[row]:
+                episode = grid.setdefault(kind, Episode.at("", "feeder", now_ns))
+                episode.extend(int(windows.last_ns[row]), int(windows.frames[row]))
+                names = [self.names[pmu] for pmu in np.flatnonzero(windows.is_adrift[row])]
+                episode.note_cause(kind + listed(names) * (kind == ISLAND))
+            elif kind in grid and now_ns - grid[kind].end_ns > FEEDER_CLOSING_NS:
+                self.ended.append(grid.pop(kind))
 
     def _opened(self, name: str, since_ns: int, now_ns: int) -> OpenEpisode:
         if name not in self.open:
@@ -210,6 +230,7 @@ class EventLog:
         """Return the episodes that have not ended. If `final`, those in a lull are over."""
         pairs = [(own.episode, own.lull) for own in self.open.values()]
         pairs += [(finding.episode, finding.absent_rows) for finding in self.health.findings]
+        pairs += [(own, own.end_ns < self._last_ns) for own in self.health.grid.values()]
         return self._events(self.ended, ongoing=False) * final + [
             event
             for episode, lapse in pairs
@@ -217,7 +238,17 @@ class EventLog:
         ]
 
     def _is_an_echo(self, episode: Episode) -> bool:
-        """Tell whether a finding is only the doing of a PMU whose values came from another time."""
+        """Tell whether a finding repeats another, or is the doing of a PMU that is shifted in time."""
+        if SWINGS in episode.causes:  # A sag, an outage or an island says more of the same event.
+            others = [
+                *self.ended,
+                *self.health.grid.values(),
+                *(f.episode for f in self.health.findings),
+            ]
+            starts_ns = [e.start_ns for e in others if not e.pmu and SWINGS not in e.causes]
+            span = episode.start_ns - FEEDER_CLOSING_NS, episode.end_ns + FEEDER_CLOSING_NS
+            if any(span[0] <= own <= span[1] for own in (*starts_ns, *self._feeder_starts_ns)):
+                return True
         if episode.kind == "spoofed" or episode.causes.keys() & {SAG, OUTAGE}:
             return False
         return any(
@@ -228,6 +259,9 @@ class EventLog:
         )
 
     def _events(self, episodes: list[Episode], *, ongoing: bool) -> list[Event]:
+        self._feeder_starts_ns += [
+            e.start_ns for e in episodes if not e.pmu and SWINGS not in e.causes
+        ]
         self._shifted += [episode for episode in episodes if episode.shifted and not ongoing]
         return [
             episode.event(self.frequency_hz, ongoing=ongoing)

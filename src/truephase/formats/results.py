@@ -9,6 +9,7 @@ import pyarrow.parquet as pq
 
 from truephase.arrays import Floats, Ints, microseconds, wrap
 from truephase.clocks.assessment import States, Verdict
+from truephase.events.causes import by_cause
 from truephase.events.episodes import Event
 from truephase.formats.tables.writing import TableWriter, number_array, time_array
 from truephase.tracking.outputs import Offsets
@@ -23,7 +24,7 @@ OFFSETS = pa.schema(
 EVENTS = pa.schema(
     {"pmu": pa.string(), "kind": pa.string(), "start": _TIME, "end": _TIME}
     | {"peak_offset_rad": pa.float64(), "detail": pa.string(), "drift_us_per_s": pa.float64()}
-    | {"id": pa.string()}
+    | {"id": pa.string(), "cause_id": pa.string()}
 )
 VOLTAGES = pa.schema(
     {"time": _TIME, "node": pa.string()}
@@ -68,6 +69,7 @@ def offset_rows(
 
 def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:
     us_per_rad = microseconds(1.0, frequency_hz)
+    cause = {event.id: group[0].id for group in by_cause(events) for event in group}
     rows = [
         (
             e.pmu or None,
@@ -78,6 +80,7 @@ def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array
             e.detail,
             round(e.drift_rad_per_s * us_per_rad, 6),
             e.id,
+            cause[e.id],
         )
         for e in events
     ]

@@ -11,10 +11,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, iso_time
-from truephase.clocks.assessment import Verdict
 from truephase.events.episodes import Event
 from truephase.measurements.site import Site
-from truephase.report.digest import Digest, Trace
+from truephase.report.digest import Trace
 
 _LINEAR_US = 8.0
 _MOST_DOTS = 100
@@ -61,12 +60,6 @@ def round_ticks(low: float, high: float, count: int = 5) -> Floats:
     power = 10 ** math.floor(math.log10((high - low) / count))
     step = next(power * m for m in (1, 2, 5, 10) if (high - low) / (power * m) <= count)
     return np.asarray(np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step)
-
-
-def offset_charts(site: Site, digest: Digest, events: Sequence[Event] = ()) -> dict[int, Chart]:
-    """Chart each PMU that was not the reference throughout."""
-    pmus = np.flatnonzero(digest.counts[:, Verdict.TRUSTED] < digest.windows).tolist()
-    return {} if digest.trace is None else trace_charts(site, digest.trace, events, pmus)
 
 
 def trace_charts(

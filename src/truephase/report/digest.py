@@ -6,9 +6,11 @@ import numpy as np
 
 from truephase.arrays import STANDARD_LIMIT_RAD, Floats, Ints
 from truephase.clocks.assessment import GRAVITY, Verdict
-from truephase.tracking.outputs import Offsets
+from truephase.measurements.channels import Channels
+from truephase.tracking.outputs import Offsets, Tracked
 
 _MOST_BUCKETS = 600
+REASONS = ("de-energised", "not synchronous with the other PMUs")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class Digest:
     within_limit: Ints = field(init=False)
     """By PMU: how many windows had a bound within the standard's limit."""
     _sums: Floats = field(init=False)
+    _reasons: Ints = field(init=False)
 
     def __post_init__(self) -> None:
         self.counts = np.zeros((self.pmus, len(Verdict)), int)
@@ -52,7 +55,21 @@ class Digest:
             np.full(self.pmus, np.nan),
             np.zeros(self.pmus, int),
         )
-        self._sums = np.zeros((4, self.pmus))
+        self._sums, self._reasons = np.zeros((4, self.pmus)), np.zeros((2, self.pmus), int)
+
+    def add_reasons(self, tracked: Tracked, channels: Channels) -> None:
+        """Count the windows that were not judged for each of the `REASONS`."""
+        windows, opens = tracked.assessment.windows, tracked.assessment.opens_window
+        is_read = (windows.counts > 0) & channels.is_voltage
+        is_dead = channels.by_pmu(is_read) > 0
+        is_dead &= channels.by_pmu(is_read & (windows.phasors != 0)) == 0
+        marks = np.array([is_dead, tracked.decisions.is_adrift])[:, opens]
+        self._reasons += (marks & (tracked.offsets.verdict == Verdict.UNKNOWN)).sum(axis=1)
+
+    def reason(self, pmu: int) -> str:
+        """Return why most of a PMU's `unknown` windows were so, if it is one of the `REASONS`."""
+        counts = self._reasons[:, pmu]
+        return REASONS[counts.argmax()] * bool(2 * counts.max() > self.counts[pmu, Verdict.UNKNOWN])
 
     def add(self, offsets: Offsets) -> None:
         if not len(offsets):

@@ -1,6 +1,7 @@
 """One verdict for each PMU over a whole run, and the run's verdict in a sentence."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,9 +10,13 @@ import numpy as np
 from truephase.arrays import STANDARD_LIMIT_RAD
 from truephase.clocks.assessment import Verdict
 from truephase.errors import listed
+from truephase.events.causes import by_cause
 from truephase.events.episodes import ONGOING, TOGETHER, Event
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
+
+MOST_LISTED = 24
+"""PMUs in a table that is to be read at a glance. Where there are more, the rest are folded."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,27 @@ class Outcome:
     """The most by which any judged window's angles may still be off after the repair."""
     share_within_limit: float = 0.0
     """The share of all its windows whose bound is within the standard's limit."""
+
+
+def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
+    """Put wrong clocks first, then faults, the PMUs that were not judged, and the widest bounds."""
+    ranks = [Verdict.SPOOFED, Verdict.FAULT, Verdict.UNKNOWN, Verdict.CLEAN, Verdict.TRUSTED]
+
+    def rank(outcome: Outcome) -> tuple[int, float]:
+        size = outcome.offset_rad if outcome.verdict == Verdict.SPOOFED else outcome.bound_rad
+        return ranks.index(outcome.verdict), -abs(size) if math.isfinite(size) else 0.0
+
+    return sorted(outcomes, key=rank)
+
+
+def rest_sentence(rest: Sequence[Outcome], us_per_rad: float) -> str:
+    """Sum up the PMUs that a long table leaves out."""
+    counts = Counter(str(outcome.verdict) for outcome in rest)
+    text = f"{len(rest):,} more PMUs: {', '.join(f'{n:,} {kind}' for kind, n in counts.items())}"
+    bound_rad = max((own.bound_rad for own in rest if own.bound_rad > 0), default=0)
+    return text + f", with bounds of up to {math.ceil(bound_rad * us_per_rad):,} us" * (
+        bound_rad > 0
+    )
 
 
 def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Outcome]:
@@ -52,6 +78,7 @@ def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Ou
                 offset = float(both[np.nan_to_num(np.abs(both)).argmax()])
         if verdict != Verdict.UNKNOWN and counts[Verdict.UNKNOWN] > 0.05 * counts.sum():
             unjudged = f"not judged in {counts[Verdict.UNKNOWN] / counts.sum():.0%} of the windows"
+            unjudged += f" ({reason})" if (reason := digest.reason(index)) else ""
             detail = "; ".join(filter(None, [detail, unjudged]))
         sigma, bound = float(digest.usual_sigma_rad[index]), float(digest.worst_bound_rad[index])
         share = float(digest.within_limit[index] / max(counts.sum(), 1))
@@ -138,6 +165,10 @@ def headline(
         )
     else:
         parts.append("No clock is spoofed." if live else "No spoofing was found.")
+    shared = [own for own in by_cause(events) if len({event.pmu for event in own}) > 1]
+    for names in list(dict.fromkeys(listed([e.pmu for e in own]) for own in shared))[:2]:
+        subject = "They" if names == listed(spoofed) else names
+        parts.append(f"{subject} went wrong together, as from one clock or one spoofer.")
     if any(TOGETHER in outcome.detail for outcome in outcomes):
         parts.append("They moved together, so the trusted clock may be the spoofed one.")
     parts += _bound_sentence(site, outcomes, live=live)
@@ -145,7 +176,7 @@ def headline(
     if faulty:
         parts.append(f"Faulty: {listed([o.pmu for o in outcomes if o.pmu in faulty])}.")
     if count := sum(event.kind == "feeder" for event in events):
-        parts.append(f"The feeder {one} switched or disturbed{f' {count} times' * (count > 1)}.")
+        parts.append(f"There {one if count == 1 else many} {count} grid event{'s' * (count > 1)}.")
     if unknown:
         parts.append(reasons.strip())
     return " ".join(parts)

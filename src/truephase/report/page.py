@@ -13,18 +13,25 @@ from truephase.arrays import STANDARD_LIMIT_RAD, iso_time
 from truephase.clocks.assessment import Verdict
 from truephase.clocks.fitting import Quality
 from truephase.errors import listed
+from truephase.events.causes import by_cause
 from truephase.events.episodes import ONGOING, Event
 from truephase.measurements.site import Site
-from truephase.report.charts import Chart, offset_charts, trace_charts
+from truephase.report.charts import Chart, trace_charts
 from truephase.report.diagram import Diagram, draw_feeder
 from truephase.report.digest import Digest, Trace
 from truephase.report.evidence import Evidence
-from truephase.report.outcome import Outcome, headline, percent
+from truephase.report.outcome import (
+    MOST_LISTED,
+    Outcome,
+    headline,
+    percent,
+    rest_sentence,
+    worst_first,
+)
 from truephase.report.profile import Profile, ProfileCharts
 
 MOST_EVENTS = 200
 _MOST_LIVE_EVENTS, _MOST_CONCERNS = 25, 8
-_MOST_QUIET = 24  # Charts of PMUs with no event, on a page that is drawn every few seconds.
 _TONES = ("spoofed", "fault", "unknown", "clean")
 
 
@@ -101,6 +108,7 @@ class Pages:
             "time": lambda time_ns: iso_time(time_ns)[:23].replace("T", " "),
             "second": lambda time_ns: iso_time(time_ns)[:19].replace("T", " "),
             "field": lambda time_ns: iso_time(max(time_ns, 0))[:19],
+            "subjects": lambda events: listed([event.pmu or "Grid" for event in events]),
             "plain": lambda detail: detail.removesuffix(ONGOING),
             "percent": lambda position: f"{position / 10:.2f}%",
         }
@@ -118,30 +126,12 @@ class Pages:
         site, quality, live = self.site, content.quality, view is not None
         by_pmu, channels = site.channels.by_pmu, np.bincount(site.channels.pmu)
         values = max(quality.frames, 1) * channels
-        if view is None:
-            view = View(content.digest.trace, content.events)
-            charts = offset_charts(site, content.digest, content.events)
-        elif (trace := view.trace) is not None:
-            moved = np.nan_to_num(trace.low_rad).any(axis=0) | np.nan_to_num(trace.high_rad).any(
-                axis=0
-            )
-            pmus = np.flatnonzero(moved | ~site.channels.trusted).tolist()
-            charts = trace_charts(site, trace, view.events, pmus, view.span)
-        else:
-            charts = {}
-        with_events = {event.pmu for event in view.events}
-        drawn = [(content.outcomes[pmu], chart) for pmu, chart in charts.items()]
-        troubled = [pair for pair in drawn if pair[0].pmu in with_events]
-        quiet = [pair for pair in drawn if pair[0].pmu not in with_events]
-        groups = (
-            [troubled, quiet[: _MOST_QUIET if live else None]]
-            if len(quiet) > 8
-            else [troubled + quiet]
+        view = view or View(content.digest.trace, content.events)
+        outcomes = worst_first(content.outcomes)
+        causes = sorted(
+            by_cause(view.events), key=lambda own: (not (live and own[0].ongoing), -own[0].start_ns)
         )
-        events = sorted(
-            view.events, key=lambda event: (not (live and event.ongoing), -event.start_ns)
-        )
-        events = events[: _MOST_LIVE_EVENTS if live else MOST_EVENTS]
+        shown = causes[: _MOST_LIVE_EVENTS if live else MOST_EVENTS]
 
         def link_to(event: Event) -> str:
             return f"events/{event.id}" if live else f"#{event.id}"
@@ -156,14 +146,41 @@ class Pages:
             concerns=_concerns(content, view, link_to, live=live),
             link_to=link_to,
             diagram=self._diagram,
-            charts=[group for group in groups if group],
+            charts=self._charts(content, view, outcomes, live=live),
+            outcomes=outcomes[:MOST_LISTED],
+            rest=outcomes[MOST_LISTED:],
+            rest_sentence=rest_sentence(outcomes[MOST_LISTED:], site.microseconds(1.0)),
             limit_rad=STANDARD_LIMIT_RAD,
-            events=events if live else events[::-1],
+            causes=shown if live else shown[::-1],
+            all_causes=len(causes),
             profiles=self._profiles.draw(content.profile) if content.profile else [],
             lost=by_pmu(quality.lost) / values,
             spikes=by_pmu(quality.spikes) / channels,
             verdicts=[*list(Verdict)[1:], Verdict.UNKNOWN],
         )
+
+    def _charts(
+        self, content: Content, view: View, outcomes: Sequence[Outcome], *, live: bool
+    ) -> list[list[tuple[Outcome, Chart]]]:
+        """Chart the worst PMUs, other than a steady reference. Those with no event may go small."""
+        if (trace := view.trace) is None:
+            return []
+        site, with_events = self.site, {event.pmu for event in view.events}
+        moved = np.nan_to_num([trace.low_rad, trace.high_rad]).any(axis=(0, 1))
+        place = {name: pmu for pmu, name in enumerate(site.pmu_names)}
+        steady = site.channels.trusted & ~moved
+        if not live:
+            steady = content.digest.counts[:, Verdict.TRUSTED] == content.digest.windows
+        outcomes = [outcome for outcome in outcomes if not steady[place[outcome.pmu]]]
+        troubled, quiet = (
+            sorted(
+                [place[o.pmu] for o in outcomes if (o.pmu in with_events) == wanted][:MOST_LISTED]
+            )
+            for wanted in (True, False)
+        )
+        charts = trace_charts(site, trace, view.events, troubled + quiet, view.span)
+        groups = [troubled, quiet] if len(quiet) > 8 else [troubled + quiet]
+        return [[(content.outcomes[pmu], charts[pmu]) for pmu in own] for own in groups if own]
 
     def render_event(
         self, event: Event, evidence: Evidence, charts: Sequence[Chart], **more: object
@@ -204,9 +221,11 @@ def tone_of(content: Content) -> str:
     return next((tone for tone in _TONES if tone in verdicts), "unknown")
 
 
-def _subject(event: Event) -> str:
+def _subject(event: Event, *others: Event) -> str:
+    if others:
+        return f"The clocks of {listed([own.pmu for own in (event, *others)])}, together"
     return {"spoofed": f"{event.pmu}'s clock", "fault": f"{event.pmu}'s channels"}.get(
-        event.kind, "The feeder"
+        event.kind, "The grid"
     )
 
 
@@ -215,14 +234,17 @@ def _concerns(
 ) -> list[Concern]:
     """Put first why the monitor cannot see, then wrong clocks, then all else."""
     events = [e for e in content.events if not live or (e.ongoing and e.id not in view.notes)]
-    events.sort(key=lambda e: (e.kind != "spoofed", -abs(e.peak_total_us or 0)))
-    concerns = list(content.concerns) + [
-        Concern(e.kind, f"{_subject(e)}: {e.detail.removesuffix(ONGOING)}.", e.start_ns, link_to(e))
-        for e in events[:_MOST_CONCERNS]
-    ]
-    if len(events) > _MOST_CONCERNS:
+    causes = sorted(
+        by_cause(events),
+        key=lambda own: (own[0].kind != "spoofed", -abs(own[0].peak_total_us or 0)),
+    )
+    concerns = list(content.concerns)
+    for event, *others in causes[:_MOST_CONCERNS]:
+        text = f"{_subject(event, *others)}: {event.detail.removesuffix(ONGOING)}."
+        concerns.append(Concern(event.kind, text, event.start_ns, link_to(event)))
+    if len(causes) > _MOST_CONCERNS:
         concerns.append(
-            Concern("", f"{len(events) - _MOST_CONCERNS:,} more events are listed below.")
+            Concern("", f"{len(causes) - _MOST_CONCERNS:,} more events are listed below.")
         )
     if live and (count := sum(not e.ongoing and e.id not in view.notes for e in view.events)):
         concerns.append(

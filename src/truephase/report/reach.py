@@ -25,8 +25,10 @@ NOTHING_COMPARED = (
     "zero or lost."
 )
 WIDE_AREA = (
-    "The PMUs were taken to be far apart on a transmission grid, where flows move the angles, so "
-    "only steps and quick ramps show. If they are close together, set 'flows' in a site file."
+    "The PMUs were taken to be on a meshed grid, and each was judged by its nearest witnesses. "
+    "Flows move the angles there, so a slow drift shows only against a near one. PMUs that are "
+    "nearest to each other may share a clock, and so do not vouch for each other: if they have "
+    "clocks of their own, name each one's 'clock' in a site file."
 )
 
 
@@ -37,7 +39,7 @@ class Reach:
     first_verdict_s: float | None
     """From the first frame; None if that never came."""
     is_wide: bool
-    """Whether the PMUs were taken to be far apart on a transmission grid."""
+    """Whether the PMUs were taken to be on a meshed grid, and not on one feeder."""
     is_blind: bool
     """Whether some flows were not measured."""
     compared: bool = True

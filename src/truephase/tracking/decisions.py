@@ -45,6 +45,9 @@ class Decisions:
     rough_s: Floats
     deviation_rad: Floats
     """What was measured, less the offset that is reported."""
+    is_adrift: Bools
+    is_disturbed: Bools
+    """Both as `Judgement` has them, but by PMUs."""
 
     def __len__(self) -> int:
         return len(self.offset_rad)
@@ -73,6 +76,8 @@ class Decisions:
             assessment.unlocked,
             self.shifted,
             self.rough_s,
+            self.is_adrift,
+            self.is_disturbed[:, 0],
         )
 
 
@@ -132,6 +137,8 @@ def decide(
         counts.shifted,
         counts.rough_s,
         (judged.offset_rad - offset) * ~counts.shifted,
+        judged.is_adrift & ~counts.shifted,
+        np.broadcast_to(judged.is_disturbed[:, None], is_wrong.shape),
     )
 
 
@@ -150,6 +157,7 @@ def as_assessed(assessment: Assessment) -> Decisions:
         np.broadcast_to(assessment.windows.first_ns[:, None], spoofed.shape),
         np.zeros_like(spoofed),
         *np.zeros((2, *spoofed.shape)),
+        *np.zeros((2, *spoofed.shape), bool),
     )
 
 

@@ -82,6 +82,8 @@ class Judgement:
     """Whether a slope within the window is likelier to be the grid's than the clock's."""
     is_disturbed: Bools
     """Windows only: whether a wide area is swinging."""
+    is_adrift: Bools
+    """Whether the PMU is out of step with the largest synchronous area."""
 
 
 class Estimate:
@@ -294,13 +296,13 @@ class Estimate:
             deviation, is_disturbed = left, np.zeros(len(windows), bool)
         else:
             witnesses, white = np.where(usable, left, np.nan), model.node_white(windows)
-            variance = white + growth + model.swings.variance(rows, row, windows)
+            variance, is_disturbed = model.swings.within(rows, row, windows)
+            variance += white + growth
             (theirs, white), (_, variance) = (
                 model.tree.testimony(witnesses, v) for v in (white, variance)
             )
             white, variance = white + windows.doubt, variance + windows.doubt
             deviation = np.where(np.isnan(theirs), left, left - theirs)
-            is_disturbed = model.swings.is_disturbed(rows, row, windows)
         variance = np.clip(self.scatter[row], white, variance)
         # A window that has plainly left the course is turned as it was measured.
         on_course = ~(deviation**2 > self.setup.limit**2 * variance) & ~erratic
@@ -324,6 +326,7 @@ class Estimate:
             np.broadcast_to(model.tree.area, left.shape),
             on_course & self.is_wide,
             is_disturbed,
+            self.areas.adrift[row],
         )
 
     def repaired_rows(self) -> Rows:

@@ -25,6 +25,8 @@ _MOST_BENDS = 96  # For each pair of PMUs, whose number grows with the square.
 _CLIP_SIGMAS = 4.0  # A larger move is taken for a step.
 _JUMP_SIGMAS = 2.0  # Of a frame's noise: a jump is no less, and a window's largest is more.
 _MEDIAN_SIGMAS = 0.6745  # The median size of a Gaussian.
+_LEAST_LOG_VOLTS = 1e-5  # The least usual move of a log voltage. The quietest PMUs make twice this.
+_LEAST_SPEED_RAD_PER_S = 1e-3  # The same of the frequency: a tenth of what a large grid makes.
 _SAME_PLACE_RAD = 1e-4  # No nearer witness is needed: it is a sixth of a sound clock's own error.
 
 
@@ -33,6 +35,8 @@ class Moves:
     """What changed into each row. NaN where that is not known."""
 
     elapsed_s: Floats
+    least_s: float
+    """The usual time between rows. Noise makes as large a move in any shorter time."""
     angles_rad: Floats
     """Rows by PMUs, less the lone jumps."""
     local: Floats
@@ -42,8 +46,7 @@ class Moves:
 
     @cached_property
     def step_s(self) -> Floats:
-        """The time elapsed, but no less than is usual: noise makes a move in however short a time."""
-        return np.maximum(self.elapsed_s, np.quantile(self.elapsed_s, 0.25))
+        return np.maximum(self.elapsed_s, self.least_s)
 
     @staticmethod
     def into(variables: Variables, rows: Rows, *, bridged: bool = False) -> "Moves":
@@ -55,15 +58,15 @@ class Moves:
         if not bridged:
             angles = np.diff(rows.values[:, variables.angles], axis=0, prepend=np.nan)
         angles = variables.by_pmu(angles) - np.nan_to_num(rows.step[:, :, 0])
-        return Moves(step_s, angles, variables.local(change[:, :-1]), change[:, -1])
+        least_s = float(np.quantile(step_s, 0.25))
+        return Moves(step_s, least_s, angles, variables.local(change[:, :-1]), change[:, -1])
 
-    @staticmethod
-    def between(variables: Variables, rows: Rows, later: Rows) -> "Moves":
-        """From each of `rows` to the one of `later` in its place."""
+    def between(self, variables: Variables, rows: Rows, later: Rows) -> "Moves":
+        """Return the moves from each of `rows` to the one of `later` in its place."""
         change, step_s = later.values - rows.values, np.abs(later.middle_ns - rows.middle_ns) / NS
         angles = variables.by_pmu(change[:, variables.angles])
         speed = later.speed_rad_per_s - rows.speed_rad_per_s
-        return Moves(step_s, angles, variables.local(change), speed)
+        return Moves(step_s, self.least_s, angles, variables.local(change), speed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,19 +170,34 @@ class Survey:
         is_one = (is_restless > 0) & (apart_rad > 3 * priors.FEEDER_APART_RAD)
         return bool(row_median(is_restless) >= 1 / 2 or is_one.any())
 
-    def _is_shaken(self, moves: Moves) -> bool:
-        """Tell whether a disturbance ever moved the angles further than a feeder's would move."""
-        volts, least = moves.local[:, :, 0], priors.STIRRED_MOVES * np.sqrt(moves.step_s)
-        is_stirred = np.abs(moves.local) > 2 * least[:, None, None] * self.usual(self.moves.local)
+    def shaken(self, moves: Moves, least: float) -> Bools:
+        """Mark the rows in which a disturbance moved the angles further than a feeder's would move.
+
+        The frequency, or several PMUs' magnitudes or currents, must make `least` usual moves.
+        """
+        least_moves, usual = least * np.sqrt(moves.step_s), self.usual_moves
+        is_stirred = np.abs(moves.local) > least_moves[:, None, None] * usual.local
         is_disturbed = is_stirred.any(axis=2).sum(axis=1) > 1
-        is_disturbed |= np.abs(moves.speed_rad_per_s) > 2 * least * self.usual(
-            self.moves.speed_rad_per_s
-        )
+        is_disturbed |= np.abs(moves.speed_rad_per_s) > least_moves * usual.speed_rad_per_s
         angles, sizes = (
-            np.fmax.reduce(v, 1) - np.fmin.reduce(v, 1) for v in (moves.angles_rad, volts)
+            np.fmax.reduce(own, axis=1) - np.fmin.reduce(own, axis=1)
+            for own in (moves.angles_rad, moves.local[:, :, 0])
         )
-        least = np.maximum(priors.FEEDER_ANGLE_FOR_MAGNITUDE * sizes, priors.SWITCHING_RAD)
-        return bool((is_disturbed & (angles > least)).any())
+        feeder = np.maximum(priors.FEEDER_ANGLE_FOR_MAGNITUDE * sizes, priors.SWITCHING_RAD)
+        return np.asarray(is_disturbed & (angles > feeder))
+
+    @cached_property
+    def usual_moves(self) -> Moves:
+        """The usual size of each, over the root of its time. Angles are from the median PMU's."""
+        local, angles = self.usual(self.moves.local), self.usual(self.from_the_median)
+        local[:, 0] = np.maximum(local[:, 0], _LEAST_LOG_VOLTS)
+        # Currents have no natural floor, so each part is held to a share of the other's.
+        local[:, 1:] = np.maximum(
+            local[:, 1:], local[:, 1:].max(axis=1, keepdims=True) / 10 + 1e-30
+        )
+        angles = np.fmax(angles, np.fmax(row_median(angles) / 2, priors.LEAST_NOISE_RAD))
+        speed = np.fmax(self.usual(self.moves.speed_rad_per_s), _LEAST_SPEED_RAD_PER_S)
+        return Moves(np.ones(1), self.moves.least_s, angles, local, speed)
 
     def kind(self, apart_rad: Floats, unbalance: float, moves: Moves) -> Kind:
         """Return what the PMUs stand on.
@@ -194,7 +212,8 @@ class Survey:
         if self._is_restless(apart_rad):
             return "far"
         is_balanced = unbalance <= priors.FEEDER_UNBALANCE and not self._is_resistive
-        return "near" if is_balanced or self._is_shaken(moves) else "feeder"
+        is_shaken = self.shaken(moves, 2 * priors.STIRRED_MOVES).any()
+        return "near" if is_balanced or is_shaken else "feeder"
 
     @property
     def _is_resistive(self) -> bool:

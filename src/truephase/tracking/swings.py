@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, row_median
+from truephase.arrays import NS, Bools, Floats, Ints, row_median
 from truephase.tracking import priors
 from truephase.tracking.pooling import Rows
 from truephase.tracking.survey import Moves, Survey
@@ -21,8 +21,6 @@ from truephase.tracking.tree import Tree
 
 _OTHERS_SIGMAS = 3.0
 """No angle counts for more than this many times the median one, so that a wrong clock is no swing."""
-_LEAST_LOCAL = 1e-5  # The least usual move of a log voltage. The quietest PMUs make twice this.
-_LEAST_SPEED_RAD_PER_S = 1e-3  # The same of the frequency: a tenth of what a large grid makes.
 _MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 
@@ -41,7 +39,7 @@ class _Signs:
 class Swings:
     def __init__(self, survey: Survey, tree: Tree, rows: Rows, apart_rad: Floats) -> None:
         """`apart_rad` is each node's standing angle from its siblings."""
-        self.tree, self._variables, sample = tree, survey.variables, survey.moves
+        self.tree, sample = tree, survey.moves
         sizes = survey.restlessness(tree.contrasts(sample.angles_rad))
 
         def allowed(measured: Floats, least: Floats | float) -> Floats:
@@ -57,17 +55,12 @@ class Swings:
         self.drift_rad = np.hypot(
             priors.DISPATCH_FOR_WALK * self.walk, priors.DISPATCH.share * np.nan_to_num(apart_rad)
         )
-        usual = survey.usual(sample.local)
-        # Currents have no natural floor, so each is held to a share of the PMU's largest move.
-        usual[:, 1:] = np.fmax(usual[:, 1:], np.fmax.reduce(usual[:, 1:], 1)[:, None] / 10 + 1e-30)
-        usual[:, 0] = np.maximum(usual[:, 0], _LEAST_LOCAL)
-        self._usual_local, self._locals = usual, tree.under @ np.isfinite(usual).sum(axis=1)
-        usual = survey.usual(survey.from_the_median)
-        self._usual_angles = np.fmax(usual, np.fmax(row_median(usual) / 2, priors.LEAST_NOISE_RAD))
-        self._usual_speed = np.fmax(survey.usual(sample.speed_rad_per_s), _LEAST_SPEED_RAD_PER_S)
+        self._survey, self._usual = survey, survey.usual_moves
+        self._locals = tree.under @ np.isfinite(self._usual.local).sum(axis=1)
         self._others = np.maximum(tree.pmus - tree.under.sum(axis=1), 1)
 
         moves = Moves.into(survey.variables, rows, bridged=True)
+        self._is_shaken = survey.shaken(moves, priors.DISTURBED_MOVES)
         self._signs = signs = self._signs_of(moves)
         self._shared = signs.angles @ signs.angles.T
         apart_s = np.abs(rows.middle_ns - rows.middle_ns[:, None]) / NS
@@ -90,10 +83,14 @@ class Swings:
         angles = np.full(moves.angles_rad.shape, np.nan)
         for root in np.unique(self.tree.area):
             own = moves.angles_rad[:, self.tree.members[root]]
-            own = (own - row_median(own)[:, None]) / self._usual_angles[self.tree.members[root]]
+            own = (own - row_median(own)[:, None]) / self._usual.angles_rad[self.tree.members[root]]
             most = _OTHERS_SIGMAS * row_median(np.abs(own))[:, None] * (own.shape[1] > 2)
             angles[:, self.tree.members[root]] = np.clip(own, -most, most)
-        every = moves.local / self._usual_local, angles, moves.speed_rad_per_s / self._usual_speed
+        every = (
+            moves.local / self._usual.local,
+            angles,
+            moves.speed_rad_per_s / self._usual.speed_rad_per_s,
+        )
         return _Signs(*map(np.nan_to_num, every))
 
     def _energy_of(self, signs: _Signs) -> Floats:
@@ -127,24 +124,13 @@ class Swings:
         quick = np.maximum(quick[1:-1], np.maximum(quick[:-2], quick[2:]))
         return np.asarray(total + np.diag(priors.SWING_WHITE_SHARE**2 * quick))
 
-    def variance(self, rows: Rows, row: Floats, windows: Rows) -> Floats:
-        """Return windows by nodes: how far the swings may have carried each from its `row`."""
-        signs = self._signs_of(Moves.between(self._variables, rows[row], windows))
-        return np.asarray(self._energy_of(signs) * self._scale[row - len(rows)] ** 2)
+    def within(self, rows: Rows, row: Ints, windows: Rows) -> tuple[Floats, Bools]:
+        """Return how far the swings may have carried each window from its one of the last `rows`.
 
-    def is_disturbed(self, rows: Rows, row: Floats, windows: Rows) -> Bools:
-        """Mark the windows in which several PMUs' magnitudes or currents are far from steady."""
-        within = self._signs_of(Moves.between(self._variables, rows[row], windows)).local
-        into = (
-            self._signs.local[row - len(rows)]
-            * (rows.first_ns[row] == windows.first_ns)[:, None, None]
-        )
-        age_s = np.abs(windows.middle_ns - rows.middle_ns[row]) / NS
-        step_s = np.diff(rows.middle_ns, prepend=rows.middle_ns[0])[row] / NS
-        size = np.maximum(
-            np.abs(within).max(axis=2) / np.sqrt(1 + age_s)[:, None],
-            np.abs(into).max(axis=2) / np.sqrt(np.maximum(step_s, 1))[:, None],
-        )
-        return np.asarray(
-            (size > priors.DISTURBED_MOVES).sum(axis=1) >= max(2, self.tree.pmus // 10)
-        )
+        That is a variance, as windows by nodes. Also mark the windows that a disturbance shook.
+        """
+        survey, place = self._survey, row - len(rows)
+        moves = survey.moves.between(survey.variables, rows[row], windows)
+        is_shaken = self._is_shaken[place] & (rows.first_ns[row] == windows.first_ns)
+        is_shaken |= survey.shaken(moves, priors.DISTURBED_MOVES)
+        return self._energy_of(self._signs_of(moves)) * self._scale[place] ** 2, is_shaken

@@ -6,6 +6,9 @@ async function load() {
 }
 
 function show(page) {
+  for (const fold of document.querySelectorAll("details[open]")) {
+    page.getElementById(fold.id)?.setAttribute("open", "");
+  }
   document.querySelector("main").replaceWith(page.querySelector("main"));
   document.title = page.title;
 }
