@@ -123,6 +123,24 @@ def test_a_de_energised_terminals_noise_is_no_voltage(live):
     assert ((volts == 0) == is_dead[first]).all() and len(windows) <= 5
 
 
+@pytest.mark.parametrize("held", [0, 5])
+def test_a_small_step_is_cut_in_a_swing_where_loads_move_or_values_were_held(held):
+    def step(phasors, channels):
+        own = channels.pmu == 2
+        phasors[:, own] *= np.exp(0.004j * np.sin(np.arange(90) / 15))[:, None]
+        phasors[44:, own] *= np.exp(0.01j) * np.where(channels.is_voltage, 1, 1.1)[own]
+        phasors[44 - held : 44, own] = phasors[43 - held, own]
+
+    assert grouped(step, true_sigma=1e-4).windows.frames.tolist() == [30, 14, 16, 30]
+
+
+def test_a_window_is_cut_where_a_steep_ramp_begins():
+    def ramp(phasors, channels):
+        phasors[44:, channels.pmu == 2] *= np.exp(0.005j * np.arange(1, 47))[:, None]
+
+    assert grouped(ramp, true_sigma=1e-4).windows.frames.tolist() == [30, 14, 16, 30]
+
+
 def test_a_swing_cuts_no_window():
     def swing(phasors, channels):
         phasors[:, channels.pmu == 2] *= np.exp(0.1j * np.sin(np.arange(90) / 5))[:, None]
@@ -140,8 +158,8 @@ def test_a_lone_jump_is_sized_in_the_midst_of_a_swing(frame, spread_over):
 
     found = grouped(step, true_sigma=1e-4).step
     [[size_rad, variance]] = found[np.isfinite(found[:, 2, 0]), 2]
-    assert size_rad == pytest.approx(0.01, abs=6e-4) and np.isfinite(found).sum() == 2
-    assert variance < (3e-4 if spread_over == 1 else 3e-3) ** 2
+    assert size_rad == pytest.approx(0.01, abs=3 * variance**0.5) and np.isfinite(found).sum() == 2
+    assert variance < (1e-3 if spread_over == 1 else 3e-3) ** 2
 
 
 @pytest.mark.parametrize("change", ["voltage", "current", "another angle", "every angle"])

@@ -8,7 +8,7 @@ from recordings import site_stream
 from streams import Device, monitoring
 
 import truephase
-from truephase.report.charts import offset_charts
+from truephase.report.charts import trace_charts
 from truephase.report.digest import Digest
 from truephase.tracking.outputs import Offsets
 
@@ -79,6 +79,6 @@ def test_thinning_keeps_peaks_and_the_scale_shows_small_attacks_beside_large(cas
     assert len(digest.trace.first_ns) <= 601
     tops = [
         min(float(point.split()[1]) for point in dict(chart.paths)["line"][1:-2].split("L"))
-        for chart in list(offset_charts(case_site, digest).values())[1:4]
+        for chart in trace_charts(case_site, digest.trace, [], [1, 2, 3]).values()
     ]
     assert 0 < tops[1] < tops[0] - 100 and tops[0] < tops[2] - 100

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from truephase.arrays import NS, Bools, Complexes, Floats, Ints, row_median, unit, wrap
 from truephase.measurements.channels import Channels
@@ -22,6 +23,8 @@ _MOST_RAD = 2.0  # Nearer to half a turn, the direction of a jump is in doubt.
 _WORTH_A_LOOK = 4.0  # Times the window's mean jump. Two steps in ten frames still reach it.
 _CONTINUOUS_NS = NS // 5  # Between frames. In a longer time a load or a cloud can make a jump.
 _SMEAR = 2  # Frames either side. A PMU's filter spreads a step over that many.
+_BASE = 3  # Frames beyond those, whose median speed shows how the angle would have run on.
+_NEGLIGIBLE = 0.02  # Of a jump. Real noise has tails, and switching moves a neighbour by more.
 _NONE = 0.25  # Of a jump: less than this counts as none.
 _ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT = 30.0, 0.5
 """The most radians that switching makes for a relative change of 1. Lines have up to 20 times more
@@ -84,11 +87,16 @@ def _measured(
 ) -> Iterator[tuple[int, float, float]]:
     """Yield the PMU, size and variance of each lone jump into this frame of one window."""
     advance, step_s, at = advances(phasors, channels), np.diff(time_ns)[:, None] / NS, frame - 1
-    speed, usual_s = advance / step_s, float(np.median(step_s))
-    around, near = (slice(max(at - reach, 0), at + reach + 1) for reach in (2 * _SMEAR, _SMEAR))
-    excess = wrap(advance[near] - row_median(speed[around].T) * step_s[near])
-    # A median of sizes is 0.67 sigmas. An advance has two frames' noise, and its base adds some.
-    sigma = 1.2 * usual_s * row_median(np.abs(np.diff(speed, axis=0)).T) + 1e-6
+    # Each advance is compared with the mean of two bases: the median speeds before it and after it.
+    padded = np.pad(advance / step_s, ((_SMEAR + _BASE,) * 2, (0, 0)), constant_values=np.nan)
+    medians = row_median(sliding_window_view(padded, _BASE, axis=0))
+    bases = np.stack([medians[: len(advance)], medians[-len(advance) :]], axis=-1)
+    excess = wrap(advance - row_median(bases) * step_s)
+    sigma, near = _scatter(excess) + 1e-6, slice(max(at - _SMEAR, 0), at + _SMEAR + 1)
+    excess = excess[near]
+    # At a window's edge there is only one base, which lags or leads a swing.
+    lag = _scatter(np.diff(bases)[:, :, 0] * step_s) / 2
+    sigma = np.hypot(sigma, np.nan_to_num(lag) * np.isnan(bases[near]).any(axis=(0, 2)))
     own = excess[at - near.start]
     beside = np.where(np.abs(excess) > 3 * sigma, excess, 0)
     beside[at - near.start] = 0
@@ -105,11 +113,24 @@ def _measured(
         ran_on = (np.abs(size) < reach) & (sigma < reach)
         common = np.median(size[ran_on]) if ran_on.any() else np.nan
         # Switching moves every PMU by its own angle. Here each ran on, or jumped with this one.
-        unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu]) / sigma
+        unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu])
+        unlike /= np.hypot(sigma, _NEGLIGIBLE * size[pmu])
         squares = np.maximum(unlike[np.isfinite(unlike)], 0) ** 2
         if ran_on.any() and squares.sum() < 2 * squares.size + _LONE_SIGMAS**2 / 2:
             variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
             yield pmu, float(size[pmu]), float(variance)
+
+
+def _scatter(excess: Floats) -> Floats:
+    """Return each column's sigma. No PMU is taken to be twice as quiet as the median one.
+
+    Coarse angles often do not change at all, so a median would be too small. The mean of the lesser
+    four fifths of the sizes, which no jump reaches, is 0.56 sigmas.
+    """
+    sizes, kept = np.sort(np.abs(excess), axis=0), np.isfinite(excess).sum(axis=0) * 4 // 5
+    sums = np.nansum(sizes * (np.arange(len(sizes))[:, None] < kept), axis=0)
+    sigma = sums / 0.56 / np.where(kept > 1, kept, np.nan)
+    return np.maximum(sigma, row_median(sigma) / 2)
 
 
 def _changed(

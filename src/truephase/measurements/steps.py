@@ -1,10 +1,17 @@
 """Find where a short series of angles steps, by binary segmentation."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from truephase.arrays import Floats, robust_sigma, wrap
 
 STEP_SIGMAS = 5.5  # Noise passes it in 1 frame of 26 million: ten days at 30 a second.
+LEAST_STEP_RAD = 2e-3  # A fifth of the standard's limit. A smaller one is left to the bound.
+_SMOOTH = 8.0
+"""A series that moves this many times its sharpest bend is a swing or a ramp. A step bends it by all
+of its size, or by a third where the PMU's filter spreads it."""
+_SHARP = 8.0  # Times the mean of the other bends: six sigmas of noise. A swing bends all along.
 _MAX_CUTS = 16  # More steps than this in one window are noise, or a clock with no course.
 
 
@@ -12,7 +19,7 @@ def find_steps(time_s: Floats, angle_rad: Floats, variance: float) -> tuple[list
     """Return the first index after each step, and the indices of one-sample blips.
 
     `variance` is that of one sample's noise; the series' own is used where it is larger.
-    A steady slope is not a step.
+    A steady slope or a swing is not a step, but the corner at which a ramp begins counts as one.
     """
     angles = np.unwrap(angle_rad.astype(float))
     if angles.size > 8:
@@ -24,14 +31,31 @@ def find_steps(time_s: Floats, angle_rad: Floats, variance: float) -> tuple[list
     blip[1:-1] = (away**2 > limit) & (np.abs(around) < np.abs(away) / 2)
     kept = np.flatnonzero(~blip)
     times, angles = time_s[kept].astype(float), np.unwrap(angles[kept])
-    cuts: list[int] = []
-    spans = [(0, kept.size)]
+    sharp, is_smooth = _sharp_bend(times, angles)
+    cuts, spans = kept[sharp].tolist(), list(pairwise([0, *sharp, kept.size])) * (not is_smooth)
     while spans and len(cuts) < _MAX_CUTS:
         start, stop = spans.pop()
         if cut := _best_cut(times[start:stop], angles[start:stop], limit):
             cuts.append(int(kept[start + cut]))
             spans += [(start, start + cut), (start + cut, stop)]
     return cuts, np.flatnonzero(blip).tolist()
+
+
+def _sharp_bend(times: Floats, angles: Floats) -> tuple[list[int], bool]:
+    """Return the index after a bend that stands alone, if any; and whether the series is smooth."""
+    if angles.size < 6:
+        return [], False
+    step_s = np.diff(times)
+    speed = np.diff(angles) / step_s
+    bends = np.abs(np.diff(speed)) * np.maximum(step_s[1:], step_s[:-1])
+    sharpest, is_smooth = bends.max(), bool(np.ptp(angles) > _SMOOTH * bends.max())
+    if sharpest < _SHARP * np.sort(bends)[:-2].mean():
+        return [], is_smooth
+    # A step bends the series on both sides, so it is the quicker of the two moves that meet there.
+    at = int(bends.argmax())
+    moves = np.abs(speed[at : at + 2] - np.median(speed)) * step_s[at : at + 2]
+    at += 1 if is_smooth else int(moves.argmax())
+    return [at + 1] * bool(is_smooth or sharpest > LEAST_STEP_RAD), is_smooth
 
 
 def _best_cut(times: Floats, angles: Floats, limit: float) -> int:

@@ -20,21 +20,15 @@ from truephase.arrays import (
     Floats,
     Ints,
     Scalar,
-    last_known,
     row_median,
     unit,
-    wrap,
 )
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
-from truephase.measurements.steps import STEP_SIGMAS, find_steps
+from truephase.measurements.steps import LEAST_STEP_RAD, STEP_SIGMAS, find_steps
 
 _HEALTHY_PU = 0.3  # Below this a voltage is faulted or dead, and its angle is the fault's.
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
-_SMOOTH = 8.0
-"""A turn that moves this many times its sharpest bend in a window is a swing or a ramp. A step bends
-it by all of its size, or by a third where the PMU's filter spreads it."""
-_CORNER = 8.0  # Times the mean of the other bends: six sigmas of noise. A swing bends all along.
 _LEAST_RISE_RAD = 2e-3  # In a window: a fifth of the standard's limit. Loads seldom make more.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
@@ -196,9 +190,11 @@ class _Turns:
         is_uneven = self.total((evidence > limit) * self.present) > 0
         cuts: list[int] = []
         blips: list[tuple[int, int]] = []
-        if is_uneven.any():
-            is_smooth, corners = self._smooth_and_corners(is_uneven)
-            is_uneven, cuts = is_uneven & ~is_smooth, corners.tolist()
+        # PMUs that are quieter than was stated may show a smaller step, as the bulk of the changes.
+        change = (self.deviation - np.roll(self.deviation, 1, axis=0)) ** 2
+        change[self.starts] = 0
+        largest = np.maximum.reduceat(change, self.starts)
+        is_uneven |= (largest > LEAST_STEP_RAD**2) & (3 * largest > self.total(change))
         for row, pmu in zip(*np.nonzero(is_uneven), strict=True):
             start = self.starts[row]
             seen_frames = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
@@ -212,22 +208,6 @@ class _Turns:
             ]
             blips += [(frame, pmu) for frame in seen_frames[lone].tolist()]
         return cuts, blips
-
-    def _smooth_and_corners(self, among: Bools) -> tuple[Bools, Ints]:
-        """Mark the turns that have no step, as rows by PMUs; and return where any begins to ramp."""
-        seen = np.where(self.present > 0, self.deviation, np.nan)
-        reach = np.fmax.reduceat(seen, self.starts) - np.fmin.reduceat(seen, self.starts)
-        time_s = last_known(np.where(self.present > 0, self.elapsed_s[:, None], np.nan))
-        step_s = np.diff(time_s, axis=0, prepend=np.nan)
-        step_s[self.starts] = step_s[~(step_s > 0)] = np.nan
-        speed = wrap(np.diff(last_known(seen), axis=0, prepend=np.nan)) / step_s
-        bend = np.abs(speed - np.roll(last_known(speed), 1, axis=0)) * step_s
-        bend[np.minimum(self.starts + 1, len(bend) - 1)] = np.nan
-        sharpest = np.fmax.reduceat(bend, self.starts)
-        is_smooth = among & (reach > _SMOOTH * sharpest)
-        rest = (self.total(np.nan_to_num(bend)) - sharpest) / np.maximum(self.count - 3, 1)
-        corner = np.where(is_smooth & (sharpest > _CORNER * rest), sharpest, np.nan)
-        return is_smooth, np.flatnonzero((bend == self.spread(corner)).any(axis=1))
 
     def _placed(self, before: int, after: int, pmu: int) -> int:
         """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""
