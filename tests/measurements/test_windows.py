@@ -158,7 +158,10 @@ def test_a_lone_jump_is_sized_in_the_midst_of_a_swing(frame, spread_over):
 
     found = grouped(step, true_sigma=1e-4).step
     [[size_rad, variance]] = found[np.isfinite(found[:, 2, 0]), 2]
-    assert size_rad == pytest.approx(0.01, abs=3 * variance**0.5) and np.isfinite(found).sum() == 2
+    assert (
+        size_rad == pytest.approx(0.01, abs=3 * float(variance) ** 0.5)
+        and np.isfinite(found).sum() == 2
+    )
     assert variance < (1e-3 if spread_over == 1 else 3e-3) ** 2
 
 

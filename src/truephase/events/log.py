@@ -109,6 +109,8 @@ class EventLog:
                     own.lull += run.size
                     if own.lull >= own.lull_wanted or not self.remembers:
                         self._close(name)
+            if name in self.open and windows.is_adrift[-1, pmu] > windows.is_judged[-1, pmu]:
+                self._close(name)  # What looked like a fast ramp has proved to be an island.
             # A clock that cannot be judged is still turned, so its episode must cover those frames.
             held = np.flatnonzero(windows.is_wrong[:, pmu])
             if held.size and name in self.open and not self.open[name].lull:

@@ -31,8 +31,10 @@ def unseen_rad(
     used = model.used[:, model.vouched :]
     # Every clock is taken as right when it is first seen.
     start, peak, _ = hypotheses.corners.T
-    first = (tree.under[tree.clocks] @ used > 0).argmax(axis=1)[:, None]
+    is_seen = tree.under[tree.clocks] @ used > 0
+    first = is_seen.argmax(axis=1)[:, None]
     possible = np.isfinite(tests.variance) & ((start > first) | ((start == first) & (peak > start)))
+    possible &= is_seen.sum(axis=1, keepdims=True) > 1  # A ramp in the only row is in its spread.
     size, variance = (np.where(possible, v, np.nan) for v in (tests.size_rad, tests.variance))
     alone = np.nan_to_num([np.abs(size), np.sqrt(variance)])
     # If several clocks move together, part of that shows as the believed ones moving the other way.

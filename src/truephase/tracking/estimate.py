@@ -152,6 +152,11 @@ class Estimate:
         """Whether the PMUs are taken to be far apart on a transmission grid."""
         return self.model.point.is_wide
 
+    def has_news(self, windows: Rows) -> Bools:
+        """Mark the later windows that hold a variable of which nothing is known yet."""
+        alone = np.broadcast_to(self.areas.alone[-1], windows.erratic.shape)
+        return self.model.point.has_news(self._without(windows, alone).values)
+
     def brief(self, cycles: CycleWatch) -> None:
         """Tell the count of cycles how the PMUs stand to each other."""
         cycles.is_wide, cycles.nearness = self.model.point.kind == "far", self.model.tree.nearness

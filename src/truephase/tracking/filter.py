@@ -83,7 +83,7 @@ class Filter:
         both = Rows.joined([memory.latest[len(memory.latest) - unused :], due])
         judged = self.estimate.judge(both, _moved(both))
         score = _departures(judged, both)[unused:]
-        score[self.estimate.model.point.has_news(due.values)] = np.inf
+        score[self.estimate.has_news(due)] = np.inf
         score[(due.erratic != memory.rows.erratic[-1]).any(axis=1)] = np.inf
         score[np.isfinite(due.step[:, :, 0]).any(axis=1)] = np.inf
         if count := int(np.append(score > _ALARM_SIGMAS**2, True).argmax()):

@@ -111,8 +111,11 @@ class Survey:
         bends, noise = self._bends(self._without_steps(moves_rad))
         both = _sigma(bends)
         # A walk that is a third of the noise cannot be told from none.
-        walk = np.sqrt(np.maximum(both**2 - noise * window**2, both**2 / 9))
-        return Restlessness(window, self.usual(moves_rad), walk)
+        walk = np.sqrt(np.fmax(both**2 - noise * window**2, both**2 / 9))
+        move = self.usual(moves_rad)
+        return Restlessness(
+            np.where(np.isnan(window), move * np.sqrt(self.moves.least_s), window), move, walk
+        )
 
     def _without_steps(self, moves: Floats) -> Floats:
         most = _CLIP_SIGMAS * self.usual(moves) * np.sqrt(self.moves.step_s[:, None])
@@ -184,7 +187,7 @@ class Survey:
             for own in (moves.angles_rad, moves.local[:, :, 0])
         )
         feeder = np.maximum(priors.FEEDER_ANGLE_FOR_MAGNITUDE * sizes, priors.SWITCHING_RAD)
-        return np.asarray(is_disturbed & (angles > feeder))
+        return np.asarray(is_disturbed & (angles > feeder) & (not self.is_thin))
 
     @cached_property
     def usual_moves(self) -> Moves:
