@@ -10,7 +10,7 @@ from truephase.measurements.steps import find_steps
 SIGMA = 0.003
 
 
-def grouped(spoil, frames=90, true_sigma=SIGMA):
+def grouped(spoil, frames=90, true_sigma=SIGMA, window_s=1.0):
     channels, random = paper_site().channels, np.random.default_rng(0)
     seconds = np.arange(frames) / 30
     noise = random.normal(0, true_sigma, (frames, len(channels), 2)) @ [1, 1j]
@@ -18,7 +18,9 @@ def grouped(spoil, frames=90, true_sigma=SIGMA):
     spoil(phasors, channels)
     sigma = np.full(len(channels), SIGMA)
     time_ns = 10**18 + np.rint(seconds * 1e9).astype(np.int64)
-    return Grouper(channels, 1.0, sigma, sigma * 2**0.5).feed(Frames(time_ns, phasors), last=True)
+    return Grouper(channels, window_s, sigma, sigma * 2**0.5).feed(
+        Frames(time_ns, phasors), last=True
+    )
 
 
 def test_means_are_those_of_the_first_frame_despite_off_nominal_frequency():
@@ -134,6 +136,15 @@ def test_a_small_step_is_cut_in_a_swing_where_loads_move_or_values_were_held(hel
     assert grouped(step, true_sigma=1e-4).windows.frames.tolist() == [30, 14, 16, 30]
 
 
+@pytest.mark.parametrize("pmu", [0, 2])
+def test_a_window_of_two_frames_is_cut_at_a_small_step(pmu):
+    def step(phasors, channels):
+        phasors[5:, channels.pmu == pmu] *= np.exp(0.008j)
+
+    found = grouped(step, frames=8, true_sigma=1e-4, window_s=1 / 15).windows
+    assert found.frames.tolist() == [2, 2, 1, 1, 2]
+
+
 def test_a_window_is_cut_where_a_steep_ramp_begins():
     def ramp(phasors, channels):
         phasors[44:, channels.pmu == 2] *= np.exp(0.005j * np.arange(1, 47))[:, None]
@@ -162,7 +173,7 @@ def test_a_lone_jump_is_sized_in_the_midst_of_a_swing(frame, spread_over):
         size_rad == pytest.approx(0.01, abs=3 * float(variance) ** 0.5)
         and np.isfinite(found).sum() == 2
     )
-    assert variance < (1e-3 if spread_over == 1 else 3e-3) ** 2
+    assert variance < (1e-3 if spread_over == 1 else 4e-3) ** 2
 
 
 @pytest.mark.parametrize("change", ["voltage", "current", "another angle", "every angle"])

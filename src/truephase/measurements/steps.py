@@ -8,6 +8,7 @@ from truephase.arrays import Floats, robust_sigma, wrap
 
 STEP_SIGMAS = 5.5  # Noise passes it in 1 frame of 26 million: ten days at 30 a second.
 LEAST_STEP_RAD = 2e-3  # A fifth of the standard's limit. A smaller one is left to the bound.
+LEAST_SAMPLES = 6  # With fewer, the two bends of a step leave none to show the noise.
 _SMOOTH = 8.0
 """A series that moves this many times its sharpest bend is a swing or a ramp. A step bends it by all
 of its size, or by a third where the PMU's filter spreads it."""
@@ -43,7 +44,7 @@ def find_steps(time_s: Floats, angle_rad: Floats, variance: float) -> tuple[list
 
 def _sharp_bend(times: Floats, angles: Floats) -> tuple[list[int], bool]:
     """Return the index after a bend that stands alone, if any; and whether the series is smooth."""
-    if angles.size < 6:
+    if angles.size < LEAST_SAMPLES:
         return [], False
     step_s = np.diff(times)
     speed = np.diff(angles) / step_s

@@ -25,10 +25,11 @@ from truephase.arrays import (
 )
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
-from truephase.measurements.steps import LEAST_STEP_RAD, STEP_SIGMAS, find_steps
+from truephase.measurements.steps import LEAST_SAMPLES, LEAST_STEP_RAD, STEP_SIGMAS, find_steps
 
 _HEALTHY_PU = 0.3  # Below this a voltage is faulted or dead, and its angle is the fault's.
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
+_JUMP_MEDIANS = 10.0  # Of the PMUs' changes into one frame. A false cut costs only a row.
 _LEAST_RISE_RAD = 2e-3  # In a window: a fifth of the standard's limit. Loads seldom make more.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
@@ -190,11 +191,7 @@ class _Turns:
         is_uneven = self.total((evidence > limit) * self.present) > 0
         cuts: list[int] = []
         blips: list[tuple[int, int]] = []
-        # PMUs that are quieter than was stated may show a smaller step, as the bulk of the changes.
-        change = (self.deviation - np.roll(self.deviation, 1, axis=0)) ** 2
-        change[self.starts] = 0
-        largest = np.maximum.reduceat(change, self.starts)
-        is_uneven |= (largest > LEAST_STEP_RAD**2) & (3 * largest > self.total(change))
+        is_uneven |= self._has_one_change(cuts)
         for row, pmu in zip(*np.nonzero(is_uneven), strict=True):
             start = self.starts[row]
             seen_frames = start + np.flatnonzero(self.present[start : start + self.sizes[row], pmu])
@@ -208,6 +205,26 @@ class _Turns:
             ]
             blips += [(frame, pmu) for frame in seen_frames[lone].tolist()]
         return cuts, blips
+
+    def _has_one_change(self, cuts: list[int]) -> Bools:
+        """Mark the turns that changed mostly at one frame: PMUs may be quieter than was stated.
+
+        A window of a few frames cannot show its own noise, so the other PMUs' is taken, and the
+        frame is added to `cuts` at once.
+        """
+        change = self.deviation - np.roll(self.deviation, 1, axis=0)
+        change[self.starts] = 0
+        squares = change**2
+        largest = np.maximum.reduceat(squares, self.starts)
+        is_large = largest > LEAST_STEP_RAD**2
+        if (is_short := self.sizes < LEAST_SAMPLES).any() and is_large[is_short].any():
+            # A step of the anchor shows as everyone else's, until the median is taken off.
+            pairs = self.present * np.roll(self.present, 1, axis=0)
+            own = (change - row_median(change)[:, None]) ** 2 * pairs
+            usual = row_median(np.where(own > 0, own, np.nan))
+            limit = np.maximum(_JUMP_MEDIANS**2 * usual, LEAST_STEP_RAD**2)
+            cuts += np.flatnonzero((own.max(axis=1) > limit) & self.spread(is_short)).tolist()
+        return np.asarray(is_large & (3 * largest > self.total(squares)) & ~is_short[:, None])
 
     def _placed(self, before: int, after: int, pmu: int) -> int:
         """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""
