@@ -9,7 +9,7 @@ Three terms are added to the model, and their sizes are the node's own, as surve
   began, and a trip leaves a lasting step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,8 @@ class Swings:
         self._locals = tree.under @ np.isfinite(self._usual.local).sum(axis=1)
         self._others = np.maximum(tree.pmus - tree.under.sum(axis=1), 1)
 
-        moves = Moves.into(survey.variables, rows, bridged=True)
+        self._areas = [tree.members[root] for root in np.unique(tree.area)]
+        moves = self._by_area(Moves.into(survey.variables, rows, bridged=True))
         self._is_shaken = survey.shaken(moves, priors.DISTURBED_MOVES)
         self._signs = signs = self._signs_of(moves)
         self._shared = signs.angles @ signs.angles.T
@@ -79,13 +80,18 @@ class Swings:
         self._scale = self._move * np.clip(ratio, 1, priors.LARGEST_EFFECT)
         """Rows by nodes."""
 
+    def _by_area(self, moves: Moves) -> Moves:
+        """Take each angle's move from the median one's in its own synchronous area."""
+        angles = moves.angles_rad.copy()
+        for pmus in self._areas:
+            angles[:, pmus] -= row_median(angles[:, pmus])[:, None]
+        return replace(moves, angles_rad=angles)
+
     def _signs_of(self, moves: Moves) -> _Signs:
-        angles = np.full(moves.angles_rad.shape, np.nan)
-        for root in np.unique(self.tree.area):
-            own = moves.angles_rad[:, self.tree.members[root]]
-            own = (own - row_median(own)[:, None]) / self._usual.angles_rad[self.tree.members[root]]
-            most = _OTHERS_SIGMAS * row_median(np.abs(own))[:, None] * (own.shape[1] > 2)
-            angles[:, self.tree.members[root]] = np.clip(own, -most, most)
+        angles = moves.angles_rad / self._usual.angles_rad
+        for pmus in self._areas:
+            most = _OTHERS_SIGMAS * row_median(np.abs(angles[:, pmus]))[:, None] * (len(pmus) > 2)
+            angles[:, pmus] = np.clip(angles[:, pmus], -most, most)
         every = (
             moves.local / self._usual.local,
             angles,
@@ -130,7 +136,7 @@ class Swings:
         That is a variance, as windows by nodes. Also mark the windows that a disturbance shook.
         """
         survey, place = self._survey, row - len(rows)
-        moves = survey.moves.between(survey.variables, rows[row], windows)
+        moves = self._by_area(survey.moves.between(survey.variables, rows[row], windows))
         is_shaken = self._is_shaken[place] & (rows.first_ns[row] == windows.first_ns)
         is_shaken |= survey.shaken(moves, priors.DISTURBED_MOVES)
         return self._energy_of(self._signs_of(moves)) * self._scale[place] ** 2, is_shaken
