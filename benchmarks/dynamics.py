@@ -23,7 +23,7 @@ STEP_S = 1 / 30
 
 @dataclass(frozen=True)
 class Dynamics:
-    """Positive-sequence phasors in per unit. Terminals are the lines' first ends, then their second."""
+    """Positive-sequence phasors in per unit. A terminal is one end of a line."""
 
     grid: str
     disturbances: list[str]

@@ -3,8 +3,9 @@
     python benchmarks/integrity.py FIRST_SEED STOP_SEED [--causal] [--clean SECONDS] [--grids]
 
 Each seed draws a feeder, its flaws, a frame rate, a length and the clock errors. OpenDSS gives the
-truth; with `--grids`, ANDES gives that of a transmission grid, for a length of its own. Only `truephase.correct` and its files are used, so any release can be scored: put its `src`
-on PYTHONPATH.
+truth. With `--grids`, ANDES gives that of a transmission grid, for a length of its own. Only
+`truephase.correct` and its files are used, so any release can be scored: put its `src` on
+PYTHONPATH.
 """
 
 import argparse

@@ -57,12 +57,11 @@ def main() -> None:
     with ProcessPoolExecutor(2) as pool:
         for shape in ("step", "ramp"):
             runs = list(pool.map(partial(attacked, options, shape), range(count)))
-            total = {key: sum(own[key] for own in runs) for key in ("false", "over")}
-            print(
-                f"A {shape} on each of {count} terminals: {sum(own['events'] == 1 for own in runs)} "
-                f"gave one event, and {max(own['left_us'] for own in runs):.1f} us was left at most. "
-                f"{total['false']} events were on others, and {total['over']} windows passed the bound."
-            )
+            found = sum(own["events"] == 1 for own in runs)
+            wrong, over = (sum(own[key] for own in runs) for key in ("false", "over"))
+            print(f"A {shape} on each of {count} terminals: {found} gave one event")
+            print(f"  The most that was left: {max(own['left_us'] for own in runs):.1f} us")
+            print(f"  Events on other terminals: {wrong}. Windows past the bound: {over}")
         false = list(pool.map(partial(subset, options), range(SUBSETS)))
     print(f"Subsets with a false event: {np.flatnonzero(false).tolist()} of {SUBSETS}")
 

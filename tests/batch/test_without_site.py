@@ -175,6 +175,7 @@ def test_a_run_that_judges_nothing_says_why(stepped, tmp_path):
     columns |= sequence_columns(stepped, {"Mill": "P836"}, scale=0)
     path = write(tmp_path / "pmu.csv", stepped.time_ns, columns)
     result = truephase.correct(path, out=tmp_path / "out")
-    assert all("never live at the same" in outcome.detail for outcome in result.outcomes)
+    farm, mill = (outcome.detail for outcome in result.outcomes)
+    assert "never live at the same" in farm and mill == "de-energised"
     [note] = json.loads((tmp_path / "out/summary.json").read_text())["learning"]["notes"]
     assert "truephase inspect" in note

@@ -42,7 +42,7 @@ def test_saved_forms_read_alike(tmp_path, encoding, newline, caplog):
         ),
         ('feeder = "ieee34"', r"Add a \[\[pmu\]\] table"),
         ("format = 2\n" + site_text("ieee34"), "from a later truephase"),
-        ('feeder = "ieee34"\n' + '[[pmu]]\nname = "A"\nbus = "800"\n' * 501, "at most 500"),
+        ('feeder = "ieee34"\n' + '[[pmu]]\nname = "A"\nbus = "800"\n' * 2001, "at most 2000"),
     ],
     ids=range(5),
 )

@@ -19,8 +19,8 @@ from truephase.tracking.intake import setup_of
 from truephase.tracking.model import Model, Noise
 from truephase.tracking.operating_point import OperatingPoint
 from truephase.tracking.pooling import Rows, runs_of
-from truephase.tracking.tree import tree_of
 from truephase.tracking.variables import Centring, Variables
+from truephase.tracking.witnesses.tree import tree_of
 
 PMUS, COUNT = 4, 60
 SETUP = replace(setup_of(bare_site(PMUS), Settings(), np.zeros(PMUS)), flows="measured")

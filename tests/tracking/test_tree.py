@@ -5,7 +5,7 @@ import pytest
 from seeds import SHIFT
 
 from truephase.tracking.precision import Precision
-from truephase.tracking.tree import tree_of
+from truephase.tracking.witnesses.tree import tree_of
 
 PLACES = np.array([0, 0, 0, 1, 1, 8, 8.4, 30, 0, 0.1])
 AREA, ROWS = np.array([0] * 8 + [1, 1]), 5

@@ -112,6 +112,7 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
     usual_spread, at_none = np.median(spread[count >= LEAST_ROWS]), spread[len(spread) // 2]
     plain = count[best] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * spread[best] < usual_spread
     plain &= abs(shifts_s[best]) > COARSE_S and 2 * spread[best] < at_none
+    plain &= at_none > _PLAIN_RATIO / 2 * np.sqrt(run.variance.min())  # Less may be noise alone.
     drift = usual[best] / float(np.median(np.diff(run.middle_s)))
     middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())
     return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift)), bool(plain)

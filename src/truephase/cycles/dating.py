@@ -42,7 +42,7 @@ class Grid:
         return 2 * np.pi * self.frequency_hz
 
     def sound_near(self, pmu: int, first: int | None = None) -> list[int]:
-        """Return the sound PMUs that are synchronous with this one, `first` and the nearest first."""
+        """Return the sound PMUs that are synchronous with this one: `first`, then the nearest."""
         nearness = self.nearness(pmu).tolist()
         others = [other for other in self.sound_since_ns if nearness[other]]
         return sorted(others, key=lambda other: (other != first, -nearness[other]))

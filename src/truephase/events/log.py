@@ -97,7 +97,7 @@ class EventLog:
         self._first_ns = self._first_ns or int(windows.first_ns[0])
         self._last_ns = int(windows.last_ns[-1])
         self._follow_grid(SWINGS, windows, windows.is_disturbed)
-        self._follow_grid(ISLAND, windows, windows.is_adrift.any(axis=1))
+        self._follow_grid(ISLAND, windows, np.asarray(windows.is_adrift.any(axis=1)))
         is_open = np.array([name in self.open for name in self.names])
         for pmu in np.flatnonzero(windows.is_wrong.any(axis=0) | is_open).tolist():
             rows, name = np.flatnonzero(windows.is_judged[:, pmu]), self.names[pmu]
@@ -240,7 +240,7 @@ class EventLog:
         ]
 
     def _is_an_echo(self, episode: Episode) -> bool:
-        """Tell whether a finding repeats another, or is the doing of a PMU that is shifted in time."""
+        """Tell whether a finding repeats another, or is the doing of a PMU shifted in time."""
         if SWINGS in episode.causes:  # A sag, an outage or an island says more of the same event.
             others = [
                 *self.ended,

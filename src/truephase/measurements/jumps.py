@@ -130,7 +130,7 @@ def _scatter(excess: Floats) -> Floats:
     sizes, kept = np.sort(np.abs(excess), axis=0), np.isfinite(excess).sum(axis=0) * 4 // 5
     sums = np.nansum(sizes * (np.arange(len(sizes))[:, None] < kept), axis=0)
     sigma = sums / 0.56 / np.where(kept > 1, kept, np.nan)
-    return np.maximum(sigma, row_median(sigma) / 2)
+    return np.asarray(np.maximum(sigma, row_median(sigma) / 2))
 
 
 def _changed(

@@ -10,8 +10,8 @@ STEP_SIGMAS = 5.5  # Noise passes it in 1 frame of 26 million: ten days at 30 a 
 LEAST_STEP_RAD = 2e-3  # A fifth of the standard's limit. A smaller one is left to the bound.
 LEAST_SAMPLES = 6  # With fewer, the two bends of a step leave none to show the noise.
 _SMOOTH = 8.0
-"""A series that moves this many times its sharpest bend is a swing or a ramp. A step bends it by all
-of its size, or by a third where the PMU's filter spreads it."""
+"""A series that moves this many times its sharpest bend is a swing or a ramp. A step bends it by
+all of its size, or by a third where the PMU's filter spreads it."""
 _SHARP = 8.0  # Times the mean of the other bends: six sigmas of noise. A swing bends all along.
 _MAX_CUTS = 16  # More steps than this in one window are noise, or a clock with no course.
 

@@ -9,7 +9,7 @@ from truephase.arrays import NS, Bools
 from truephase.tracking.course import Change, Course, simplest_course
 from truephase.tracking.hypotheses import Hypotheses, Tests
 from truephase.tracking.model import Model
-from truephase.tracking.tree import Tree
+from truephase.tracking.witnesses.tree import Tree
 
 MOST_CHANGES = 32
 """Of one clock. The cost of a fit grows with the cube, and a clock that needs more is erratic."""
@@ -77,7 +77,10 @@ def _as_sawteeth(course: Course, model: Model) -> Iterator[tuple[set[Change], fr
     The resets may be plain while the drift between them is not, and then they pass for a staircase.
     """
     first_ns = model.rows.first_ns[model.vouched :]
-    for clock in np.flatnonzero(np.bincount(course.clock) > 2).tolist():
+    resets = model.tree.under @ np.bincount(model.lone_jumps[1], minlength=model.tree.pmus)
+    for clock in np.flatnonzero(
+        (np.bincount(course.clock, minlength=resets.size) > 2) & (resets > 2)
+    ).tolist():
         start_ns = course.start_ns[course.clock == clock]
         tooth_ns = 2 * start_ns[0] - start_ns[1]
         tooth = Change(clock, int(np.abs(first_ns - tooth_ns).argmin()))
@@ -123,7 +126,7 @@ def _rearranged(course: Course) -> Iterator[set[Change]]:
 def _proposed(
     hypotheses: Hypotheses, course: Course, tests: Tests, place: int, trusted: Bools, limit: float
 ) -> set[Change]:
-    """Return the changes for a clock's best hypothesis, and for any other steps as plain as that."""
+    """Return the changes for a clock's best hypothesis, and for other steps as plain as that."""
     rows, score = hypotheses.model.rows[hypotheses.model.vouched :], tests.score[place]
     clock = int(course.tree.clocks[place])
     steps = np.pad(score[: len(rows)], 1)

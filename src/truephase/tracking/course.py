@@ -12,7 +12,7 @@ import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints, wrap
 from truephase.tracking.model import Model
-from truephase.tracking.tree import Tree
+from truephase.tracking.witnesses.tree import Tree
 
 CHANGE_COST = 6.0
 """Costs are in units of -2 ln probability, as chi-square is. This is for choosing a change's time
@@ -112,9 +112,8 @@ def simplest_course(
     # Steps so well measured may be a staircase's, all alike. A sawtooth's rates may be alike too.
     is_measured = (is_theirs & (first == at[:, None])).any(axis=0)
     is_stair = follows & is_measured & np.roll(is_measured, 1)
-    table = np.append(
-        table, [(table[2] - np.roll(table[2], 1, axis=0)) * is_stair[:, None]], axis=0
-    )
+    if is_stair.any():
+        table = np.append(table, [(table[2] - np.roll(table[2], 1, 0)) * is_stair[:, None]], axis=0)
     table /= np.maximum(np.linalg.norm(table, axis=2, keepdims=True), 1e-300)
     information = model.gram(basis, owner) + jumps.T @ jumps + np.eye(owner.size) / _WIDE_RAD**2
     evidence = np.einsum("rk,kr->k", basis, model.weighed_by_node[owner])

@@ -14,7 +14,8 @@ from truephase.events.log import ClockWindows
 from truephase.measurements.windows import Windows
 from truephase.tracking import priors
 from truephase.tracking.bound import BOUND_SIGMAS
-from truephase.tracking.estimate import Judgement, Setup
+from truephase.tracking.estimate import Setup
+from truephase.tracking.judgement import Judgement
 from truephase.tracking.pooling import Rows
 
 _USELESS_BOUND_RAD = 1.0  # No angle between synchronous PMUs is larger, so it says nothing.

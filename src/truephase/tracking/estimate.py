@@ -5,15 +5,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, wrap
 from truephase.cycles.watch import CycleWatch
 from truephase.events.episodes import LEAST_FRAMES
 from truephase.tracking import priors
-from truephase.tracking.areas import areas_of
 from truephase.tracking.bound import bound_rad, foretold_variance, unseen_rad
 from truephase.tracking.changes import MOST_CHANGES, as_shared, search
 from truephase.tracking.course import Change
 from truephase.tracking.hypotheses import Hypotheses
+from truephase.tracking.judgement import Judgement, from_the_believed, with_the_believed
 from truephase.tracking.model import Model, Noise
 from truephase.tracking.operating_point import OperatingPoint, StatedFlows
 from truephase.tracking.pooling import Rows
@@ -23,10 +23,13 @@ from truephase.tracking.revision import (
     with_erratic_rows,
     with_switching,
 )
-from truephase.tracking.survey import Moves, Survey
-from truephase.tracking.swings import Swings
-from truephase.tracking.tree import tree_of
 from truephase.tracking.variables import Variables
+from truephase.tracking.witnesses.areas import areas_of
+from truephase.tracking.witnesses.kinds import kind_of
+from truephase.tracking.witnesses.moves import Moves
+from truephase.tracking.witnesses.survey import Survey
+from truephase.tracking.witnesses.swings import Swings
+from truephase.tracking.witnesses.tree import tree_of
 
 _GROSS = 3.0
 """A change of this many times the limit needs three frames to count, but not three windows. It must
@@ -55,37 +58,6 @@ class Setup:
     """PMUs with one number are stated to share a clock; -1 where nothing is stated."""
 
 
-@dataclass(frozen=True, eq=False)
-class Judgement:
-    """Windows by PMUs. Angles are against the believed clocks, and NaN where there is none."""
-
-    offset_rad: Floats
-    """As measured. Inside an episode it has the whole turns that a ramp has passed through."""
-    variance: Floats
-    deviation_rad: Floats
-    """The offset less the accepted course."""
-    deviation_variance: Floats
-    noise: Floats
-    """The part of that variance which averages away."""
-    is_wrong: Bools
-    since_ns: Ints
-    """When the episode began, where the clock is wrong."""
-    applied_rad: Floats
-    rate_rad_per_s: Floats
-    bound_rad: Floats
-    believed: Bools
-    unexplained_rad: Floats
-    """Each angle less what the weights explain, with its drift and wander, and a common phase."""
-    area: Ints
-    """A label that synchronous PMUs share."""
-    may_swing: Bools
-    """Whether a slope within the window is likelier to be the grid's than the clock's."""
-    is_disturbed: Bools
-    """Windows only: whether a wide area is swinging."""
-    is_adrift: Bools
-    """Whether the PMU is out of step with the largest synchronous area."""
-
-
 class Estimate:
     def __init__(
         self,
@@ -98,10 +70,10 @@ class Estimate:
     ) -> None:
         """`changes` and `noise` are where the search starts. `vouched` rows have right clocks."""
         self.setup, self._first_noise, variables = setup, noise, setup.variables
-        survey = survey or Survey(variables, rows)
+        survey = Survey(variables, rows) if survey is None else survey
         moves = Moves.into(variables, rows)
         moves.angles_rad[rows.erratic] = np.nan  # Such a clock shows nothing of the grid.
-        self.areas, kind = areas_of(moves, rows.jump_rad), partial(survey.kind, moves=moves)
+        self.areas, kind = areas_of(moves, rows.jump_rad), partial(kind_of, survey, moves)
         every = Rows.joined([vouched, self._without(rows, self.areas.alone)])
         point = OperatingPoint(variables, every.values, setup.flows, every.erratic, kind)
         tree = tree_of(self.areas.label, setup.clock, survey.distance if point.is_wide else None)
@@ -149,7 +121,7 @@ class Estimate:
 
     @property
     def is_wide(self) -> bool:
-        """Whether the PMUs are taken to be far apart on a transmission grid."""
+        """Whether the PMUs are taken to be on a meshed grid, and not on one feeder."""
         return self.model.point.is_wide
 
     def has_news(self, windows: Rows) -> Bools:
@@ -277,37 +249,23 @@ class Estimate:
         is_early = self._leaves_zero[row] & (np.abs(clock) < priors.CLOCK_TOLERANCE_RAD)
         is_wrong = ((self.since_ns[row] > 0) & ~is_early) | erratic
         usable, doubted = np.isfinite(left) & ~erratic, is_wrong | windows.unlocked
-        believed = np.zeros(left.shape, bool)
-        for pmus in (model.tree.members[root] for root in np.unique(model.tree.area)):
-            sound = _believed(usable[:, pmus], doubted[:, pmus], self.setup.trusted[pmus])
-            own = left[:, pmus]
-            own = wrap(own - np.take_along_axis(own, sound.argmax(axis=1)[:, None], axis=1))
-            own = wrap(own - row_median(np.where(sound, own, np.nan))[:, None])
-            own[np.isfinite(own).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
-            believed[:, pmus], left[:, pmus] = sound, own
-
+        deviation, believed = from_the_believed(
+            model.tree, left, usable, doubted, self.setup.trusted
+        )
         growth = model.growth(np.abs(windows.middle_ns - rows.middle_ns[row]) / NS)
         if model.swings is None:
             covariance, factor = self.weight_covariance
             leverage = np.maximum(np.einsum("rw,rw->r", x @ covariance, x), 0)
-            white = model.noise.white(windows) + windows.doubt
+            white, is_disturbed = model.noise.white(windows) + windows.doubt, np.zeros(len(x), bool)
             variance = white + lost + leverage[:, None] * factor + growth[:, : model.tree.pmus]
             variance += priors.UNEXPLAINED_SHARE**2 * np.reshape(moved, (-1, 1))
-            count = np.maximum(believed.sum(axis=1, keepdims=True), 1)
-            white, variance = (
-                own + (own * believed).sum(axis=1, keepdims=True) / count
-                for own in (white, variance)
-            )
-            deviation, is_disturbed = left, np.zeros(len(windows), bool)
+            white, variance = (with_the_believed(own, believed) for own in (white, variance))
         else:
-            witnesses, white = np.where(usable, left, np.nan), model.node_white(windows)
-            variance, is_disturbed = model.swings.within(rows, row, windows)
-            variance += white + growth
-            (theirs, white), (_, variance) = (
-                model.tree.testimony(witnesses, v) for v in (white, variance)
-            )
-            white, variance = white + windows.doubt, variance + windows.doubt
-            deviation = np.where(np.isnan(theirs), left, left - theirs)
+            witnesses, white = np.where(usable, deviation, np.nan), model.node_white(windows)
+            swung, is_disturbed = model.swings.within(rows, row, windows)
+            theirs, variance = model.tree.testimony(witnesses, white + growth + swung)
+            white = model.tree.testimony(witnesses, white)[1] + windows.doubt
+            deviation, variance = deviation - np.nan_to_num(theirs), variance + windows.doubt
         variance = np.clip(self.scatter[row], white, variance)
         # A window that has plainly left the course is turned as it was measured.
         on_course = ~(deviation**2 > self.setup.limit**2 * variance) & ~erratic
@@ -340,11 +298,3 @@ class Estimate:
         rows = self._without(self.rows, self.areas.adrift)
         values = self.setup.variables.turned(rows.values, turn_rad)
         return replace(rows, values=values, doubt=0 * rows.doubt, step=np.nan * rows.step)
-
-
-def _believed(usable: Bools, doubted: Bools, trusted: Bools) -> Bools:
-    """Return windows by PMUs: the trusted clocks that are sound, or else all that are, or all."""
-    believed = usable
-    for better in (usable & ~doubted, usable & ~doubted & trusted):
-        believed = np.where(better.any(axis=1, keepdims=True), better, believed)
-    return believed

@@ -13,11 +13,12 @@ import numpy as np
 from truephase.arrays import NS, Floats, Ints
 from truephase.events.episodes import LEAST_FRAMES
 from truephase.tracking import priors
-from truephase.tracking.estimate import Changes, Estimate, Judgement, Setup
+from truephase.tracking.estimate import Changes, Estimate, Setup
+from truephase.tracking.judgement import Judgement
 from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows
 from truephase.tracking.scatter import noise_to_allow, window_noise
-from truephase.tracking.survey import Survey
+from truephase.tracking.witnesses.survey import Survey
 
 _ALARM_SIGMAS = 4.0  # Under the limit for a change, since a false alarm costs only an estimate.
 _ALARM_SPANS = (1, 4, 16)  # Windows in each mean. One is always within a factor of 2 of the best.

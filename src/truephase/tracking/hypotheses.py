@@ -73,7 +73,8 @@ class Hypotheses:
 
     def test(self, course: Course) -> Tests:
         own = slice(self.model.vouched, None)
-        tree, information, overlap = self.model.tree, self._information.copy(), {}
+        tree, information = self.model.tree, self._information.copy()
+        overlap: dict[int, Floats] = {}
         under = tree.under[tree.clocks]
         if course.factor.size:
             taken = self.model.weigh(course.by_pmu(course.factor))[:, own]

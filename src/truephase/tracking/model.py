@@ -3,10 +3,10 @@
     y[p] = phase[parent of p] + w[p]' x + drift[p] + wander[p] + noise[p] + clock[p]
     clock[p] = offset + rate (t - t0), from each change at t0 to the next; zero before the first
 
-On a feeder every PMU has one parent, the grid's own phase, of which nothing is assumed. Across a wide
-area the parents form a tree (`tree.py`), each with a drift, a wander and swings of its own
-(`swings.py`) in place of w' x. All these terms are Gaussian, and independent between nodes. So each
-node's rows have one covariance matrix, and this module builds it. `course.py` fits the clocks.
+On a feeder every PMU has one parent, the grid's own phase, of which nothing is assumed. On a meshed
+grid the parents form a tree, each with a drift, a wander and swings of its own in place of w' x:
+see `witnesses/`. All these terms are Gaussian, and independent between nodes. So each node's rows
+have one covariance matrix, and this module builds it. `course.py` fits the clocks.
 `docs/estimator.md` gives the derivation.
 """
 
@@ -21,8 +21,8 @@ from truephase.tracking import priors
 from truephase.tracking.operating_point import OperatingPoint
 from truephase.tracking.pooling import Rows
 from truephase.tracking.precision import Precision
-from truephase.tracking.swings import Swings
-from truephase.tracking.tree import Tree
+from truephase.tracking.witnesses.swings import Swings
+from truephase.tracking.witnesses.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ import numpy as np
 from truephase.arrays import Bools, Floats, equal_rows, row_median, unit, wrap
 from truephase.measurements.spec import Flows
 from truephase.tracking import priors
-from truephase.tracking.survey import Kind
-from truephase.tracking.tree import Tree
 from truephase.tracking.variables import Variables
+from truephase.tracking.witnesses.kinds import Kind
+from truephase.tracking.witnesses.tree import Tree
 
 StatedFlows = Flows | Literal["feeder"]
 """The site file's word; or, where there is a model, only that the grid is not a wide area."""
@@ -72,7 +72,7 @@ class OperatingPoint:
 
     @property
     def _steps_rad(self) -> Floats:
-        """Each PMU's angle from the mean PMU's, less the steps of 30 degrees of windings; or NaN."""
+        """Each PMU's angle from the mean one's, less windings' steps of 30 degrees; or NaN."""
         steps = self.variables.sums(np.nan_to_num(unit(12 * self._origin[self.variables.angles])))
         return np.where(steps == 0, np.nan, np.angle(steps * np.conj(steps.sum())) / 12)
 

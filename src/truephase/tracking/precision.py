@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from truephase.arrays import Bools, Floats, Ints
-from truephase.tracking.tree import Tree
+from truephase.tracking.witnesses.tree import Tree
 
 
 class Precision:

@@ -114,7 +114,8 @@ line's differ by a few percent."""
 
 FEEDER_WALK = 1.5e-4
 """In radians over the root of a second: the most that a feeder's angles wander. It decides where
-there are no currents, since a wall socket's magnitude follows its own house. Simulated: to 1.1e-4."""
+there are no currents, since a wall socket's magnitude follows its own house. Simulated
+feeders reach 1.1e-4."""
 
 FEEDER_APART_RAD = 0.035
 """Two degrees. Half of a feeder's PMUs stand nearer than this to the median one, whole steps of 30

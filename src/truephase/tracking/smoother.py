@@ -15,7 +15,7 @@ from truephase.tracking.estimate import Changes, Estimate, Setup
 from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows, runs_of
 from truephase.tracking.scatter import noise_to_allow, window_noise
-from truephase.tracking.survey import Survey
+from truephase.tracking.witnesses.survey import Survey
 
 _EVEN_ROWS = 200
 """Three for each weight of a feeder with six PMUs. The cost grows with the cube."""

@@ -188,7 +188,7 @@ class Binder:
         return None
 
     def _longest_of(self, texts: set[str]) -> int | None:
-        """Return the PMU whose station is the longest of these texts, and the first among equals."""
+        """Return the PMU whose station is the longest of these texts; the first among equals."""
         found = [(-len(text), pmu) for text in texts for pmu in self._of_station.get(text, ())]
         return min(found)[1] if found else None
 

@@ -63,7 +63,7 @@ class Tree:
 
     @cached_property
     def clocks(self) -> Ints:
-        """The nodes that may be turned by one clock: each PMU, and each group that may share one."""
+        """The nodes that one clock may turn: each PMU, and each group that may share one."""
         return np.append(np.arange(self.pmus), np.unique(self.shared[self.shared >= 0]))
 
     def path(self, node: int) -> list[int]:
@@ -71,11 +71,11 @@ class Tree:
         return [node, *self.path(int(self.parent[node]))] if self.parent[node] >= 0 else []
 
     def nearness(self, pmu: int) -> Ints:
-        """Return for each PMU how many places it shares with this one: 0 if it is not synchronous."""
+        """Return how many places each PMU shares with this one: 0 if it is not synchronous."""
         found = (self.area == self.area[pmu]).astype(int)
         for node in self.path(pmu)[1:]:
             found[self.members[node]] += 1
-        return found
+        return np.asarray(found)
 
     @cached_property
     def _families(self) -> list[tuple[Ints, Ints]]:

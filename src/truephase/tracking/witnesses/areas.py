@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, row_median
-from truephase.tracking.survey import Moves
+from truephase.tracking.witnesses.moves import Moves
 
 _TRAVEL_RAD = 1.0  # Machines that swing this far from where they stood seldom keep in step.
 _SLIP_RAD_PER_S = 0.01  # 1.6 mHz. Dispatch moves angles a hundred times more slowly.

@@ -6,18 +6,15 @@ PMUs stand on one feeder or far apart on a grid, and which of them are near each
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from truephase.arrays import NS, Bools, Floats, Ints, last_known, row_median
+from truephase.arrays import Bools, Floats, Ints, row_median
 from truephase.tracking import priors
 from truephase.tracking.pooling import Rows
 from truephase.tracking.variables import Variables
-
-Kind = Literal["feeder", "near", "far"]
-"""One feeder; or a meshed grid, on which the PMUs may be near each other, or are plainly far."""
+from truephase.tracking.witnesses.moves import Moves
 
 _POOLED = 4  # Rows. In their means the flows stand out from the noise four times further.
 _LEAST_ROWS = 4 * _POOLED  # With fewer, the sizes of a wide area are assumed.
@@ -28,45 +25,6 @@ _MEDIAN_SIGMAS = 0.6745  # The median size of a Gaussian.
 _LEAST_LOG_VOLTS = 1e-5  # The least usual move of a log voltage. The quietest PMUs make twice this.
 _LEAST_SPEED_RAD_PER_S = 1e-3  # The same of the frequency: a tenth of what a large grid makes.
 _SAME_PLACE_RAD = 1e-4  # No nearer witness is needed: it is a sixth of a sound clock's own error.
-
-
-@dataclass(frozen=True, eq=False)
-class Moves:
-    """What changed into each row. NaN where that is not known."""
-
-    elapsed_s: Floats
-    least_s: float
-    """The usual time between rows. Noise makes as large a move in any shorter time."""
-    angles_rad: Floats
-    """Rows by PMUs, less the lone jumps."""
-    local: Floats
-    """Rows by PMUs by three: the log voltage, the conductance and the susceptance."""
-    speed_rad_per_s: Floats
-    """The grid's frequency."""
-
-    @cached_property
-    def step_s(self) -> Floats:
-        return np.maximum(self.elapsed_s, self.least_s)
-
-    @staticmethod
-    def into(variables: Variables, rows: Rows, *, bridged: bool = False) -> "Moves":
-        """What no clock changes is measured from when it was last seen; if `bridged`, angles too."""
-        step_s = np.maximum(np.diff(rows.middle_ns, prepend=rows.middle_ns[:1]) / NS, 1e-3)
-        table = np.column_stack([rows.values, rows.speed_rad_per_s])
-        change = table - np.vstack([table[:1] * np.nan, last_known(table)[:-1]])
-        angles = change[:, variables.angles]
-        if not bridged:
-            angles = np.diff(rows.values[:, variables.angles], axis=0, prepend=np.nan)
-        angles = variables.by_pmu(angles) - np.nan_to_num(rows.step[:, :, 0])
-        least_s = float(np.quantile(step_s, 0.25))
-        return Moves(step_s, least_s, angles, variables.local(change[:, :-1]), change[:, -1])
-
-    def between(self, variables: Variables, rows: Rows, later: Rows) -> "Moves":
-        """Return the moves from each of `rows` to the one of `later` in its place."""
-        change, step_s = later.values - rows.values, np.abs(later.middle_ns - rows.middle_ns) / NS
-        angles = variables.by_pmu(change[:, variables.angles])
-        speed = later.speed_rad_per_s - rows.speed_rad_per_s
-        return Moves(step_s, self.least_s, angles, variables.local(change), speed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,37 +99,36 @@ class Survey:
         noise = 6 / _POOLED / float(np.median(scale)) ** 2
         return (speed[_POOLED:] - speed[:-_POOLED]) * scale, noise
 
-    @cached_property
-    def from_the_median(self) -> Floats:
-        """The sample's moves of each angle from the median PMU's."""
-        return np.asarray(self.moves.angles_rad - row_median(self.moves.angles_rad)[:, None])
+    def walk_limits(
+        self, moves: Floats, most_noise: Floats | float = np.nan
+    ) -> tuple[Floats, Floats]:
+        """Return the most and the least that each PMU's random walk from the median PMU may be.
 
-    @cached_property
-    def _angles_and_magnitudes(self) -> tuple[Floats, Floats]:
-        """By PMU: the random walks of its angle and log magnitude from the median PMU's, or NaN."""
-        volts, frames = self.moves.local[:, :, 0], np.median(self._rows.frames / self._rows.windows)
-        # Swings look like noise from window to window, but not from frame to frame.
-        most_rad, found = _sigma(self._rows.jump_rad) / np.sqrt(frames) / _JUMP_SIGMAS, []
-        # An island, or a clock that is a second off, moves ten times further than any flows do.
-        is_wild = self.usual(self.from_the_median) > 10 * priors.WIDE_WALK
-        is_wild &= 2 * is_wild.sum() < is_wild.size
-        for moves in (np.where(is_wild, np.nan, own) for own in (self.moves.angles_rad, volts)):
-            moves = moves - row_median(moves)[:, None]
-            bends, noise = self._bends(self._without_steps(moves))
-            # A clock may curve, but smoothly, so only the bends' own changes count here.
-            rough = _sigma(bends[_POOLED:] - bends[:-_POOLED]) / np.sqrt(3)
-            white = np.fmin(self.restlessness(moves).window_rad, np.nan if found else most_rad)
-            found += [rough, np.sqrt(np.maximum(rough**2 - 2 * noise * white**2, 0))]
-        return np.array(found[:2]), np.array(found[2:])
+        The first takes all its moves for the walk. The second takes off twice its white noise.
+        """
+        moves = moves - row_median(moves)[:, None]
+        bends, noise = self._bends(self._without_steps(moves))
+        # A clock may curve, but smoothly, so only the bends' own changes count here.
+        most = _sigma(bends[_POOLED:] - bends[:-_POOLED]) / np.sqrt(3)
+        white = np.fmin(self.restlessness(moves).window_rad, most_noise)
+        return most, np.sqrt(np.maximum(most**2 - 2 * noise * white**2, 0))
 
-    def _is_restless(self, apart_rad: Floats) -> bool:
-        """Tell whether the angles move more than a feeder's do: most, or one that is far `apart`."""
-        (_, angles), (magnitudes, _) = self._angles_and_magnitudes
-        feeder = priors.FEEDER_ANGLE_FOR_MAGNITUDE * magnitudes
-        feeder = np.where(self._has_currents, feeder, np.minimum(feeder, priors.FEEDER_WALK))
-        is_restless = np.where(np.isnan(angles + feeder), np.nan, angles > self._margin * feeder)
-        is_one = (is_restless > 0) & (apart_rad > 3 * priors.FEEDER_APART_RAD)
-        return bool(row_median(is_restless) >= 1 / 2 or is_one.any())
+    @property
+    def frame_noise_rad(self) -> Floats:
+        """The most that the noise of its frames adds to each PMU's angle in a window.
+
+        Swings look like noise from window to window, but not from frame to frame.
+        """
+        frames = np.median(self._rows.frames / self._rows.windows)
+        return np.asarray(_sigma(self._rows.jump_rad) / np.sqrt(frames) / _JUMP_SIGMAS)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def margin(self) -> float:
+        """A factor for how well the ratio of two walks is known."""
+        return float(1 + np.sqrt(_LEAST_ROWS / len(self._rows)))
 
     def shaken(self, moves: Moves, least: float) -> Bools:
         """Mark the rows in which a disturbance moved the angles further than a feeder's would move.
@@ -192,7 +149,8 @@ class Survey:
     @cached_property
     def usual_moves(self) -> Moves:
         """The usual size of each, over the root of its time. Angles are from the median PMU's."""
-        local, angles = self.usual(self.moves.local), self.usual(self.from_the_median)
+        angles = self.moves.angles_rad - row_median(self.moves.angles_rad)[:, None]
+        local, angles = self.usual(self.moves.local), self.usual(angles)
         local[:, 0] = np.maximum(local[:, 0], _LEAST_LOG_VOLTS)
         # Currents have no natural floor, so each part is held to a share of the other's.
         local[:, 1:] = np.maximum(
@@ -202,48 +160,17 @@ class Survey:
         speed = np.fmax(self.usual(self.moves.speed_rad_per_s), _LEAST_SPEED_RAD_PER_S)
         return Moves(np.ones(1), self.moves.least_s, angles, local, speed)
 
-    def kind(self, apart_rad: Floats, unbalance: float, moves: Moves) -> Kind:
-        """Return what the PMUs stand on.
-
-        `apart_rad` is each one's angle from the median PMU's. `unbalance` is that of a typical PMU's
-        currents, or NaN. `moves` are those of the whole recording.
-        """
-        if row_median(apart_rad) > priors.FEEDER_APART_RAD:
-            return "far"
-        if unbalance > priors.FEEDER_UNBALANCE:
-            return "feeder"
-        if self._is_restless(apart_rad):
-            return "far"
-        is_balanced = unbalance <= priors.FEEDER_UNBALANCE and not self._is_resistive
-        is_shaken = self.shaken(moves, 2 * priors.STIRRED_MOVES).any()
-        return "near" if is_balanced or is_shaken else "feeder"
-
-    @property
-    def _is_resistive(self) -> bool:
-        """Tell whether the magnitudes plainly move further than the angles, as on a feeder."""
-        (angles, _), (_, magnitudes) = self._angles_and_magnitudes
-        lead = np.where(self._has_currents, magnitudes - self._margin * angles, np.nan)
-        return bool(row_median(lead) > 0)
-
-    @property
-    def _has_currents(self) -> Bools:
-        return np.asarray(np.isfinite(self.moves.local[:, :, 1]).any(axis=0))
-
-    @property
-    def _margin(self) -> float:
-        """For how well the ratio of two walks is known."""
-        return float(1 + np.sqrt(_LEAST_ROWS / len(self._rows)))
-
     @cached_property
     def distance(self) -> Floats:
         """PMUs by PMUs: the usual bend of the angle between two. Far, where it is not known."""
         bends = self._bends(self.moves.angles_rad)[0] * np.sqrt(_POOLED)
         bends = bends[:: 1 + len(bends) // _MOST_BENDS].T.astype(np.float32, order="C")
-        found = np.full((len(bends), len(bends)), np.nan)
+        found: Floats = np.full((len(bends), len(bends)), np.nan)
         for pmu in range(len(bends)) if bends.size else ():
             found[pmu, pmu:] = found[pmu:, pmu] = row_median(np.abs(bends[pmu:] - bends[pmu]))
         found = np.hypot(found / _MEDIAN_SIGMAS, _SAME_PLACE_RAD)
-        return np.where(np.isnan(found), np.fmax.reduce(found, axis=None, initial=1e-3), found)
+        found[np.isnan(found)] = np.fmax.reduce(found, axis=None, initial=10 * _SAME_PLACE_RAD)
+        return np.asarray(found)
 
     @staticmethod
     def places(count: int) -> Ints:

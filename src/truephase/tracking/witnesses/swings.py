@@ -16,11 +16,12 @@ import numpy as np
 from truephase.arrays import NS, Bools, Floats, Ints, row_median
 from truephase.tracking import priors
 from truephase.tracking.pooling import Rows
-from truephase.tracking.survey import Moves, Survey
-from truephase.tracking.tree import Tree
+from truephase.tracking.witnesses.moves import Moves
+from truephase.tracking.witnesses.survey import Survey
+from truephase.tracking.witnesses.tree import Tree
 
 _OTHERS_SIGMAS = 3.0
-"""No angle counts for more than this many times the median one, so that a wrong clock is no swing."""
+"""No angle counts for over this many times the median one, so that a wrong clock is no swing."""
 _MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 

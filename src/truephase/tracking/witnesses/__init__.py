@@ -1,0 +1,1 @@
+"""How the PMUs stand to each other, as the data shows: who is near whom, and who is in step."""
