@@ -12,13 +12,14 @@ from support import paper_site
 from truephase import Settings
 from truephase.arrays import last_known, row_median, wrap
 from truephase.tracking import priors
-from truephase.tracking.course import Change, simplest_course
+from truephase.tracking.course import Change
 from truephase.tracking.estimate import Estimate
 from truephase.tracking.hypotheses import Hypotheses
 from truephase.tracking.intake import setup_of
 from truephase.tracking.model import Model, Noise
 from truephase.tracking.operating_point import OperatingPoint
 from truephase.tracking.pooling import Rows, runs_of
+from truephase.tracking.simplest import polished, refitted, simplest_course
 from truephase.tracking.variables import Centring, Variables
 from truephase.tracking.witnesses.tree import tree_of
 
@@ -130,9 +131,26 @@ def test_the_simplest_course_is_found(random, shape, changes, freedoms):
     rows = turned(drawn(random, rows_of(random)), 1, true)
     estimate = Estimate(SETUP, rows[:0], rows, [], NOISE)
     course, judged = estimate.course, estimate.judge(rows)
-    assert course.clock.tolist() == [1] * changes and course.factor.shape[1] == freedoms
+    assert course.segments.clock.tolist() == [1] * changes and course.factor.shape[1] == freedoms
     left = np.abs(wrap(judged.applied_rad[:, 1] - true))
     assert (left < judged.bound_rad[:, 1]).all() and left.max() < 0.01
+
+
+def test_fitting_one_clock_at_a_time_comes_to_the_joint_fit(random):
+    time, limit = np.arange(COUNT), SETUP.limit
+    rows = turned(drawn(random, rows_of(random)), 1, 0.02 * ((time >= 20) & (time < 30)))
+    model = model_of(turned(rows, 2, 2e-3 * np.maximum(time - 25, 0)))
+    changes = {Change(1, 20), Change(1, 30), Change(2, 25)}
+    joint, course = (simplest_course(model, own, limit) for own in (changes, set()))
+    for clock in (2, 1, 2, 1):
+        course = refitted(course, {clock}, changes, limit, frozenset())
+        assert course.misfit == pytest.approx(np.vdot(course.left_rad, course.weighed), rel=1e-5)
+    course = polished(course, limit)
+    assert course.parameters == pytest.approx(joint.parameters, abs=1e-7)
+    assert course.cost == pytest.approx(joint.cost, rel=1e-5)
+    assert course.factor @ course.factor.T == pytest.approx(
+        joint.factor @ joint.factor.T, abs=1e-12
+    )
 
 
 def test_the_bound_covers_a_ramp_that_is_too_slow_to_accept(random):

@@ -27,7 +27,7 @@ def unseen_rad(
     First come the estimate and the sigma of what the worst of them may leave, and then the largest
     estimate of any.
     """
-    model, tree = hypotheses.model, course.tree
+    model, tree = hypotheses.model, hypotheses.model.tree
     used = model.used[:, model.vouched :]
     # Every clock is taken as right when it is first seen.
     start, peak, _ = hypotheses.corners.T
@@ -49,7 +49,10 @@ def unseen_rad(
     with_others = np.nan_to_num([np.abs(size - their_size), np.sqrt(variance + their_variance)])
     reach = np.array([1, BOUND_SIGMAS])
     is_worse = np.tensordot(reach, with_others - alone, 1) > 0
-    taken_up, every = course.by_pmu(course.factor)[:, model.vouched :], np.arange(used.shape[1])
+    taken_up, every = (
+        course.segments.by_pmu(course.factor)[:, model.vouched :],
+        np.arange(used.shape[1]),
+    )
 
     def worst(place: int, left: Floats) -> Floats:
         """Return three by rows, for one of the tree's clocks. `left` is rows by hypotheses."""

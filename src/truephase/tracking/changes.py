@@ -6,9 +6,10 @@ from itertools import chain, islice
 import numpy as np
 
 from truephase.arrays import NS, Bools
-from truephase.tracking.course import Change, Course, simplest_course
+from truephase.tracking.course import Change, Course
 from truephase.tracking.hypotheses import Hypotheses, Tests
 from truephase.tracking.model import Model
+from truephase.tracking.simplest import polished, refitted, simplest_course
 from truephase.tracking.witnesses.tree import Tree
 
 MOST_CHANGES = 32
@@ -16,47 +17,89 @@ MOST_CHANGES = 32
 
 _MOST_ROUNDS = 60  # Each round lowers the cost, so this only limits the time.
 _RIVAL_SHARE, _MOST_RIVALS = 0.9, 3  # Tests as telling as this share of the best are tried with it.
+_LEAST_GAIN, _LEAST_CROWDED_GAIN = 0.1, 3.0  # In chi-square. Less is not worth another round.
+_MOST_HIDDEN = 2  # Resets in a row. A disturbance lasts some seconds, and so does a tooth.
 _WORTH_A_TRY = 3.0  # In chi-square. Moving a change, or ending an episode, may cost almost nothing.
+
+
+Proposal = tuple[set[Change], frozenset[int]]
+"""Changes, and the clocks that are to be `resetting`."""
 
 
 def search(
     hypotheses: Hypotheses, changes: set[Change], trusted: Bools, limit: float
 ) -> tuple[Course, Tests]:
     """Return the best course that can be reached from these changes, and the tests of any more."""
-    model = hypotheses.model
-    course = simplest_course(model, changes, limit)
+    model, clocks = hypotheses.model, hypotheses.model.tree.clocks
+    course = _first_course(model, changes, limit)
     for _ in range(_MOST_ROUNDS):
         tests = hypotheses.test(course)
-        counts = np.bincount(course.clock, minlength=len(model.tree))[model.tree.clocks]
-        best = tests.score.max(axis=1)
+        counts = np.bincount(course.segments.clock, minlength=len(model.tree))[clocks]
         if counts.max() >= MOST_CHANGES:
             return course, tests
+        best = tests.score.max(axis=1)
         worth = np.flatnonzero(best > np.where(counts > 0, _WORTH_A_TRY, limit**2))
-        additions = (
-            _proposed(hypotheses, course, tests, place, trusted, limit)
-            for place in worth[np.argsort(-best[worth], kind="stable")].tolist()
-        )
-        # Where PMUs have only each other, a change of one fits as well as the opposite of the rest.
+        places = worth[np.argsort(-best[worth], kind="stable")].tolist()
         accepted, resetting = set(course.changes), course.resetting
-        proposals = ((accepted | more, resetting) for more in additions)
-        others = ((other, resetting) for other in _rearranged(course))
-        rivals = int((best[worth] > _RIVAL_SHARE * best.max()).sum())
-        rounds = chain(
-            [islice(proposals, min(rivals, _MOST_RIVALS))],
-            ([one] for one in chain(proposals, others, _as_sawteeth(course, model))),
-        )
-        for some in rounds:
-            tried = [
-                simplest_course(model, other, limit, resets)
-                for other, resets in some
-                if (other, resets) != (accepted, resetting)
-            ]
-            if tried and (better := min(tried, key=lambda one: one.cost)).cost < course.cost - 0.1:
-                course = better
-                break
+        additions = (_proposed(hypotheses, course, tests, k, trusted, limit) for k in places)
+        others = chain((accepted | more for more in additions), _rearranged(course))
+        proposals = chain(((own, resetting) for own in others), _as_sawteeth(course))
+        if _is_crowded(accepted):
+            better = _after_each(course, proposals, limit)
         else:
+            # Where PMUs have only each other, a change of one fits as the opposite of the rest's.
+            rivals = min(int((best[worth] > _RIVAL_SHARE * best.max()).sum()), _MOST_RIVALS)
+            better = _first_better(course, proposals, rivals, limit)
+        if better is course:
             return course, tests
+        course = better
     return course, hypotheses.test(course)
+
+
+def _is_crowded(changes: set[Change]) -> bool:
+    """Tell whether the changes are too many to fit all at once, time and again."""
+    return len(changes) > MOST_CHANGES and len({change.clock for change in changes}) > 1
+
+
+def _first_course(model: Model, changes: set[Change], limit: float) -> Course:
+    if not _is_crowded(changes):
+        return simplest_course(model, changes, limit)
+    course = simplest_course(model, set(), limit)
+    # The first sweep sees each clock with the later ones still wrong.
+    for clock in sorted({change.clock for change in changes}) * 2:
+        course = refitted(course, {clock}, changes, limit, frozenset())
+    return polished(course, limit)
+
+
+def _first_better(
+    course: Course, proposals: Iterator[Proposal], rivals: int, limit: float
+) -> Course:
+    """Return the best of the first `rivals` proposals, or else the first that lowers the cost."""
+    model, present = course.segments.model, (set(course.changes), course.resetting)
+    for some in chain([list(islice(proposals, rivals))], ([one] for one in proposals)):
+        tried = [simplest_course(model, own[0], limit, own[1]) for own in some if own != present]
+        if (
+            tried
+            and (best := min(tried, key=lambda one: one.cost)).cost < course.cost - _LEAST_GAIN
+        ):
+            return best
+    return course
+
+
+def _after_each(course: Course, proposals: Iterator[Proposal], limit: float) -> Course:
+    """Take every proposal that lowers the cost, fitting only the clocks that it concerns."""
+    accepted, latest, done = set(course.changes), course, set[int]()
+    for changes, resetting in proposals:
+        clocks = {change.clock for change in changes ^ accepted} | (resetting ^ course.resetting)
+        pmus = {pmu for clock in clocks for pmu in course.segments.model.tree.members[clock]}
+        # A proposal was made for the old course, so it is stale once a near clock has changed.
+        if clocks and not pmus & done:
+            resetting = latest.resetting - clocks | resetting & clocks
+            tried = refitted(latest, clocks, changes, limit, resetting)
+            if tried.cost < latest.cost - _LEAST_CROWDED_GAIN:
+                tree, latest = course.segments.model.tree, tried
+                done |= {pmu for clock in clocks for pmu in tree.members[tree.parent[clock]]}
+    return course if latest is course else polished(latest, limit)
 
 
 def as_shared(tree: Tree, changes: set[Change], least: int | None = None) -> set[Change]:
@@ -71,54 +114,64 @@ def as_shared(tree: Tree, changes: set[Change], least: int | None = None) -> set
     return changes
 
 
-def _as_sawteeth(course: Course, model: Model) -> Iterator[tuple[set[Change], frozenset[int]]]:
+def _as_sawteeth(course: Course) -> Iterator[Proposal]:
     """Yield each clock with several changes as one that drifts and is reset; or as one that is not.
 
     The resets may be plain while the drift between them is not, and then they pass for a staircase.
     """
-    first_ns = model.rows.first_ns[model.vouched :]
+    model = course.segments.model
+    first_ns = model.own_rows.first_ns
     resets = model.tree.under @ np.bincount(model.lone_jumps[1], minlength=model.tree.pmus)
     for clock in np.flatnonzero(
-        (np.bincount(course.clock, minlength=resets.size) > 2) & (resets > 2)
+        (np.bincount(course.segments.clock, minlength=resets.size) > 2) & (resets > 2)
     ).tolist():
-        start_ns = course.start_ns[course.clock == clock]
-        tooth_ns = 2 * start_ns[0] - start_ns[1]
-        tooth = Change(clock, int(np.abs(first_ns - tooth_ns).argmin()))
-        yield {*course.changes, tooth}, course.resetting ^ {clock}
+        start_ns = course.segments.start_ns[course.segments.clock == clock]
+        # The first tooth has no reset before it, and a disturbance may hide any other's.
+        period_ns = np.median(np.diff(start_ns))
+        counts = np.rint(np.diff(start_ns) / period_ns).astype(int)
+        teeth_ns = [start_ns[0] - period_ns]
+        for since_ns, until_ns, count in zip(start_ns, start_ns[1:], counts, strict=False):
+            teeth_ns += list(
+                np.linspace(since_ns, until_ns, min(count, _MOST_HIDDEN + 1) + 1)[1:-1]
+            )
+        teeth = {Change(clock, int(np.abs(first_ns - own).argmin())) for own in teeth_ns}
+        yield {*course.changes, *teeth}, course.resetting ^ {clock}
 
 
 def _rearranged(course: Course) -> Iterator[set[Change]]:
     """Yield changes that may fit as well as the accepted ones, so that no test can ask for them."""
     accepted, offsets, rises = set(course.changes), course.parameters[::2], course.parameters[1::2]
-    lengths = course.basis[:, ::2].sum(axis=0)
+    lengths = course.segments.basis[:, ::2].sum(axis=0)
     # A ramp of two rows fits any step between them exactly.
     short = np.flatnonzero((lengths == 2) & (rises != 0))
     yield accepted | {Change(course.changes[k].clock, course.changes[k].row + 1) for k in short}
     # PMUs that change together may share a clock; or a shared change may be one PMU's.
-    yield as_shared(course.tree, accepted, least=2)
+    yield as_shared(course.segments.model.tree, accepted, least=2)
     for change in course.changes:
-        if change.clock >= course.tree.pmus:
+        if change.clock >= course.segments.model.tree.pmus:
             yield accepted - {change} | {
-                Change(p, change.row) for p in course.tree.members[change.clock]
+                Change(p, change.row) for p in course.segments.model.tree.members[change.clock]
             }
     # If every clock is wrong at once, a change of most of them was rather one of the others.
     everyone, rows = set(range(len(course.weighed))), [change.row for change in course.changes]
-    if (~course.is_right_at(course.start_ns)).all(axis=1).any():
+    if (~course.is_right_at(course.segments.start_ns)).all(axis=1).any():
         for row in sorted({row for row in rows if 2 * rows.count(row) > len(everyone)}):
             yield accepted ^ {Change(pmu, row) for pmu in everyone}
     # Segments that lie along one line may be one ramp that was cut up.
-    rates, ends = rises / course.span_s, offsets + rises
+    rates, ends = rises / course.segments.span_s, offsets + rises
     for k in np.flatnonzero(rates).tolist():
-        line = offsets[k] + rates[k] * (course.start_ns - course.start_ns[k]) / NS
+        line = offsets[k] + rates[k] * (course.segments.start_ns - course.segments.start_ns[k]) / NS
         row_rad = abs(rises[k]) / lengths[k]
-        on_line = np.abs(line + rates[k] * course.span_s / 2 - (offsets + ends) / 2) < row_rad
-        breaks = np.flatnonzero(~(on_line & (course.clock == course.clock[k])))
+        on_line = (
+            np.abs(line + rates[k] * course.segments.span_s / 2 - (offsets + ends) / 2) < row_rad
+        )
+        breaks = np.flatnonzero(~(on_line & (course.segments.clock == course.segments.clock[k])))
         first = breaks[breaks < k].max(initial=-1) + 1
         inner = course.changes[first + 1 : breaks[breaks > k].min(initial=len(rates))]
         yield accepted - set(inner)
         # A ramp that begins with a step of one row's rise may have begun a row earlier.
         clock, row = course.changes[k]
-        step_rad = offsets[k] - ends[k - 1] * (k > 0 and course.clock[k - 1] == clock)
+        step_rad = offsets[k] - ends[k - 1] * (k > 0 and course.segments.clock[k - 1] == clock)
         if row and abs(step_rad - rises[k] / lengths[k]) < row_rad / 2:
             yield accepted - {course.changes[k]} | {Change(clock, row - 1)}
 
@@ -127,8 +180,8 @@ def _proposed(
     hypotheses: Hypotheses, course: Course, tests: Tests, place: int, trusted: Bools, limit: float
 ) -> set[Change]:
     """Return the changes for a clock's best hypothesis, and for other steps as plain as that."""
-    rows, score = hypotheses.model.rows[hypotheses.model.vouched :], tests.score[place]
-    clock = int(course.tree.clocks[place])
+    rows, score = hypotheses.model.own_rows, tests.score[place]
+    clock = int(course.segments.model.tree.clocks[place])
     steps = np.pad(score[: len(rows)], 1)
     peaks = (steps[1:-1] > np.maximum(steps[:-2], steps[2:])) & (steps[1:-1] > limit**2)
     plain = np.flatnonzero(peaks & (4 * steps[1:-1] > score.max()))
@@ -148,9 +201,12 @@ def _proposed(
         is_right = course.is_right_at(rows.first_ns[at]).all(axis=0)
         believed = trusted & is_right & ~rows.unlocked[at[0]] & used[:, at[0]]
         # If the last trusted clock seems to have moved, it was all the others that did.
-        is_last = 0 < believed.sum() == believed[course.tree.members[clock]].sum()
-        others = ~believed & (course.tree.area == course.tree.area[course.tree.members[clock][0]])
-        others[course.tree.members[clock]] = False
+        is_last = 0 < believed.sum() == believed[course.segments.model.tree.members[clock]].sum()
+        others = ~believed & (
+            course.segments.model.tree.area
+            == course.segments.model.tree.area[course.segments.model.tree.members[clock][0]]
+        )
+        others[course.segments.model.tree.members[clock]] = False
         movers = np.flatnonzero(others).tolist() if is_last else [clock]
         proposed |= {Change(p, row) for p in movers for row in at}
     return proposed

@@ -73,7 +73,7 @@ class Estimate:
         survey = Survey(variables, rows) if survey is None else survey
         moves = Moves.into(variables, rows)
         moves.angles_rad[rows.erratic] = np.nan  # Such a clock shows nothing of the grid.
-        self.areas, kind = areas_of(moves, rows.jump_rad), partial(kind_of, survey, moves)
+        self.areas, kind = areas_of(moves, rows), partial(kind_of, survey, moves)
         every = Rows.joined([vouched, self._without(rows, self.areas.alone)])
         point = OperatingPoint(variables, every.values, setup.flows, every.erratic, kind)
         tree = tree_of(self.areas.label, setup.clock, survey.distance if point.is_wide else None)
@@ -96,7 +96,7 @@ class Estimate:
                 again = blamed_by_jumps(rows, self.course, settled)
             if not point.is_wide and (switched := feeder_changes(rows, self.course)):
                 rows, start = with_switching(rows, self.course, switched)
-            elif np.bincount(self.course.clock).max(initial=0) >= MOST_CHANGES:
+            elif np.bincount(self.course.segments.clock).max(initial=0) >= MOST_CHANGES:
                 rows, start = with_erratic_rows(rows, self.course)
             else:
                 break
@@ -114,7 +114,9 @@ class Estimate:
 
     @property
     def changes(self) -> Changes:
-        pairs = zip(self.course.clock.tolist(), self.course.start_ns.tolist(), strict=True)
+        pairs = zip(
+            self.course.segments.clock.tolist(), self.course.segments.start_ns.tolist(), strict=True
+        )
         return [
             (pmu, time_ns) for clock, time_ns in pairs for pmu in self.model.tree.members[clock]
         ]
@@ -179,7 +181,7 @@ class Estimate:
         It is 0 where the clock is right, and -1 where it is off too briefly for an episode.
         """
         rows, course = self.rows, self.course
-        pair = 1 + course.segments(rows.first_ns)
+        pair = 1 + course.segments.holding(rows.first_ns)
         segment = np.unique(pair[0] * (pair.max() + 1) + pair[1], return_inverse=True)[1]
         segment = segment.reshape(pair[0].shape)
         ends = np.abs(wrap(np.array([course.at(t)[0] for t in (rows.first_ns, rows.last_ns)])))
@@ -205,8 +207,8 @@ class Estimate:
         """Rows by PMUs: whether the row is in the first segment of an episode that eases in."""
         course = self.course
         is_small = np.abs(course.parameters[::2]) < priors.CLOCK_TOLERANCE_RAD
-        segment = course.segments(self.rows.first_ns)
-        is_first = np.append(course.start_ns, 0)[segment] == self.since_ns
+        segment = course.segments.holding(self.rows.first_ns)
+        is_first = np.append(course.segments.start_ns, 0)[segment] == self.since_ns
         return np.asarray((np.append(is_small, False)[segment] & is_first).any(axis=0))
 
     @cached_property

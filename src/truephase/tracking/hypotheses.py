@@ -54,7 +54,7 @@ class Tests:
 
 class Hypotheses:
     def __init__(self, model: Model) -> None:
-        self.model, rows = model, model.rows[model.vouched :]
+        self.model, rows = model, model.own_rows
         self.corners = _corners(len(rows))
         edges_ns = np.append(rows.first_ns, [rows.last_ns[-1] + 1, rows.last_ns[-1] + 2])
         start, peak, end = (edges_ns[self.corners.T] - edges_ns[0]).astype(float)
@@ -77,8 +77,8 @@ class Hypotheses:
         overlap: dict[int, Floats] = {}
         under = tree.under[tree.clocks]
         if course.factor.size:
-            taken = self.model.weigh(course.by_pmu(course.factor))[:, own]
-            has_changes = under @ tree.under[course.clock].sum(axis=0) > 0
+            taken = self.model.weigh(course.segments.by_pmu(course.factor))[:, own]
+            has_changes = under @ tree.under[course.segments.clock].sum(axis=0) > 0
             for place, clock in enumerate(tree.clocks.tolist()):
                 share = self.shapes.T @ taken[tree.members[clock]].sum(axis=0)
                 information[place] -= np.einsum("hf,hf->h", share, share)

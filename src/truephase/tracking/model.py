@@ -70,6 +70,8 @@ class Model:
         steps = 1 + np.flatnonzero(rows.is_modelled[1:] & is_single[1:] & is_single[:-1])
         self._steps = steps = steps[steps > vouched]
         self.rows = Rows.joined([rows[steps], rows]) if steps.size else rows
+        self.own_rows = rows[vouched:]
+        """Those that are not vouched for."""
         self.vouched, self.point = steps.size + vouched, point
         angles, self.x, self._lost = point.split(rows.values)
         angles = np.vstack([rows.modelled_rad[steps], angles])
@@ -170,13 +172,23 @@ class Model:
 
         A PMU that may share the clock which jumped, and whose angles ran on, has a jump of zero.
         """
-        rows, shared = self.rows[self.vouched :], self.tree.shared
+        rows, shared = self.own_rows, self.tree.shared
         step = np.where(rows.has_lone_jump[:, :, None], rows.step, np.nan).astype(float)
         for row, pmu in np.argwhere(rows.has_lone_jump & (shared >= 0)).tolist():
             ran_on = np.abs(rows.jump_rad[row]) < abs(step[row, pmu, 0]) / 4
             step[row, ran_on & (shared == shared[pmu])] = 0, 4 * step[row, pmu, 1]
         at, pmus = np.nonzero(np.isfinite(step[:, :, 0]))
         return at, pmus, step[at, pmus, 0], step[at, pmus, 1]
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """The same rows by PMUs: each plain slope within a window, against the witnesses'; or 0."""
+        own, nothing = (
+            np.nan_to_num(self.own_rows.drift_rad_per_s),
+            np.zeros((len(self.own_rows), len(self.tree))),
+        )
+        theirs = self.tree.testimony(np.where(self.used.T[self.vouched :], own, np.nan), nothing)[0]
+        return np.where(np.abs(own - theirs) > np.abs(theirs), own - theirs, 0)
 
     @cached_property
     def first_used(self) -> Ints:

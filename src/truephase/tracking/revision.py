@@ -49,7 +49,7 @@ def blamed_by_jumps(rows: Rows, course: Course, settled: set[int]) -> set[Change
             kept = {
                 c
                 for c in course.changes
-                if jumped[course.tree.members[c.clock]].all() or c.row < row - 2
+                if jumped[course.segments.model.tree.members[c.clock]].all() or c.row < row - 2
             }
             return kept | {
                 Change(p, r) for p in np.flatnonzero(jumped).tolist() for r in (row, after)
@@ -97,13 +97,13 @@ def with_switching(
 
 def with_erratic_rows(rows: Rows, course: Course) -> tuple[Rows, set[Change]]:
     """Give up the shorter half of the segments of each clock that has too many."""
-    segment, erratic = course.segments(rows.first_ns), rows.erratic.copy()
+    segment, erratic = course.segments.holding(rows.first_ns), rows.erratic.copy()
     kept, offset_rad = set(course.changes), wrap(course.at(rows.middle_ns)[0])
     is_wrong = (np.abs(offset_rad) > priors.CLOCK_TOLERANCE_RAD) & ~rows.erratic
-    for clock in np.flatnonzero(np.bincount(course.clock) >= MOST_CHANGES):
+    for clock in np.flatnonzero(np.bincount(course.segments.clock) >= MOST_CHANGES):
         # The first ties the others to a time when the clock was right. The last has only begun.
-        own = np.flatnonzero(course.clock == clock)[1:-1]
-        for short in own[np.argsort(course.span_s[own], kind="stable")][: own.size // 2]:
+        own = np.flatnonzero(course.segments.clock == clock)[1:-1]
+        for short in own[np.argsort(course.segments.span_s[own], kind="stable")][: own.size // 2]:
             cells = (segment == short).any(axis=0)
             erratic |= cells & (cells & is_wrong).any()
             kept.remove(course.changes[short])

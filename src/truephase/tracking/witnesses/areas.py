@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, row_median
+from truephase.tracking.pooling import Rows
 from truephase.tracking.witnesses.moves import Moves
 
 _TRAVEL_RAD = 1.0  # Machines that swing this far from where they stood seldom keep in step.
@@ -37,12 +38,12 @@ class Areas:
         return np.asarray(self.adrift & (self.label == 0))
 
 
-def areas_of(moves: Moves, jumps_rad: Floats) -> Areas:
-    """`jumps_rad` is rows by PMUs: the largest jump of each PMU's own angles."""
-    size = np.abs(jumps_rad)
+def areas_of(moves: Moves, rows: Rows) -> Areas:
+    size = np.abs(rows.jump_rad)
     has_leapt = size > np.maximum(_LEAP_RAD, _LEAP_RATIO * np.fmin.reduce(size, 1)[:, None])
     has_leapt = np.logical_or.accumulate(has_leapt)
-    moves_rad, step_s = moves.angles_rad, moves.elapsed_s
+    # The lone jumps are put back, since without its resets a sawtooth would seem to travel.
+    moves_rad, step_s = moves.angles_rad + np.nan_to_num(rows.step[:, :, 0]), moves.elapsed_s
     label, adrift = np.zeros(moves_rad.shape[1], int), np.zeros(moves_rad.shape, bool)
     left = np.arange(label.size)
     while left.size > 1:

@@ -75,12 +75,16 @@ class Survey:
             np.where(np.isnan(window), move * np.sqrt(self.moves.least_s), window), move, walk
         )
 
-    def _without_steps(self, moves: Floats) -> Floats:
+    def _without_steps(self, moves: Floats, kept_share: float = 1.0) -> Floats:
+        """Cut each move that stands out from those beside it to a share of the limit."""
         most = _CLIP_SIGMAS * self.usual(moves) * np.sqrt(self.moves.step_s[:, None])
         elapsed_s = self.moves.elapsed_s[:, None]
         rates = np.pad(moves / elapsed_s, ((2, 2), (0, 0)), constant_values=np.nan)
         steady = row_median(sliding_window_view(rates, 5, axis=0)) * elapsed_s
-        return np.asarray(steady + np.clip(moves - steady, -most, most))
+        away = moves - steady
+        return np.asarray(
+            steady + np.where(np.abs(away) > most, np.sign(away) * most * kept_share, away)
+        )
 
     def _bends(self, moves: Floats) -> tuple[Floats, float]:
         """Return second differences of pooled rows, scaled so that a unit random walk gives 1.
@@ -163,12 +167,13 @@ class Survey:
     @cached_property
     def distance(self) -> Floats:
         """PMUs by PMUs: the usual bend of the angle between two. Far, where it is not known."""
-        bends = self._bends(self.moves.angles_rad)[0] * np.sqrt(_POOLED)
+        moves = self.moves.angles_rad - row_median(self.moves.angles_rad)[:, None]
+        bends = self._bends(self._without_steps(moves, kept_share=0))[0] * np.sqrt(_POOLED)
         bends = bends[:: 1 + len(bends) // _MOST_BENDS].T.astype(np.float32, order="C")
         found: Floats = np.full((len(bends), len(bends)), np.nan)
         for pmu in range(len(bends)) if bends.size else ():
             found[pmu, pmu:] = found[pmu:, pmu] = row_median(np.abs(bends[pmu:] - bends[pmu]))
-        found = np.hypot(found / _MEDIAN_SIGMAS, _SAME_PLACE_RAD)
+        found[:] = np.hypot(found / _MEDIAN_SIGMAS, _SAME_PLACE_RAD)
         found[np.isnan(found)] = np.fmax.reduce(found, axis=None, initial=10 * _SAME_PLACE_RAD)
         return np.asarray(found)
 
