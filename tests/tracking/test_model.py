@@ -20,6 +20,7 @@ from truephase.tracking.model import Model, Noise
 from truephase.tracking.operating_point import OperatingPoint
 from truephase.tracking.pooling import Rows, runs_of
 from truephase.tracking.simplest import polished, refitted, simplest_course
+from truephase.tracking.state import LEARNED, Learned, rows_from, table_of
 from truephase.tracking.variables import Centring, Variables
 from truephase.tracking.witnesses.tree import tree_of
 
@@ -196,6 +197,18 @@ def test_a_lost_phase_moves_no_pmus_angle(random):
     point = OperatingPoint(variables, whole, "feeder")
     true, (found, _, variance) = point.split(whole)[0], point.split(variables.of(phasors, usable))
     assert np.abs(found - true).max() < 3 * np.sqrt(variance.max()) < 3e-3
+
+
+def test_rows_are_stored_whole_and_those_of_32_pmus_from_format_2_are_widened(random):
+    rows = rows_of(random)
+    rows.step[5, 1], rows.drift_rad_per_s[6, 2], rows.speed_rad_per_s[:] = (0.01, 1e-8), 0.2, 0.1
+    rows.modelled_rad[7], rows.modelled_variance[7] = 0.01, 1e-6
+    [stored] = LEARNED.validate_json(LEARNED.dump_json((Learned(table_of(rows)),)))
+    for key, values in vars(rows_from(stored.vouched, SETUP.variables)).items():
+        np.testing.assert_array_equal(values, getattr(rows, key))
+    many = Variables(bare_site(40).channels)
+    widened = rows_from(table_of(Rows.at(rows.first_ns, np.ones((COUNT, 40 + 32)), 40)), many)
+    assert (widened.values[:, :72] == 1).all() and np.isnan(widened.values[:, 72:]).all()
 
 
 def test_the_quick_median_and_the_last_known_value(random):

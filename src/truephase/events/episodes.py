@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from truephase.arrays import NS, STANDARD_LIMIT_RAD, microseconds
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, microseconds
 from truephase.errors import listed
 from truephase.events.shapes import Shape, shape_of
 
@@ -99,9 +99,10 @@ class Episode:
         if cause in self.causes or len(self.causes) < _KEPT_CAUSES:
             self.causes[cause] = self.causes.get(cause, 0) + 1
 
-    def note_drift(self, drift_rad_per_s: float) -> None:
+    def note_drifts(self, drift_rad_per_s: Floats) -> None:
         rows, total, signs = self.drifts
-        self.drifts = rows + 1, total + drift_rad_per_s, signs + float(np.sign(drift_rad_per_s))
+        total, signs = total + drift_rad_per_s.sum(), signs + np.sign(drift_rad_per_s).sum()
+        self.drifts = rows + drift_rad_per_s.size, float(total), float(signs)
 
     def add_point(self, time_ns: int, offset_rad: float, variance: float) -> None:
         """An offset within half a cycle is taken to be on the last point's turn of the circle."""
@@ -120,10 +121,11 @@ class Episode:
             self.points = list(map(_merged, self.points[::2], self.points[1::2]))
             self.spacing_s = seconds / _KEPT_POINTS
 
-    def note_level(self, level_rad: float, sigma_rad: float) -> None:
+    def note_levels(self, level_rad: Floats, sigma_rad: Floats) -> None:
         """Keep the largest level, favouring well-averaged ones so that noise does not set it."""
-        if (merit := abs(level_rad) - 3 * sigma_rad) > self.peak_merit:
-            self.peak_rad, self.peak_merit = level_rad, merit
+        merit = np.nan_to_num(np.abs(level_rad) - 3 * sigma_rad, nan=-np.inf)
+        if merit.max() > self.peak_merit:
+            self.peak_rad, self.peak_merit = float(level_rad[merit.argmax()]), float(merit.max())
 
     def begin_at(self, since_ns: int) -> None:
         """Move the start back to this time, if it is later."""

@@ -30,6 +30,7 @@ _SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed 
 _SAME_SIZES = 0.25  # Moved wires carry the same sizes as before, but for what the load does.
 _LIGHT_LOAD = 0.3  # Of the usual current. Solar takes a current through zero, which is not sudden.
 _NEW_LEVEL_ROWS = 32  # After this many, a changed voltage is the new level.
+_MOMENTARY_NS = 3 * NS  # IEEE 1159. A longer change at several PMUs is the new level at once.
 _SOUND_ROWS = 32  # After this many with nothing wrong, a finding was not there from the first.
 _SEARCH_ROWS = 300  # A cause may be found this long after it began, when searches are scarce.
 _LASTING_NS = 3 * NS // 10  # Protection clears a short circuit, or an island, sooner.
@@ -92,6 +93,8 @@ class Health:
     """By channel: when it last turned by over 60 degrees while its PMU's sizes stayed."""
     grid: dict[str, Episode] = field(default_factory=dict)
     """The open episodes that only the tracker can see: `SWINGS` and `ISLAND`."""
+    odd_since_ns: int = 0
+    """When the first of the `odd_rows` began."""
     any_out: bool = False
     """Whether a voltage that was live is de-energised."""
 
@@ -215,7 +218,10 @@ class Health:
         sagged = fresh & ~(is_out & ~sudden)
         disturbed = bool(sagged.any() and np.unique(channels.pmu[moved]).size > 1)
         self.odd_rows = self.odd_rows + 1 if sagged.any() else 0
-        settled = (self.odd_rows >= _NEW_LEVEL_ROWS) & ~is_out
+        now_ns = int(assessment.windows.first_ns[row])
+        self.odd_since_ns = self.odd_since_ns if self.odd_rows > 1 else now_ns
+        has_outlasted = self.odd_rows > LEAST_FRAMES and now_ns - self.odd_since_ns > _MOMENTARY_NS
+        settled = (self.odd_rows >= _NEW_LEVEL_ROWS or (disturbed and has_outlasted)) & ~is_out
         renewed = (~odd & ~sudden & (not disturbed)) | (fresh & settled)
         self.level = np.where(renewed & (size > 0), size, self.level)
         # A voltage far from its level that nothing explains may be an island's, whose angle drifts.

@@ -165,13 +165,11 @@ class EventLog:
         # A spike sets no peak: a level must last three frames, or two windows.
         is_lone = (windows.frames[run] < LEAST_FRAMES) & (np.abs(before) < np.abs(offset))
         level = np.where(is_lone & self.remembers, before, offset)
-        columns = middle_ns, offset + windows.deviation_rad[run, pmu], level, variance, drift
-        for time_ns, angle_rad, level_rad, spread, slope in zip(
-            *map(np.ndarray.tolist, columns), strict=True
-        ):
-            episode.add_point(time_ns, angle_rad, spread)
-            episode.note_level(level_rad, spread**0.5)
-            episode.note_drift(slope)
+        columns = middle_ns, offset + windows.deviation_rad[run, pmu], variance
+        for point in zip(*map(np.ndarray.tolist, columns), strict=True):
+            episode.add_point(*point)
+        episode.note_levels(level, np.sqrt(variance))
+        episode.note_drifts(drift)
         own.offset_rad, own.lull = float(offset[-1]), 0
         is_still = not drift[-1] and (before[-1] - offset[-1]) ** 2 < variance[-1]
         # A small error may be the trace of a slip of whole cycles, which follows the frequency.
@@ -202,7 +200,7 @@ class EventLog:
         """Take a count of cycles that reaches back: the clock kept to this line in this time."""
         episode = self._opened(self.names[pmu], span_ns[0], span_ns[1]).episode
         episode.recount(*span_ns, *ends_rad)
-        episode.note_level(max(ends_rad, key=abs), 0.0)
+        episode.note_levels(np.array(ends_rad), np.zeros(2))
         episode.shifted, episode.rough_s = True, 0.0
 
     def note_from_the_start(self, pmus: set[int]) -> None:

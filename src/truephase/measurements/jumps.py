@@ -22,7 +22,10 @@ _LEAST_RAD = 2e-3  # A fifth of the standard's limit. Distant switching makes le
 _MOST_RAD = 2.0  # Nearer to half a turn, the direction of a jump is in doubt.
 _WORTH_A_LOOK = 4.0  # Times the window's mean jump. Two steps in ten frames still reach it.
 _CONTINUOUS_NS = NS // 5  # Between frames. In a longer time a load or a cloud can make a jump.
-_SMEAR = 2  # Frames either side. A PMU's filter spreads a step over that many.
+_SMEAR_S, _MOST_SMEAR = (
+    0.06,
+    2,
+)  # A PMU's filter spreads a step this far, or so many frames, each way.
 _BASE = 3  # Frames beyond those, whose median speed shows how the angle would have run on.
 _NEGLIGIBLE = 0.02  # Of a jump. Real noise has tails, and switching moves a neighbour by more.
 _NONE = 0.25  # Of a jump: less than this counts as none.
@@ -88,11 +91,12 @@ def _measured(
     """Yield the PMU, size and variance of each lone jump into this frame of one window."""
     advance, step_s, at = advances(phasors, channels), np.diff(time_ns)[:, None] / NS, frame - 1
     # Each advance is compared with the mean of two bases: the median speeds before it and after it.
-    padded = np.pad(advance / step_s, ((_SMEAR + _BASE,) * 2, (0, 0)), constant_values=np.nan)
+    reach = min(round(_SMEAR_S / float(np.median(step_s))), _MOST_SMEAR)
+    padded = np.pad(advance / step_s, ((reach + _BASE,) * 2, (0, 0)), constant_values=np.nan)
     medians = row_median(sliding_window_view(padded, _BASE, axis=0))
     bases = np.stack([medians[: len(advance)], medians[-len(advance) :]], axis=-1)
     excess = wrap(advance - row_median(bases) * step_s)
-    sigma, near = _scatter(excess) + 1e-6, slice(max(at - _SMEAR, 0), at + _SMEAR + 1)
+    sigma, near = _scatter(excess) + 1e-6, slice(max(at - reach, 0), at + reach + 1)
     excess = excess[near]
     # At a window's edge there is only one base, which lags or leads a swing.
     lag = _scatter(np.diff(bases)[:, :, 0] * step_s) / 2
@@ -109,8 +113,7 @@ def _measured(
     if not (jumped := jumped & (np.abs(size) < _MOST_RAD)).any():
         return
     for pmu in np.flatnonzero(jumped & ~_changed(phasors, advance, near, size, channels)).tolist():
-        reach = _NONE * abs(size[pmu])
-        ran_on = (np.abs(size) < reach) & (sigma < reach)
+        ran_on = np.maximum(np.abs(size), sigma) < _NONE * abs(size[pmu])
         common = np.median(size[ran_on]) if ran_on.any() else np.nan
         # Switching moves every PMU by its own angle. Here each ran on, or jumped with this one.
         unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu])

@@ -18,7 +18,7 @@ from truephase.tracking.estimate import Setup
 from truephase.tracking.judgement import Judgement
 from truephase.tracking.pooling import Rows
 
-_USELESS_BOUND_RAD = 1.0  # No angle between synchronous PMUs is larger, so it says nothing.
+_USELESS_BOUND_RAD = np.pi  # No angle can be further off, so it says nothing.
 _SPREAD_SIGMAS = (
     2.0  # The furthest of ten to sixty frames usually lies this far out by noise alone.
 )
