@@ -152,6 +152,17 @@ def test_a_window_is_cut_where_a_steep_ramp_begins():
     assert grouped(ramp, true_sigma=1e-4).windows.frames.tolist() == [30, 14, 16, 30]
 
 
+def test_an_island_two_hertz_off_is_averaged_as_well_as_any_other_pmu():
+    def slip(phasors, channels):
+        phasors[:, channels.pmu > 2] *= np.exp(4j * np.pi * np.arange(90) / 30)[:, None]
+        phasors[31:36, channels.pmu == 4] = np.nan
+
+    found, clean = grouped(slip, true_sigma=1e-4).windows, grouped(lambda *_: None).windows
+    turned = (found.phasors / clean.phasors)[:, paper_site().channels.pmu > 2]
+    assert np.abs(turned / turned[:, :1] - 1).max() < 0.004
+    assert found.drift_rad_per_s[:, 3:] == pytest.approx(4 * np.pi, rel=1e-3)
+
+
 def test_a_swing_cuts_no_window():
     def swing(phasors, channels):
         phasors[:, channels.pmu == 2] *= np.exp(0.1j * np.sin(np.arange(90) / 5))[:, None]

@@ -30,6 +30,7 @@ from truephase.measurements.steps import LEAST_SAMPLES, LEAST_STEP_RAD, STEP_SIG
 _HEALTHY_PU = 0.3  # Below this a voltage is faulted or dead, and its angle is the fault's.
 _WEAK_VOTE = 1e-3  # Currents set a PMU's turn only where it has no voltage.
 _JUMP_MEDIANS = 10.0  # Of the PMUs' changes into one frame. A false cut costs only a row.
+_MOST_SLIP_RAD = 1.5  # In a window. The mean advance of a step, however large, makes under 1.1.
 _LEAST_RISE_RAD = 2e-3  # In a window: a fifth of the standard's limit. Loads seldom make more.
 GRID_SLACK_NS = 500_000
 """A frame stamped this much before a window's start still belongs to it."""
@@ -140,7 +141,11 @@ class _Turns:
         relative = self.turn * np.conj(self.anchor_turn)[:, None]
         self.present = (relative != 0).astype(np.float32)
         self.count = self.total(self.present)
-        centre = _direction(self.total(relative))
+        total, self.slip_rad_per_s = self.total(relative), np.zeros(self.count.shape, np.float32)
+        if (np.abs(total) < np.sinc(_MOST_SLIP_RAD / 2 / np.pi) * self.count).any():
+            relative = self._without_slip(relative)
+            total = self.total(relative)
+        centre = _direction(total)
         self.deviation = np.angle(relative * self.spread(np.conj(centre))) * self.present
         mean = self.mean(self.deviation)
         self.deviation -= self.spread(mean) * self.present
@@ -150,6 +155,17 @@ class _Turns:
         pmu_variance /= np.maximum(voices, 1) ** 2
         self.anchor_variance = pmu_variance[np.arange(len(starts)), anchor]
         self.variance = pmu_variance + self.anchor_variance[:, None]
+
+    def _without_slip(self, relative: Complexes) -> Complexes:
+        """Refer an island's turns to their window's middle, since they run round and round."""
+        advance = relative * np.conj(np.roll(relative, 1, axis=0))
+        advance[self.starts] = 0
+        length_s = self.elapsed_s[self.starts + self.sizes - 1, None]
+        slip_rad = np.angle(self.total(advance)) * (self.sizes[:, None] - 1)
+        slip_rad *= (np.abs(slip_rad) > _MOST_SLIP_RAD) & (self.count >= LEAST_SAMPLES)
+        self.slip_rad_per_s[:] = slip_rad / np.maximum(length_s, 1e-9)
+        since_s = self.elapsed_s[:, None] - self.spread(length_s / 2)
+        return np.asarray(relative * unit(-self.spread(self.slip_rad_per_s) * since_s))
 
     def total(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         """Sum over each window. Complex values are summed as their parts, which is quicker."""
@@ -269,6 +285,7 @@ class _Turns:
         left = np.abs(self.deviation - centred * self.spread(drift))
         spread = np.maximum.reduceat(left, self.starts)
         # The anchor's own departures show only as everyone else's.
+        drift = np.where(self.slip_rad_per_s != 0, self.slip_rad_per_s + slope, drift)
         return drift, np.maximum(spread, row_median(spread)[:, None])
 
     def _start_turn(self) -> tuple[Complexes, Floats]:

@@ -130,7 +130,7 @@ DISPATCH_FOR_WALK = 260.0
 """Dispatch changes the angle between two places by 30% in half an hour. It also drifts by this many
 times its wander in a second, which gives far buses 0.1 mrad a second, as when plants ramp."""
 
-STIRRED_MOVES, DISTURBED_MOVES = 3.0, 10.0
+STIRRED_MOVES, DISTURBED_MOVES = 2.5, 10.0
 """What makes the first number of its usual moves at once may have been disturbed. With the second
 there is no doubt of it."""
 

@@ -21,6 +21,7 @@ _LEAST_ROWS = 4 * _POOLED  # With fewer, the sizes of a wide area are assumed.
 _MOST_BENDS = 96  # For each pair of PMUs, whose number grows with the square.
 _CLIP_SIGMAS = 4.0  # A larger move is taken for a step.
 _JUMP_SIGMAS = 2.0  # Of a frame's noise: a jump is no less, and a window's largest is more.
+_JUMPED = 2.0  # Times a window's usual largest jump, which is itself over two sigmas.
 _MEDIAN_SIGMAS = 0.6745  # The median size of a Gaussian.
 _LEAST_LOG_VOLTS = 1e-5  # The least usual move of a log voltage. The quietest PMUs make twice this.
 _LEAST_SPEED_RAD_PER_S = 1e-3  # The same of the frequency: a tenth of what a large grid makes.
@@ -149,6 +150,14 @@ class Survey:
         )
         feeder = np.maximum(priors.FEEDER_ANGLE_FOR_MAGNITUDE * sizes, priors.SWITCHING_RAD)
         return np.asarray(is_disturbed & (angles > feeder) & (not self.is_thin))
+
+    def have_jumped(self, rows: Rows) -> Bools:
+        """Mark the rows in which most PMUs' own angles jumped, as only switching makes them."""
+        usual_rad = np.fmax(row_median(np.abs(self._rows.jump_rad).T), priors.LEAST_NOISE_RAD)
+        return np.asarray(
+            2 * (np.abs(rows.jump_rad) > _JUMPED * usual_rad).sum(axis=1)
+            > np.isfinite(rows.jump_rad).sum(axis=1)
+        )
 
     @cached_property
     def usual_moves(self) -> Moves:

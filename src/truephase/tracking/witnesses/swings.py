@@ -23,6 +23,7 @@ from truephase.tracking.witnesses.tree import Tree
 _OTHERS_SIGMAS = 3.0
 """No angle counts for over this many times the median one, so that a wrong clock is no swing."""
 _MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
+_MOST_RATIO = 100.0  # But only up to this many times what was expected. Simulated: up to 40.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 
 
@@ -70,6 +71,7 @@ class Swings:
         np.fill_diagonal(self._passing, 1)
         self._energy = self._energy_of(signs)
         is_stirred = self._energy > priors.STIRRED_MOVES**2 * moves.step_s[:, None]
+        is_stirred |= survey.have_jumped(rows)[:, None]
         # A line that opens beside a node moves it further than its usual moves would suggest.
         own = np.nan_to_num(tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))) ** 2
         near = np.exp(-apart_s / _STIRRED_S)
@@ -78,7 +80,7 @@ class Swings:
         ratio = np.sqrt(
             np.maximum(near @ own / (near @ expected), own / expected / _MOST_SIGMAS**2)
         )
-        self._scale = self._move * np.clip(ratio, 1, priors.LARGEST_EFFECT)
+        self._scale = self._move * np.clip(ratio, 1, _MOST_RATIO)
         """Rows by nodes."""
 
     def _by_area(self, moves: Moves) -> Moves:
