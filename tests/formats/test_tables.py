@@ -232,7 +232,7 @@ def edited(row, column, text):
         ),
         (lambda rows: b"", "empty"),
         (lambda rows: b"time,a\n" + b"1" * 2_000_000, "line 2: longer than"),
-        (lambda rows: b"time" + b",a" * 30_000 + b"\n1,2", "more than 20,000 columns"),
+        (lambda rows: b"time" + b",a" * 50_000 + b"\n1,2", "more than 40,000 columns"),
     ],
     ids=range(14),
 )

@@ -89,10 +89,12 @@ def test_thinning_keeps_peaks_and_the_scale_shows_small_attacks_beside_large(cas
 def test_a_report_of_many_pmus_puts_the_worst_first_and_folds_the_rest(page, tmp_path):
     site = bare_site(60)
     frames, _ = grid_frames(site, 20, dict.fromkeys([57, 58], step(1e-4, 10)), rate=10)
+    frames.phasors[50:55] *= 0.7
     pq.write_table(as_table(site, frames), tmp_path / "pmu.parquet")
     truephase.correct(tmp_path / "pmu.parquet", out=tmp_path / "out")
     page.goto((tmp_path / "out/report.html").as_uri())
-    assert page.locator("#events tbody th").all_inner_texts() == ["S57, S58"]
+    assert page.locator("#events tbody th").all_inner_texts() == ["Grid", "S57, S58"]
+    assert page.locator("#events .badge.feeder").bounding_box()["height"] < 40
     shown = page.locator("#pmus tbody th:visible").all_inner_texts()
     assert len(shown) == 24 and set(shown[:2]) == {"S57", "S58"}
     assert page.locator("#offsets figure").count() == 26

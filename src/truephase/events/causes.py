@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from truephase.arrays import NS
 from truephase.events.episodes import Event
 
-_SLACK_NS, _SLACK_SHARE = 2 * NS, 0.1
-"""Events are one if they begin and end within the first of each other, or within the second of
-their length, since a ramp's start is not sharp. Their peaks must agree to the second too."""
+_SLACK_NS, _SLACK_SHARE = NS // 2, 0.1
+"""Events are one if they begin and end within the first of each other, and their peaks agree to the
+second. A ramp's start is not sharp, so it need only agree to the second of its length."""
 
 
 def by_cause(events: Sequence[Event]) -> list[list[Event]]:
@@ -25,7 +25,8 @@ def by_cause(events: Sequence[Event]) -> list[list[Event]]:
 
 
 def _is_alike(first: Event, other: Event) -> bool:
-    slack_ns = max(_SLACK_NS, _SLACK_SHARE * (first.end_ns - first.start_ns))
+    length_ns = (first.end_ns - first.start_ns) * bool(first.drift_rad_per_s)
+    slack_ns = max(_SLACK_NS, _SLACK_SHARE * length_ns)
     size_us, other_us = first.peak_total_us or 0.0, other.peak_total_us or 0.0
     return (
         other.kind == "spoofed"

@@ -10,7 +10,8 @@ from truephase.measurements.channels import Channels
 from truephase.tracking.outputs import Offsets, Tracked
 
 _MOST_BUCKETS = 600
-REASONS = ("de-energised", "not synchronous with the other PMUs")
+DE_ENERGISED = "de-energised"
+REASONS = (DE_ENERGISED, "not synchronous with the other PMUs")
 
 
 @dataclass(frozen=True, eq=False)

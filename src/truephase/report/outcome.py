@@ -13,7 +13,7 @@ from truephase.errors import listed
 from truephase.events.causes import by_cause
 from truephase.events.episodes import ONGOING, TOGETHER, Event
 from truephase.measurements.site import Site
-from truephase.report.digest import Digest
+from truephase.report.digest import DE_ENERGISED, Digest
 
 MOST_LISTED = 24
 """PMUs in a table that is to be read at a glance. Where there are more, the rest are folded."""
@@ -37,10 +37,15 @@ class Outcome:
 
 
 def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
-    """Put wrong clocks first, then faults, the PMUs that were not judged, and the widest bounds."""
+    """Put wrong clocks first, then faults, the PMUs that were not judged, and the widest bounds.
+
+    A terminal that was de-energised needs no attention, and comes last.
+    """
     ranks = [Verdict.SPOOFED, Verdict.FAULT, Verdict.UNKNOWN, Verdict.CLEAN, Verdict.TRUSTED]
 
     def rank(outcome: Outcome) -> tuple[int, float]:
+        if outcome.detail == DE_ENERGISED:
+            return len(ranks), 0.0
         size = outcome.offset_rad if outcome.verdict == Verdict.SPOOFED else outcome.bound_rad
         return ranks.index(outcome.verdict), -abs(size) if math.isfinite(size) else 0.0
 

@@ -21,6 +21,7 @@ from truephase.tracking.scatter import noise_to_allow, window_noise
 from truephase.tracking.witnesses.survey import Survey
 
 _ALARM_SIGMAS = 4.0  # Under the limit for a change, since a false alarm costs only an estimate.
+_FEW_PMUS = 8  # As on the larger of the paper's feeders.
 _ALARM_SPANS = (1, 4, 16)  # Windows in each mean. One is always within a factor of 2 of the best.
 _MOST_WINDOWS, _MOST_S = 128, 900.0
 """Between estimates, while nothing departs from the last. Each costs as much as many windows."""
@@ -87,7 +88,9 @@ class Filter:
         score[self.estimate.has_news(due)] = np.inf
         score[(due.erratic != memory.rows.erratic[-1]).any(axis=1)] = np.inf
         score[np.isfinite(due.step[:, :, 0]).any(axis=1)] = np.inf
-        if count := int(np.append(score > _ALARM_SIGMAS**2, True).argmax()):
+        # With more PMUs the limit is raised, so that chance brings no more estimates than with few.
+        limit = _ALARM_SIGMAS**2 + 2 * np.log(max(self.setup.variables.pmus / _FEW_PMUS, 1))
+        if count := int(np.append(score > limit, True).argmax()):
             self._remember(due[:count])
             return Judgement(*(own[unused : unused + count] for own in vars(judged).values()))
         self._estimate(windows[:1], vouched)

@@ -106,7 +106,7 @@ ONE_CURRENT_SHARE = 0.5
 FEEDER_ANGLE_FOR_MAGNITUDE = 1.3
 """A feeder's R and X are of one order, so its flows move the angles between PMUs no further than
 this times the log magnitudes. Simulated: 0.4 to 1.3 on feeders, and 1.5 to 12 on transmission
-grids. Measured: 0.5 on a feeder, and 6 in New England."""
+grids. Measured: 6 in New England."""
 
 FEEDER_UNBALANCE = 0.07
 """One-phase loads make the currents of a feeder's phases differ by more than this. A transmission
@@ -119,7 +119,7 @@ feeders reach 1.1e-4."""
 
 FEEDER_APART_RAD = 0.035
 """Two degrees. Half of a feeder's PMUs stand nearer than this to the median one, whole steps of 30
-degrees aside. Simulated: up to 1.3 degrees."""
+degrees aside. Simulated: up to 0.9 degrees."""
 
 WIDE_WALK = 4e-4
 """The same wander across a wide area, until it has been measured. Simulated: 0.2 to 12 times 1e-4.

@@ -16,7 +16,7 @@ from truephase.formats.tables.chunks import CHUNK_BYTES, Chunk, first_cells, pla
 from truephase.formats.tables.names import is_time_name, squeezed, unit_named
 from truephase.text import FALLBACK, encoding_of
 
-MAX_COLUMNS = 20_000
+MAX_COLUMNS = 40_000  # The most PMUs on a site, each with six phasors and eight columns more.
 MAX_LINE_CHARACTERS = 1 << 20
 _HEADER_WITHIN = 100
 _DELIMITERS = ",;\t|"

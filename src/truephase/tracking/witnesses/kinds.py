@@ -21,7 +21,7 @@ _WILD_WALKS = (
     10.0  # An island, or a clock that is a second off, moves this much further than flows.
 )
 _LEAST_ROWS = 32  # With fewer, no sign of a grid could have shown yet.
-_FAR_APART = 3.0  # Times `FEEDER_APART_RAD`. Simulated: no one PMU of a feeder stands half as far.
+_FAR_APART = 3.0  # Times `FEEDER_APART_RAD`. Simulated: a feeder's furthest PMU reaches half.
 
 
 def kind_of(survey: Survey, moves: Moves, apart_rad: Floats, unbalance: float) -> Kind:

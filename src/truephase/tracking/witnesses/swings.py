@@ -23,7 +23,7 @@ from truephase.tracking.witnesses.tree import Tree
 _OTHERS_SIGMAS = 3.0
 """No angle counts for over this many times the median one, so that a wrong clock is no swing."""
 _MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
-_MOST_RATIO = 100.0  # But only up to this many times what was expected. Simulated: up to 40.
+_MOST_RATIO = 100.0  # Times what was expected, so that a gross step of a clock still shows.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 
 
