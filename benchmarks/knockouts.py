@@ -39,7 +39,9 @@ KNOCKOUTS = {  # The file, a line's start, what it becomes, and words in the tes
     "the bound's sigmas": ("tracking/bound.py", "BOUND_SIGMAS =", "0", "bound"),
     "long lulls": ("events/log.py", "_LULL_OTHERWISE =", "1", "sawtooth or glitches"),
     "slips": ("cycles/slips.py", "_SUSPECT_SIGMAS =", "1e9", "wrong_count"),
-    "flows on a grid": (TRACKER, "TRANSMISSION_VOLTS =", "1e9", "transmission"),
+    "dispatch on a grid": (TRACKER, "DISPATCH_FOR_WALK =", "0", "transmission"),
+    "islands": ("tracking/witnesses/areas.py", "_TRAVEL_RAD =", "1e9", "island"),
+    "lone jumps": ("measurements/jumps.py", "_LONE_SIGMAS =", "1e9", "lone"),
     "own jumps": ("tracking/revision.py", "_JUMP_MARGIN =", "1e9", "step_together"),
 }
 
