@@ -30,6 +30,12 @@ def test_what_a_site_file_states_of_the_clocks_overrules_what_is_found(distance)
     assert [3, 7] in found and not any({0, 1, 2} & {*group} for group in found)
 
 
+def test_a_noisier_pmu_beside_a_group_may_share_its_clock_too():
+    places = np.array([0, 0, 1, 9, 9, 30])
+    tree = tree_of(np.zeros(6, int), NOTHING[:6], np.abs(places - places[:, None]) + 0.01)
+    assert groups(tree) == [[0, 1], [0, 1, 2], [3, 4]] and (tree.wider >= 0).sum() == 3
+
+
 def test_pmus_that_may_share_a_clock_do_not_vouch_for_each_other():
     tree = tree_of(AREA, NOTHING, DISTANCE)
     angles = np.array(

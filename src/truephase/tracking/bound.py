@@ -63,7 +63,10 @@ def unseen_rad(
 
     found, plain = [], cache(lambda place: worst(place, hypotheses.shapes[rows]))
     for pmu in range(len(used)):
-        places = [pmu, *np.flatnonzero(tree.clocks == tree.shared[pmu]).tolist()]
+        places = [
+            pmu,
+            *np.flatnonzero(np.isin(tree.clocks, [tree.shared[pmu], tree.wider[pmu]])).tolist(),
+        ]
         if pmu in tests.overlap or model.rows.erratic[:, pmu].any():
             # Where a clock is erratic it is repaired as measured, from the level that it last had.
             own = np.flatnonzero(used[pmu]) if used[pmu].any() else np.zeros(1, int)
@@ -77,8 +80,9 @@ def unseen_rad(
             ]
         else:
             parts = list(map(plain, places))
-        either = np.where(reach @ parts[0][:2] >= reach @ parts[-1][:2], parts[0], parts[-1])
-        found.append([*either[:2], np.maximum(parts[0][2], parts[-1][2])])
+        each = np.array(parts)
+        either = each[(reach @ each[:, :2]).argmax(axis=0), :2, np.arange(each.shape[2])].T
+        found.append([*either, each[:, 2].max(axis=0)])
     return np.transpose(found, (1, 2, 0))
 
 

@@ -195,6 +195,8 @@ def _proposed(
         hidden = np.nan_to_num(tests.variance[place, 1:row], posinf=0)
         if hidden.size and hidden.max() > limit**2 * np.median(hidden):
             chosen.add(1 + int(hidden.argmax()))
+    tree = hypotheses.model.tree
+    own = tree.children[clock] if clock in tree.wider else [clock]
     proposed, used = set(), hypotheses.model.used[:, hypotheses.model.vouched :]
     for corners in hypotheses.corners[sorted(chosen)].tolist():
         at = [row for row in corners if row < len(rows)]
@@ -207,6 +209,6 @@ def _proposed(
             == course.segments.model.tree.area[course.segments.model.tree.members[clock][0]]
         )
         others[course.segments.model.tree.members[clock]] = False
-        movers = np.flatnonzero(others).tolist() if is_last else [clock]
+        movers = np.flatnonzero(others).tolist() if is_last else own
         proposed |= {Change(p, row) for p in movers for row in at}
     return proposed

@@ -62,16 +62,20 @@ class Intake:
         self.asks_the_model = site.has_model
         self.held_rad = np.zeros(setup.variables.pmus)
         """The offsets of episodes that have outlived what was learned, as after an upgrade."""
-        self._last_ns = 0
+        self._last_ns, self._last_lead_rad = 0, 0.0
         self._last_modelled = np.full((1, setup.variables.angles.stop), np.nan)
 
     def rows(self, assessment: Assessment, condition: Condition) -> Rows:
         windows, variables = assessment.windows, self.setup.variables
         values = variables.of(windows.phasors, condition.usable)
         values, move_rad, switched_rad, advance_rad = self.centring.feed(variables, values)
+        common = row_median(windows.drift_rad_per_s)
+        # If the windows' anchor drifts, every mean leads its first frame, and that is no frequency.
+        lead_rad = common * (windows.last_ns - windows.first_ns) / NS / 2
+        advance_rad -= np.diff(lead_rad, prepend=self._last_lead_rad)
         step_s = np.diff(windows.first_ns, prepend=self._last_ns) / NS
-        self._last_ns = int(windows.first_ns[-1])
-        drift = windows.drift_rad_per_s - row_median(windows.drift_rad_per_s)[:, None]
+        self._last_ns, self._last_lead_rad = int(windows.first_ns[-1]), float(lead_rad[-1])
+        drift = windows.drift_rad_per_s - common[:, None]
         rows = replace(
             Rows.at(windows.first_ns, values, variables.pmus),
             last_ns=windows.last_ns,

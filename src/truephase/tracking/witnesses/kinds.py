@@ -5,6 +5,7 @@ grid for a feeder gives false alarms, and the other mistake only widens bounds. 
 grid decides.
 """
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -58,6 +59,9 @@ def kind_of(survey: Survey, moves: Moves, apart_rad: Floats, unbalance: float) -
     # Balanced currents are a transmission line's, unless the magnitudes show a feeder's resistance.
     lead = np.where(has_currents, volts_least - survey.margin * angles_most, np.nan)
     is_balanced = unbalance <= priors.FEEDER_UNBALANCE and not row_median(lead) > 0
-    return (
-        "near" if is_balanced or survey.shaken(moves, 2 * priors.STIRRED_MOVES).any() else "feeder"
-    )
+    # One PMU's step may be its clock's, beside a load's. So the others must move, or it must ring.
+    away = np.abs(moves.angles_rad - row_median(moves.angles_rad)[:, None])
+    is_furthest = away == np.fmax.reduce(away, axis=1)[:, None]
+    others = replace(moves, angles_rad=np.where(is_furthest, np.nan, moves.angles_rad))
+    shaken, widely = (survey.shaken(own, 2 * priors.STIRRED_MOVES) for own in (moves, others))
+    return "near" if is_balanced or widely.any() or (shaken[1:] & shaken[:-1]).any() else "feeder"

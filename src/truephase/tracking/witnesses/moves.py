@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from truephase.arrays import NS, Floats, last_known
+from truephase.arrays import NS, Floats, last_known, row_median
 from truephase.tracking.pooling import Rows
 from truephase.tracking.variables import Variables
 
@@ -28,6 +29,12 @@ class Moves:
     def step_s(self) -> Floats:
         """The time elapsed, but no less than `least_s`."""
         return np.maximum(self.elapsed_s, self.least_s)
+
+    def steady(self, moves: Floats, count: int) -> Floats:
+        """Return the moves, rows by any columns, at the median rate of the `count` rows around."""
+        elapsed_s = self.elapsed_s[:, None]
+        rates = np.pad(moves / elapsed_s, ((count // 2,) * 2, (0, 0)), constant_values=np.nan)
+        return np.asarray(row_median(sliding_window_view(rates, count, axis=0)) * elapsed_s)
 
     @staticmethod
     def into(variables: Variables, rows: Rows, *, bridged: bool = False) -> "Moves":

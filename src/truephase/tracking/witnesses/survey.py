@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from truephase.arrays import Bools, Floats, Ints, row_median
 from truephase.tracking import priors
@@ -79,9 +78,7 @@ class Survey:
     def _without_steps(self, moves: Floats, kept_share: float = 1.0) -> Floats:
         """Cut each move that stands out from those beside it to a share of the limit."""
         most = _CLIP_SIGMAS * self.usual(moves) * np.sqrt(self.moves.step_s[:, None])
-        elapsed_s = self.moves.elapsed_s[:, None]
-        rates = np.pad(moves / elapsed_s, ((2, 2), (0, 0)), constant_values=np.nan)
-        steady = row_median(sliding_window_view(rates, 5, axis=0)) * elapsed_s
+        steady = self.moves.steady(moves, 5)  # Two steps close together leave its median alone.
         away = moves - steady
         return np.asarray(
             steady + np.where(np.abs(away) > most, np.sign(away) * most * kept_share, away)

@@ -24,6 +24,7 @@ _OTHERS_SIGMAS = 3.0
 """No angle counts for over this many times the median one, so that a wrong clock is no swing."""
 _MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
 _MOST_RATIO = 100.0  # Times what was expected, so that a gross step of a clock still shows.
+_STEADY_ROWS = 15  # Longer than the slowest swings, which last some 4 s each way.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 
 
@@ -72,8 +73,12 @@ class Swings:
         self._energy = self._energy_of(signs)
         is_stirred = self._energy > priors.STIRRED_MOVES**2 * moves.step_s[:, None]
         is_stirred |= survey.have_jumped(rows)[:, None]
+        is_stirred[1:] |= is_stirred[:-1].copy()  # An event may straddle two rows, either way.
+        is_stirred[:-1] |= is_stirred[1:].copy()
         # A line that opens beside a node moves it further than its usual moves would suggest.
-        own = np.nan_to_num(tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))) ** 2
+        own = tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))
+        # A steady rate is a clock's, and no part of a disturbance.
+        own = np.nan_to_num(np.fmin(own**2, (own - moves.steady(own, _STEADY_ROWS)) ** 2))
         near = np.exp(-apart_s / _STIRRED_S)
         expected = (self._energy + moves.step_s[:, None]) * self._move**2 + 1e-30
         own *= is_stirred

@@ -27,6 +27,8 @@ class Tree:
     pmus: int
     shared: Ints
     """For each PMU, the node of the PMUs whose clock it may share, or -1."""
+    wider: Ints
+    """Likewise, a node of such groups and of single PMUs, which may be noisier ones among them."""
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -64,7 +66,8 @@ class Tree:
     @cached_property
     def clocks(self) -> Ints:
         """The nodes that one clock may turn: each PMU, and each group that may share one."""
-        return np.append(np.arange(self.pmus), np.unique(self.shared[self.shared >= 0]))
+        groups = np.append(self.shared, self.wider)
+        return np.append(np.arange(self.pmus), np.unique(groups[groups >= 0]))
 
     def path(self, node: int) -> list[int]:
         """Return the node and those above it, short of the root."""
@@ -163,7 +166,15 @@ def tree_of(area: Ints, stated: Ints, distance: Floats | None = None) -> Tree:
             if is_kept and max(below) < len(area) and (stated[below] < 0).all():
                 shared[below] = nodes[-1]
         shared[shared == nodes[-1]] = -1  # Nothing could show that all of an area had moved.
-    return Tree(np.array(parent), len(area), shared)
+    wider, above = np.full(len(area), -1), np.array(parent)
+    for node in np.unique(above[: len(area)][shared < 0]):
+        pmus = np.flatnonzero(
+            (above[: len(area)] == node) | ((shared >= 0) & (above[shared] == node))
+        )
+        is_whole = np.isin(np.flatnonzero(above == node), [*pmus, *shared[pmus]]).all()
+        if is_whole and above[node] >= 0 and (stated[pmus] < 0).all():
+            wider[pmus] = node
+    return Tree(above, len(area), shared, wider)
 
 
 def _merges(distance: Floats) -> list[tuple[list[int], bool]]:
