@@ -22,7 +22,7 @@ from truephase.tracking.witnesses.tree import Tree
 
 _OTHERS_SIGMAS = 3.0
 """No angle counts for over this many times the median one, so that a wrong clock is no swing."""
-_MOST_SIGMAS = 2.5  # In a disturbance, no one move of a node is taken to be more unlikely.
+_MOST_SIGMAS = 1.5  # In a disturbance, no one move of a node is taken to be more unlikely.
 _MOST_RATIO = 100.0  # Times what was expected, so that a gross step of a clock still shows.
 _STEADY_ROWS = 15  # Longer than the slowest swings, which last some 4 s each way.
 _STIRRED_S = 5.0  # Swings die away in about this time.
