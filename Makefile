@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment, with the versions in constraints.txt.
 PYTHON ?= python3
 
-.PHONY: demo test seeds lint bench clean
+.PHONY: demo test test-long seeds lint bench clean
 .PRECIOUS: .venv-%/installed
 
 EXTRAS_test := [test]
@@ -13,7 +13,10 @@ demo: .venv-demo/installed
 
 test: .venv-test/installed
 	.venv-test/bin/python -m compileall -q src  # Once, and not in each process that a test starts.
-	.venv-test/bin/pytest --numprocesses 3 --dist worksteal  # Three keep two cores busy: live tests wait.
+	.venv-test/bin/pytest -m "not long" --numprocesses 3 --dist worksteal  # Three fill two cores: live tests wait.
+
+test-long: .venv-test/installed
+	.venv-test/bin/pytest -m long --numprocesses 2
 
 seeds: .venv-test/installed  # The tracker's tests again, on ten other sets of seeds.
 	status=0; for shift in 1 2 3 4 5 6 7 8 9 10; do \

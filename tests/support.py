@@ -41,6 +41,11 @@ FEEDERS = {
 }
 
 
+def long(*values):
+    """Mark one case of a test as a further one, which only `make test-long` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def shared(name):
     """Return a path in the reference data, or skip the test."""
     folder = os.environ.get("TRUEPHASE_TEST_DATA")

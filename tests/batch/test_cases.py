@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
-from support import column_of, rows_of, shared
+from support import column_of, long, rows_of, shared
 
 import truephase
 from truephase import Settings, Verdict
@@ -49,7 +49,7 @@ def test_the_papers_cases(name, tmp_path):
     assert (np.sqrt(np.mean(np.square(errors), axis=0)) < 0.003).all()
 
 
-@pytest.mark.parametrize("calibrated", [True, False])
+@pytest.mark.parametrize("calibrated", [long(True), False])
 @pytest.mark.parametrize("name", ["field34", "field123"])
 def test_the_field_cases(name, calibrated, tmp_path):
     case, calibration = shared("cases") / name, tmp_path / "c.json" if calibrated else None
@@ -106,7 +106,8 @@ def offsets_of(out, case, site, column="offset_us"):
 
 
 @pytest.mark.parametrize(
-    ("name", "way"), [("day34", "calibrated"), ("day34", "no site"), ("day123", "uncalibrated")]
+    ("name", "way"),
+    [long("day34", "calibrated"), ("day34", "no site"), long("day123", "uncalibrated")],
 )
 def test_a_day_on_a_flawed_feeder(name, way, tmp_path):
     case = shared("cases") / name
@@ -174,7 +175,7 @@ def test_unreported_switching_is_named_and_accuses_nobody(tmp_path):
     assert np.isin(found[:, 1:], ["clean", "spoofed"]).mean() >= 0.97
 
 
-@pytest.mark.parametrize("with_site", [True, False])
+@pytest.mark.parametrize("with_site", [long(True), False])
 def test_clocks_that_are_off_by_whole_cycles(with_site, tmp_path):
     case = shared("cases") / "clocks34"
     site = truephase.load_site(case / "site.toml")

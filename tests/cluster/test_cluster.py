@@ -232,6 +232,7 @@ def test_a_study_is_seeded(case, tmp_path):
     assert len(rows_of(tmp_path / "study.csv")) == 2
 
 
+@pytest.mark.long
 def test_the_papers_study_writes_every_table_and_figure(tmp_path):
     pytest.importorskip("matplotlib")
     found = truephase.study_paper(out=tmp_path, trials=1)

@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 from recordings import site_stream
 from streams import Device, Subscriber, command_frame, monitoring, printed, truephase_process
-from support import ROOT, column_of, command, rows_of, running, wait_for
+from support import ROOT, column_of, command, long, rows_of, running, wait_for
 
 import truephase
 from truephase import Frames
@@ -181,7 +181,9 @@ def test_a_stalled_subscriber_is_dropped_and_the_others_get_everything(
         assert "truephase_dropped_subscribers_total 1.0" in monitor.get("metrics")[1]
 
 
-@pytest.mark.parametrize("resume_at", [50, 0], ids=["the stream goes on", "the stream starts over"])
+@pytest.mark.parametrize(
+    "resume_at", [50, long(0)], ids=["the stream goes on", "the stream starts over"]
+)
 def test_a_killed_monitor_loses_nothing_committed_and_its_episode_carries_on(
     case, case_site, case_frames, tmp_path, resume_at
 ):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from grids import bare_site, grid_frames
 from seeds import SHIFT
-from support import changed, paper_site, run, untrusting, without_model
+from support import changed, long, paper_site, run, untrusting, without_model
 
 import truephase
 from truephase import Settings, Verdict
@@ -239,11 +239,12 @@ def test_a_trusted_clocks_small_jump_is_told_from_a_loads_in_the_same_window(see
     assert accused(run(SITE, attacks=[attack], **keys)) == ["P800"]
 
 
-def test_noise_in_a_trusted_clocks_sparse_frames_is_no_jump():
+@pytest.mark.parametrize("seeds", [range(3), long(range(3, 12))])
+def test_noise_in_a_trusted_clocks_sparse_frames_is_no_jump(seeds):
     first, second = bare_site(2).spec.model_dump()["pmu"]
     site = changed(bare_site(2), pmu=[first | {"trusted": True}, second], flows="measured")
     late = {1: lambda time_s: 0.3e-6 * np.maximum(time_s - 500, 0)}
-    for seed in range(12):
+    for seed in seeds:
         frames, _ = grid_frames(site, 700, late, rate=1, seed=seed, wander_hz=0)
         engine = truephase.Engine(site)
         events = engine.feed(frames, last=True).events + engine.open_events(final=True)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import paper_site, placed_site, run
+from support import long, paper_site, placed_site, run
 
 import truephase
 from truephase import Settings, Verdict
@@ -9,7 +9,7 @@ SITE = paper_site(exact=False)
 
 
 @pytest.mark.parametrize(
-    ("feeder", "seed"), [("ieee34", 1), ("ieee34", 2), ("ieee123", 3), ("37", 4), ("LV", 5)]
+    ("feeder", "seed"), [("ieee34", 1), long("ieee34", 2), ("ieee123", 3), long("37", 4), ("LV", 5)]
 )
 def test_steps_and_a_ramp_on_a_moving_feeder(feeder, seed):
     site = paper_site(feeder, False) if feeder.startswith("ieee") else placed_site(feeder, 6, False)

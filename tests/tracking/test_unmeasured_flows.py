@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from grids import START_NS, bare_site, grid_frames, step
 from seeds import SHIFT
-from support import changed, paper_site, without_model
+from support import changed, long, paper_site, without_model
 
 import truephase
 from truephase.simulation.scenario import FLAWS
@@ -36,7 +36,7 @@ def sunrise():
     )
 
 
-@pytest.mark.parametrize("site", [FEEDER, without_model(FEEDER)], ids=["model", "no model"])
+@pytest.mark.parametrize("site", [long(FEEDER), without_model(FEEDER)], ids=["model", "no model"])
 def test_without_currents_a_sunrise_is_no_clock(site, sunrise):
     block, events = judged(site, sunrise)
     assert [event.pmu for event in events] == ["P836"]
@@ -72,7 +72,7 @@ def test_one_current_for_each_pmu_gives_limits_between_three_and_none():
     assert least_us("VB", "IA", "IB") < least_us("IA") < least_us()
 
 
-@pytest.mark.parametrize("seed", [2, 6, 8])
+@pytest.mark.parametrize("seed", [2, long(6), long(8)])
 def test_dispatch_and_swings_on_a_transmission_grid_are_no_clock(seed):
     frames, _ = grid_frames(GRID, 1200, seed=seed, **WIDE | {"droop_rad_per_hz": 1})
     assert judged(GRID, frames)[1] == []
