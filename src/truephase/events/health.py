@@ -25,6 +25,7 @@ SWITCHED = "unreported switching: the data fits "
 _SAG = 0.1  # IEEE 1159: a sag or a swell is a change of 10% or more,
 _INTERRUPTION = 0.1  # and an interruption leaves under 10%.
 _OUT = 0.3  # An open line's voltage, which its neighbours induce, is less than this of the usual.
+_NO_VOLTS = 1e-20  # Stands for a voltage that was live and is out, since zero marks a lost one.
 _SUDDEN = 0.02  # Over three steps of a regulator's tap.
 _SUDDEN_CURRENT = 0.5  # Of the larger of the two values, as a dead or reversed CT gives.
 _SAME_SIZES = 0.25  # Moved wires carry the same sizes as before, but for what the load does.
@@ -128,7 +129,7 @@ class Health:
         busy = found.any(axis=1) | assessment.misfit | sudden[:, voltage].any(axis=1)
         busy |= np.not_equal(assessment.switching, np.array(None))
         is_out = voltage & (windows.counts > 0) & (channels.largest_of_pmu(size * voltage) == 0)
-        size = np.where(is_out & (np.maximum.accumulate(size) + self.level > 0), 1e-20, size)
+        size = np.where(is_out & (np.maximum.accumulate(size) + self.level > 0), _NO_VOLTS, size)
         busy |= (is_out & (size > 0)).any(axis=1)
         due, row = np.append(np.flatnonzero(busy), len(size)), 0
         while row < len(size):
@@ -275,6 +276,8 @@ class Health:
 
     def _began(self, channels: Channels, assessment: Assessment, row: int, suspect: Ints) -> bool:
         """Tell whether the history of one PMU's `suspect` channels bears out a new finding."""
+        if not suspect.size:
+            return False
         pmu, changed = channels.pmu[suspect[0]], self.changed_row[suspect]
         is_vague, is_load_like = assessment.vague[row, pmu], assessment.load_like[row, pmu]
         if is_vague and channels.is_voltage[suspect].any():

@@ -122,7 +122,10 @@ class EventLog:
         for row in range(len(marks)) if marks.any() or kind in grid else ():
             now_ns = int(windows.first_ns[row])
             if marks[row]:
-                episode = grid.setdefault(kind, Episode.at("", "feeder", now_ns))
+                if kind not in grid:
+                    grid[kind] = Episode.at("", "feeder", now_ns)
+                    grid[kind].found_ns += 1 + (kind == ISLAND)  # So that each has its own id.
+                episode = grid[kind]
                 episode.extend(int(windows.last_ns[row]), int(windows.frames[row]))
                 names = [self.names[pmu] for pmu in np.flatnonzero(windows.is_adrift[row])]
                 episode.note_cause(kind + listed(names) * (kind == ISLAND))

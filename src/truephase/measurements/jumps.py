@@ -22,10 +22,8 @@ _LEAST_RAD = 2e-3  # A fifth of the standard's limit. Distant switching makes le
 _MOST_RAD = 2.0  # Nearer to half a turn, the direction of a jump is in doubt.
 _WORTH_A_LOOK = 4.0  # Times the window's mean jump. Two steps in ten frames still reach it.
 _CONTINUOUS_NS = NS // 5  # Between frames. In a longer time a load or a cloud can make a jump.
-_SMEAR_S, _MOST_SMEAR = (
-    0.06,
-    2,
-)  # A PMU's filter spreads a step this far, or so many frames, each way.
+_SMEAR_S, _MOST_SMEAR = 0.06, 2
+"""A PMU's filter spreads a step this far each way, or over so many frames if that is less."""
 _BASE = 3  # Frames beyond those, whose median speed shows how the angle would have run on.
 _NEGLIGIBLE = 0.02  # Of a jump. Real noise has tails, and switching moves a neighbour by more.
 _NONE = 0.25  # Of a jump: less than this counts as none.

@@ -45,11 +45,9 @@ class Swings:
         self.tree, sample = tree, survey.moves
         sizes = survey.restlessness(tree.contrasts(sample.angles_rad))
 
-        def allowed(measured: Floats, least: Floats | float) -> Floats:
-            is_unknown = np.isnan(measured) | survey.is_thin
-            return np.fmax(measured, np.where(is_unknown, priors.WIDE_WALK, least)) * (
-                tree.parent >= 0
-            )
+        def allowed(measured: Floats, least: float) -> Floats:
+            floor = np.where(np.isnan(measured) | survey.is_thin, priors.WIDE_WALK, least)
+            return np.asarray(np.fmax(measured, floor) * (tree.parent >= 0))
 
         self.walk = allowed(sizes.walk, 0.0)
         """By node, in radians over the root of a second."""
@@ -71,12 +69,19 @@ class Swings:
         self._passing = (1 - priors.SWING_FRESH_SHARE**2) * np.exp(-apart_s / priors.SWING_WEIGHT_S)
         np.fill_diagonal(self._passing, 1)
         self._energy = self._energy_of(signs)
+        self._scale = self._move * self._excess(moves, rows, apart_s)
+        """Rows by nodes: the move for a unit move of the signs."""
+
+    def _excess(self, moves: Moves, rows: Rows, apart_s: Floats) -> Floats:
+        """Return rows by nodes: how many times further each moved in a disturbance than expected.
+
+        A line that opens beside a node moves it further than its usual moves would suggest.
+        """
         is_stirred = self._energy > priors.STIRRED_MOVES**2 * moves.step_s[:, None]
-        is_stirred |= survey.have_jumped(rows)[:, None]
+        is_stirred |= self._survey.have_jumped(rows)[:, None]
         is_stirred[1:] |= is_stirred[:-1].copy()  # An event may straddle two rows, either way.
         is_stirred[:-1] |= is_stirred[1:].copy()
-        # A line that opens beside a node moves it further than its usual moves would suggest.
-        own = tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))
+        own = self.tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))
         # A steady rate is a clock's, and no part of a disturbance.
         own = np.nan_to_num(np.fmin(own**2, (own - moves.steady(own, _STEADY_ROWS)) ** 2))
         near = np.exp(-apart_s / _STIRRED_S)
@@ -85,8 +90,7 @@ class Swings:
         ratio = np.sqrt(
             np.maximum(near @ own / (near @ expected), own / expected / _MOST_SIGMAS**2)
         )
-        self._scale = self._move * np.clip(ratio, 1, _MOST_RATIO)
-        """Rows by nodes."""
+        return np.asarray(np.clip(ratio, 1, _MOST_RATIO))
 
     def _by_area(self, moves: Moves) -> Moves:
         """Take each angle's move from the median one's in its own synchronous area."""
