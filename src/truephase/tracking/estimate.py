@@ -274,6 +274,7 @@ class Estimate:
         offset = clock + deviation
         applied = np.where(on_course, clock, np.nan_to_num(offset)) * is_wrong
         total = variance + clock_variance + self._erratic_variance[row]
+        half_s = (windows.last_ns - windows.first_ns)[:, None] / NS / 2
         unseen = self.unseen_rad(row) if bound else np.zeros(3)
         return Judgement(
             offset,
@@ -285,7 +286,9 @@ class Estimate:
             np.where(self.since_ns[row] > 0, self.since_ns[row], windows.first_ns[:, None]),
             applied,
             rate * (is_wrong & on_course),
-            bound_rad(unseen, wrap(offset - applied), total),
+            bound_rad(
+                unseen, np.abs(wrap(offset - applied)) + np.abs(rate * ~is_wrong) * half_s, total
+            ),
             believed,
             unexplained,
             np.broadcast_to(model.tree.area, left.shape),

@@ -33,7 +33,9 @@ class Moves:
     def steady(self, moves: Floats, count: int) -> Floats:
         """Return the moves, rows by any columns, at the median rate of the `count` rows around."""
         elapsed_s = self.elapsed_s[:, None]
-        rates = np.pad(moves / elapsed_s, ((count // 2,) * 2, (0, 0)), constant_values=np.nan)
+        # The short pieces of one swing must not outvote the seconds around it.
+        rates = np.where(2 * elapsed_s >= np.median(elapsed_s), moves / elapsed_s, np.nan)
+        rates = np.pad(rates, ((count // 2,) * 2, (0, 0)), constant_values=np.nan)
         return np.asarray(row_median(sliding_window_view(rates, count, axis=0)) * elapsed_s)
 
     @staticmethod

@@ -12,6 +12,7 @@ Three terms are added to the model, and their sizes are the node's own, as surve
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from truephase.arrays import NS, Bools, Floats, Ints, row_median
 from truephase.tracking import priors
@@ -24,6 +25,7 @@ _OTHERS_SIGMAS = 3.0
 """No angle counts for over this many times the median one, so that a wrong clock is no swing."""
 _MOST_SIGMAS = 1.5  # In a disturbance, no one move of a node is taken to be more unlikely.
 _MOST_RATIO = 100.0  # Times what was expected, so that a gross step of a clock still shows.
+_SWITCHED_STIR = 25.0  # Jumps at most PMUs count as signs of five usual moves.
 _STEADY_ROWS = 15  # Longer than the slowest swings, which last some 4 s each way.
 _STIRRED_S = 5.0  # Swings die away in about this time.
 
@@ -67,6 +69,9 @@ class Swings:
         self._shared = signs.angles @ signs.angles.T
         apart_s = np.abs(rows.middle_ns - rows.middle_ns[:, None]) / NS
         self._passing = (1 - priors.SWING_FRESH_SHARE**2) * np.exp(-apart_s / priors.SWING_WEIGHT_S)
+        # What switching does follows no weights that swings could teach.
+        self._is_switched = survey.have_jumped(rows)
+        self._passing *= np.outer(~self._is_switched, ~self._is_switched)
         np.fill_diagonal(self._passing, 1)
         self._energy = self._energy_of(signs)
         self._scale = self._move * self._excess(moves, rows, apart_s)
@@ -77,20 +82,21 @@ class Swings:
 
         A line that opens beside a node moves it further than its usual moves would suggest.
         """
-        is_stirred = self._energy > priors.STIRRED_MOVES**2 * moves.step_s[:, None]
-        is_stirred |= self._survey.have_jumped(rows)[:, None]
-        is_stirred[1:] |= is_stirred[:-1].copy()  # An event may straddle two rows, either way.
-        is_stirred[:-1] |= is_stirred[1:].copy()
+        # The plainer the disturbance, the more it may do. It may straddle two rows, either way.
+        stir = np.maximum(
+            self._energy / moves.step_s[:, None], _SWITCHED_STIR * self._is_switched[:, None]
+        )
+        stir = sliding_window_view(np.pad(stir, ((1, 1), (0, 0))), 3, axis=0).max(axis=2)
         own = self.tree.contrasts(np.where(rows.erratic, np.nan, moves.angles_rad))
         # A steady rate is a clock's, and no part of a disturbance.
         own = np.nan_to_num(np.fmin(own**2, (own - moves.steady(own, _STEADY_ROWS)) ** 2))
         near = np.exp(-apart_s / _STIRRED_S)
         expected = (self._energy + moves.step_s[:, None]) * self._move**2 + 1e-30
-        own *= is_stirred
+        own *= stir > priors.STIRRED_MOVES**2
         ratio = np.sqrt(
             np.maximum(near @ own / (near @ expected), own / expected / _MOST_SIGMAS**2)
         )
-        return np.asarray(np.clip(ratio, 1, _MOST_RATIO))
+        return np.asarray(np.maximum(np.minimum(ratio, np.minimum(stir, _MOST_RATIO)), 1))
 
     def _by_area(self, moves: Moves) -> Moves:
         """Take each angle's move from the median one's in its own synchronous area."""
