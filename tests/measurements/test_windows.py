@@ -187,13 +187,16 @@ def test_a_lone_jump_is_sized_in_the_midst_of_a_swing(frame, spread_over):
     assert variance < (1e-3 if spread_over == 1 else 4e-3) ** 2
 
 
-@pytest.mark.parametrize("change", ["voltage", "current", "another angle", "every angle"])
+@pytest.mark.parametrize(
+    "change", ["voltage", "current", "another voltage", "another angle", "every angle"]
+)
 def test_a_jump_with_anything_else_changed_is_not_lone(change):
     def switch(phasors, channels):
         own = channels.pmu == 2
         phasors[44:, own | (change == "every angle")] *= np.exp(0.01j)
         phasors[44:, own & channels.is_voltage] *= 1.002 if change == "voltage" else 1
         phasors[44:, own & ~channels.is_voltage] *= 1.05 if change == "current" else 1
+        phasors[44:, channels.pmu == 4] *= 1.02 if change == "another voltage" else 1
         phasors[44:, channels.pmu == 3] *= np.exp(0.005j * (change == "another angle"))
 
     assert np.isnan(grouped(switch, true_sigma=1e-4).step).all()

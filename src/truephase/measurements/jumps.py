@@ -137,10 +137,12 @@ def _scatter(excess: Floats) -> Floats:
 def _changed(
     phasors: Complexes, advance_rad: Floats, near: slice, size_rad: Floats, channels: Channels
 ) -> Bools:
-    """Mark the PMUs whose magnitudes or currents changed enough to account for their jumps."""
+    """Mark the PMUs whose jumps a change of magnitudes or currents could account for."""
     turned = phasors[1:] * unit(-advance_rad)[:, channels.pmu]
     change = np.abs(turned - phasors[:-1]) / np.maximum(np.abs(turned), channels.floor)
     # The median of such a distance is 1.2 sigmas, so this takes off nearly five.
     beyond = np.fmax.reduce(change[near]) - 4 * row_median(change.T)
     worth_rad = beyond * np.where(channels.is_voltage, _ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT)
-    return np.asarray(channels.by_pmu(worth_rad > np.abs(size_rad)[channels.pmu]) > 0)
+    # A capacitor may turn one PMU, and leave its mark on the magnitudes of others.
+    anywhere = np.fmax.reduce(beyond[channels.is_voltage]) > np.abs(size_rad)
+    return np.asarray((channels.by_pmu(worth_rad > np.abs(size_rad)[channels.pmu]) > 0) | anywhere)
