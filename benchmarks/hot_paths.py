@@ -6,7 +6,7 @@ import numpy as np
 import truephase
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.receiver import Receiver
-from truephase.live.outgoing import Outgoing
+from truephase.live.transport.outgoing import Outgoing
 from truephase.paper.published import scenario_shifts
 from truephase.simulation.simulator import record
 from truephase.studies.trials import draw_trials, score_trials

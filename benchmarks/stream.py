@@ -23,7 +23,7 @@ import truephase
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.c37.framing import Command, Kind, Splitter, encode_command, kind_of, time_of
-from truephase.live.outgoing import Outgoing
+from truephase.live.transport.outgoing import Outgoing
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
 RATE = 60

@@ -15,16 +15,16 @@ from streams import Subscriber, crc
 from truephase.batch.job import Job
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.framing import Kind
-from truephase.live.addresses import Source
-from truephase.live.analyst import EstimationWorker
-from truephase.live.client import Client, Layouts, _Link
-from truephase.live.ledger import Ledger
-from truephase.live.messages import EstimationConfig
+from truephase.live.analysis.process import EstimationWorker
+from truephase.live.ipc.messages import EstimationConfig
 from truephase.live.options import checked_options
-from truephase.live.relay import Relay
-from truephase.live.repair import Repairer
-from truephase.live.server import StreamServer
-from truephase.live.status import relay_status
+from truephase.live.relay.relay import Relay
+from truephase.live.relay.repair import Repairer
+from truephase.live.relay.status import relay_status
+from truephase.live.storage.records import Ledger
+from truephase.live.transport.addresses import Source
+from truephase.live.transport.client import Client, Layouts, _Link
+from truephase.live.transport.server import StreamServer
 
 DOUBT, MODIFIED = 0x2000, 0x200
 

@@ -100,7 +100,7 @@ def options():
 
 
 def routes():
-    from truephase.live.web import make_app
+    from truephase.live.web.app import make_app
 
     state = MagicMock(site=truephase.load_site(Path(__file__).parent / "data/format1/site.toml"))
     several = "boards" in inspect.signature(make_app).parameters

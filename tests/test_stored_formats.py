@@ -53,7 +53,7 @@ def test_a_calibration_opens_and_gives_a_head_start(version, case_frames, tmp_pa
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_database_opens_whole_and_its_episode_goes_on(version, case_site, case_frames, tmp_path):
     pytest.importorskip("fastapi")
-    from truephase.live.store import Store
+    from truephase.live.storage.store import Store
 
     restored(tmp_path, version)
     truephase.export(tmp_path)

@@ -32,8 +32,8 @@ from .grid.opendss import load_feeder as load_feeder
 from .grid.powerflow import power_flow as power_flow
 from .live.monitor import monitor as monitor
 from .live.monitor import monitor_feeders as monitor_feeders
-from .live.replay import replay as replay
-from .live.store import export as export
+from .live.storage.store import export as export
+from .live.transport.replay import replay as replay
 from .measurements.frames import Frames as Frames
 from .measurements.frames import MeterReadings as MeterReadings
 from .measurements.site import Site as Site

@@ -1,6 +1,6 @@
 import pytest
 
-from truephase.live.aligner import Aligner
+from truephase.live.transport.aligner import Aligner
 
 PERIOD = 0.02
 START = 1_700_000_000

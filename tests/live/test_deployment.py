@@ -33,7 +33,7 @@ def test_promtool_accepts_the_rules():
 
 
 def test_the_rules_and_the_dashboard_use_only_metrics_that_exist():
-    metrics = pytest.importorskip("truephase.live.metrics").METRICS
+    metrics = pytest.importorskip("truephase.live.web.metrics").METRICS
     panels = json.loads((DEPLOY / "grafana.json").read_text())["panels"]
     text = (DEPLOY / "alerts.yml").read_text() + " ".join(
         t["expr"] for p in panels for t in p["targets"]

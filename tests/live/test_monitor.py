@@ -22,7 +22,7 @@ from support import ROOT, column_of, command, long, rows_of, running, wait_for
 
 import truephase
 from truephase import Frames
-from truephase.live.store import DATABASE, Store
+from truephase.live.storage.store import DATABASE, Store
 
 pytest.importorskip("fastapi")
 

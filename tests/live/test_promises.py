@@ -9,8 +9,8 @@ from rig import DOUBT, MODIFIED, Habit, Rig
 from support import paper_site, rows_of
 
 import truephase
-from truephase.live.store import Store
-from truephase.live.watching import Watched
+from truephase.live.analysis.file_watcher import Watched
+from truephase.live.storage.store import Store
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
 

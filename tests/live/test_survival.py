@@ -19,8 +19,9 @@ from streams import Device, monitoring, printed, truephase_process
 from support import rows_of, tool, wait_for
 
 from truephase.batch.job import Job
-from truephase.live import children, delivery
-from truephase.live.messages import EstimationConfig, Saved
+from truephase.live.alarms import delivery
+from truephase.live.ipc import children
+from truephase.live.ipc.messages import EstimationConfig, Saved
 
 pytest.importorskip("fastapi")
 

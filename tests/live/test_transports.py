@@ -17,12 +17,12 @@ from truephase.formats.c37.config import Analog, Config, Phasor, Station, encode
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.c37.framing import Kind
 from truephase.formats.c37.receiver import Receiver
-from truephase.live.addresses import Source
-from truephase.live.client import Client, Layouts
-from truephase.live.incoming import Incoming, Item, bound_channels
-from truephase.live.outgoing import Outgoing, check_size
-from truephase.live.server import MAX_SUBSCRIBERS, StreamServer
-from truephase.live.stamps import StampWatch
+from truephase.live.transport.addresses import Source
+from truephase.live.transport.client import Client, Layouts
+from truephase.live.transport.incoming import Incoming, Item, bound_channels
+from truephase.live.transport.outgoing import Outgoing, check_size
+from truephase.live.transport.server import MAX_SUBSCRIBERS, StreamServer
+from truephase.live.transport.stamps import StampWatch
 
 
 def free_port(kind=socket.SOCK_DGRAM):

@@ -10,15 +10,15 @@ from support import paper_site
 
 from truephase.clocks.fitting import Quality
 from truephase.events.episodes import ONGOING, Event
-from truephase.live.alarms import Alarm
-from truephase.live.board import DashboardState
-from truephase.live.messages import Saved
+from truephase.live.alarms.alarms import Alarm
+from truephase.live.ipc.messages import Saved
 from truephase.live.options import checked_options
-from truephase.live.store import Store
+from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.store import Store
 from truephase.report.digest import Digest
 from truephase.tracking.outputs import Offsets
 
-web = pytest.importorskip("truephase.live.web")
+web = pytest.importorskip("truephase.live.web.app")
 
 SITE, TOKEN, NS = paper_site(exact=False), "a-token-of-some-length", 10**9
 END_NS = 1_797_760_800 * NS

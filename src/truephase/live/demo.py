@@ -9,7 +9,7 @@ from typing import Any
 from truephase.batch.demo import CONDITIONS, check_demo_folder, prepare_demo
 from truephase.formats.files import FilePath
 from truephase.live.monitor import Endpoints, monitor
-from truephase.live.replay import replay
+from truephase.live.transport.replay import replay
 from truephase.simulation.scenario import Attack, make_scenario
 
 _ATTACKS = (

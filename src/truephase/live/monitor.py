@@ -15,11 +15,11 @@ from threadpoolctl import threadpool_limits
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.live.addresses import address_of, listen_on
-from truephase.live.children import Child
-from truephase.live.messages import RelayStatus, Report, StorageConfig, StorageReady
+from truephase.live.ipc.children import Child
+from truephase.live.ipc.messages import RelayStatus, Report, StorageConfig, StorageReady
 from truephase.live.options import Options, checked_options, read_options
-from truephase.live.watch import Watch
+from truephase.live.relay.feeder import Watch
+from truephase.live.transport.addresses import address_of, listen_on
 
 log = logging.getLogger("truephase")
 

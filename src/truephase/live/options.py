@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from truephase.clocks.method import Settings
 from truephase.errors import InputError, suggestion
-from truephase.live.addresses import Source, host_and_port, is_loopback
+from truephase.live.transport.addresses import Source, host_and_port, is_loopback
 from truephase.measurements.site import read_toml
 
 _LEAST_TOKEN = 16

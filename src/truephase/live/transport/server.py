@@ -20,7 +20,7 @@ from truephase.formats.c37.framing import (
     encode_header,
     kind_of,
 )
-from truephase.live.addresses import address_of, host_and_port, listen_on
+from truephase.live.transport.addresses import address_of, host_and_port, listen_on
 
 log = logging.getLogger("truephase")
 

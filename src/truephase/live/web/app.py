@@ -21,14 +21,14 @@ from pydantic import BaseModel, Field
 from truephase._version import __version__
 from truephase.arrays import iso_time
 from truephase.errors import InputError
-from truephase.live import access
-from truephase.live.alarms import CONDITIONS, alarm_record, event_record
-from truephase.live.board import DashboardState
-from truephase.live.console import Console
-from truephase.live.messages import RelayStatus
-from truephase.live.metrics import StateCollector
+from truephase.live.alarms.alarms import CONDITIONS, alarm_record, event_record
+from truephase.live.ipc.messages import RelayStatus
 from truephase.live.options import Options
-from truephase.live.store import Store
+from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.store import Store
+from truephase.live.web import access
+from truephase.live.web.console import Console
+from truephase.live.web.metrics import StateCollector
 
 _Limit = Annotated[int, Query(ge=1, le=100_000)]
 

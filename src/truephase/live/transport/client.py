@@ -16,7 +16,7 @@ from truephase.errors import InputError
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.c37.framing import Command, encode_command
 from truephase.formats.c37.receiver import Receiver
-from truephase.live.addresses import Source
+from truephase.live.transport.addresses import Source
 
 log = logging.getLogger("truephase")
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from truephase.arrays import NS
 from truephase.errors import listed
 from truephase.formats.recordings.stamps import named_shift
-from truephase.live.children import Child
-from truephase.live.client import Client
-from truephase.live.messages import RelayStatus, SourceStatus
-from truephase.live.relay import Relay
+from truephase.live.ipc.children import Child
+from truephase.live.ipc.messages import RelayStatus, SourceStatus
+from truephase.live.relay.relay import Relay
+from truephase.live.transport.client import Client
 
 _CLOCK_LEAD_S = 1.0
 _LOST_S = 2.0  # Besides three frame periods. Reconnecting takes less.

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from truephase.errors import InputError, TruephaseError
-from truephase.live.messages import LENGTH_BYTES, Taken, packed
+from truephase.live.ipc.messages import LENGTH_BYTES, Taken, packed
 
 log = logging.getLogger("truephase")
 
@@ -60,7 +60,7 @@ class Child:
         """Start the process, which loads its libraries while it waits for its brief."""
         pipe = asyncio.subprocess.PIPE
         self._process = await asyncio.create_subprocess_exec(
-            *(sys.executable, "-P", "-m", "truephase.live.worker", self.role),
+            *(sys.executable, "-P", "-m", "truephase.live.ipc.worker", self.role),
             stdin=pipe,
             stdout=pipe,
             limit=1 << 22,  # What an analyst has learned comes as megabytes.

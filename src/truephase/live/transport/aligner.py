@@ -10,7 +10,7 @@ from typing import Any
 
 from truephase.arrays import NS
 from truephase.formats.recordings.taps import same_instant_ns
-from truephase.live.stamps import StampWatch
+from truephase.live.transport.stamps import StampWatch
 
 SenderKey = tuple[int, str, int]
 """A source's number, the address of a sender that came unasked, and an ID code."""

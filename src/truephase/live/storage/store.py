@@ -18,10 +18,16 @@ from truephase.formats import results
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
-from truephase.live.alarms import Alarm
-from truephase.live.messages import Saved
-from truephase.live.migration import read_as_upgraded, upgrade
-from truephase.live.schema import FIRST_TABLES, LATER_TABLES, LEVELS_S, SCHEMA_VERSION, SUMMARISE
+from truephase.live.alarms.alarms import Alarm
+from truephase.live.ipc.messages import Saved
+from truephase.live.storage.migration import read_as_upgraded, upgrade
+from truephase.live.storage.schema import (
+    FIRST_TABLES,
+    LATER_TABLES,
+    LEVELS_S,
+    SCHEMA_VERSION,
+    SUMMARISE,
+)
 from truephase.tracking.outputs import Offsets
 
 DATABASE = "monitor.sqlite"

@@ -6,8 +6,8 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from truephase.errors import InputError, missing_extra
-from truephase.live.ledger import Ledger
-from truephase.live.messages import RelayStatus, Report, StorageConfig, StorageReady, Taken
+from truephase.live.ipc.messages import RelayStatus, Report, StorageConfig, StorageReady, Taken
+from truephase.live.storage.records import Ledger
 
 _TEND_EVERY_S = 0.1
 
@@ -42,7 +42,7 @@ class StorageWorker:
             )
         if brief.http_descriptor is not None:
             try:
-                from truephase.live.web import serving
+                from truephase.live.web.app import serving
             except ImportError as error:
                 raise missing_extra("--http", "live") from error
             boards = [ledger.board for ledger in self.ledgers.values()]

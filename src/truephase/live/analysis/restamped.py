@@ -12,7 +12,7 @@ from truephase.arrays import NS, Floats, Ints, wrap
 from truephase.clocks.assessment import Verdict
 from truephase.events.episodes import ONGOING, Event, duration_text, event_id
 from truephase.formats.recordings.stamps import named_shift
-from truephase.live.aligner import STRAY_FRAMES
+from truephase.live.transport.aligner import STRAY_FRAMES
 from truephase.measurements.site import Site
 from truephase.tracking.outputs import Offsets
 

@@ -15,12 +15,12 @@ from truephase.arrays import NS, Floats
 from truephase.errors import InputError, listed
 from truephase.formats.c37.data import DataBlock, DataCodec, Stat
 from truephase.formats.c37.framing import time_of
-from truephase.live.addresses import Source
-from truephase.live.aligner import Aligner, SenderKey
-from truephase.live.incoming import Incoming, Item, bound_channels
-from truephase.live.messages import Batch
-from truephase.live.repair import Repairer
-from truephase.live.server import StreamServer
+from truephase.live.ipc.messages import Batch
+from truephase.live.relay.repair import Repairer
+from truephase.live.transport.addresses import Source
+from truephase.live.transport.aligner import Aligner, SenderKey
+from truephase.live.transport.incoming import Incoming, Item, bound_channels
+from truephase.live.transport.server import StreamServer
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
 from truephase.measurements.windows import window_starts

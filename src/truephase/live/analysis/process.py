@@ -21,11 +21,18 @@ from truephase.events.episodes import ONGOING, Event
 from truephase.formats.meters.readings import read_meters
 from truephase.formats.meters.status import read_status
 from truephase.formats.recordings.plausibility import check_units
-from truephase.live.clips import Clips
-from truephase.live.messages import Batch, EstimationConfig, EstimationReady, Report, Saved, Taken
-from truephase.live.repair import Guidance
-from truephase.live.restamped import Restamped
-from truephase.live.watching import Watched
+from truephase.live.analysis.clips import Clips
+from truephase.live.analysis.file_watcher import Watched
+from truephase.live.analysis.restamped import Restamped
+from truephase.live.ipc.guidance import Guidance
+from truephase.live.ipc.messages import (
+    Batch,
+    EstimationConfig,
+    EstimationReady,
+    Report,
+    Saved,
+    Taken,
+)
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
 from truephase.report.profile import Profile, estimate_profile, worst_window
 

@@ -18,16 +18,22 @@ from truephase.errors import InputError
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.recordings.captures import config_columns
 from truephase.formats.recordings.inference import pmus_of
-from truephase.live.addresses import Source
-from truephase.live.children import Child
-from truephase.live.client import Client, Layouts
-from truephase.live.messages import EstimationConfig, EstimationReady, RelayStatus, Report, Saved
+from truephase.live.ipc.children import Child
+from truephase.live.ipc.messages import (
+    EstimationConfig,
+    EstimationReady,
+    RelayStatus,
+    Report,
+    Saved,
+)
 from truephase.live.options import FeederOptions
-from truephase.live.outgoing import check_size
-from truephase.live.relay import MOST_AT_ONCE, Relay
-from truephase.live.repair import Repairer
-from truephase.live.server import StreamServer
-from truephase.live.status import relay_status
+from truephase.live.relay.relay import MOST_AT_ONCE, Relay
+from truephase.live.relay.repair import Repairer
+from truephase.live.relay.status import relay_status
+from truephase.live.transport.addresses import Source
+from truephase.live.transport.client import Client, Layouts
+from truephase.live.transport.outgoing import check_size
+from truephase.live.transport.server import StreamServer
 from truephase.measurements.site import Site, checked_site
 
 log = logging.getLogger("truephase")

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 from fastapi import Request, Response
 from fastapi.responses import JSONResponse, RedirectResponse
 
-from truephase.live.addresses import is_loopback
+from truephase.live.transport.addresses import is_loopback
 
 _COOKIE = "truephase"
 HEADERS = {

@@ -21,14 +21,14 @@ from typing import Any, BinaryIO
 from threadpoolctl import threadpool_limits
 
 from truephase.errors import InputError
-from truephase.live.messages import LENGTH_BYTES, Taken, packed
+from truephase.live.ipc.messages import LENGTH_BYTES, Taken, packed
 
 log = logging.getLogger("truephase")
 
 _IDLE_S = 0.25
 _ROLES = {
-    "analyst": ("truephase.live.analyst", "EstimationWorker"),
-    "desk": ("truephase.live.desk", "StorageWorker"),
+    "analyst": ("truephase.live.analysis.process", "EstimationWorker"),
+    "desk": ("truephase.live.storage_process", "StorageWorker"),
 }
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from truephase.arrays import NS, iso_time
 from truephase.errors import InputError
 from truephase.events.episodes import Event
-from truephase.live.alarms import CONDITIONS
-from truephase.live.board import DashboardState
-from truephase.live.store import Store
+from truephase.live.alarms.alarms import CONDITIONS
+from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.store import Store
 from truephase.measurements.site import Site
 from truephase.report.charts import trace_charts
 from truephase.report.digest import Trace

@@ -12,8 +12,8 @@ from truephase.arrays import Floats
 from truephase.batch.job import Job
 from truephase.clocks.fitting import Quality
 from truephase.events.episodes import Event
+from truephase.live.ipc.guidance import Guidance
 from truephase.live.options import Options
-from truephase.live.repair import Guidance
 from truephase.measurements.frames import Frames
 from truephase.report.profile import Profile
 from truephase.tracking.outputs import Offsets

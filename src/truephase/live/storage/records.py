@@ -14,13 +14,13 @@ from truephase.arrays import NS
 from truephase.clocks.fitting import Quality
 from truephase.errors import InputError
 from truephase.events.episodes import ONGOING, Event
-from truephase.live import delivery
-from truephase.live.alarms import CONDITIONS, Alarms
-from truephase.live.board import DashboardState
-from truephase.live.conditions import conditions
-from truephase.live.messages import RelayStatus, Report, Saved
+from truephase.live.alarms import delivery
+from truephase.live.alarms.alarms import CONDITIONS, Alarms
+from truephase.live.alarms.conditions import conditions
+from truephase.live.ipc.messages import RelayStatus, Report, Saved
 from truephase.live.options import FeederOptions, Options
-from truephase.live.store import Store
+from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.store import Store
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from truephase.clocks.fitting import Quality
 from truephase.events.episodes import Event
-from truephase.live.alarms import Alarm
-from truephase.live.messages import RelayStatus
+from truephase.live.alarms.alarms import Alarm
+from truephase.live.ipc.messages import RelayStatus
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
 from truephase.report.outcome import Outcome, present_outcomes

@@ -6,8 +6,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from truephase.clocks.assessment import Verdict
-from truephase.live.alarms import CONDITIONS
-from truephase.live.board import DashboardState
+from truephase.live.alarms.alarms import CONDITIONS
+from truephase.live.storage.console_state import DashboardState
 
 METRICS = {
     "offset_seconds": "What the PMU's clock is ahead by.",

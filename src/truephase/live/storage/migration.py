@@ -5,7 +5,7 @@ import sqlite3
 from typing import Any
 
 from truephase.events.episodes import event_id
-from truephase.live.schema import LATER_TABLES, LEVELS_S, SUMMARISE
+from truephase.live.storage.schema import LATER_TABLES, LEVELS_S, SUMMARISE
 from truephase.tracking.earlier_formats import open_episode
 from truephase.tracking.state import OpenEpisodes
 

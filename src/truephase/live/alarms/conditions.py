@@ -4,7 +4,7 @@ import numpy as np
 
 from truephase.arrays import Ints
 from truephase.errors import listed
-from truephase.live.messages import RelayStatus
+from truephase.live.ipc.messages import RelayStatus
 from truephase.measurements.site import Site
 
 _LOST_WINDOWS = (3, 10)  # Of a trusted PMU, and of any other. Its source's own alarm comes first.

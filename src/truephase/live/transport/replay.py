@@ -11,8 +11,8 @@ from truephase.errors import InputError
 from truephase.formats.c37.data import Stat
 from truephase.formats.recordings.opening import FilePaths
 from truephase.formats.recordings.recording import Recording
-from truephase.live.outgoing import Outgoing, rate_word
-from truephase.live.server import StreamServer
+from truephase.live.transport.outgoing import Outgoing, rate_word
+from truephase.live.transport.server import StreamServer
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike, load_site
 

@@ -21,10 +21,10 @@ from truephase.formats.c37.data import (
 from truephase.formats.c37.framing import HEAD, payload_of
 from truephase.formats.recordings.binding import Binder
 from truephase.formats.recordings.captures import config_columns
-from truephase.live.addresses import Source
-from truephase.live.aligner import SenderKey
-from truephase.live.outgoing import Origin, Outgoing, rate_word
-from truephase.live.stamps import StampWatch
+from truephase.live.transport.addresses import Source
+from truephase.live.transport.aligner import SenderKey
+from truephase.live.transport.outgoing import Origin, Outgoing, rate_word
+from truephase.live.transport.stamps import StampWatch
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
 

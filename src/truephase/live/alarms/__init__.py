@@ -1,0 +1,1 @@
+"""Alarms: what opens and closes them, and their delivery."""

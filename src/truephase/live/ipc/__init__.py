@@ -1,0 +1,1 @@
+"""The monitor's child processes, and the messages that pass between them."""

@@ -1,0 +1,1 @@
+"""The process that receives, repairs and publishes frames."""
