@@ -34,7 +34,7 @@ from truephase.simulation.simulator import record
 RATE, SLOT_S, LEARNING_S = 30, 30, 90
 FAULTS = (
     "stray", "stamps", "stamps", "dropout", "reference out", "slow network", "capacitor", "short",
-    "webhook down", "kill analyst", "hang analyst", "kill desk", "SIGHUP",
+    "webhook down", "kill analysis", "hang analysis", "kill storage", "SIGHUP",
 )  # fmt: skip
 
 

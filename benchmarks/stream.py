@@ -158,7 +158,7 @@ def main(seconds: float = 120, pmus: float = 200, connections: float = 0) -> Non
         *(f"{np.median(part):.0f}" for part in np.array_split(memory, 5)),
     )
     print(
-        f"share of a core: relay {load[0]:.0%}, desk {load[1]:.0%}, analyst {load[2]:.0%}; "
+        f"share of a core: relay {load[0]:.0%}, storage {load[1]:.0%}, analysis {load[2]:.0%}; "
         f"{windows} windows, {events} events for 3 attacks"
     )
 

@@ -15,13 +15,13 @@ from streams import Subscriber, crc
 from truephase.batch.job import Job
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.framing import Kind
-from truephase.live.analysis.process import EstimationWorker
-from truephase.live.ipc.messages import EstimationConfig
+from truephase.live.analysis.process import AnalysisProcess
+from truephase.live.ipc.messages import AnalysisConfig
 from truephase.live.options import checked_options
 from truephase.live.relay.relay import Relay
 from truephase.live.relay.repair import Repairer
 from truephase.live.relay.status import relay_status
-from truephase.live.storage.records import Ledger
+from truephase.live.storage.records import FeederRecords
 from truephase.live.transport.addresses import Source
 from truephase.live.transport.client import Client, Layouts, _Link
 from truephase.live.transport.server import StreamServer
@@ -113,13 +113,13 @@ class Rig:
         urls = [wire.url for wire in wires]
         feeder = {"name": "test", "sources": urls, "out": self.out}
         options = checked_options({"feeder": [feeder], "page_above_us": self.page_above_us})
-        self.ledger = Ledger(site, options.feeder[0], options, self._host_s, must_open=True)
-        self.ledger.couriers = [self._courier()]
-        brief = EstimationConfig(
-            Job.of(site, (), self.meters, None), self.ledger.saved, False, 86400
+        self.records = FeederRecords(site, options.feeder[0], options, self._host_s, must_open=True)
+        self.records.couriers = [self._courier()]
+        brief = AnalysisConfig(
+            Job.of(site, (), self.meters, None), self.records.saved, False, 86400
         )
-        self.analyst, self.server = EstimationWorker(brief, lambda: self.now), Listener()
-        ready = self.analyst.ready()
+        self.analysis, self.server = AnalysisProcess(brief, lambda: self.now), Listener()
+        ready = self.analysis.ready()
         self.child = SimpleNamespace(untaken=deque(), problem=None, restarts=0)
         self.clients = [wire.client for wire in wires]
         self.relay = Relay(
@@ -142,7 +142,7 @@ class Rig:
             self._analyse(tick % rate == 0)
         self.relay.drain(self.now)
         self._analyse(False)
-        self.ledger.take(self.analyst.finish().report)
+        self.records.take(self.analysis.finish().report)
         self.published = self.server.reader.frames
         return self
 
@@ -184,20 +184,20 @@ class Rig:
 
     def _analyse(self, tends):
         while self.child.untaken and not self.stalled(self.now - 1):
-            self._take(self.analyst.take(self.child.untaken.popleft()[0]))
+            self._take(self.analysis.take(self.child.untaken.popleft()[0]))
         if tends:
-            self._take(self.analyst.tend())
+            self._take(self.analysis.tend())
             self.status = relay_status(
                 self.relay, self.clients, self.child, self.now, 1, self._host_s()
             )
-            self.ledger.take(self.status)
-            self.ledger.tend()
+            self.records.take(self.status)
+            self.records.tend()
 
     def _take(self, taken):
         if taken and taken.guidance:
             self.relay.repairer.guide(taken.guidance)
         if taken and taken.report:
-            self.ledger.take(taken.report)
+            self.records.take(taken.report)
 
     def alarms(self):
         return [(own["alarm"], own["kind"], own["pmu"] or own["source"]) for own in self.notices]

@@ -103,7 +103,7 @@ def routes():
     from truephase.live.web.app import make_app
 
     state = MagicMock(site=truephase.load_site(Path(__file__).parent / "data/format1/site.toml"))
-    several = "boards" in inspect.signature(make_app).parameters
+    several = inspect.signature(make_app).parameters.keys() & {"boards", "states"}
     described = make_app([state] if several else state, None).openapi()
     for path, methods in described["paths"].items():
         for verb, route in methods.items():

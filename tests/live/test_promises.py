@@ -9,7 +9,7 @@ from rig import DOUBT, MODIFIED, Habit, Rig
 from support import paper_site, rows_of
 
 import truephase
-from truephase.live.analysis.file_watcher import Watched
+from truephase.live.analysis.file_watcher import FileWatcher
 from truephase.live.storage.store import Store
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
@@ -163,7 +163,7 @@ def test_a_leap_second_loses_no_frame(tmp_path):
     rig = Rig(SITE, tmp_path).play(clean(20), all=leap)
     seconds = [(frame["time_ns"] - rig.start_ns) / 1e9 for frame in rig.published]
     assert seconds == pytest.approx([k / 10 - (k >= 100) for k in range(200)])
-    assert rig.notices == [] and rig.ledger.board.digest.windows == 19
+    assert rig.notices == [] and rig.records.state.digest.windows == 19
 
 
 def test_an_analysis_that_lags_is_an_alarm_and_its_old_word_is_not_trusted(tmp_path):
@@ -239,7 +239,7 @@ def test_a_meter_file_is_waited_for_while_half_written_and_read_while_it_grows(t
         f"2026-01-05T{hour:02}:00Z,Load.s860,60.5\n" for hour in range(24)
     ]
     (path := tmp_path / "m.csv").write_text("".join(lines[:6]))
-    watched = Watched(
+    watched = FileWatcher(
         path, lambda own: truephase.read_meters(SITE, own), truephase.MeterReadings.none(), 0
     )
     path.write_text("".join(lines[:4]) + lines[4][:-4])
@@ -252,6 +252,6 @@ def test_a_meter_file_is_waited_for_while_half_written_and_read_while_it_grows(t
 
 def test_what_was_learned_outlives_a_restart(tmp_path):
     first, second = clean(60)[:400], turned(clean(60), (P836, 0.006, 0, 99))[450:]
-    Rig(SITE, tmp_path).play(first).ledger.close(export=False)
+    Rig(SITE, tmp_path).play(first).records.close(export=False)
     assert Rig(SITE, tmp_path).play(second).alarms() == [("opened", "spoofed", "P836")]
     assert Rig(SITE, tmp_path / "fresh").play(second).notices == []

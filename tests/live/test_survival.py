@@ -21,7 +21,7 @@ from support import rows_of, tool, wait_for
 from truephase.batch.job import Job
 from truephase.live.alarms import delivery
 from truephase.live.ipc import children
-from truephase.live.ipc.messages import EstimationConfig, Saved
+from truephase.live.ipc.messages import AnalysisConfig, Saved
 
 pytest.importorskip("fastapi")
 
@@ -67,7 +67,7 @@ def test_the_stream_outlives_its_helpers_and_no_alarm_is_lost(
         device.accept(config)
         device.send(*data[:45])
         wait_for(lambda: "truephase_undelivered_alarms 0.0" not in monitor.get("metrics")[1])
-        for role in ("analyst", "desk"):
+        for role in ("analysis", "storage"):
             os.kill(helper(monitor, role), signal.SIGKILL)
         device.send(*data[45:])
         wait_for(lambda: len(subscriber.frames) == 80)
@@ -85,10 +85,13 @@ def test_the_stream_outlives_its_helpers_and_no_alarm_is_lost(
 
 def test_a_helper_that_hangs_is_ended_and_started_again(case, monkeypatch):
     monkeypatch.setattr(children, "HUNG_S", 1.5)
-    brief = EstimationConfig(Job.of(case / "site.toml", (), None, None), Saved(), False, 1)
+    brief = AnalysisConfig(Job.of(case / "site.toml", (), None, None), Saved(), False, 1)
 
     async def run():
-        child, problems = children.Child("analyst", lambda again: brief, lambda answer: None), set()
+        child, problems = (
+            children.Child("analysis", lambda again: brief, lambda answer: None),
+            set(),
+        )
         await child.launch()
         await child.start()
         task = asyncio.create_task(child.run())

@@ -13,7 +13,7 @@ from truephase.events.episodes import ONGOING, Event
 from truephase.live.alarms.alarms import Alarm
 from truephase.live.ipc.messages import Saved
 from truephase.live.options import checked_options
-from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.console_state import ConsoleState
 from truephase.live.storage.store import Store
 from truephase.report.digest import Digest
 from truephase.tracking.outputs import Offsets
@@ -58,23 +58,23 @@ def year_of_history(folder):
         store.add_offsets(SITE.pmu_names, offsets, 60)
         store.put_events(events, {"sp-14": gzip.compress(b"time,P858.VA.mag\n")})
         store.put_saved(Saved(last_ns=END_NS), 60)
-    board = DashboardState(
+    state = ConsoleState(
         "feeder", SITE, folder, Digest(6), Quality(*np.zeros((2, 32), int)), events, lambda: 0.0
     )
-    board.take(Offsets(*(own[-5:] for own in vars(offsets).values())), 1)
-    return board
+    state.take(Offsets(*(own[-5:] for own in vars(offsets).values())), 1)
+    return state
 
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):
-    board = year_of_history(tmp_path_factory.mktemp("year"))
+    state = year_of_history(tmp_path_factory.mktemp("year"))
     listener = socket.create_server(("127.0.0.1", 0))
     url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
-    feeder = {"name": "feeder", "sources": ["tcp://127.0.0.1:1"], "out": board.out}
+    feeder = {"name": "feeder", "sources": ["tcp://127.0.0.1:1"], "out": state.out}
     with web.serving(
-        [board], listener.detach(), checked_options({"feeder": [feeder], "token": TOKEN})
+        [state], listener.detach(), checked_options({"feeder": [feeder], "token": TOKEN})
     ):
-        yield board, url
+        yield state, url
 
 
 def test_a_year_can_be_zoomed_down_to_single_windows(page, served):
@@ -121,19 +121,19 @@ def test_an_event_is_acknowledged_on_its_page_and_only_from_there(page, served):
 
 
 def test_the_banner_is_not_green_while_the_monitor_cannot_see(page, served):
-    board, url = served
-    latest, events = board.digest.latest, board.events
-    board.digest.latest, board.events = (
+    state, url = served
+    latest, events = state.digest.latest, state.events
+    state.digest.latest, state.events = (
         Offsets(latest.time_ns, latest.offset_rad, latest.sigma_rad, latest.verdict.clip(0, 2)),
         [],
     )
     page.goto(f"{url}?token={TOKEN}")
     assert page.get_attribute("header", "class") == "clean"
-    board.alarms = [Alarm("al-1", "storage", "", "/data: the database cannot be written", END_NS)]
+    state.alarms = [Alarm("al-1", "storage", "", "/data: the database cannot be written", END_NS)]
     page.wait_for_selector("header.fault")
     assert "cannot be written" in page.inner_text("#attention")
     assert 'reason="/data: the database' in page.request.get(f"{url}metrics").text()
-    assert page.request.get(f"{url}health").json()["reasons"] == [board.alarms[0].reason]
+    assert page.request.get(f"{url}health").json()["reasons"] == [state.alarms[0].reason]
     page.context.clear_cookies()
     assert page.request.get(f"{url}health").json()["reasons"] == ["results cannot be stored"]
-    board.digest.latest, board.events, board.alarms = latest, events, []
+    state.digest.latest, state.events, state.alarms = latest, events, []

@@ -18,7 +18,7 @@ from truephase.formats.files import FilePath
 from truephase.live.ipc.children import Child
 from truephase.live.ipc.messages import RelayStatus, Report, StorageConfig, StorageReady
 from truephase.live.options import Options, checked_options, read_options
-from truephase.live.relay.feeder import Watch
+from truephase.live.relay.feeder import FeederRelay
 from truephase.live.transport.addresses import address_of, listen_on
 
 log = logging.getLogger("truephase")
@@ -62,7 +62,7 @@ async def monitor(
     tls_key: FilePath | None = None,
     reload: asyncio.Event | None = None,
 ) -> None:
-    """Watch `sources` (such as "tcp://host:4712") until cancelled; see `docs/live.md`.
+    """FeederRelay `sources` (such as "tcp://host:4712") until cancelled; see `docs/live.md`.
 
     Args:
         site: a site file, or None to judge the sources' own stations against each other.
@@ -112,7 +112,7 @@ async def monitor_feeders(
     on_ready: Callable[[Endpoints], None] | None = None,
     reload: asyncio.Event | None = None,
 ) -> None:
-    """Watch the feeders of a configuration file until cancelled; see `docs/deployment.md`.
+    """FeederRelay the feeders of a configuration file until cancelled; see `docs/deployment.md`.
 
     Set `reload` to have the file, and those that it names, read again.
 
@@ -134,9 +134,9 @@ async def monitor_feeders(
 class _Monitor:
     def __init__(self, read: Callable[[], Options], settings: Settings | None) -> None:
         self._read, self.options = read, read()
-        self.watches = {
-            feeder.name: Watch(
-                feeder, settings, self._tell_desk, wants_profile=bool(self.options.http)
+        self.feeders = {
+            feeder.name: FeederRelay(
+                feeder, settings, self._tell_storage, wants_profile=bool(self.options.http)
             )
             for feeder in self.options.feeder
         }
@@ -147,51 +147,53 @@ class _Monitor:
     async def run(
         self, on_ready: Callable[[Endpoints], None] | None, reload: asyncio.Event | None
     ) -> None:
-        watches = self.watches.values()
+        feeders = self.feeders.values()
         async with AsyncExitStack() as stack:
             stack.enter_context(threadpool_limits(1, "blas"))
             endpoints = await self._listen(stack)
             descriptors = [] if self._http_descriptor is None else [self._http_descriptor]
-            self.desk = Child("desk", self._desk_brief, self._take, descriptors)
-            # They are closed in the reverse order, so the desk has the analysts' last reports.
-            for child in (self.desk, *(watch.analyst for watch in watches)):
+            self.storage = Child("storage", self._storage_brief, self._take, descriptors)
+            # They are closed in the reverse order, so that the last reports are stored.
+            for child in (self.storage, *(watch.analysis for watch in feeders)):
                 stack.push_async_callback(child.close)
                 await child.launch()
             stack.push_async_callback(self._stop)
-            must_discover = any(watch.options.site is None for watch in watches)
+            must_discover = any(watch.options.site is None for watch in feeders)
             if must_discover:  # The sources must be heard before anything else can start.
-                self._begin(*(client.run() for watch in watches for client in watch.clients))
+                self._begin(*(client.run() for watch in feeders for client in watch.clients))
                 if on_ready:
                     on_ready(endpoints)
-            for watch in watches:
+            for watch in feeders:
                 await watch.load()
-            await self.desk.start()
-            self._begin(self.desk.run())
-            await asyncio.gather(*(self._start(watch) for watch in watches))
+            await self.storage.start()
+            self._begin(self.storage.run())
+            await asyncio.gather(*(self._start(watch) for watch in feeders))
             if not must_discover:
                 if on_ready:
                     on_ready(endpoints)
-                self._begin(*(client.run() for watch in watches for client in watch.clients))
+                self._begin(*(client.run() for watch in feeders for client in watch.clients))
             self._begin(self._reload_when(reload or asyncio.Event()))
             await asyncio.gather(*self._tasks)
 
-    async def _start(self, watch: Watch) -> None:
-        await watch.analyst.start()
-        self._begin(watch.analyst.run(), watch.run())
+    async def _start(self, watch: FeederRelay) -> None:
+        await watch.analysis.start()
+        self._begin(watch.analysis.run(), watch.run())
 
     def _begin(self, *work: Coroutine[Any, Any, None]) -> None:
         self._tasks += map(asyncio.create_task, work)
 
     async def _listen(self, stack: AsyncExitStack) -> Endpoints:
         published: dict[str, str | None] = {}
-        for name, watch in self.watches.items():
+        for name, watch in self.feeders.items():
             stack.push_async_callback(watch.server.close)
             addresses = [
                 await watch.server.open(address, "--publish") for address in watch.options.publish
             ]
             published[name] = addresses[0] if addresses else None
         http = None
-        if self.options.http is not None:  # The socket is ours, so it outlives any one desk.
+        if (
+            self.options.http is not None
+        ):  # The socket is ours, so it outlives any one storage process.
             listener = stack.enter_context(listen_on(self.options.http, "--http"))
             http, self._http_descriptor = address_of(listener), listener.fileno()
         return Endpoints(
@@ -202,23 +204,23 @@ class _Monitor:
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
-        for watch in self.watches.values():
+        for watch in self.feeders.values():
             if watch.relay is not None:
                 watch.relay.drain(monotonic())
 
-    def _desk_brief(self, again: bool) -> StorageConfig:
-        jobs = {name: watch.job for name, watch in self.watches.items()}
+    def _storage_brief(self, again: bool) -> StorageConfig:
+        jobs = {name: watch.job for name, watch in self.feeders.items()}
         return StorageConfig(self.options, jobs, self._http_descriptor, again)
 
     def _take(self, answer: Any) -> None:
         if isinstance(answer, StorageReady) and not self._resumed:
             self._resumed = True
             for name, saved in answer.saved.items():
-                self.watches[name].saved = saved
+                self.feeders[name].saved = saved
 
-    def _tell_desk(self, name: str, message: Report | RelayStatus) -> None:
+    def _tell_storage(self, name: str, message: Report | RelayStatus) -> None:
         ended = isinstance(message, Report) and not all(event.ongoing for event in message.events)
-        self.desk.send((name, message), may_drop=not ended)
+        self.storage.send((name, message), may_drop=not ended)
 
     async def _reload_when(self, asked: asyncio.Event) -> None:
         while True:
@@ -228,12 +230,12 @@ class _Monitor:
                 options = await asyncio.to_thread(self._read)
                 self._check_reloadable(options)
                 for feeder in options.feeder:
-                    await self.watches[feeder.name].reload(feeder)
+                    await self.feeders[feeder.name].reload(feeder)
             except InputError as error:
                 log.error("Not reloaded: %s", error)
                 continue
             self.options = options
-            self.desk.renew()
+            self.storage.renew()
             log.info("Reloaded.")
 
     def _check_reloadable(self, new: Options) -> None:

@@ -1,4 +1,4 @@
-"""The monitor's desk: every feeder's database and alarms, and the HTTP server."""
+"""The monitor's storage process: every feeder's database and alarms, and the HTTP server."""
 
 import sqlite3
 import time
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from truephase.errors import InputError, missing_extra
 from truephase.live.ipc.messages import RelayStatus, Report, StorageConfig, StorageReady, Taken
-from truephase.live.storage.records import Ledger
+from truephase.live.storage.records import FeederRecords
 
 _TEND_EVERY_S = 0.1
 
@@ -26,10 +26,10 @@ def _claim(out: Path) -> sqlite3.Connection:
     return lock
 
 
-class StorageWorker:
+class StorageProcess:
     def __init__(self, brief: StorageConfig) -> None:
         options, self._stack, self._tended_at = brief.options, ExitStack(), 0.0
-        self.ledgers: dict[str, Ledger] = {}
+        self.records: dict[str, FeederRecords] = {}
         for feeder in options.feeder:
             try:
                 self._stack.enter_context(closing(_claim(feeder.out)))
@@ -37,7 +37,7 @@ class StorageWorker:
                 if not brief.is_restart:
                     raise
             site = brief.jobs[feeder.name].load_site()
-            self.ledgers[feeder.name] = Ledger(
+            self.records[feeder.name] = FeederRecords(
                 site, feeder, options, time.time, must_open=not brief.is_restart
             )
         if brief.http_descriptor is not None:
@@ -45,24 +45,24 @@ class StorageWorker:
                 from truephase.live.web.app import serving
             except ImportError as error:
                 raise missing_extra("--http", "live") from error
-            boards = [ledger.board for ledger in self.ledgers.values()]
-            self._stack.enter_context(serving(boards, brief.http_descriptor, options))
+            states = [records.state for records in self.records.values()]
+            self._stack.enter_context(serving(states, brief.http_descriptor, options))
 
     def ready(self) -> StorageReady:
-        return StorageReady({name: ledger.saved for name, ledger in self.ledgers.items()})
+        return StorageReady({name: records.saved for name, records in self.records.items()})
 
     def take(self, message: tuple[str, Report | RelayStatus]) -> Taken:
-        self.ledgers[message[0]].take(message[1])
+        self.records[message[0]].take(message[1])
         return Taken(1)
 
     def tend(self) -> None:
         if time.monotonic() - self._tended_at > _TEND_EVERY_S:
             self._tended_at = time.monotonic()
-            for ledger in self.ledgers.values():
-                ledger.tend()
+            for records in self.records.values():
+                records.tend()
 
     def finish(self) -> Taken:
         with self._stack:
-            for ledger in self.ledgers.values():
-                ledger.close(export=True)
+            for records in self.records.values():
+                records.close(export=True)
         return Taken()

@@ -18,7 +18,7 @@ _GROWING_S = 2.0  # A file that never stands still is read this often, up to its
 _PATIENCE_S = 30.0  # A file that looks unfinished is taken as it is after standing this long.
 
 
-class Watched(Generic[T]):
+class FileWatcher(Generic[T]):
     """A file's content, kept as it was while the file is being written or cannot be read."""
 
     def __init__(

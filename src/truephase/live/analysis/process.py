@@ -1,4 +1,4 @@
-"""Judge one feeder's frames, for the relay to repair by and for the desk to keep."""
+"""Judge one feeder's frames, for the relay to repair by and for the storage process to keep."""
 
 import hashlib
 import logging
@@ -22,13 +22,13 @@ from truephase.formats.meters.readings import read_meters
 from truephase.formats.meters.status import read_status
 from truephase.formats.recordings.plausibility import check_units
 from truephase.live.analysis.clips import Clips
-from truephase.live.analysis.file_watcher import Watched
+from truephase.live.analysis.file_watcher import FileWatcher
 from truephase.live.analysis.restamped import Restamped
 from truephase.live.ipc.guidance import Guidance
 from truephase.live.ipc.messages import (
+    AnalysisConfig,
+    AnalysisReady,
     Batch,
-    EstimationConfig,
-    EstimationReady,
     Report,
     Saved,
     Taken,
@@ -46,18 +46,16 @@ _BREAK_NS = 30 * NS
 _BRIEF_RUN_NS = 60 * NS
 
 
-class EstimationWorker:
-    def __init__(
-        self, brief: EstimationConfig, clock: Callable[[], float] = time.monotonic
-    ) -> None:
+class AnalysisProcess:
+    def __init__(self, brief: AnalysisConfig, clock: Callable[[], float] = time.monotonic) -> None:
         self.brief, self._clock, job = brief, clock, brief.job
         site = self.site = job.load_site()
         self.calibration = None if job.calibration is None else load_calibration(job.calibration)
         if self.calibration is not None:
             self.calibration.error_model(site, job.calibration)
         meters, status = (job.meters, job.status) if site.has_model else (None, None)
-        self.meters = Watched(meters, partial(read_meters, site), MeterReadings.none(), clock())
-        self.status = Watched(status, partial(read_status, site), StatusChanges.none(), clock())
+        self.meters = FileWatcher(meters, partial(read_meters, site), MeterReadings.none(), clock())
+        self.status = FileWatcher(status, partial(read_status, site), StatusChanges.none(), clock())
         self.engine, self._restamped = self._new_engine(), Restamped(site)
         calibration = self.calibration and self.calibration.model_dump_json()
         described = repr((site.spec.pmu, job.settings.window_s, calibration))
@@ -73,8 +71,8 @@ class EstimationWorker:
         self._units_problem: str | None = None
         self._units_checked = self._previewed = False
 
-    def ready(self) -> EstimationReady:
-        return EstimationReady(self.engine.errors.angle_sigma_rad, self.engine.errors.scatter)
+    def ready(self) -> AnalysisReady:
+        return AnalysisReady(self.engine.errors.angle_sigma_rad, self.engine.errors.scatter)
 
     def _new_engine(self) -> Engine:
         return Engine(

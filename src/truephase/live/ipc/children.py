@@ -63,7 +63,7 @@ class Child:
             *(sys.executable, "-P", "-m", "truephase.live.ipc.worker", self.role),
             stdin=pipe,
             stdout=pipe,
-            limit=1 << 22,  # What an analyst has learned comes as megabytes.
+            limit=1 << 22,  # What an analysis process has learned comes as megabytes.
             pass_fds=self._descriptors,
         )
         self._expected = None

@@ -1,7 +1,7 @@
 """What the monitor's processes say to each other over pipes.
 
-The relay starts the others, and all messages pass through it: frames to each feeder's analyst,
-and the analysts' reports on to the desk.
+The relay starts the others, and all messages pass through it: frames to each feeder's analysis,
+and the analyses' reports on to the storage process.
 """
 
 import pickle
@@ -23,7 +23,7 @@ LENGTH_BYTES = 4
 
 @dataclass(frozen=True)
 class Saved:
-    """What an analyst needs to carry on. The texts are JSON."""
+    """What an analysis process needs to carry on. The texts are JSON."""
 
     episodes: str | None = None
     learning: str | None = None
@@ -34,8 +34,8 @@ class Saved:
 
 
 @dataclass(frozen=True)
-class EstimationConfig:
-    """An analyst's first message. `job.recording` is empty."""
+class AnalysisConfig:
+    """An analysis process's first message. `job.recording` is empty."""
 
     job: Job
     saved: Saved
@@ -44,14 +44,14 @@ class EstimationConfig:
 
 
 @dataclass(frozen=True, eq=False)
-class EstimationReady:
+class AnalysisReady:
     angle_sigma_rad: Floats
     scatter: Floats
 
 
 @dataclass(frozen=True)
 class StorageConfig:
-    """The desk's first message."""
+    """The storage process's first message."""
 
     options: Options
     jobs: dict[str, Job]
@@ -74,7 +74,7 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Report:
-    """What an analyst has found since its last."""
+    """What an analysis process has found since its last."""
 
     offsets: Offsets | None
     events: list[Event]

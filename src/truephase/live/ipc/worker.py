@@ -1,4 +1,4 @@
-"""The main loop of the monitor's helper processes: an analyst for each feeder, and the desk.
+"""The main loop of the monitor's child processes: each feeder's analysis, and the storage.
 
 They are apart from the relay so that no fit, disk or page can delay a published frame. Each ends
 when its standard input does, so none can outlive the relay.
@@ -27,8 +27,8 @@ log = logging.getLogger("truephase")
 
 _IDLE_S = 0.25
 _ROLES = {
-    "analyst": ("truephase.live.analysis.process", "EstimationWorker"),
-    "desk": ("truephase.live.storage_process", "StorageWorker"),
+    "analysis": ("truephase.live.analysis.process", "AnalysisProcess"),
+    "storage": ("truephase.live.storage_process", "StorageProcess"),
 }
 
 

@@ -1,4 +1,4 @@
-"""One feeder in the relay's process: its sources, its relay, its analyst and its subscribers."""
+"""One feeder in the relay's process: its sources, its relay, its analysis and its subscribers."""
 
 import asyncio
 import logging
@@ -20,8 +20,8 @@ from truephase.formats.recordings.captures import config_columns
 from truephase.formats.recordings.inference import pmus_of
 from truephase.live.ipc.children import Child
 from truephase.live.ipc.messages import (
-    EstimationConfig,
-    EstimationReady,
+    AnalysisConfig,
+    AnalysisReady,
     RelayStatus,
     Report,
     Saved,
@@ -44,16 +44,16 @@ _DISCOVERY_S = 10.0
 _MOST_EARLY = 100_000
 
 
-class Watch:
+class FeederRelay:
     def __init__(
         self,
         options: FeederOptions,
         settings: Settings | None,
-        tell_desk: Callable[[str, Report | RelayStatus], None],
+        tell_storage: Callable[[str, Report | RelayStatus], None],
         *,
         wants_profile: bool,
     ) -> None:
-        self.options, self._settings, self._tell_desk = options, settings, tell_desk
+        self.options, self._settings, self._tell_storage = options, settings, tell_storage
         self.sources = [Source.parse(url) for url in dict.fromkeys(options.sources)]
         layouts = Layouts()
         self.clients = [
@@ -61,7 +61,7 @@ class Watch:
             for k, source in enumerate(self.sources)
         ]
         self.server, self.saved = StreamServer(options.id_code), Saved()
-        self.analyst = Child("analyst", partial(self._brief, wants_profile), self._take)
+        self.analysis = Child("analysis", partial(self._brief, wants_profile), self._take)
         self.relay: Relay | None = None
         self._early: list[tuple[int, str, DataCodec, list[bytes], float]] = []
         self._wake = asyncio.Event()
@@ -126,13 +126,13 @@ class Watch:
             return job
 
         self.job, self.options = await asyncio.to_thread(checked), options
-        self.analyst.renew()
+        self.analysis.renew()
 
-    def _brief(self, wants_profile: bool, again: bool) -> EstimationConfig:
-        return EstimationConfig(self.job, self.saved, wants_profile, self.options.meters_stale_s)
+    def _brief(self, wants_profile: bool, again: bool) -> AnalysisConfig:
+        return AnalysisConfig(self.job, self.saved, wants_profile, self.options.meters_stale_s)
 
     def _take(self, answer: Any) -> None:
-        if isinstance(answer, EstimationReady):
+        if isinstance(answer, AnalysisReady):
             if self.relay is None:
                 self._begin(Repairer(self.site.channels, answer.angle_sigma_rad, answer.scatter))
             return
@@ -143,7 +143,7 @@ class Watch:
             self.saved = replace(
                 report.saved, learning=report.saved.learning or self.saved.learning
             )
-            self._tell_desk(self.options.name, report)
+            self._tell_storage(self.options.name, report)
 
     def _begin(self, repairer: Repairer) -> None:
         self.relay = Relay(
@@ -151,7 +151,7 @@ class Watch:
             self.sources,
             self.server,
             repairer,
-            self.analyst.send,
+            self.analysis.send,
             window_s=self.job.settings.window_s,
             wait_s=self.options.wait_s,
         )
@@ -190,20 +190,20 @@ class Watch:
                 status_at = now
                 relay.forget_the_gone(now)
                 self._report(
-                    relay_status(relay, self.clients, self.analyst, now, began, time.time())
+                    relay_status(relay, self.clients, self.analysis, now, began, time.time())
                 )
 
     def _report(self, status: RelayStatus) -> None:
         for text in set(status.warnings) - self._warned:
             log.warning("%s", text)
         self._warned = set(status.warnings)
-        self._tell_desk(self.options.name, status)
+        self._tell_storage(self.options.name, status)
 
     async def _keep_pace(self, relay: Relay) -> bool:
-        """Faster than real time, wait for the analyst, so that repairs rest on recent windows."""
+        """Faster than real time, wait for the analysis, so that repairs rest on recent windows."""
         began, waited = time.monotonic(), False
-        while self.analyst.untaken:
-            batch, sent_at = self.analyst.untaken[0]
+        while self.analysis.untaken:
+            batch, sent_at = self.analysis.untaken[0]
             ahead_s = (relay.last_ns - int(batch.frames.time_ns[-1])) / NS
             slack_s = 1.5 * (time.monotonic() - sent_at) + max(relay.window_s, 1)
             if ahead_s < slack_s or all(

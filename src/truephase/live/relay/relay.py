@@ -1,4 +1,4 @@
-"""The monitor's fast path: align, repair, publish, and hand the frames to the analyst.
+"""The monitor's fast path: align, repair, publish, and hand the frames to the analysis.
 
 It does no waiting of its own, and is told the time, so that tests can drive it from their frames.
 """
@@ -48,7 +48,7 @@ class Relay:
         window_s: float,
         wait_s: float,
     ) -> None:
-        """`send` takes frames for the analyst, and returns False if that is too far behind."""
+        """`send` takes frames for the analysis, and returns False if that is too far behind."""
         self.site, self.sources, self.server, self.repairer = site, sources, server, repairer
         self.window_s, self.aligner, self._send = window_s, Aligner(wait_s), send
         self.useless: dict[SenderKey, str] = {}
@@ -189,7 +189,7 @@ class Relay:
         frames, block, late_s = incoming.decode(instants)
         if self._held is None:
             self._publish(incoming, frames, block, late_s, now)
-        else:  # The first frames are held until the analyst has had a look at them.
+        else:  # The first frames are held until the analysis has had a look at them.
             self._held_since = self._held_since or now
             self._held.append((incoming, frames, block, late_s))
         first_ns = int(frames.time_ns[0])

@@ -6,7 +6,6 @@ while nothing else on the feeder changes, is repaired from that frame on. Any ot
 the feeder's or the clock's, so nothing new is turned, and the PMU is in doubt until it is judged.
 """
 
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -17,7 +17,12 @@ _LAGGING_S = 5.0
 
 
 def relay_status(
-    relay: Relay, clients: Sequence[Client], analyst: Child, now: float, began: float, host_s: float
+    relay: Relay,
+    clients: Sequence[Client],
+    analysis: Child,
+    now: float,
+    began: float,
+    host_s: float,
 ) -> RelayStatus:
     """`now` and `began` are monotonic times; `host_s` is the host's, in seconds since 1970."""
     aligner, warnings = relay.aligner, list(relay.useless.values())
@@ -64,8 +69,8 @@ def relay_status(
         )
     if relay.incoming is not None and relay.incoming.unseen:
         warnings.append(f"No source carries {listed(relay.incoming.unseen)}.")
-    analysis = analyst.problem and f"it {analyst.problem}, and is being started again"
-    if not analysis and analyst.untaken and now - analyst.untaken[0][1] > _LAGGING_S:
+    analysis = analysis.problem and f"it {analysis.problem}, and is being started again"
+    if not analysis and analysis.untaken and now - analysis.untaken[0][1] > _LAGGING_S:
         analysis = f"it is over {_LAGGING_S:g} s behind the stream"
     host_lead_s = aligner.compare_with_host(host_s, now)
     return RelayStatus(
@@ -77,7 +82,7 @@ def relay_status(
         tuple(warnings),
         relay.counts["doubted"],
         analysis,
-        analyst.restarts,
+        analysis.restarts,
         round(host_lead_s, 3) if aligner.is_current else None,
     )
 

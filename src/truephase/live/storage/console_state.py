@@ -1,4 +1,4 @@
-"""What the desk shows to the web server's threads."""
+"""What the storage process shows to the web server's threads."""
 
 import threading
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from truephase.tracking.outputs import Offsets
 
 
 @dataclass(eq=False)
-class DashboardState:
+class ConsoleState:
     """Hold `lock` to read or change it."""
 
     name: str

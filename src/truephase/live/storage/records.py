@@ -1,4 +1,4 @@
-"""One feeder at the desk: its database, its alarms, and what its console shows."""
+"""One feeder at the storage process: its database, its alarms, and what its console shows."""
 
 import json
 import logging
@@ -19,7 +19,7 @@ from truephase.live.alarms.alarms import CONDITIONS, Alarms
 from truephase.live.alarms.conditions import conditions
 from truephase.live.ipc.messages import RelayStatus, Report, Saved
 from truephase.live.options import FeederOptions, Options
-from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.console_state import ConsoleState
 from truephase.live.storage.store import Store
 from truephase.measurements.site import Site
 from truephase.report.digest import Digest
@@ -33,7 +33,7 @@ _SETTLING_S = 12.0  # After a start, an open condition stays open until the rela
 _BLIND_S = 8.0  # Besides the time after which a window is stale.
 
 
-class Ledger:
+class FeederRecords:
     """When storage fails, windows are let go. Events and alarms wait in memory, and go out."""
 
     def __init__(
@@ -79,10 +79,10 @@ class Ledger:
                         courier.add(*notice)
         self.alarms = Alarms(site, feeder.name, options.page_above_us, known)
         quality = Quality(*np.zeros((2, len(site.channels)), int))
-        self.board = DashboardState(
+        self.state = ConsoleState(
             feeder.name, site, feeder.out, Digest(len(site.pmu_names)), quality, events, clock
         )
-        self.board.alarms = list(self.alarms.open.values())
+        self.state.alarms = list(self.alarms.open.values())
 
     @contextmanager
     def _storing(self, what: str) -> Iterator[Store | None]:
@@ -104,22 +104,22 @@ class Ledger:
                 self._failures.pop(what, None)
 
     def take(self, message: Report | RelayStatus) -> None:
-        board = self.board
+        state = self.state
         if isinstance(message, RelayStatus):
-            before, board.relay = board.relay, message
+            before, state.relay = state.relay, message
             if bool(before.analysis_problem) != bool(message.analysis_problem):
-                self.tend()  # The next message may undo it, if this desk has only just started.
+                self.tend()  # The next message may undo it, if this process has only just started.
             return
         offsets, saved = message.offsets, message.saved
         if offsets is not None and (saved.first_ns, saved.last_ns) == (
             self.saved.first_ns,
             self.saved.last_ns,
         ):
-            offsets = None  # It was sent again, since the last desk did not say that it had it.
+            offsets = None  # It was sent again, since the last process did not confirm it.
         told = {event.id for event in message.events}
         gone = [
             replace(event, ongoing=False, detail=event.detail.removesuffix(ONGOING))
-            for event in board.events
+            for event in state.events
             if event.ongoing and event.id not in told
         ]
         events = gone + message.events
@@ -129,15 +129,15 @@ class Ledger:
         self._unsaved_clips |= message.clips if len(self._unsaved_clips) < 100 else {}
         self.saved = replace(saved, learning=saved.learning or self.saved.learning)
         self._stale_meters = message.stale_meters
-        with board.lock:
-            shown = {event.id: event for event in [*board.events, *events]}.values()
-            board.events = sorted(shown, key=lambda e: (e.ongoing, e.start_ns))[
+        with state.lock:
+            shown = {event.id: event for event in [*state.events, *events]}.values()
+            state.events = sorted(shown, key=lambda e: (e.ongoing, e.start_ns))[
                 -_SHOWN_EVENTS - len(told) :
             ]
-            board.quality, board.warnings = message.quality, list(message.warnings)
-            board.profile = message.profile or board.profile
+            state.quality, state.warnings = message.quality, list(message.warnings)
+            state.profile = message.profile or state.profile
             if offsets is not None:
-                board.take(offsets, message.spacing_s)
+                state.take(offsets, message.spacing_s)
                 for row in offsets.offset_rad:
                     self._unseen = (self._unseen + 1) * np.isnan(row)
         self._save(message if offsets is not None else replace(message, offsets=None))
@@ -176,18 +176,18 @@ class Ledger:
 
     def tend(self) -> None:
         """Raise and clear the conditions, try storage again, and delete old windows."""
-        now, board, alarms = self._clock(), self.board, self.alarms
+        now, state, alarms = self._clock(), self.state, self.alarms
         if (
-            board.is_fresh
-            or board.relay.analysis_problem
-            or not all(source.frames and not source.problem for source in board.relay.sources)
+            state.is_fresh
+            or state.relay.analysis_problem
+            or not all(source.frames and not source.problem for source in state.relay.sources)
         ):
             self._useful_at = now
         reasons = conditions(
             self.site,
-            board.relay,
+            state.relay,
             unseen_windows=self._unseen,
-            is_blind=now - self._useful_at > _BLIND_S + board.stale_after_s,
+            is_blind=now - self._useful_at > _BLIND_S + state.stale_after_s,
             stale_meters=self._stale_meters,
             storage=next(iter(self._failures.values()), None),
         )
@@ -213,10 +213,10 @@ class Ledger:
                 if self._store is not None:
                     self._store.forget_before(now - 86400 * self.options.retention_days)
         self._retry_at = now + _RETRY_S if retries else self._retry_at
-        with board.lock:
-            board.alarms = list(alarms.open.values())
-            board.failures = {courier.name: courier.failures for courier in self.couriers}
-            board.undelivered = sum(len(courier.waiting) for courier in self.couriers)
+        with state.lock:
+            state.alarms = list(alarms.open.values())
+            state.failures = {courier.name: courier.failures for courier in self.couriers}
+            state.undelivered = sum(len(courier.waiting) for courier in self.couriers)
 
     def _write_events(self) -> None:
         with self._storing("events.csv") as store:

@@ -24,7 +24,7 @@ from truephase.errors import InputError
 from truephase.live.alarms.alarms import CONDITIONS, alarm_record, event_record
 from truephase.live.ipc.messages import RelayStatus
 from truephase.live.options import Options
-from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.console_state import ConsoleState
 from truephase.live.storage.store import Store
 from truephase.live.web import access
 from truephase.live.web.console import Console
@@ -91,7 +91,7 @@ class Note(BaseModel):
 
 
 def _feeder_routes(console: Console, token: str | None) -> APIRouter:
-    router, board, site = APIRouter(), console.board, console.board.site
+    router, state, site = APIRouter(), console.state, console.state.site
 
     def record(
         time_ns: int | None,
@@ -141,7 +141,7 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
     @router.get("/events/{event_id}/frames.csv", response_class=Response)
     def event_frames(event_id: str) -> Response:
         """The frames around an event's start, as they were judged."""
-        with closing(Store(board.out)) as store:
+        with closing(Store(state.out)) as store:
             if (clip := store.clip(event_id)) is None:
                 raise HTTPException(404, "No frames are kept for this event.")
         attached = {"Content-Disposition": f'attachment; filename="{event_id}.csv"'}
@@ -152,7 +152,7 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
         """Acknowledge an event with a note. It needs the token, even on loopback."""
         if problem := access.why_not_written(request, token):
             raise HTTPException(403, problem)
-        with closing(Store(board.out)) as store:
+        with closing(Store(state.out)) as store:
             if not store.events(event_id=event_id):
                 raise HTTPException(404, "There is no such event.")
             store.add_note(event_id, note.note.encode(errors="replace").decode())
@@ -160,8 +160,8 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
     @router.get("/api/status")
     def status() -> Status:
         """Each PMU's latest window, the state of the streams, and the open alarms."""
-        content, latest = console.content(), board.digest.latest
-        is_fresh = latest is not None and board.is_fresh
+        content, latest = console.content(), state.digest.latest
+        is_fresh = latest is not None and state.is_fresh
         totals, bounds = (
             site.microseconds(np.array([latest.total_rad[0], latest.bound_rad[0]])).tolist()
             if latest and is_fresh
@@ -174,9 +174,9 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
                 record(time_ns, o.pmu, o.offset_rad, o.sigma_rad, str(o.verdict), *micros)
                 for o, *micros in zip(content.outcomes, totals, bounds, strict=True)
             ],
-            streams=board.relay,
+            streams=state.relay,
             warnings=[*content.warnings, *(concern.text for concern in content.concerns)],
-            alarms=[AlarmRecord(**alarm_record(alarm)) for alarm in board.alarms],
+            alarms=[AlarmRecord(**alarm_record(alarm)) for alarm in state.alarms],
         )
 
     @router.get("/api/offsets")
@@ -188,14 +188,14 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
     ) -> list[OffsetRecord]:
         """Rows in time order: the first from `start`, or without it the latest before `end`."""
         span = _nanoseconds(start, -(2**63)), _nanoseconds(end, 2**63 - 1)
-        with closing(Store(board.out)) as store:
+        with closing(Store(state.out)) as store:
             rows = store.offset_rows(span, pmu, limit, latest=start is None).fetchall()
         return [record(*row) for row in (rows if start else reversed(rows))]
 
     @router.get("/api/events")
     def events(limit: _Limit = 1000) -> list[EventRecord]:
         """The ongoing and the latest episodes, oldest first."""
-        with closing(Store(board.out)) as store:
+        with closing(Store(state.out)) as store:
             notes = {key: [text for _, text in note] for key, note in store.notes().items()}
             return [
                 EventRecord(**event_record(site, event), notes=notes.get(event.id, []))
@@ -205,19 +205,19 @@ def _feeder_routes(console: Console, token: str | None) -> APIRouter:
     @router.get("/api/alarms")
     def alarms(limit: _Limit = 1000) -> list[AlarmRecord]:
         """The open and the latest alarms, of events and of the monitor itself, oldest first."""
-        with closing(Store(board.out)) as store:
+        with closing(Store(state.out)) as store:
             return [AlarmRecord(**alarm_record(alarm)) for alarm in store.alarms(limit)]
 
     return router
 
 
-def make_app(boards: Sequence[DashboardState], token: str | None) -> FastAPI:
+def make_app(states: Sequence[ConsoleState], token: str | None) -> FastAPI:
     app = FastAPI(title="truephase monitor", version=__version__, docs_url=None, redoc_url=None)
     consoles, registry = (
-        [Console(board, can_write=bool(token)) for board in boards],
+        [Console(state, can_write=bool(token)) for state in states],
         CollectorRegistry(),
     )
-    registry.register(StateCollector(boards))
+    registry.register(StateCollector(states))
     script = files("truephase.report").joinpath("templates/refresh.js").read_text(encoding="utf-8")
 
     @app.middleware("http")
@@ -240,18 +240,18 @@ def make_app(boards: Sequence[DashboardState], token: str | None) -> FastAPI:
         routes = _feeder_routes(console, token)
         routes.add_api_route("/refresh.js", refresher, include_in_schema=False)
         app.include_router(
-            routes, prefix=f"/feeders/{console.board.name}", include_in_schema=len(boards) > 1
+            routes, prefix=f"/feeders/{console.state.name}", include_in_schema=len(states) > 1
         )
-        if len(boards) == 1:
+        if len(states) == 1:
             app.include_router(routes)
-    if len(boards) > 1:
+    if len(states) > 1:
         app.add_api_route("/refresh.js", refresher, include_in_schema=False)
 
         @app.get("/", response_class=HTMLResponse)
         def feeders() -> str:
             """Every feeder, those that need attention first."""
             return consoles[0].pages.render_feeders(
-                {console.board.name: console.content() for console in consoles}
+                {console.state.name: console.content() for console in consoles}
             )
 
     @app.get("/metrics", response_class=Response)
@@ -265,17 +265,17 @@ def make_app(boards: Sequence[DashboardState], token: str | None) -> FastAPI:
 
         It needs no token, but without one it names no address, path or PMU.
         """
-        ok, is_known = all(board.is_fresh for board in boards), access.has_token(request, token)
+        ok, is_known = all(state.is_fresh for state in states), access.has_token(request, token)
         reasons = []
-        for board in boards:
+        for state in states:
             conditions = [
                 a.reason if is_known else CONDITIONS[a.kind]
-                for a in board.alarms
+                for a in state.alarms
                 if a.kind in CONDITIONS
             ]
-            conditions = conditions or [CONDITIONS["blind"]] * (not board.is_fresh)
+            conditions = conditions or [CONDITIONS["blind"]] * (not state.is_fresh)
             reasons += [
-                f"{board.name}: " * (len(boards) > 1 and is_known) + text for text in conditions
+                f"{state.name}: " * (len(states) > 1 and is_known) + text for text in conditions
             ]
         response.status_code = 200 if ok else 503
         return Health(ok=ok, reasons=list(dict.fromkeys(reasons)))
@@ -291,10 +291,10 @@ def _nanoseconds(when: datetime | None, default: int) -> int:
 
 
 @contextmanager
-def serving(boards: Sequence[DashboardState], descriptor: int, options: Options) -> Iterator[None]:
+def serving(states: Sequence[ConsoleState], descriptor: int, options: Options) -> Iterator[None]:
     """Serve in a thread, on a socket that is listening already."""
     config = uvicorn.Config(
-        make_app(boards, options.token),
+        make_app(states, options.token),
         log_config=None,
         log_level="error",
         lifespan="off",

@@ -11,7 +11,7 @@ from truephase.arrays import NS, iso_time
 from truephase.errors import InputError
 from truephase.events.episodes import Event
 from truephase.live.alarms.alarms import CONDITIONS
-from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.console_state import ConsoleState
 from truephase.live.storage.store import Store
 from truephase.measurements.site import Site
 from truephase.report.charts import trace_charts
@@ -52,38 +52,38 @@ def _link(start_ns: int, end_ns: int) -> str:
 
 
 class Console:
-    def __init__(self, board: DashboardState, *, can_write: bool) -> None:
-        self.board, self.pages, self.can_write = board, Pages(board.site), can_write
+    def __init__(self, state: ConsoleState, *, can_write: bool) -> None:
+        self.state, self.pages, self.can_write = state, Pages(state.site), can_write
 
     def content(self) -> Content:
         """Return the present state, which needs no database."""
-        board = self.board
-        with board.lock:
+        state = self.state
+        with state.lock:
             concerns = [
                 Concern(alarm.kind, alarm.reason, alarm.opened_ns)
-                for alarm in board.alarms
+                for alarm in state.alarms
                 if alarm.kind in CONDITIONS
             ]
             return Content(
-                board.outcomes(),
-                board.digest,
-                list(board.events),
-                board.quality,
-                board.profile,
-                board.facts(),
-                [*board.relay.warnings, *board.warnings],
+                state.outcomes(),
+                state.digest,
+                list(state.events),
+                state.quality,
+                state.profile,
+                state.facts(),
+                [*state.relay.warnings, *state.warnings],
                 concerns=concerns,
             )
 
     def headline(self) -> str:
         content = self.content()
-        return headline(self.board.site, content.outcomes, content.events, live=True)
+        return headline(self.state.site, content.outcomes, content.events, live=True)
 
     def overview(self, start_ns: int | None, end_ns: int | None, last_s: float) -> str:
         """The range is from `start_ns` to `end_ns`; what is missing makes it `last_s` long."""
-        content, site = self.content(), self.board.site
+        content, site = self.content(), self.state.site
         view = View(content.digest.trace, content.events)
-        with suppress(InputError, DatabaseError), closing(Store(self.board.out)) as store:
+        with suppress(InputError, DatabaseError), closing(Store(self.state.out)) as store:
             if stored := store.stored_span():
                 length_ns = round(last_s * NS)
                 end = end_ns or (
@@ -103,14 +103,14 @@ class Console:
     def event(self, event_id: str) -> str | None:
         """Return an event's page, or None if there is no such event."""
         site, found = (
-            self.board.site,
+            self.state.site,
             [event for event in self.content().events if event.id == event_id],
         )
         near, whole, notes, has_clip = None, None, [], False
-        with suppress(InputError, DatabaseError), closing(Store(self.board.out)) as store:
+        with suppress(InputError, DatabaseError), closing(Store(self.state.out)) as store:
             if found := found or store.events(event_id=event_id):
                 start_ns, end_ns = found[0].start_ns, found[0].end_ns
-                reach_ns = round(_AROUND_WINDOWS * max(self.board.spacing_s, 1) * NS)
+                reach_ns = round(_AROUND_WINDOWS * max(self.state.spacing_s, 1) * NS)
                 near = stored_trace(store, site, (start_ns - reach_ns, start_ns + reach_ns))
                 margin_ns = max((end_ns - start_ns) // 4, reach_ns)
                 whole = stored_trace(store, site, (start_ns - margin_ns, end_ns + margin_ns))

@@ -7,7 +7,7 @@ from prometheus_client.registry import Collector
 
 from truephase.clocks.assessment import Verdict
 from truephase.live.alarms.alarms import CONDITIONS
-from truephase.live.storage.console_state import DashboardState
+from truephase.live.storage.console_state import ConsoleState
 
 METRICS = {
     "offset_seconds": "What the PMU's clock is ahead by.",
@@ -44,8 +44,8 @@ _Sample = tuple[str, dict[str, str], float]
 class StateCollector(Collector):
     """With several feeders, every sample has the label `feeder` too."""
 
-    def __init__(self, boards: Sequence[DashboardState]) -> None:
-        self.boards = boards
+    def __init__(self, states: Sequence[ConsoleState]) -> None:
+        self.states = states
 
     def collect(self) -> Iterator[Metric]:
         families = {
@@ -54,20 +54,20 @@ class StateCollector(Collector):
             )
             for name, text in METRICS.items()
         }
-        for board in self.boards:
-            feeder = {"feeder": board.name} if len(self.boards) > 1 else {}
-            with board.lock:
-                for name, labels, value in (*_of_pmus(board), *_of_the_monitor(board)):
+        for state in self.states:
+            feeder = {"feeder": state.name} if len(self.states) > 1 else {}
+            with state.lock:
+                for name, labels, value in (*_of_pmus(state), *_of_the_monitor(state)):
                     families[name].add_sample(f"truephase_{name}", labels | feeder, value)
         yield from families.values()
 
 
-def _of_pmus(board: DashboardState) -> Iterator[_Sample]:
-    ongoing = {(event.pmu, str(event.kind)) for event in board.events if event.ongoing}
-    per_rad, latest = board.site.microseconds(1e-6), board.digest.latest
-    for index, outcome in enumerate(board.outcomes()):
+def _of_pmus(state: ConsoleState) -> Iterator[_Sample]:
+    ongoing = {(event.pmu, str(event.kind)) for event in state.events if event.ongoing}
+    per_rad, latest = state.site.microseconds(1e-6), state.digest.latest
+    for index, outcome in enumerate(state.outcomes()):
         pmu = {"pmu": outcome.pmu}
-        total = float(latest.total_rad[0, index]) if latest and board.is_fresh else float("nan")
+        total = float(latest.total_rad[0, index]) if latest and state.is_fresh else float("nan")
         yield "offset_seconds", pmu, per_rad * outcome.offset_rad
         yield "offset_sigma_seconds", pmu, per_rad * outcome.sigma_rad
         yield "total_offset_seconds", pmu, per_rad * total
@@ -77,10 +77,10 @@ def _of_pmus(board: DashboardState) -> Iterator[_Sample]:
             yield "alarm", pmu | {"kind": kind}, (outcome.pmu, kind) in ongoing
 
 
-def _of_the_monitor(board: DashboardState) -> Iterator[_Sample]:
-    relay = board.relay
+def _of_the_monitor(state: ConsoleState) -> Iterator[_Sample]:
+    relay = state.relay
     for kind in CONDITIONS:
-        of_kind = [alarm for alarm in board.alarms if alarm.kind == kind]
+        of_kind = [alarm for alarm in state.alarms if alarm.kind == kind]
         yield "condition", {"kind": kind}, len(of_kind)
         for alarm in of_kind:
             yield (
@@ -109,10 +109,10 @@ def _of_the_monitor(board: DashboardState) -> Iterator[_Sample]:
         "analysis_restarts",
     ):
         yield f"{key}_total", {}, getattr(relay, key)
-    yield "judging", {}, board.is_fresh
+    yield "judging", {}, state.is_fresh
     yield "subscribers", {}, relay.subscribers
-    yield "undelivered_alarms", {}, board.undelivered
-    yield "judged_frames_total", {}, board.quality.frames
-    yield "webhook_failures_total", {}, board.failures.get("webhook", 0)
+    yield "undelivered_alarms", {}, state.undelivered
+    yield "judged_frames_total", {}, state.quality.frames
+    yield "webhook_failures_total", {}, state.failures.get("webhook", 0)
     if relay.host_clock_lead_s is not None:
         yield "host_clock_lead_seconds", {}, relay.host_clock_lead_s
