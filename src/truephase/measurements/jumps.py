@@ -117,7 +117,10 @@ def _measured(
         unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu])
         unlike /= np.hypot(sigma, _NEGLIGIBLE * size[pmu])
         squares = np.maximum(unlike[np.isfinite(unlike)], 0) ** 2
-        if ran_on.any() and squares.sum() < 2 * squares.size + _LONE_SIGMAS**2 / 2:
+        # Of several that jumped alike, one may seem plain by the chance of a small scatter.
+        alike = np.abs(size - size[pmu]) < _NONE * abs(size[pmu])
+        is_sure = abs(size[pmu]) > _LONE_SIGMAS * row_median(sigma[alike])
+        if is_sure and ran_on.any() and squares.sum() < 2 * squares.size + _LONE_SIGMAS**2 / 2:
             variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
             yield pmu, float(size[pmu]), float(variance)
 
