@@ -1,6 +1,6 @@
 """Array aliases and the few array operations that every layer uses."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -156,3 +156,21 @@ def last_known(values: NDArray[Scalar]) -> NDArray[Scalar]:
     """Replace each NaN with the last value above it in its column, if there is one."""
     rows = np.maximum.accumulate(np.arange(len(values))[:, None] * np.isfinite(values), axis=0)
     return np.take_along_axis(values, rows, axis=0)
+
+
+def by_name(
+    values: NDArray[Scalar],
+    names: Sequence[Hashable],
+    wanted: Sequence[Hashable],
+    fill: Any,
+    axis: int = -1,
+) -> NDArray[Scalar]:
+    """Return `values`, which have `names` along an axis, for the `wanted` names; or `fill`."""
+    place = {name: index for index, name in enumerate(names)}
+    found = np.array([place.get(name, -1) for name in wanted], int)
+    shape = list(values.shape)
+    shape[axis] = found.size
+    taken = np.full(shape, fill, values.dtype)
+    known = found >= 0
+    np.moveaxis(taken, axis, 0)[known] = np.moveaxis(values, axis, 0)[found[known]]
+    return taken

@@ -1,5 +1,6 @@
 """Frames in; offsets, verdicts, corrections, states and events out. Files and streams share it."""
 
+from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -15,6 +16,7 @@ from truephase.cycles.retiming import Retiming
 from truephase.estimation.instruments import ErrorModel
 from truephase.events.episodes import Event
 from truephase.measurements.frames import Frames, MeterReadings, StatusChanges
+from truephase.measurements.overrides import Override, Overrides
 from truephase.measurements.site import Site
 from truephase.tracking.outputs import Offsets, Tracked
 from truephase.tracking.tracker import Tracker
@@ -58,7 +60,12 @@ class Engine:
         self.tracker = Tracker(
             self.site, self.settings, self.errors.angle_sigma_rad, learned, remembers=remembers
         )
+        self.tracker.overrides = self.fitter.overrides
         self._states: States | None = None
+
+    def overrule(self, overrides: Sequence[Override]) -> None:
+        """Replace the operators' overrides. It is not part of the public interface."""
+        self.tracker.overrides = self.fitter.overrides = Overrides(self.site.pmu_names, overrides)
 
     def use(
         self, *, meters: MeterReadings | None = None, status: StatusChanges | None = None

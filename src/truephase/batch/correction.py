@@ -41,6 +41,7 @@ def correct(
     frequency_hz: float | None = None,
     offsets_format: str = "csv",
     causal: bool = False,
+    overrides: FilePath | None = None,
 ) -> Result:
     """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
 
@@ -60,6 +61,7 @@ def correct(
         frequency_hz: the nominal frequency, in place of the site's or the recording's.
         offsets_format: "parquet" writes offsets.parquet in place of offsets.csv.
         causal: judge each window as the monitor would have, and not from the whole recording.
+        overrides: a table of an operator's overrides, such as `export` writes.
 
     Raises:
         InputError: a file cannot be used; the message says where, why and what to do.
@@ -73,6 +75,7 @@ def correct(
     site, streams = site_for(site, recording, frequency_hz)
     job = Job.of(site, recording, meters, status, calibration, settings)
     job = replace(job, offsets_format=offsets_format, causal=causal)
+    job = replace(job, overrides=None if overrides is None else Path(overrides))
     if save_calibration is not None:
         if not job.settings.window_s or job.settings.method != "joint":
             raise InputError(

@@ -20,6 +20,7 @@ from truephase.formats.files import FilePath
 from truephase.formats.meters.readings import read_meters_noting
 from truephase.formats.meters.status import read_status_noting
 from truephase.formats.notes import Notes
+from truephase.formats.overrides import read_overrides
 from truephase.formats.recordings.inference import nominal_frequency_hz, site_content
 from truephase.formats.recordings.opening import FilePaths, as_paths, open_streams
 from truephase.formats.recordings.plausibility import LooksLikeRadians
@@ -118,6 +119,7 @@ class Job:
     offsets_format: str = "csv"
     causal: bool = False
     """Whether each window is judged from those before it alone, as the monitor does."""
+    overrides: Path | None = None
 
     def __post_init__(self) -> None:
         if self.offsets_format not in ("csv", "parquet"):
@@ -158,13 +160,13 @@ class Job:
     @property
     def files(self) -> list[Path]:
         named = (self.site_file, *self.recording, self.meters, self.status, self.calibration)
-        return [path for path in named if path is not None]
+        return [path for path in (*named, self.overrides) if path is not None]
 
     def absolute(self) -> "Job":
         """Return this job for a worker, whose working directory may be another."""
         optional = {
             key: path.absolute()
-            for key in ("meters", "status", "calibration", "save_calibration")
+            for key in ("meters", "status", "calibration", "save_calibration", "overrides")
             if (path := getattr(self, key))
         }
         recording = tuple(path.absolute() for path in self.recording)
@@ -188,6 +190,7 @@ class Inputs:
             self.meters = read_meters_noting(self.site, job.meters, self.meter_notes, span_ns)
         if job.status is not None and self.site.has_model:
             self.status = read_status_noting(self.site, job.status, self.status_notes)
+        self.overrides = read_overrides(self.site, job.overrides) if job.overrides else []
 
     @cached_property
     def recording(self) -> Recording:
@@ -217,13 +220,20 @@ class Inputs:
         return self.site.has_model and self.job.settings.voltages_every_s is not None
 
     def engine(self) -> Engine:
-        return Engine(
+        engine = Engine(
             self.site,
             meters=self.meters,
             status=self.status,
             calibration=self.calibration,
             settings=self.job.settings,
         )
+        if not engine.tracker.remembers and any(own.action == "accept" for own in self.overrides):
+            raise InputError(
+                f"{self.job.overrides}: 'accept' needs the tracker, which --window 0 and the "
+                "paper's methods do not use. Remove those rows, or leave out the option."
+            )
+        engine.overrule(self.overrides)
+        return engine
 
     def warnings(self) -> list[str]:
         """Return what a user should know about the inputs."""
@@ -238,6 +248,7 @@ class Inputs:
                     "The calibration's baseline was learned on other channels or another "
                     "reference, so it is learned afresh. Calibrate again for a head start."
                 )
+        found += self._overrides_told()
         found += frequency_warnings(self.site, self.recording.streams)
         if not self.site.has_model:
             if self.job.meters or self.job.status:
@@ -255,6 +266,13 @@ class Inputs:
                     "not cover the recording, so they count for less. Check their time zone."
                 )
         return found
+
+    def _overrides_told(self) -> list[str]:
+        first_ns, last_ns = self.recording.first_ns, self.recording.last_ns
+        held = [own for own in self.overrides if own.start_ns <= last_ns and own.end_ns > first_ns]
+        if self.overrides and not held:
+            return ["No override falls within the recording. Check their times and time zone."]
+        return [f"An operator's override: {own.text}" for own in held]
 
 
 def frequency_warnings(site: Site, streams: Sequence[Stream]) -> list[str]:

@@ -130,7 +130,7 @@ class Collector:
         site, offsets = self.site, tracked.offsets
         self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
         self.digest.add(offsets)
-        self.digest.add_reasons(tracked, site.channels)
+        self.digest.add_reasons(tracked, site.channels, self.engine.tracker.overrides)
         self._excerpts.add(offsets)
         self.events += tracked.events
         if self._judged_ns is None and (judged := offsets.verdict >= Verdict.CLEAN).any():
@@ -217,12 +217,10 @@ class Collector:
 
     def _why_unjudged(self, pmu: int, tally: Tally) -> str:
         has_data = self.site.channels.by_pmu(tally.quality.lost < tally.quality.frames) > 0
-        if reason := self.inputs.recording.why_absent(pmu):
+        if reason := self.inputs.recording.why_absent(pmu) or self.digest.reason(pmu):
             return reason
         if not has_data[pmu]:
             return "all its values are lost, or flagged as bad"
-        if reason := self.digest.reason(pmu):
-            return reason
         if has_data.sum() < 2:
             return "no other PMU has usable values"
         if np.isnan(self.digest.usual_sigma_rad[pmu]):
@@ -306,7 +304,7 @@ class Collector:
             }
             | {
                 key: (path := getattr(job, key)) and str(path)
-                for key in ("meters", "status", "calibration")
+                for key in ("meters", "status", "calibration", "overrides")
             },
             "settings": asdict(job.settings)
             | {

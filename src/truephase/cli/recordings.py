@@ -39,6 +39,9 @@ def correct(
     causal: Annotated[
         bool, Option("--causal", help="Judge each window as the monitor would have.")
     ] = False,
+    overrides: Annotated[
+        Path | None, Option(metavar="FILE", help="A table of an operator's overrides.")
+    ] = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -65,6 +68,7 @@ def correct(
             frequency_hz=frequency,
             offsets_format=offsets,
             causal=causal,
+            overrides=overrides,
         )
     show_result(result)
 

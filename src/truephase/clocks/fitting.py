@@ -14,6 +14,7 @@ from truephase.errors import InputError
 from truephase.estimation.instruments import ErrorModel
 from truephase.measurements.frames import Frames
 from truephase.measurements.grouping import Grouped, Grouper
+from truephase.measurements.overrides import Overrides
 from truephase.measurements.site import Site
 from truephase.measurements.windows import GRID_SLACK_NS
 
@@ -36,6 +37,7 @@ class Fitter:
     def __init__(self, site: Site, errors: ErrorModel, settings: Settings) -> None:
         self.site, self.errors, self.settings = site, errors, settings
         self.method = make_method(site, errors, settings)
+        self.overrides = Overrides(site.pmu_names)
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -48,7 +50,7 @@ class Fitter:
 
     def look_back(self, frames: Frames) -> None:
         """Start in mid-recording, just after `frames`."""
-        self._grouper.look_back(frames)
+        self._grouper.look_back(self._in_service(frames))
         if len(frames) and self.settings.voltages_every_s:
             self._last_state = int(self._state_period(frames.time_ns[-1:])[0])
 
@@ -64,7 +66,7 @@ class Fitter:
             if frames.time_ns[0] <= self._last_ns or (np.diff(frames.time_ns) <= 0).any():
                 raise InputError("The frames' times do not rise. Sort them, and drop repeats.")
             self._last_ns = int(frames.time_ns[-1])
-        if (grouped := self._grouper.feed(frames, last=last)) is None:
+        if (grouped := self._grouper.feed(self._in_service(frames), last=last)) is None:
             return None
         windows = grouped.windows
         assessment, states = self.method.assess(windows, self._wants_state(grouped))
@@ -75,6 +77,15 @@ class Fitter:
         count, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
         self.quality.add(Quality(grouped.lost, grouped.spikes, count, misfit))
         return replace(assessment, phases=grouped.phases), states
+
+    def _in_service(self, frames: Frames) -> Frames:
+        """Return the frames less the values of PMUs in maintenance, which may be anything."""
+        if not self.overrides:
+            return frames
+        phasors = frames.phasors.copy()
+        for span, in_force in self.overrides.spans(frames.time_ns):
+            phasors[span, in_force.in_maintenance[self.site.channels.pmu]] = np.nan
+        return replace(frames, phasors=phasors)
 
     def _mark_frozen(self, assessment: Assessment, frozen: Bools) -> None:
         channels, stuck = self.site.channels, np.flatnonzero(frozen.any(axis=1))

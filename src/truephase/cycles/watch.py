@@ -84,6 +84,12 @@ class CycleWatch:
                 late_s[: max(_USUAL_WAIT_WINDOWS - counter.windows, 0), pmu] = np.nan
         return late_s
 
+    def overrule(self, before_ns: Ints) -> None:
+        """Drop each PMU's count if it began before its one of these times."""
+        self.counters = {
+            pmu: own for pmu, own in self.counters.items() if own.since_ns >= before_ns[pmu]
+        }
+
     def frame_before(self, time_ns: int) -> int:
         """Return the stamp of the last frame before this time, or the time if none is kept."""
         earlier_ns = self._phases.between(0, time_ns - 1).time_ns

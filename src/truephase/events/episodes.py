@@ -18,6 +18,7 @@ LEAST_FRAMES = 3
 
 TOGETHER = "all the other PMUs moved by the same angle, so the trusted clock may be the spoofed one"
 IN_DOUBT = "as many clocks stayed as moved, so it may be the others that are wrong"
+OVERRULED = "ended by an operator's override"
 ONGOING = "; still on at the last frame"
 _KEPT_POINTS = 512  # Enough to show a shape, and few enough to store with each window.
 _KEPT_CAUSES = 64  # Texts hold numbers, so they could otherwise pile up without end.
@@ -85,6 +86,8 @@ class Episode:
     """Whether the shift was there when the level was learned, which then means nothing."""
     onset_ns: int = 0
     """When the tracker now holds the error to have begun, or 0 if that is not known."""
+    overruled: bool = False
+    """Whether an operator's override ended it."""
 
     @staticmethod
     def at(pmu: str, kind: Kind, now_ns: int) -> "Episode":
@@ -197,6 +200,7 @@ class Episode:
                 start_ns = self.onset_ns or start_ns
                 peak = min(max(peak, -math.pi), math.pi)
             start_ns = max(self.earliest_ns, min(start_ns, self.found_ns))
+        parts += [OVERRULED] * self.overruled
         return Event(
             self.pmu,
             self.kind,

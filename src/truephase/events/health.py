@@ -5,11 +5,12 @@ channel changes again. On a feeder unlike its model, loads can mimic anything th
 so a finding on currents alone needs a sudden start too, unless it was there from the first.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, unit
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, by_name, unit
 from truephase.clocks.assessment import FROZEN, Assessment
 from truephase.events.episodes import LEAST_FRAMES, Episode
 from truephase.measurements.channels import Channels
@@ -103,6 +104,32 @@ class Health:
     def blank(channels: Channels) -> "Health":
         count = len(channels)
         return Health(np.zeros(count, complex), np.zeros(count), np.zeros(count, np.int64))
+
+    def carried(self, names: Sequence[str], channels: Channels) -> "Health":
+        """Return this record, which is of the channels with these `names`, for other channels."""
+        now = {name: channel for channel, name in enumerate(channels.names)}
+        place = {channel: now[name] for channel, name in enumerate(names) if name in now}
+        return replace(
+            self,
+            last=by_name(self.last, names, channels.names, 0),
+            level=by_name(self.level, names, channels.names, 0),
+            changed_row=by_name(self.changed_row, names, channels.names, self.count),
+            faults={
+                name: replace(finding, channels=[place[c] for c in finding.channels])
+                for name, finding in self.faults.items()
+                if name in channels.pmu_names and place.keys() >= {*finding.channels}
+            },
+            rewired_row={place[c]: row for c, row in self.rewired_row.items() if c in place},
+        )
+
+    def start_afresh(self, channels: Channels, pmu: int, before_ns: int) -> list[Episode]:
+        """Forget a PMU's levels, and end a fault that was found before this time; return it."""
+        self.last[channels.pmu == pmu] = self.level[channels.pmu == pmu] = 0
+        finding = self.faults.get(channels.pmu_names[pmu])
+        if finding is None or finding.episode.found_ns >= before_ns:
+            return []
+        del self.faults[channels.pmu_names[pmu]]
+        return [replace(finding.episode, overruled=True)] * finding.has_lasted
 
     @property
     def findings(self) -> list[Finding]:

@@ -89,6 +89,7 @@ class EventLog:
     def __post_init__(self) -> None:
         self._shifted: deque[Episode] = deque(maxlen=len(self.names))
         self._clear_since_ns: dict[str, int] = {}
+        self._overruled_ns: Ints = np.zeros(len(self.names), np.int64)
         self._first_ns = self._last_ns = 0
         self._feeder_starts_ns: deque[int] = deque(maxlen=8)
 
@@ -218,6 +219,16 @@ class EventLog:
         if own := self.open.get(self.names[pmu]):
             own.episode.end_ns = max(min(last_ns, own.episode.end_ns), own.episode.start_ns)
             self._close(self.names[pmu])
+
+    def overrule(self, before_ns: Ints, now_ns: int) -> None:
+        """End each PMU's episode if it was found before its one of these times."""
+        for pmu in np.flatnonzero(before_ns < self._overruled_ns).tolist():
+            self._clear_since_ns[self.names[pmu]] = now_ns  # Its override has just ended.
+        self._overruled_ns = before_ns
+        for pmu in np.flatnonzero(before_ns).tolist():
+            if (own := self.open.get(self.names[pmu])) and own.episode.found_ns < before_ns[pmu]:
+                own.episode.overruled = not own.lull
+                self._close(self.names[pmu])
 
     def _close(self, name: str) -> None:
         episode = self.open.pop(name).episode

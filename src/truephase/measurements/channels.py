@@ -45,8 +45,12 @@ class Channels:
         return tuple(f"{self.pmu_names[pmu]}.{label}" for pmu, label in pairs)
 
     @cached_property
+    def trusted_names(self) -> tuple[str, ...]:
+        return tuple(self.pmu_names[pmu] for pmu in np.flatnonzero(self.trusted))
+
+    @cached_property
     def is_voltage(self) -> Bools:
-        return np.array([label[0] == "V" for label in self.labels])
+        return np.array([label[0] == "V" for label in self.labels], bool)
 
     @cached_property
     def floor(self) -> Floats:
@@ -147,14 +151,13 @@ def unplaced_channels(pmus: Sequence[PmuSpec]) -> Channels:
     Their sizes are unknown, so they are taken as small: per-unit values then count as live too.
     """
     pairs = [(k, label) for k, pmu in enumerate(pmus) for label in LABELS]
-    owners, labels = zip(
-        *((k, label) for k, label in pairs if label in (pmus[k].channels or LABELS)), strict=True
-    )
+    pairs = [(k, label) for k, label in pairs if label in (pmus[k].channels or LABELS)]
+    owners, labels = [k for k, _ in pairs], tuple(label for _, label in pairs)
     nowhere, ones = sparse.csr_array((len(labels), 0)), np.ones(len(labels))
     return Channels(
         pmu_names=tuple(pmu.name for pmu in pmus),
-        trusted=np.array([pmu.trusted for pmu in pmus]),
-        pmu=np.array(owners),
+        trusted=np.array([pmu.trusted for pmu in pmus], bool),
+        pmu=np.array(owners, int),
         labels=labels,
         node_rows=nowhere,
         conductor_rows=nowhere,
@@ -163,6 +166,15 @@ def unplaced_channels(pmus: Sequence[PmuSpec]) -> Channels:
         typical=ones,
         primary_scale=_primary_scale(pmus, owners, labels),
     )
+
+
+def named_channels(names: Sequence[str], trusted: Sequence[str]) -> Channels:
+    """Return the channels that have these names, such as `P800.VA`, with no model."""
+    labels: dict[str, dict[str, str]] = {}
+    for pmu, _, label in (name.rpartition(".") for name in names):
+        labels.setdefault(pmu, {})[label] = label
+    tables = [{"name": n, "channels": own, "trusted": n in trusted} for n, own in labels.items()]
+    return unplaced_channels([PmuSpec.model_validate(table) for table in tables])
 
 
 def _primary_scale(pmus: Sequence[PmuSpec], owners: Sequence[int], labels: Sequence[str]) -> Floats:

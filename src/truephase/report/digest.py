@@ -4,14 +4,27 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from truephase.arrays import STANDARD_LIMIT_RAD, Floats, Ints
+from truephase.arrays import STANDARD_LIMIT_RAD, Bools, Floats, Ints
 from truephase.clocks.assessment import GRAVITY, Verdict
 from truephase.measurements.channels import Channels
+from truephase.measurements.overrides import Overrides
 from truephase.tracking.outputs import Offsets, Tracked
 
 _MOST_BUCKETS = 600
 DE_ENERGISED = "de-energised"
-REASONS = (DE_ENERGISED, "not synchronous with the other PMUs")
+REASONS = (DE_ENERGISED, "not synchronous with the other PMUs", "in maintenance")
+
+
+def reasons_of(tracked: Tracked, channels: Channels, overrides: Overrides) -> Bools:
+    """Return `REASONS` by windows by PMUs: whether the window was not judged for that reason."""
+    windows, opens = tracked.assessment.windows, tracked.assessment.opens_window
+    is_read = (windows.counts > 0) & channels.is_voltage
+    is_dead = channels.by_pmu(is_read) > 0
+    is_dead &= channels.by_pmu(is_read & (windows.phasors != 0)) == 0
+    marks = np.array([is_dead, tracked.decisions.is_adrift, np.zeros_like(is_dead)])
+    for span, in_force in overrides.spans(windows.first_ns):
+        marks[2, span] = in_force.in_maintenance
+    return np.asarray(marks[:, opens] & (tracked.offsets.verdict == Verdict.UNKNOWN))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +69,12 @@ class Digest:
             np.full(self.pmus, np.nan),
             np.zeros(self.pmus, int),
         )
-        self._sums, self._reasons = np.zeros((4, self.pmus)), np.zeros((2, self.pmus), int)
+        self._sums = np.zeros((4, self.pmus))
+        self._reasons = np.zeros((len(REASONS), self.pmus), int)
 
-    def add_reasons(self, tracked: Tracked, channels: Channels) -> None:
+    def add_reasons(self, tracked: Tracked, channels: Channels, overrides: Overrides) -> None:
         """Count the windows that were not judged for each of the `REASONS`."""
-        windows, opens = tracked.assessment.windows, tracked.assessment.opens_window
-        is_read = (windows.counts > 0) & channels.is_voltage
-        is_dead = channels.by_pmu(is_read) > 0
-        is_dead &= channels.by_pmu(is_read & (windows.phasors != 0)) == 0
-        marks = np.array([is_dead, tracked.decisions.is_adrift])[:, opens]
-        self._reasons += (marks & (tracked.offsets.verdict == Verdict.UNKNOWN)).sum(axis=1)
+        self._reasons += reasons_of(tracked, channels, overrides).sum(axis=1)
 
     def reason(self, pmu: int) -> str:
         """Return why most of a PMU's `unknown` windows were so, if it is one of the `REASONS`."""

@@ -50,6 +50,8 @@ class Filter:
     def __init__(self, setup: Setup, memory: Memory) -> None:
         self.setup, self.memory = setup, memory
         self.estimate: Estimate | None = None
+        self.accepted_ns: Ints = np.zeros(setup.variables.pmus, np.int64)
+        """By PMU: its angles from before this time are remembered, but not used."""
         self._is_stale = self._may_look_further = False
         self._seen_ahead = 0
         """How many windows that are still to be judged the estimate has had."""
@@ -105,12 +107,20 @@ class Filter:
             True,
         )
 
+    def accept(self, accepted_ns: Ints, vouched: Rows) -> None:
+        """Take each PMU as first seen at these times. Nothing is lost, so it can be undone."""
+        if (accepted_ns != self.accepted_ns).any():
+            self.accepted_ns, memory = accepted_ns, self.memory
+            if self.estimate is not None and memory.noise is not None:
+                self.estimate = self._fitted(memory.rows, vouched, memory.noise)
+                self._is_stale = True
+
     def latest_estimate(self, vouched: Rows) -> Estimate | None:
         """Return the estimate from every window so far, leaving the filter as it is."""
         if not len(self.memory.rows):
             return None
         aside = Filter(self.setup, replace(self.memory))
-        aside.estimate = self.estimate
+        aside.estimate, aside.accepted_ns = self.estimate, self.accepted_ns
         aside._estimate(self.memory.rows[:0], vouched)
         return aside.estimate
 
@@ -142,13 +152,17 @@ class Filter:
         setup, memory = self.setup, self.memory
         self._remember(ahead)
         rows = Rows.joined([memory.rows, memory.latest[len(memory.latest) - memory.unused :]])
-        rows = rows.pooled(_starts(rows, memory.changes))
+        rows = rows.pooled(_starts(rows, memory.changes, self.accepted_ns))
         frames = float(np.median(memory.latest.frames))
         window = noise_to_allow(setup, *window_noise(setup, memory.latest, self.estimate), frames)
         known = self.estimate.noise if self.estimate else memory.noise
         memory.noise = Noise(window, known.scales if known else np.ones((2, window.size)), frames)
         estimate = self.estimate = self._fitted(rows, vouched, memory.noise)
-        memory.rows, memory.unused, memory.changes = estimate.rows, 0, estimate.changes
+        void = [change for change in memory.changes if change[1] < self.accepted_ns[change[0]]]
+        memory.rows = replace(
+            estimate.rows, values=rows.values, jump_rad=rows.jump_rad, step=rows.step
+        )
+        memory.unused, memory.changes = 0, estimate.changes + void
         self._is_stale, self._seen_ahead, self._may_look_further = False, len(ahead), True
 
     def _fitted(self, rows: Rows, vouched: Rows, noise: Noise) -> Estimate:
@@ -158,7 +172,11 @@ class Filter:
         latest = latest[: max(np.searchsorted(latest.last_ns, rows.last_ns[-1], side="right"), 1)]
         sample = Rows.joined([rows[: np.searchsorted(rows.last_ns, latest.first_ns[0])], latest])
         survey = Survey(self.setup.variables, sample)
-        return Estimate(self.setup, vouched[given], rows, self.memory.changes, noise, survey)
+        accepted_ns, variables = self.accepted_ns, self.setup.variables
+        changes = [change for change in self.memory.changes if change[1] >= accepted_ns[change[0]]]
+        vouched = vouched[given].without_angles(accepted_ns > 0, variables.angle_pmu)
+        rows = rows.without_angles(rows.first_ns[:, None] < accepted_ns, variables.angle_pmu)
+        return Estimate(self.setup, vouched, rows, changes, noise, survey)
 
 
 def _moved(windows: Rows) -> Floats:
@@ -184,10 +202,11 @@ def _departures(judged: Judgement, windows: Rows) -> Floats:
     return score
 
 
-def _starts(rows: Rows, changes: Changes) -> Ints:
+def _starts(rows: Rows, changes: Changes, accepted_ns: Ints) -> Ints:
     """Return the first of each run of rows that is to become one."""
     kept = {*np.flatnonzero(rows.edges)[-_KEPT_EDGES:].tolist()}
     kept |= {*np.searchsorted(rows.last_ns, [time_ns for _, time_ns in changes]).tolist()}
+    kept |= {*np.searchsorted(rows.first_ns, accepted_ns).tolist()}
     # What a model says of a step holds only for the two windows beside it.
     modelled = kept & {*np.flatnonzero(rows.is_modelled).tolist()}
     kept |= {row + side for row in modelled for side in (-1, 1)}

@@ -9,11 +9,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from truephase.arrays import Bools
+from truephase.arrays import Bools, Ints
 from truephase.clocks.assessment import Assessment
 from truephase.cycles.corrections import Shift, merged_shifts
 from truephase.cycles.watch import CycleWatch
-from truephase.tracking.decisions import Decisions, amend, decide
+from truephase.tracking.decisions import Decisions, amend
 from truephase.tracking.estimate import Estimate
 from truephase.tracking.head_start import head_start
 from truephase.tracking.intake import late_in, set_aside
@@ -57,11 +57,11 @@ class Hindsight:
         self._rows, self._decided = _Spool[Rows](stack, folder), _Spool[Decisions](stack, folder)
         self._count, self._aside = 0, list[Shift]()
         self._switched_rad = np.zeros(0)
+        self._accepted_ns = tracker.filter.accepted_ns
 
     def add(self, assessment: Assessment) -> None:
         """Take the next whole windows."""
-        log = self.tracker.log
-        condition = log.health.feed(self.tracker.site.channels, assessment, log.ended)
+        condition = self.tracker.condition_of(assessment)
         rows = self.tracker.intake.rows(assessment, condition)
         self._rows.append(rows)
         self._switched_rad = np.append(self._switched_rad, rows.switched_rad[rows.switched_rad > 0])
@@ -69,7 +69,7 @@ class Hindsight:
         self._count += len(assessment)
 
     def head_start(self) -> Learned:
-        return head_start(self.tracker.intake.vouched, self.estimate)
+        return head_start(self.tracker.intake.vouched, self.estimate, self._accepted_ns)
 
     def tracked(self) -> Iterator[Tracked]:
         """Yield all the windows, judged. The events come from the tracker's `open_events`."""
@@ -86,10 +86,11 @@ class Hindsight:
             self._assessed, self._rows, self._decided, strict=True
         ):
             amend(decisions, rows, counted, tracker.setup.trusted, speed)
-            tracker.log.follow(decisions.for_events(assessment))
+            tracker.follow(decisions, assessment)
             tracker.log.note_from_the_start(from_the_start)
             decisions.total_rad[late_in(rows, doubts) != 0] = np.nan
-            yield Tracked.of(assessment, faulty, decisions, counted if first else (), [])
+            shifts = counted if first else ()
+            yield Tracked.of(assessment, faulty, decisions, shifts, [], tracker.overrides)
             first = False
 
     def _blocks(self) -> Iterator[Rows]:
@@ -100,19 +101,36 @@ class Hindsight:
             rows.switched_rad[rows.switched_rad < least_rad] = 0
             yield set_aside(variables, rows, late_in(rows, self._aside), window_s)
 
+    def _accepted_blocks(self) -> Iterator[Rows]:
+        angle_pmu = self.tracker.setup.variables.angle_pmu
+        for rows in self._blocks():
+            yield rows.without_angles(rows.first_ns[:, None] < self._accepted_ns, angle_pmu)
+
+    def _estimate(self, accepted_ns: Ints, cycles: CycleWatch) -> Estimate:
+        """Return the estimate in which each PMU is taken as first seen at these times."""
+        if self.estimate is None or (accepted_ns != self._accepted_ns).any():
+            tracker, self._accepted_ns = self.tracker, accepted_ns
+            self.estimate = None  # With thousands of PMUs, there is no room for two.
+            angle_pmu, noise = tracker.setup.variables.angle_pmu, tracker.filter.memory.noise
+            vouched = tracker.intake.vouched.without_angles(accepted_ns > 0, angle_pmu)
+            self.estimate = smoothed(
+                tracker.setup, vouched, noise, self._accepted_blocks, self._count
+            )
+            self.estimate.brief(cycles)
+            self.estimate.unseen_rad(np.arange(len(self.estimate.rows)))  # Not for each block.
+        return self.estimate
+
     def _judge(self) -> CycleWatch:
         """Decide every window, and return what the counts of cycles found."""
-        tracker, cycles = self.tracker, self.tracker.new_cycle_watch()
-        self.estimate = None  # With thousands of PMUs, there is no room for two.
-        known = tracker.intake.vouched, tracker.filter.memory.noise
-        estimate = self.estimate = smoothed(tracker.setup, *known, self._blocks, self._count)
-        estimate.brief(cycles)
-        estimate.unseen_rad(np.arange(len(estimate.rows)))  # At once, and not for each block.
+        tracker, cycles, self.estimate = self.tracker, self.tracker.new_cycle_watch(), None
         self._decided.clear()
         for (assessment, _), rows in zip(self._assessed, self._blocks(), strict=True):
             cycles.hear(assessment.phases)
-            judged = estimate.judge(rows)
-            self._decided.append(decide(tracker.setup, judged, rows, assessment.windows, cycles))
+            parts = []
+            for span, in_force in tracker.overrides.spans(rows.first_ns):
+                judged = self._estimate(in_force.accepted_ns, cycles).judge(rows[span])
+                parts.append(tracker.decide(judged, rows[span], assessment[span], cycles, in_force))
+            self._decided.append(Decisions.joined(parts))
             cycles.shifts[:] = merged_shifts(cycles.shifts)
             cycles.rough[:] = merged_shifts(cycles.rough)
         self._aside = [shift for shift in cycles.shifts if not shift.withdraws] + cycles.rough

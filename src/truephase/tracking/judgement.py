@@ -1,6 +1,6 @@
 """What an estimate says of windows; and how far each angle stands from the believed ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,15 @@ class Judgement:
     """Windows only: whether a wide area is swinging."""
     is_adrift: Bools
     """Whether the PMU is out of step with the largest synchronous area."""
+
+    def excusing(self, pmus: Bools) -> "Judgement":
+        """Return this with nothing held against these PMUs."""
+        return replace(
+            self,
+            is_wrong=self.is_wrong & ~pmus,
+            applied_rad=self.applied_rad * ~pmus,
+            rate_rad_per_s=self.rate_rad_per_s * ~pmus,
+        )
 
 
 def from_the_believed(

@@ -1,14 +1,15 @@
 """What the tracker gives out: each window's offsets, and the corrections to apply."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints, unit, wrap
+from truephase.arrays import NS, Bools, Floats, Ints, unit, wrap
 from truephase.clocks.assessment import GRAVITY, Assessment, Verdict
 from truephase.cycles.corrections import Corrections, Shift
 from truephase.events.episodes import Event
+from truephase.measurements.overrides import Overrides
 from truephase.tracking.decisions import Decisions
 
 
@@ -59,24 +60,51 @@ class Tracked:
         decisions: Decisions,
         shifts: Sequence[Shift],
         events: list[Event],
+        overrides: Overrides,
     ) -> "Tracked":
         """`assessment` holds whole windows. `faulty` marks the PMUs with a bad channel."""
         windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
         verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
-        turned = decisions.applied_rad.any(axis=1)
+        repaired = _as_repaired(decisions, windows.first_ns, overrides)
+        turned = repaired.applied_rad.any(axis=1)
         corrections = Corrections(
             windows.first_ns[turned],
             windows.last_ns[turned],
-            wrap(decisions.applied_rad[turned]),
-            decisions.drift_rad_per_s[turned],
-            tuple(shifts),
+            wrap(repaired.applied_rad[turned]),
+            repaired.drift_rad_per_s[turned],
+            tuple(part for shift in shifts for part in _repaired_parts(shift, overrides)),
         )
-        offsets = _by_window(assessment, decisions, verdict)
+        offsets = _by_window(assessment, repaired, verdict)
         offsets.bound_rad[np.isin(offsets.verdict, [Verdict.UNKNOWN, Verdict.FAULT])] = np.nan
         opening = np.flatnonzero(assessment.opens_window)
         clock_rad = decisions.applied_rad[opening, assessment.clock[opening]]
         joined = Corrections.joined([corrections])
         return Tracked(offsets, joined, events, assessment, decisions, clock_rad)
+
+
+def _as_repaired(decisions: Decisions, first_ns: Ints, overrides: Overrides) -> Decisions:
+    """Take out the repairs that an operator has stopped. The bound then holds the whole offset."""
+    if not overrides:
+        return decisions
+    alone = np.zeros(decisions.is_wrong.shape, bool)
+    for span, in_force in overrides.spans(first_ns):
+        alone[span] = in_force.is_left_alone
+    left_rad = np.fmax(np.abs(decisions.total_rad), np.abs(decisions.applied_rad))
+    return replace(
+        decisions,
+        applied_rad=decisions.applied_rad * ~alone,
+        drift_rad_per_s=decisions.drift_rad_per_s * ~alone,
+        bound_rad=decisions.bound_rad + left_rad * (alone & decisions.is_wrong),
+    )
+
+
+def _repaired_parts(shift: Shift, overrides: Overrides) -> Iterator[Shift]:
+    if not overrides or shift.withdraws:
+        yield shift
+        return
+    for first_ns, last_ns in overrides.repaired_parts(shift.pmu, shift.first_ns, shift.last_ns):
+        late_s = shift.late_s + shift.drift_s_per_s * (first_ns - shift.first_ns) / NS
+        yield replace(shift, first_ns=first_ns, last_ns=last_ns, late_s=late_s)
 
 
 def _by_window(assessment: Assessment, decisions: Decisions, verdict: Ints) -> Offsets:

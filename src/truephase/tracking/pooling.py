@@ -1,7 +1,7 @@
 """Rows: windows, or the means of runs of windows. They are all that the tracker remembers."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -113,6 +113,22 @@ class Rows:
     @property
     def is_modelled(self) -> Bools:
         return np.asarray(np.isfinite(self.modelled_rad).any(axis=1))
+
+    def without_angles(self, void: Bools, angle_pmu: Ints) -> "Rows":
+        """Return these rows with no angle of the PMUs that `void` marks, row by row or in all.
+
+        `angle_pmu` is the PMU of each of the first variables, which are the angles.
+        """
+        if not void.any():
+            return self
+        values, void = self.values.copy(), np.broadcast_to(void, self.erratic.shape)
+        values[:, : angle_pmu.size][void[:, angle_pmu]] = np.nan
+        return replace(
+            self,
+            values=values,
+            jump_rad=np.where(void, np.nan, self.jump_rad),
+            step=np.where(void[:, :, None], np.nan, self.step),
+        )
 
     def mean(self) -> "Rows":
         """Return these rows as one. Lost values are interpolated, so all have one mean time."""

@@ -51,6 +51,8 @@ class Learned:
     moves: Moves = (0.0, 0, 0.0, 0.0)
     in_step: list[int] = field(default_factory=list)
     channels: tuple[str, ...] = ()
+    trusted: tuple[str, ...] | None = None
+    """The trusted PMUs, if they were noted. Past 32 PMUs they set the variables' order."""
     format: Literal[3] = 3
 
 

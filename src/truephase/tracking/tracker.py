@@ -1,5 +1,6 @@
 """Judge a stream of assessments as they come, with no knowledge of later ones."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +11,19 @@ from truephase.clocks.method import Settings
 from truephase.cycles.corrections import Shift
 from truephase.cycles.watch import CycleWatch
 from truephase.events.episodes import LEAST_FRAMES, Event
-from truephase.events.health import Health
+from truephase.events.health import Condition, Health
 from truephase.events.log import EventLog
+from truephase.measurements.overrides import InForce, Overrides
 from truephase.measurements.site import Site
 from truephase.tracking import state
+from truephase.tracking.carrying import carried
 from truephase.tracking.decisions import Decisions, as_assessed, decide
 from truephase.tracking.earlier_formats import read_episodes, read_learning
 from truephase.tracking.estimate import Estimate
 from truephase.tracking.filter import Filter, Memory
 from truephase.tracking.head_start import head_start
 from truephase.tracking.intake import Intake, late_in, set_aside, setup_of
+from truephase.tracking.judgement import Judgement
 from truephase.tracking.outputs import Tracked
 from truephase.tracking.pooling import Rows
 
@@ -49,6 +53,8 @@ class Tracker:
             remembers,
             1 if settings.window_s else LEAST_FRAMES,
         )
+        self.overrides = Overrides(site.pmu_names)
+        self._overruled_before_ns = self.overrides.at(0).overruled_before_ns
         self._start(learned or state.Learned(state.table_of(self._no_rows)))
 
     @property
@@ -105,13 +111,13 @@ class Tracker:
         self._decided, self._shifts = [decisions[count:]], []
         self._waiting = (assessment[count:], faulty[count:]) if count < len(assessment) else None
         given = assessment[:count], faulty[:count], decisions[:count]
-        return Tracked.of(*given, shifts, self.log.take_events())
+        return Tracked.of(*given, shifts, self.log.take_events(), self.overrides)
 
     def _take(self, assessment: Assessment) -> None:
         memory = self.filter.memory
         if len(memory.latest) and assessment.windows.first_ns[0] <= memory.latest.last_ns[-1]:
             self._start(self.head_start())  # Time has gone back, but it is the same feeder.
-        condition = self.log.health.feed(self.site.channels, assessment, self.log.ended)
+        condition = self.condition_of(assessment)
         faulty = condition.faulty
         if self.remembers:
             self._unjudged = Rows.joined([self._unjudged, self.intake.rows(assessment, condition)])
@@ -119,26 +125,55 @@ class Tracker:
         else:
             faulty = np.not_equal(assessment.causes, np.array(None))
             self._decided.append(as_assessed(assessment))
-            self.log.follow(self._decided[-1].for_events(assessment))
+            self.follow(self._decided[-1], assessment)
         if self._waiting is not None:
             assessment = Assessment.joined(self._waiting[0], assessment)
             faulty = np.concatenate([self._waiting[1], faulty])
         self._waiting = assessment, faulty
 
+    def condition_of(self, assessment: Assessment) -> Condition:
+        """Follow the channels' health through the next windows."""
+        channels, health, parts = self.site.channels, self.log.health, []
+        for span, in_force in self.overrides.spans(assessment.windows.first_ns):
+            before_ns = in_force.overruled_before_ns
+            for pmu in np.flatnonzero(before_ns > self._overruled_before_ns).tolist():
+                self.log.ended += health.start_afresh(channels, pmu, int(before_ns[pmu]))
+            self._overruled_before_ns = before_ns
+            parts.append(vars(health.feed(channels, assessment[span], self.log.ended)).values())
+        return Condition(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def decide(
+        self, judged: Judgement, rows: Rows, fit: Assessment, cycles: CycleWatch, in_force: InForce
+    ) -> Decisions:
+        """Decide windows in all of which the same overrides are in force."""
+        cycles.overrule(in_force.overruled_before_ns)
+        judged = judged.excusing(in_force.in_maintenance)
+        return decide(self.setup, judged, rows, fit.windows, cycles)
+
+    def follow(self, decisions: Decisions, assessment: Assessment) -> None:
+        """Pass decisions on to the episodes."""
+        for span, in_force in self.overrides.spans(assessment.windows.first_ns):
+            now_ns = int(assessment.windows.first_ns[span.start])
+            self.log.overrule(in_force.overruled_before_ns, now_ns)
+            self.log.follow(decisions[span].for_events(assessment[span]))
+
     def _judge(self, waiting: Assessment, *, last: bool) -> bool:
         """Judge the next rows; return False if that needs rows that are still to come."""
         cycles, rows = self.cycles, self._unjudged[:_PASSED_WINDOWS]
         rows = self._set_aside(rows, cycles.late_s(rows.first_ns, rows.jump_rad))
-        judged = self.filter.advance(rows, self.intake.vouched, cycles.windows_until_due, last=last)
+        span, in_force = next(self.overrides.spans(rows.first_ns))
+        self.filter.accept(in_force.accepted_ns, self.intake.vouched)
+        most = min(cycles.windows_until_due, span.stop)
+        judged = self.filter.advance(rows, self.intake.vouched, most, last=last)
         if judged is None:
             return False
         assert self.estimate is not None
         count, first = len(judged.offset_rad), len(waiting) - len(self._unjudged)
         assessment = waiting[first : first + count]
         self.estimate.brief(cycles)
-        self._decided.append(decide(self.setup, judged, rows[:count], assessment.windows, cycles))
+        self._decided.append(self.decide(judged, rows[:count], assessment, cycles, in_force))
         self._unjudged = self._unjudged[count:]
-        self.log.follow(self._decided[-1].for_events(assessment))
+        self.follow(self._decided[-1], assessment)
         for shift in cycles.shifts:
             self._reach_back(shift, int(rows.first_ns[0]))
         for shift in cycles.rough:
@@ -171,7 +206,8 @@ class Tracker:
 
     def head_start(self) -> state.Learned:
         """Return what has been learned, as a calibration holds it."""
-        return head_start(self.intake.vouched, self.filter.latest_estimate(self.intake.vouched))
+        vouched = self.intake.vouched
+        return head_start(vouched, self.filter.latest_estimate(vouched), self.filter.accepted_ns)
 
     def save_episodes(self) -> bytes:
         """Return the open episodes as JSON. It is small enough to store with every window."""
@@ -192,22 +228,50 @@ class Tracker:
             self.intake.centring.moves,
             sorted(self.cycles.in_step),
             self.site.channel_names,
+            self.site.channels.trusted_names,
         )
         return state.LEARNED.dump_json((learned,))
 
-    def restore(self, episodes: bytes | str, learning: bytes | str | None) -> bool:
-        """Carry on from what was saved. Return whether the learning suits the site as it is now."""
-        saved, names = read_episodes(episodes), self.site.pmu_names
+    def restore(
+        self,
+        episodes: bytes | str,
+        learning: bytes | str | None,
+        *,
+        moved: Collection[str] = (),
+        scaled: Collection[str] = (),
+        recalibrated: bool = False,
+    ) -> bool:
+        """Carry on from what was saved, for each PMU that is still in the site.
+
+        Args:
+            episodes: from `save_episodes`.
+            learning: from `save_learning`, if there is any.
+            moved: PMUs that now measure something else, and so are learned afresh.
+            scaled: PMUs whose ratios have changed, of which only the angles are kept.
+            recalibrated: whether this tracker's own calibration replaces the one in `learning`.
+
+        Returns:
+            Whether any learning was of use.
+        """
+        saved, channels = read_episodes(episodes), self.site.channels
         learned = None if learning is None else read_learning(learning)
-        if suits := learned is not None and learned.channels == self.site.channel_names:
-            assert learned is not None
+        known = {name.rpartition(".")[0] for name in learned.channels} if learned else set()
+        known = known.intersection(channels.pmu_names).difference(moved)
+        if learned is not None and known:
+            learned = carried(learned, channels, moved, scaled)
+            if recalibrated:
+                learned = replace(learned, vouched=state.table_of(self.intake.vouched))
             self._start(learned)
-        self.log.open = {name: own for name, own in saved.clocks.items() if name in names}
-        for pmu, name in enumerate(names):
+        clocks = saved.clocks.items()
+        self.log.open = {name: own for name, own in clocks if name in channels.pmu_names}
+        for pmu, name in enumerate(channels.pmu_names):
             if name in saved.counts:
                 self.cycles.counters[pmu] = replace(saved.counts[name], pmu=pmu, other=None)
-            if name in self.log.open and not (suits or self.log.open[name].lull):
+            if name in self.log.open and not (name in known or self.log.open[name].lull):
                 self.intake.held_rad[pmu] = self.log.open[name].offset_rad
-        if saved.health is not None and saved.channels == self.site.channel_names:
-            self.log.health = saved.health
-        return suits
+        if saved.health is not None:
+            self.log.health = saved.health.carried(saved.channels, channels)
+            for pmu, name in enumerate(channels.pmu_names):
+                if name in moved or name in scaled:
+                    self.log.health.start_afresh(channels, pmu, 0)
+        return bool(known)

@@ -57,11 +57,13 @@ class Variables:
         self.lends = lends[self.channel]
         """Whether each variable is part of the operating point."""
         self.angles = slice(0, self._volts.size)
+        self.angle_pmu = self.pmu[self.angles]
         self.magnitudes = slice(self._volts.size, self._volts.size + self._sized.size)
         self.currents = slice(self.magnitudes.stop, self.magnitudes.stop + 2 * self._amps.size)
         self.sums = channels.voltages_by_pmu
         """Sums anything by angles into one by PMUs."""
         kind = np.repeat([-1, 0, 1, 2, 0, 1, 2], list(map(len, parts)))
+        self._channel_names, self._kind = channels.names, kind
         kinds = [np.flatnonzero(kind == own) for own in range(3)]
         kinds = [own[np.argsort(self.pmu[own], kind="stable")] for own in kinds]
         self._kinds = [(own, RunSums(self.pmu[own], self.pmus)) for own in kinds]
@@ -71,6 +73,13 @@ class Variables:
 
     def __len__(self) -> int:
         return int(self.channel.size)
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        """Each variable's channel and part. Unlike its place, these hold when the site changes."""
+        parts = ("magnitude", "conductance", "susceptance", "angle")
+        pairs = zip(self.channel.tolist(), self._kind.tolist(), strict=True)
+        return [(self._channel_names[channel], parts[kind]) for channel, kind in pairs]
 
     def of(self, phasors: Complexes, usable: Bools) -> Floats:
         """Return rows by variables; NaN where a channel is not `usable`."""

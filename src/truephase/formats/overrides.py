@@ -1,0 +1,97 @@
+"""The table of an operator's overrides, which `correct` reads and `export` writes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from truephase.errors import suggestion
+from truephase.formats.files import FilePath, open_input
+from truephase.formats.tables.names import find_column, squeezed
+from truephase.formats.tables.table import Table
+from truephase.formats.tables.time_columns import as_text
+from truephase.formats.tables.times import NO_TIME, Times
+from truephase.formats.tables.writing import TableWriter
+from truephase.measurements.overrides import ACTIONS, FOR_EVER, OF_ONE_PMU, Override
+from truephase.measurements.site import Site
+from truephase.measurements.spec import TableSpec
+
+_TIME = pa.timestamp("ns", "UTC")
+COLUMNS = pa.schema(
+    {"time": _TIME, "pmu": pa.string(), "action": pa.string(), "until": _TIME, "note": pa.string()}
+)
+
+
+def read_overrides(site: Site, path: FilePath) -> list[Override]:
+    """Read a table with the columns `time`, `pmu`, `action`, and optionally `until` and `note`."""
+    table = Table(open_input(path), ["time"])
+    time, pmu, action, until, note = (find_column(table.names, name) for name in COLUMNS.names)
+    if time is None or pmu is None or action is None:
+        raise table.file.error("it needs the columns time, pmu and action. Rename them.")
+    if not len(table.first_rows()[0]):
+        return []
+    pmus, actions, notes = (_texts(table, column, pmu) for column in (pmu, action, note))
+    starts, ends = (
+        _times(site, table, column, blank, len(pmus))
+        for column, blank in ((time, 0), (until, FOR_EVER))
+    )
+    names = {name.casefold(): name for name in site.pmu_names} | {n: n for n in site.pmu_names}
+    found = []
+    for row, given in enumerate(zip(actions, pmus, starts, ends, notes, strict=True)):
+        said, name, start_ns, until_ns, text = given
+        if not (said or name or start_ns):
+            continue
+        known = next((own for own in ACTIONS if squeezed(own) == squeezed(said)), None)
+        if known is None:
+            raise table.file.error(
+                f"{said!r} is no action. Write one of {', '.join(ACTIONS)}.",
+                table.place(row, action),
+            )
+        # A name that a spreadsheet could take for a formula is exported behind an apostrophe.
+        matches = [names[n] for n in (name, name.casefold(), name.removeprefix("'")) if n in names]
+        if not matches and (name or known in OF_ONE_PMU):
+            raise table.file.error(
+                f"there is no PMU {name!r}.{suggestion(name, site.pmu_names)} Name one that is "
+                "judged, or remove the row.",
+                table.place(row, pmu),
+            )
+        if until is not None and until_ns < start_ns:
+            raise table.file.error("it ends before it starts. Correct it.", table.place(row, until))
+        found.append(Override(known, "".join(matches[:1]), start_ns, until_ns, text))
+    return found
+
+
+def _texts(table: Table, column: int | None, other: int) -> list[str]:
+    cells = as_text(table.whole([other if column is None else column])[0]).to_pylist()
+    return [(cell or "").strip() * (column is not None) for cell in cells]
+
+
+def _times(site: Site, table: Table, column: int | None, blank: int, count: int) -> list[int]:
+    """An empty cell gives `blank`. Zones and dates are read as the recording's are."""
+    if column is None or not any(_texts(table, column, column)):
+        return [blank] * count
+    stated = site.spec.recording
+    spec = TableSpec(
+        timezone=stated.timezone, date_order=stated.date_order, time_column=table.names[column]
+    )
+    time_ns = Times(table, spec, "recording").whole(np.arange(count))
+    return [blank if own == NO_TIME else own for own in time_ns.tolist()]
+
+
+def write_overrides(overrides: Sequence[Override], path: Path) -> None:
+    """One that was undone is written as ending then, since it held until then."""
+    rows = [
+        (
+            own.start_ns or None,
+            own.pmu or None,
+            own.action,
+            None if own.end_ns == FOR_EVER else own.end_ns,
+            own.note,
+        )
+        for own in overrides
+    ]
+    with TableWriter(path, COLUMNS) as writer:
+        writer.write(
+            [pa.array([r[k] for r in rows], field.type) for k, field in enumerate(COLUMNS)]
+        )
