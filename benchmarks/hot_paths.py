@@ -6,7 +6,7 @@ import numpy as np
 import truephase
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.receiver import Receiver
-from truephase.live.transport.outgoing import Outgoing
+from truephase.live.transport.outgoing import Outgoing, Style
 from truephase.paper.published import scenario_shifts
 from truephase.simulation.simulator import record
 from truephase.studies.trials import draw_trials, score_trials
@@ -41,7 +41,7 @@ def main() -> None:
             f"{seconds / plain:.1f} passes"
         )
 
-    outgoing = Outgoing(site, np.ones(len(site.channels), bool), 60, 1)
+    outgoing = Outgoing(site, np.ones(len(site.channels), bool), 60, Style())
     stream = encode_config(outgoing.codec.config)
     stream += outgoing.codec.encode(outgoing.block(frames, np.full((FRAMES, 8), 60.0)))
 

@@ -23,7 +23,7 @@ import truephase
 from truephase.formats.c37.config import encode_config
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.c37.framing import Command, Kind, Splitter, encode_command, kind_of, time_of
-from truephase.live.transport.outgoing import Outgoing
+from truephase.live.transport.outgoing import Outgoing, Style
 from truephase.simulation.scenario import FIELD_CONDITIONS
 
 RATE = 60
@@ -34,7 +34,7 @@ def device_streams(site: truephase.Site, frames: truephase.Frames, connections: 
     """Yield each connection's configuration frame and its data frames."""
     count = len(site.pmu_names)
     for pmus in np.array_split(np.arange(count), connections):
-        outgoing = Outgoing(site, np.isin(site.channels.pmu, pmus), rate, 1)
+        outgoing = Outgoing(site, np.isin(site.channels.pmu, pmus), rate, Style())
         block = outgoing.block(frames, np.full((len(frames), count), 60.0))
         config = replace(
             outgoing.codec.config, stations=outgoing.codec.config.stations[pmus[0] : pmus[-1] + 1]

@@ -32,7 +32,8 @@ from .grid.opendss import load_feeder as load_feeder
 from .grid.powerflow import power_flow as power_flow
 from .live.monitor import monitor as monitor
 from .live.monitor import monitor_feeders as monitor_feeders
-from .live.storage.store import export as export
+from .live.remote import override as override
+from .live.storage.export import export as export
 from .live.transport.replay import replay as replay
 from .measurements.frames import Frames as Frames
 from .measurements.frames import MeterReadings as MeterReadings

@@ -83,6 +83,11 @@ def sample_phasors(config, seed):
     st.integers(0, 99),
 )
 def test_any_configuration_and_its_data_round_trip_however_they_are_cut(config, kind, size, seed):
+    stations = [
+        replace(own, scales_floats=own.float_phasors and any(p.scale != 1 for p in own.phasors))
+        for own in config.stations
+    ]
+    config = replace(config, stations=tuple(stations)) if kind == Kind.CFG3 else config
     codec, phasors = DataCodec(config), sample_phasors(config, seed)
     phasors[3] = np.nan
     stream = encode_config(config, kind, most_bytes=size) + b"".join(
@@ -228,7 +233,7 @@ def test_integer_words_by_hand():
 
 
 @pytest.mark.parametrize(("word", "hertz"), [("426F0000", 59.75), ("BE800000", 59.75)])
-def test_floats_are_adjusted_but_not_scaled_and_float_frequency_may_be_absolute_or_not(word, hertz):
+def test_cfg2s_floats_are_not_scaled_and_float_frequency_may_be_absolute_or_not(word, hertz):
     block = decoded(
         Station("S", 1, (Phasor("V", scale=9.0, adjustment_rad=1.0),)),
         f"0000 42C80000 3F000000 {word} 00000000",
@@ -312,3 +317,18 @@ def test_a_lost_cfg3_fragment_is_counted():
     first, _, *rest = Splitter().feed(encode_config(config, Kind.CFG3, most_bytes=60))
     _, receiver = received(b"".join([first, *rest]), 100)
     assert receiver.skipped["malformed configuration frames"] and not receiver.codecs
+
+
+def test_cfg3_scales_floats_with_a_warning(tmp_path):
+    """The frames are built by hand: 120 V, with a scale of 120 and an adjustment of 0.25 rad."""
+    station = b"\x01S\x00\x01" + bytes(16) + bytes.fromhex("000F 0001 0000 0000") + b"\x02VA"
+    station += bytes.fromhex("0000 04 00 42F00000 3E800000") + bytes(21) + bytes(4)
+    config = encode_frame(Kind.CFG3, 1, bytes.fromhex("0000 000F4240 0001") + station + b"\0\1")
+    payload = bytes.fromhex("0000 42F00000 3F000000 42700000 00000000")
+    data = [encode_frame(Kind.DATA, 1, payload, second=1_700_000_000 + k) for k in range(9)]
+    (tmp_path / "s.bin").write_bytes(config + b"".join(data))
+    warnings = truephase.convert(tmp_path / "s.bin", tmp_path / "s.csv").warnings
+    first = rows_of(tmp_path / "s.csv")[0]
+    assert float(first["S.VA.mag"]) == 14400
+    assert float(first["S.VA.ang"]) == pytest.approx(np.degrees(0.25))
+    assert any("a scale for the floating-point S.VA" in text for text in warnings)

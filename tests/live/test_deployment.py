@@ -29,7 +29,7 @@ def test_promtool_accepts_the_rules():
     done = subprocess.run(
         [tool("promtool"), "check", "rules", DEPLOY / "alerts.yml"], capture_output=True, text=True
     )
-    assert done.returncode == 0 and "6 rules found" in done.stdout + done.stderr
+    assert done.returncode == 0 and "8 rules found" in done.stdout + done.stderr
 
 
 def test_the_rules_and_the_dashboard_use_only_metrics_that_exist():

@@ -252,7 +252,11 @@ def test_the_web_routes_the_token_the_webhook_and_a_changed_meter_file(
         paths = json.loads(monitor.get("openapi.json", key)[1])["paths"]
         assert {"/api/status", "/api/offsets", "/api/events", "/metrics", "/health"} <= paths.keys()
         writes = [path for path, methods in paths.items() if list(methods) != ["get"]]
-        assert writes == ["/api/events/{event_id}/acknowledge"]
+        assert writes == [
+            "/api/events/{event_id}/acknowledge",
+            "/api/overrides",
+            "/api/overrides/{override_id}/undo",
+        ]
         rows = json.loads(
             monitor.get("api/offsets?pmu=P820&start=2026-03-14T12:00:03Z&limit=2", key)[1]
         )
@@ -344,19 +348,11 @@ def test_bad_options_are_refused_before_anything_starts(case, tmp_path, options,
     assert not (tmp_path / "out").exists()
 
 
-def test_retention_and_the_schema_version(case_site, case_frames, tmp_path):
-    offsets = truephase.Engine(case_site).feed(case_frames).offsets
-    with closing(Store(tmp_path, writes=True)) as store:
-        with store.transaction():
-            store.add_offsets(case_site.pmu_names, offsets, 60)
-        store.forget_before(time.time() - 60)
-        assert [row[2] for row in store.offset_rows()] == offsets.offset_rad.ravel().tolist()
-        store.forget_before(time.time() + 60)
-        _, hours = store.buckets((offsets.time_ns[0].item(), offsets.time_ns[-1].item()), 1)
-        assert store.offset_count() == 0 and hours[2][3] == pytest.approx(0.5, abs=0.01)
+def test_a_later_releases_database_is_refused(tmp_path):
+    Store(tmp_path, writes=True).close()
     with closing(sqlite3.connect(tmp_path / DATABASE)) as database:
-        database.execute("PRAGMA user_version = 4")
-    with pytest.raises(truephase.InputError, match="schema version 4"):
+        database.execute("PRAGMA user_version = 5")
+    with pytest.raises(truephase.InputError, match="schema version 5"):
         truephase.export(tmp_path)
 
 

@@ -88,7 +88,7 @@ def test_stamps_that_jump_are_an_event_of_the_true_size_and_frames_keep_their_in
     assert rig.alarms() == [("opened", "spoofed", "P854"), ("closed", "spoofed", "P854")]
     assert rig.notices[1]["peak_total_offset_us"] == pytest.approx(-1e6 * ahead_s)
     assert np.flatnonzero(stat[:, P854] & MODIFIED).tolist() == list(range(80, 140))
-    [row] = Store(tmp_path).offset_rows((rig.start_ns + 10**10, rig.start_ns + 11 * 10**9), "P854")
+    [row] = Store(tmp_path).windows.rows((rig.start_ns + 10**10, rig.start_ns + 11 * 10**9), "P854")
     assert row[4] == "spoofed" and row[5] == pytest.approx(-1e6 * ahead_s, abs=10)
 
 
@@ -215,7 +215,7 @@ def test_a_full_disk_costs_history_but_no_frame_and_no_alarm(tmp_path, monkeypat
     ]
     store = Store(tmp_path)
     assert [(e.pmu, e.ongoing) for e in store.events()] == [("P836", False)]
-    assert 6 * 15 < store.offset_count() < 6 * 22 and len(store.undelivered("webhook")) == 4
+    assert 6 * 15 < store.windows.count() < 6 * 22 and len(store.alarms(9)) == 2
 
 
 def test_an_events_table_that_cannot_be_written_is_an_alarm(tmp_path):

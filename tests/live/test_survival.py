@@ -18,10 +18,11 @@ from recordings import site_stream
 from streams import Device, monitoring, printed, truephase_process
 from support import rows_of, tool, wait_for
 
-from truephase.batch.job import Job
+import truephase
 from truephase.live.alarms import delivery
 from truephase.live.ipc import children
 from truephase.live.ipc.messages import AnalysisConfig, Saved
+from truephase.live.options import FeederOptions
 
 pytest.importorskip("fastapi")
 
@@ -85,7 +86,9 @@ def test_the_stream_outlives_its_helpers_and_no_alarm_is_lost(
 
 def test_a_helper_that_hangs_is_ended_and_started_again(case, monkeypatch):
     monkeypatch.setattr(children, "HUNG_S", 1.5)
-    brief = AnalysisConfig(Job.of(case / "site.toml", (), None, None), Saved(), False, 1)
+    options = FeederOptions(name="a", sources="tcp://127.0.0.1:1", out=case)
+    site = truephase.load_site(case / "site.toml")
+    brief = AnalysisConfig(site, options, options.settings, Saved())
 
     async def run():
         child, problems = (

@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import struct
 import subprocess
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -17,10 +18,11 @@ from truephase.formats.c37.config import Analog, Config, Phasor, Station, encode
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.c37.framing import Kind
 from truephase.formats.c37.receiver import Receiver
+from truephase.live.relay.roster import RelayMemory, Roster
 from truephase.live.transport.addresses import Source
 from truephase.live.transport.client import Client, Layouts
-from truephase.live.transport.incoming import Incoming, Item, bound_channels
-from truephase.live.transport.outgoing import Outgoing, check_size
+from truephase.live.transport.incoming import Incoming, Item
+from truephase.live.transport.outgoing import Outgoing, Style, check_size
 from truephase.live.transport.server import MAX_SUBSCRIBERS, StreamServer
 from truephase.live.transport.stamps import StampWatch
 
@@ -167,14 +169,18 @@ def test_a_change_that_only_the_second_station_announces_is_asked_for(case_site,
     assert got[-1][1] == changed
 
 
+def bound_channels(site, config, url="tcp://127.0.0.1:1"):
+    return Roster("test", RelayMemory(), site, None).bind(config, Source.parse(url), "")
+
+
 def test_stations_are_chosen_by_id_code(case_site):
     config = site_codec(case_site)[0].config
-    chosen = bound_channels(case_site, config, Source.parse("tcp://127.0.0.1:1?stations=2,4"))
-    assert set(case_site.channels.pmu[list(chosen)]) == {1, 3}
+    chosen = bound_channels(case_site, config, "tcp://127.0.0.1:1?stations=2,4")
+    assert {name[:4] for name in chosen} == {"P816", "P836"}
     alike = replace(config, stations=tuple(replace(s, name="STATION A") for s in config.stations))
     site = truephase.load_site({"pmu": [{"name": "a", "id_code": 5}, {"name": "b", "id_code": 2}]})
-    bound = bound_channels(site, alike, Source.parse("tcp://127.0.0.1:1"))
-    assert (bound[0], bound[6]) == (20, 6)
+    bound = bound_channels(site, alike)
+    assert (bound["a.VA"], bound["b.VA"]) == (20, 6)
 
 
 def test_idle_subscribers_make_way_and_udp_output_describes_itself(case_site, case_frames):
@@ -210,13 +216,18 @@ def test_tshark_finds_what_a_concentrator_relies_on(tmp_path):
     site = truephase.load_site(
         {"pmu": [{"name": n, "station": f"S{k}"} for k, n in enumerate(LONG)]}
     )
-    phasors = (*(Phasor(f"V{p}") for p in "ABC"), Phasor("IB", True), Phasor("V1"))
+    filtered = Phasor("IB", True, modifications=0x40)
+    phasors = (*(Phasor(f"V{p}") for p in "ABC"), filtered, Phasor("V1"))
+    place = {"description": struct.pack(">fffcii", 37.25, -122.5, 88, b"P", 33333, 16667)}
     stations = tuple(
-        Station(f"S{k}", 801 + k, phasors, (Analog("oil", 0, (0.5, -40.0)),)) for k in range(2)
+        Station(f"S{k}", 801 + k, phasors, (Analog("oil", 0, (0.5, -40.0)),), **place)
+        for k in range(2)
     )
-    codec, key = DataCodec(Config(9, stations, 30)), (0, "", 9)
+    codec, key = DataCodec(Config(9, stations, 30)), ("", "", 9)
     [frame] = data_frames(codec, np.array([1767614400 * 10**9]), np.full((1, 10), 7200j))
-    incoming = Incoming(site, {key: codec}, [Source.parse("tcp://127.0.0.1:1")], 1)
+    incoming = Incoming(
+        site, {key: codec}, {key: bound_channels(site, codec.config)}, Style(repairs=True)
+    )
     _, block, _ = incoming.decode(
         [(1767614400 * 10**9, {key: Item(codec, frame, 1767614400 * 10**9, StampWatch(10**8))})]
     )
@@ -243,6 +254,11 @@ def test_tshark_finds_what_a_concentrator_relies_on(tmp_path):
         "0.5",
         "-40",
         "7200.0",
+        "PMU Latitude: 37.25",
+        "Service class: Protection",
+        "window length: 33333",
+        "Phasor phase adjusted for calibration",
+        "Filtered without changing sampling",
     ):
         assert said in modern
     assert "Zero sequence" not in modern and "hange count: 1" in modern
@@ -254,6 +270,6 @@ def test_a_stream_too_large_for_cfg2_is_said_at_the_start_and_served_as_cfg3(cap
     check_size(site)
     assert "CFG-3 instead" in caplog.text
     server, receiver = StreamServer(1), Receiver()
-    server.configure(Outgoing(site, np.ones(2640, bool), 30, 1).codec.config)
+    server.configure(Outgoing(site, np.ones(2640, bool), 30, Style()).codec.config)
     receiver.feed(server.described(Kind.CFG2))
     assert len(receiver.codecs[1].config.stations) == 440

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 from support import paper_site
 
-from truephase.clocks.fitting import Quality
 from truephase.events.episodes import ONGOING, Event
 from truephase.live.alarms.alarms import Alarm
 from truephase.live.ipc.messages import Saved
-from truephase.live.options import checked_options
+from truephase.live.options import FeederOptions, checked_options
 from truephase.live.storage.console_state import ConsoleState
 from truephase.live.storage.store import Store
-from truephase.report.digest import Digest
+from truephase.live.storage.windows import Run
 from truephase.tracking.outputs import Offsets
 
 web = pytest.importorskip("truephase.live.web.app")
@@ -55,13 +54,16 @@ def year_of_history(folder):
         )
     offsets = Offsets(time_ns, offset, np.full(offset.shape, 1.5e-4), verdict)
     with closing(Store(folder, writes=True)) as store, store.transaction():
-        store.add_offsets(SITE.pmu_names, offsets, 60)
+        for first in range(0, len(offsets), 640):
+            part = Offsets(*(own[first : first + 640] for own in vars(offsets).values()))
+            store.windows.add(Run(SITE.pmu_names, 60, part), 0)
         store.put_events(events, {"sp-14": gzip.compress(b"time,P858.VA.mag\n")})
-        store.put_saved(Saved(last_ns=END_NS), 60)
-    state = ConsoleState(
-        "feeder", SITE, folder, Digest(6), Quality(*np.zeros((2, 32), int)), events, lambda: 0.0
-    )
-    state.take(Offsets(*(own[-5:] for own in vars(offsets).values())), 1)
+        store.put_saved(Saved(last_ns=END_NS))
+    options = FeederOptions(name="feeder", sources="tcp://127.0.0.1:1", out=folder)
+    state = ConsoleState.blank(options, lambda: 0.0)
+    state.use(SITE)
+    state.events, state.judged_ns = events, END_NS
+    state.add(Offsets(*(own[-5:] for own in vars(offsets).values())), 1)
     return state
 
 
@@ -111,7 +113,7 @@ def test_an_event_is_acknowledged_on_its_page_and_only_from_there(page, served):
         .startswith("time,P858")
     )
     page.fill("textarea", NOTE)
-    page.click("button")
+    page.click("#notes button")
     assert NOTE in page.inner_text(".written") and page.locator("img").count() == 0
     assert page.request.get(f"{url}api/events?limit=1").json()[0]["notes"] == [NOTE]
     page.goto(url)

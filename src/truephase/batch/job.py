@@ -245,8 +245,8 @@ class Inputs:
             found += [f"From the calibration: {text}" for text in self.calibration.warnings]
             if self.calibration.baseline and not self.calibration.suits_baseline(self.site):
                 found.append(
-                    "The calibration's baseline was learned on other channels or another "
-                    "reference, so it is learned afresh. Calibrate again for a head start."
+                    "The calibration's baseline was learned on other channels, "
+                    "so it is learned afresh. Calibrate again for a head start."
                 )
         found += self._overrides_told()
         found += frequency_warnings(self.site, self.recording.streams)

@@ -11,8 +11,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 from truephase.arrays import iso_time
 from truephase.errors import InputError
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
+from truephase.measurements.channels import named_channels
 from truephase.measurements.site import Site
 from truephase.text import decode
+from truephase.tracking.carrying import carried
 from truephase.tracking.earlier_formats import read_baseline
 from truephase.tracking.state import LEARNED, Learned, noise_from, rows_from
 from truephase.tracking.variables import Variables
@@ -94,23 +96,24 @@ class Calibration(_Record):
         return self.model_copy(update={"format": 3, "baseline": learned})
 
     def suits_baseline(self, site: Site) -> bool:
-        """Tell whether a baseline was learned on the site's very channels and reference."""
-        stored, trusted = self.baseline, tuple(site.channels.trusted.tolist())
-        return stored is not None and (stored.channels, stored.trusted) == (
-            site.channel_names,
-            trusted,
-        )
+        """Tell whether a baseline was learned on any of the site's channels."""
+        return self.baseline is not None and bool({*self.baseline.channels} & {*site.channel_names})
 
     def baseline_for(self, site: Site, window_s: float = 0.0) -> Learned | None:
-        """Return what the tracker learned, if that was of the site as it is now.
+        """Return what the tracker learned, for those of the site's PMUs that it knew.
 
         It suits any `window_s`, since each row says how many frames it is the mean of.
         """
         del window_s
         if self.baseline is None or not self.suits_baseline(site):
             return None
-        learned, variables = read_baseline(self.baseline.state), Variables(site.channels)
+        names, known = self.baseline.channels, read_baseline(self.baseline.state)
         try:
+            stored = named_channels(names, ())
+            pairs = zip(stored.pmu_names, self.baseline.trusted, strict=True)
+            trusted = tuple(name for name, is_trusted in pairs if is_trusted)
+            learned = Learned(known.vouched, known.noise, channels=names, trusted=trusted)
+            learned, variables = carried(learned, site.channels), Variables(site.channels)
             rows_from(learned.vouched, variables)
             noise_from(learned.noise, variables)
         except ValueError as error:
@@ -118,6 +121,21 @@ class Calibration(_Record):
                 f"the calibration: its 'baseline' is damaged: {error}. Calibrate again."
             ) from error
         return Learned(learned.vouched, learned.noise)
+
+    def including(self, site: Site) -> "Calibration":
+        """Return this with the stated errors for the PMUs that have joined a site with no model."""
+        stated, known = ErrorModel.stated(site), {channel.name for channel in self.channels}
+        new = [index for index, name in enumerate(site.channel_names) if name not in known]
+        first = calibration_of(site, stated, 0, 0, 0)
+        size, sigmas = 2 * len(self.channels), stated.standing_factor.diagonal().reshape(-1, 2)
+        rows = [(0.0,) * (size + k) + (own,) for k, own in enumerate(sigmas[new].ravel().tolist())]
+        update = {
+            "pmus": first.pmus + self.pmus,
+            "channels": self.channels + tuple(first.channels[index] for index in new),
+            "branches": (),
+            "uncertainty": self.uncertainty[:size] + tuple(rows),
+        }
+        return self.model_copy(update=update)
 
     def error_model(self, site: Site, source: object = "the calibration") -> ErrorModel:
         """Return the error model for `site`, which must be the site that was calibrated."""

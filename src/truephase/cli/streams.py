@@ -1,10 +1,11 @@
-"""Commands on live streams: monitor, replay and export."""
+"""Commands on live streams: monitor, replay, override and export."""
 
 import gc
 import json
 import logging
 import os
 import signal
+import threading
 from collections.abc import Coroutine
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -17,7 +18,7 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
-from truephase.cli.printing import printable, say
+from truephase.cli.printing import printable, say, table
 
 if TYPE_CHECKING:
     from asyncio import Event
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
+_LAST_RESORT_S = 50.0  # After a stop is asked for. An orderly one takes 43 s at the very most.
 
 IdCode = Annotated[int, Option("--id", metavar="N", help="The served stream's ID code.")]
 
@@ -58,14 +60,23 @@ def run_until_stopped(
 
     async def stoppable() -> None:
         task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
+        last_resort = threading.Timer(_LAST_RESORT_S, os._exit, [1])
+        last_resort.daemon = True
+
+        def stop(*_: object) -> None:
+            if not last_resort.is_alive():
+                last_resort.start()
+            with suppress(RuntimeError):  # The loop has closed.
+                loop.call_soon_threadsafe(task.cancel)
+
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(
-                number, lambda *_: task.cancelling() or loop.call_soon_threadsafe(task.cancel)
-            )
+            signal.signal(number, stop)
         if reload is not None and hasattr(signal, "SIGHUP"):
             signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(reload.set))
         with suppress(asyncio.CancelledError):
             await task
+        if hasattr(signal, "SIGHUP"):
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
     loop_factory = None
     with suppress(ImportError):  # It takes a quarter off the cost of a packet; Windows has none.
@@ -135,8 +146,19 @@ def monitor(
     config: Annotated[
         Path | None, Option(metavar="FILE", help="Take everything from a configuration file.")
     ] = None,
+    mark_only: Annotated[
+        bool, Option("--mark-only", help="Alter no angle, and mark the wrong ones as in doubt.")
+    ] = False,
+    bound_limit_us: Annotated[
+        float, Option(metavar="US", help="Mark a PMU as in doubt while its bound is over this.")
+    ] = 100.0,
+    max_size_mb: Annotated[
+        float | None, Option(metavar="MB", help="The database's largest size; by default 2,000.")
+    ] = None,
 ) -> None:
     """Judge and repair live C37.118 streams, with alarms and a console."""
+    if hasattr(signal, "SIGHUP"):  # A reload that comes while it starts must not end it.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     import asyncio
 
     reload, sources = asyncio.Event(), [*(source or ()), *context.args]
@@ -177,6 +199,9 @@ def monitor(
             tls_cert=tls_cert,
             tls_key=tls_key,
             reload=reload,
+            mark_only=mark_only,
+            bound_limit_us=bound_limit_us,
+            max_size_mb=max_size_mb,
         )
     run_until_stopped(work, log_json=log_json, reload=reload)
 
@@ -199,6 +224,34 @@ def replay(
             id_code=id_code,
             on_ready=lambda address: say(f"Serving on {address}"),
         )
+    )
+
+
+@app.command()
+def override(
+    console: Annotated[str, Argument(metavar="URL", help="The address of a feeder's console.")],
+    action: Annotated[
+        str, Argument(help="accept, maintenance, stop-repair, resume-repair, undo or list.")
+    ] = "list",
+    subject: Annotated[
+        str | None, Argument(metavar="[PMU|ID]", help="A PMU; or to undo, an override's ID.")
+    ] = None,
+    until: Annotated[
+        str | None, Option(metavar="TIME", help="When it ends, in ISO 8601; by default in UTC.")
+    ] = None,
+    note: Annotated[str, Option(metavar="TEXT", help="The reason, for the record.")] = "",
+    ca_file: Annotated[
+        Path | None, Option(metavar="FILE", help="A certificate to trust, for HTTPS.")
+    ] = None,
+) -> None:
+    """Overrule a running monitor. It needs the monitor's TRUEPHASE_TOKEN."""
+    token = os.environ.get("TRUEPHASE_TOKEN") or None
+    found = truephase.override(
+        console, action, subject, until=until, note=note, token=token, ca_file=ca_file
+    )
+    table(
+        ["id", "holds", "override", "note"],
+        ((own["id"], "yes" if own["holds"] else "no", own["text"], own["note"]) for own in found),
     )
 
 

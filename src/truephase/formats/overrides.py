@@ -8,10 +8,11 @@ import pyarrow as pa
 
 from truephase.errors import suggestion
 from truephase.formats.files import FilePath, open_input
+from truephase.formats.tables.epochs import NO_TIME
 from truephase.formats.tables.names import find_column, squeezed
 from truephase.formats.tables.table import Table
 from truephase.formats.tables.time_columns import as_text
-from truephase.formats.tables.times import NO_TIME, Times
+from truephase.formats.tables.times import Times
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.overrides import ACTIONS, FOR_EVER, OF_ONE_PMU, Override
 from truephase.measurements.site import Site

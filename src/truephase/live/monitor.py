@@ -3,12 +3,14 @@
 import asyncio
 import logging
 import os
-from collections.abc import Callable, Coroutine, Sequence
-from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
+import threading
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from concurrent.futures import Future
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from time import monotonic
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -16,14 +18,27 @@ from truephase.clocks.method import Settings
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.live.ipc.children import Child
-from truephase.live.ipc.messages import RelayStatus, Report, StorageConfig, StorageReady
-from truephase.live.options import Options, checked_options, read_options
-from truephase.live.relay.feeder import FeederRelay
+from truephase.live.ipc.messages import (
+    Closing,
+    RelayStatus,
+    Remembered,
+    Report,
+    StorageConfig,
+    StorageReady,
+    Taken,
+)
+from truephase.live.options import BOUND_LIMIT_US, Options, checked_options, read_options
+from truephase.live.relay.feeder import FeederRelay, ToStorage
+from truephase.live.reloading import changes_between, check_reloadable
+from truephase.live.service import notify, watchdog_period_s
 from truephase.live.transport.addresses import address_of, listen_on
+from truephase.measurements.site import Site
 
 log = logging.getLogger("truephase")
 
-_NEED_A_RESTART = ("name", "sources", "publish", "id_code", "out", "wait_s", "window_s")
+Value = TypeVar("Value")
+
+_CANCEL_AGAIN_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -61,8 +76,11 @@ async def monitor(
     tls_cert: FilePath | None = None,
     tls_key: FilePath | None = None,
     reload: asyncio.Event | None = None,
+    mark_only: bool = False,
+    bound_limit_us: float = BOUND_LIMIT_US,
+    max_size_mb: float | None = None,
 ) -> None:
-    """FeederRelay `sources` (such as "tcp://host:4712") until cancelled; see `docs/live.md`.
+    """Watch `sources` (such as "tcp://host:4712") until cancelled; see `docs/live.md`.
 
     Args:
         site: a site file, or None to judge the sources' own stations against each other.
@@ -87,6 +105,9 @@ async def monitor(
         frequency_hz: the nominal frequency, if there is no site.
         tls_cert: a PEM certificate, to serve HTTPS.
         tls_key: its key.
+        mark_only: alter no angle, and mark those that are wrong as in doubt.
+        bound_limit_us: a PMU whose bound is over this is marked as in doubt.
+        max_size_mb: the database's largest size; by default 2,000.
 
     Raises:
         InputError: an option or a file cannot be used, or an address cannot be bound.
@@ -100,8 +121,12 @@ async def monitor(
     feeder = {"name": "feeder", "site": site, "sources": tuple(sources), "out": out}
     feeder |= {"meters": meters, "status": status, "calibration": calibration}
     given = {"publish": publish, "id_code": id_code, "wait_s": wait_s, "frequency_hz": frequency_hz}
+    given |= {"mark_only": mark_only, "bound_limit_us": bound_limit_us}
+    if settings is not None:
+        given |= {"window_s": settings.window_s, "false_alarm_rate": settings.false_alarm_rate}
     content = {"feeder": [feeder | given], "http": http, "token": token, "webhook": webhook}
     more = {"syslog": syslog, "page_above_us": page_above_us, "retention_days": retention_days}
+    more |= {"max_size_mb": max_size_mb}
     every: dict[str, Any] = {**content, **more, "tls_cert": tls_cert, "tls_key": tls_key}
     await _Monitor(lambda: checked_options(every), settings).run(on_ready, reload)
 
@@ -112,7 +137,7 @@ async def monitor_feeders(
     on_ready: Callable[[Endpoints], None] | None = None,
     reload: asyncio.Event | None = None,
 ) -> None:
-    """FeederRelay the feeders of a configuration file until cancelled; see `docs/deployment.md`.
+    """Watch the feeders of a configuration file until cancelled; see `docs/deployment.md`.
 
     Set `reload` to have the file, and those that it names, read again.
 
@@ -141,109 +166,157 @@ class _Monitor:
             for feeder in self.options.feeder
         }
         self._http_descriptor: int | None = None
-        self._tasks: list[asyncio.Task[None]] = []
-        self._resumed = False
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._remembered: dict[str, Remembered] = {}
 
     async def run(
         self, on_ready: Callable[[Endpoints], None] | None, reload: asyncio.Event | None
     ) -> None:
-        feeders = self.feeders.values()
-        async with AsyncExitStack() as stack:
-            stack.enter_context(threadpool_limits(1, "blas"))
-            endpoints = await self._listen(stack)
-            descriptors = [] if self._http_descriptor is None else [self._http_descriptor]
-            self.storage = Child("storage", self._storage_brief, self._take, descriptors)
-            # They are closed in the reverse order, so that the last reports are stored.
-            for child in (self.storage, *(watch.analysis for watch in feeders)):
-                stack.push_async_callback(child.close)
-                await child.launch()
-            stack.push_async_callback(self._stop)
-            must_discover = any(watch.options.site is None for watch in feeders)
-            if must_discover:  # The sources must be heard before anything else can start.
-                self._begin(*(client.run() for watch in feeders for client in watch.clients))
-                if on_ready:
-                    on_ready(endpoints)
-            for watch in feeders:
-                await watch.load()
-            await self.storage.start()
-            self._begin(self.storage.run())
-            await asyncio.gather(*(self._start(watch) for watch in feeders))
-            if not must_discover:
-                if on_ready:
-                    on_ready(endpoints)
-                self._begin(*(client.run() for watch in feeders for client in watch.clients))
-            self._begin(self._reload_when(reload or asyncio.Event()))
-            await asyncio.gather(*self._tasks)
+        """Run until cancelled, or until a part fails. Nothing interrupts the closing down."""
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        stack = AsyncExitStack()
+        try:
+            self._begin(self._start(stack, on_ready, reload or asyncio.Event()))
+            await self._failure
+        finally:
+            closing = asyncio.ensure_future(self._close(stack))
+            while not closing.done():
+                with suppress(asyncio.CancelledError):
+                    await asyncio.shield(closing)
 
-    async def _start(self, watch: FeederRelay) -> None:
-        await watch.analysis.start()
-        self._begin(watch.analysis.run(), watch.run())
+    def _begin(self, work: Coroutine[Any, Any, Any]) -> "asyncio.Task[Any]":
+        def ended(task: "asyncio.Task[Any]") -> None:
+            self._tasks.discard(task)
+            if not task.cancelled() and (error := task.exception()) and not self._failure.done():
+                self._failure.set_exception(error)
 
-    def _begin(self, *work: Coroutine[Any, Any, None]) -> None:
-        self._tasks += map(asyncio.create_task, work)
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(ended)
+        return task
+
+    async def _start(
+        self,
+        stack: AsyncExitStack,
+        on_ready: Callable[[Endpoints], None] | None,
+        reload: asyncio.Event,
+    ) -> None:
+        stack.enter_context(threadpool_limits(1, "blas"))
+        endpoints, feeders = await self._listen(stack), self.feeders.values()
+        descriptors = [] if self._http_descriptor is None else [self._http_descriptor]
+        self.storage = Child("storage", self._storage_brief, self._take, descriptors)
+        # They are closed in the reverse order, so that the last reports are stored.
+        stack.push_async_callback(self.storage.close)
+        stack.push_async_callback(self._close_feeders)
+        for child in (self.storage, *(feeder.analysis for feeder in feeders)):
+            await child.launch()
+        loads = [self._begin(_in_thread(partial(own.load, own.options))) for own in feeders]
+        for loaded in (await asyncio.wait(loads, return_when=asyncio.FIRST_COMPLETED))[0]:
+            loaded.result()  # A faulty site file is refused before any folder is made.
+        await self.storage.start()
+        self._begin(self.storage.run())
+        await asyncio.gather(*map(self._begin, map(self._start_feeder, feeders, loads)))
+        if on_ready:
+            on_ready(endpoints)
+        notify("READY=1")
+        self._begin(_keep_the_watchdog_fed())
+        self._begin(self._reload_when(reload))
+
+    async def _start_feeder(self, feeder: FeederRelay, loading: Awaitable[Site | None]) -> None:
+        feeder.begin(await loading, self._remembered[feeder.options.name])
+        await feeder.analysis.start()
+        self._begin(feeder.analysis.run())
+        self._begin(feeder.run())
 
     async def _listen(self, stack: AsyncExitStack) -> Endpoints:
         published: dict[str, str | None] = {}
-        for name, watch in self.feeders.items():
-            stack.push_async_callback(watch.server.close)
+        for name, feeder in self.feeders.items():
+            stack.push_async_callback(feeder.server.close)
             addresses = [
-                await watch.server.open(address, "--publish") for address in watch.options.publish
+                await feeder.server.open(address, "--publish") for address in feeder.options.publish
             ]
             published[name] = addresses[0] if addresses else None
         http = None
-        if (
-            self.options.http is not None
-        ):  # The socket is ours, so it outlives any one storage process.
+        if self.options.http is not None:  # The socket is ours, so it outlives any one process.
             listener = stack.enter_context(listen_on(self.options.http, "--http"))
             http, self._http_descriptor = address_of(listener), listener.fileno()
         return Endpoints(
             next(iter(published.values())), http, bool(self.options.tls_cert), published
         )
 
-    async def _stop(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
-        for watch in self.feeders.values():
-            if watch.relay is not None:
-                watch.relay.drain(monotonic())
+    async def _close(self, stack: AsyncExitStack) -> None:
+        notify("STOPPING=1")
+        while self._tasks:  # A cancellation can be lost in a timeout, so it is repeated.
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=_CANCEL_AGAIN_S)
+        await stack.aclose()
+
+    async def _close_feeders(self) -> None:
+        for feeder in self.feeders.values():
+            feeder.drain()
+        await asyncio.gather(*(feeder.analysis.close() for feeder in self.feeders.values()))
+        self.storage.send(("", Closing()), may_drop=False)
 
     def _storage_brief(self, again: bool) -> StorageConfig:
-        jobs = {name: watch.job for name, watch in self.feeders.items()}
-        return StorageConfig(self.options, jobs, self._http_descriptor, again)
+        setups = {name: feeder.setup for name, feeder in self.feeders.items() if feeder.setup}
+        return StorageConfig(self.options, setups, self._http_descriptor, again)
 
-    def _take(self, answer: Any) -> None:
-        if isinstance(answer, StorageReady) and not self._resumed:
-            self._resumed = True
-            for name, saved in answer.saved.items():
-                self.feeders[name].saved = saved
+    def _take(self, answer: StorageReady | Taken) -> None:
+        if isinstance(answer, StorageReady):
+            self._remembered = self._remembered or answer.feeders
+            answer = Taken(overrides={name: own.overrides for name, own in answer.feeders.items()})
+        for name, overrides in answer.overrides.items():
+            self._remembered[name] = replace(self._remembered[name], overrides=overrides)
+            self.feeders[name].overrule(overrides)
 
-    def _tell_storage(self, name: str, message: Report | RelayStatus) -> None:
-        ended = isinstance(message, Report) and not all(event.ongoing for event in message.events)
-        self.storage.send((name, message), may_drop=not ended)
+    def _tell_storage(self, name: str, message: ToStorage) -> None:
+        may_drop = isinstance(message, RelayStatus) or (
+            isinstance(message, Report) and all(event.ongoing for event in message.events)
+        )
+        self.storage.send((name, message), may_drop=may_drop)
 
     async def _reload_when(self, asked: asyncio.Event) -> None:
+        """Check every change before any is made, so that all are applied or none."""
         while True:
             await asked.wait()
             asked.clear()
             try:
-                options = await asyncio.to_thread(self._read)
-                self._check_reloadable(options)
-                for feeder in options.feeder:
-                    await self.feeders[feeder.name].reload(feeder)
+                options, sites = await _in_thread(self._read_again)
             except InputError as error:
-                log.error("Not reloaded: %s", error)
+                log.error("Not reloaded, and nothing was changed: %s", error)
                 continue
-            self.options = options
-            self.storage.renew()
-            log.info("Reloaded.")
+            old_sites = [feeder.relay.site for feeder in self.feeders.values()]
+            changes = changes_between(self.options, options, old_sites, sites)
+            for feeder, site in zip(options.feeder, sites, strict=True):
+                self.feeders[feeder.name].reload(feeder, site)
+            if options != self.options or options.tls_cert:
+                self.options = options
+                self.storage.renew()
+            log.info("Reloaded. Changed: %s.", "; ".join(changes) or "no key")
 
-    def _check_reloadable(self, new: Options) -> None:
-        old = self.options
-        changed = ["http"] * (new.http != old.http) + [
-            key
-            for key in _NEED_A_RESTART
-            if [getattr(f, key) for f in new.feeder] != [getattr(f, key) for f in old.feeder]
-        ]
-        if changed:
-            raise InputError(f"{', '.join(changed)}: changed. Restart the monitor for that.")
+    def _read_again(self) -> tuple[Options, list[Site | None]]:
+        options = self._read()
+        check_reloadable(self.options, options)
+        sites = [self.feeders[own.name].load(own, thoroughly=True) for own in options.feeder]
+        return options, sites
+
+
+async def _keep_the_watchdog_fed() -> None:
+    while period_s := watchdog_period_s():
+        notify("WATCHDOG=1")
+        await asyncio.sleep(period_s)
+
+
+async def _in_thread(work: Callable[[], Value]) -> Value:
+    """Like `asyncio.to_thread`; but a model that takes minutes to load does not delay a stop."""
+    outcome: Future[Value] = Future()
+
+    def run() -> None:
+        if outcome.set_running_or_notify_cancel():
+            try:
+                outcome.set_result(work())
+            except Exception as error:
+                outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(outcome)

@@ -2,6 +2,7 @@
 
 import re
 import ssl
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import urlsplit
@@ -10,8 +11,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from truephase.clocks.method import Settings
 from truephase.errors import InputError, suggestion
+from truephase.live.service import readable
 from truephase.live.transport.addresses import Source, host_and_port, is_loopback
+from truephase.measurements.overrides import OF_ONE_PMU, Override
 from truephase.measurements.site import read_toml
+
+BOUND_LIMIT_US = 100.0
+"""Sound feeders stay under it, and it is where STAT's time quality takes its next code."""
 
 _LEAST_TOKEN = 16
 _Several = Annotated[
@@ -44,10 +50,18 @@ class FeederOptions(_Table):
     wait_s: Annotated[float, Field(gt=0, le=60)] = 0.25
     meters_stale_s: Annotated[float, Field(gt=0)] = 26 * 3600.0
     """Most utilities collect readings at least daily."""
+    mark_only: bool = False
+    bound_limit_us: Annotated[float, Field(gt=0)] = BOUND_LIMIT_US
 
     @property
     def settings(self) -> Settings:
         return Settings(window_s=self.window_s, false_alarm_rate=self.false_alarm_rate)
+
+    def in_effect(self, overrides: Sequence[Override]) -> tuple[Override, ...]:
+        """Return the overrides to go by. To mark only is to stop every repair for good."""
+        if not self.mark_only:
+            return tuple(overrides)
+        return *(own for own in overrides if own.action in OF_ONE_PMU), Override("stop-repair", "")
 
 
 class Options(_Table):
@@ -60,6 +74,7 @@ class Options(_Table):
     syslog: str | None = None
     page_above_us: Annotated[float, Field(ge=0)] = 0.0
     retention_days: Annotated[float, Field(gt=0, le=1e6)] = 30.0
+    max_size_mb: Annotated[float, Field(ge=5)] | None = None
 
 
 def checked_options(content: dict[str, Any], source: Path | None = None) -> Options:
@@ -135,7 +150,7 @@ def _check_web(options: Options, place: Any) -> None:
 
 def read_options(path: Path, secrets: dict[str, str | None]) -> Options:
     """Read a configuration file, whose paths are relative to it. `secrets` fill in its keys."""
-    content = {key: value for key, value in secrets.items() if value} | read_toml(path)
+    content = {key: value for key, value in secrets.items() if value} | read_toml(readable(path))
     out = content.pop("out", "monitor")
 
     def placed(table: dict[str, Any], keys: str) -> dict[str, Any]:
@@ -156,4 +171,7 @@ def read_options(path: Path, secrets: dict[str, str | None]) -> Options:
 
     if isinstance(content.get("feeder"), list):
         content["feeder"] = list(map(feeder, content["feeder"]))
-    return checked_options(placed(content, "tls_cert tls_key"), path)
+    content = placed(content, "tls_cert tls_key")
+    if isinstance(content.get("tls_key"), Path):
+        content["tls_key"] = readable(content["tls_key"])
+    return checked_options(content, path)

@@ -1,4 +1,4 @@
-"""The monitor's storage process: every feeder's database and alarms, and the HTTP server."""
+"""The storage process: every feeder's database and alarms, and the HTTP server."""
 
 import sqlite3
 import time
@@ -6,8 +6,17 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from truephase.errors import InputError, missing_extra
-from truephase.live.ipc.messages import RelayStatus, Report, StorageConfig, StorageReady, Taken
+from truephase.live.ipc.messages import (
+    Closing,
+    FeederSetup,
+    RelayStatus,
+    Report,
+    StorageConfig,
+    StorageReady,
+    Taken,
+)
 from truephase.live.storage.records import FeederRecords
+from truephase.measurements.overrides import Override
 
 _TEND_EVERY_S = 0.1
 
@@ -29,6 +38,7 @@ def _claim(out: Path) -> sqlite3.Connection:
 class StorageProcess:
     def __init__(self, brief: StorageConfig) -> None:
         options, self._stack, self._tended_at = brief.options, ExitStack(), 0.0
+        self._is_closing = False
         self.records: dict[str, FeederRecords] = {}
         for feeder in options.feeder:
             try:
@@ -36,10 +46,13 @@ class StorageProcess:
             except InputError:
                 if not brief.is_restart:
                     raise
-            site = brief.jobs[feeder.name].load_site()
-            self.records[feeder.name] = FeederRecords(
-                site, feeder, options, time.time, must_open=not brief.is_restart
-            )
+            records = FeederRecords(feeder, options, time.time, must_open=not brief.is_restart)
+            self.records[feeder.name] = records
+            if feeder.name in brief.setups:
+                records.take(brief.setups[feeder.name])
+            for courier in records.couriers:
+                courier.start()
+        self._told = self._overrides()
         if brief.http_descriptor is not None:
             try:
                 from truephase.live.web.app import serving
@@ -49,20 +62,31 @@ class StorageProcess:
             self._stack.enter_context(serving(states, brief.http_descriptor, options))
 
     def ready(self) -> StorageReady:
-        return StorageReady({name: records.saved for name, records in self.records.items()})
+        return StorageReady({name: records.remembered() for name, records in self.records.items()})
 
-    def take(self, message: tuple[str, Report | RelayStatus]) -> Taken:
-        self.records[message[0]].take(message[1])
+    def take(self, message: tuple[str, Report | RelayStatus | FeederSetup | Closing]) -> Taken:
+        if isinstance(message[1], Closing):
+            self._is_closing = True
+        else:
+            self.records[message[0]].take(message[1])
         return Taken(1)
 
-    def tend(self) -> None:
+    def _overrides(self) -> dict[str, tuple[Override, ...]]:
+        return {name: records.state.overrides.every for name, records in self.records.items()}
+
+    def tend(self) -> Taken | None:
+        """Do the chores, and pass on the overrides that the web server's threads have taken."""
         if time.monotonic() - self._tended_at > _TEND_EVERY_S:
             self._tended_at = time.monotonic()
             for records in self.records.values():
                 records.tend()
+        told, self._told = self._told, self._overrides()
+        changed = {name: own for name, own in self._told.items() if own != told[name]}
+        return Taken(overrides=changed) if changed else None
 
     def finish(self) -> Taken:
+        """The offsets are written only when the monitor stops, and not when it is reloaded."""
         with self._stack:
             for records in self.records.values():
-                records.close(export=True)
+                records.close(export=self._is_closing)
         return Taken()

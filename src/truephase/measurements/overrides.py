@@ -45,7 +45,7 @@ class Override:
             "resume-repair": f"{whose} repair is resumed",
         }[self.action]
         for word, time_ns in (("from", self.start_ns), ("until", self.end_ns)):
-            if 0 < time_ns < FOR_EVER:
+            if 1 < time_ns < FOR_EVER:  # A monitor that has had no frame starts one at 1 ns.
                 said += f" {word} {iso_time(time_ns)[:19].replace('T', ' ')} UTC"
         return f"{said}."
 

@@ -3,7 +3,7 @@
 import logging
 import re
 import tomllib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike
@@ -139,6 +139,12 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     if isinstance(site, Mapping):
         return replace(checked_site(path, dict(site)), is_file=False)
     return checked_site(path, read_toml(path))
+
+
+def site_of_pmus(name: str, pmus: Sequence[PmuSpec], frequency_hz: float | None = None) -> Site:
+    """Return a site with no file and no model. A monitor's has no PMUs until it hears one."""
+    spec = SiteSpec.model_construct(pmu=tuple(pmus), frequency_hz=frequency_hz)
+    return Site(Path(name), spec, is_file=False)
 
 
 def is_site_file(path: Path) -> bool:

@@ -148,6 +148,8 @@ def headline(
     def named(verdict: Verdict) -> list[str]:
         return [outcome.pmu for outcome in outcomes if outcome.verdict == verdict]
 
+    if not outcomes:
+        return "No clock can be judged: no PMU has been heard yet."
     spoofed, unknown = named(Verdict.SPOOFED), named(Verdict.UNKNOWN)
     why: dict[str, list[str]] = {}
     for outcome in outcomes:

@@ -15,6 +15,7 @@ from truephase.clocks.fitting import Quality
 from truephase.errors import listed
 from truephase.events.causes import by_cause
 from truephase.events.episodes import ONGOING, Event
+from truephase.measurements.overrides import Override
 from truephase.measurements.site import Site
 from truephase.report.charts import Chart, trace_charts
 from truephase.report.diagram import Diagram, draw_feeder
@@ -75,6 +76,10 @@ class Content:
     concerns: Sequence[Concern] = ()
     """Why a monitor cannot see."""
     evidence: Mapping[str, Evidence] = field(default_factory=dict)
+    overrides: Sequence[Override] = ()
+    """Those that hold on a monitor now."""
+    mark_only: bool = False
+    can_write: bool = False
 
 
 def number(value: float, decimals: int, sign: str = "") -> str:
@@ -196,11 +201,11 @@ class Pages:
             **more,
         )
 
-    def render_feeders(self, contents: Mapping[str, Content]) -> str:
+    def render_feeders(self, contents: Mapping[str, tuple[Site, Content]]) -> str:
         feeders = [
             {"name": name, "tone": tone_of(content), "concerns": content.concerns}
-            | {"headline": headline(self.site, content.outcomes, content.events, live=True)}
-            for name, content in contents.items()
+            | {"headline": headline(site, content.outcomes, content.events, live=True)}
+            for name, (site, content) in contents.items()
         ]
         feeders.sort(key=lambda entry: _TONES.index(str(entry["tone"])))
         troubled = sum(feeder["tone"] != "clean" for feeder in feeders)
@@ -216,7 +221,7 @@ class Pages:
 def tone_of(content: Content) -> str:
     """Return the banner's colour. It is green only while every clock is judged, and right."""
     verdicts = {str(outcome.verdict) for outcome in content.outcomes}
-    if content.concerns:
+    if content.concerns or any(own.action == "stop-repair" for own in content.overrides):
         verdicts.add("fault")
     return next((tone for tone in _TONES if tone in verdicts), "unknown")
 

@@ -56,7 +56,7 @@ def carried(
     return replace(
         learned,
         vouched=recast(learned.vouched),
-        noise=noise and table_of(noise),
+        noise=table_of(noise) if noise else None,
         rows=recast(learned.rows),
         latest=recast(learned.latest),
         changes=[(place[pmu], time_ns) for pmu, time_ns in learned.changes if pmu in place],

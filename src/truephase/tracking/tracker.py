@@ -264,11 +264,12 @@ class Tracker:
             self._start(learned)
         clocks = saved.clocks.items()
         self.log.open = {name: own for name, own in clocks if name in channels.pmu_names}
+        held = {name: own.offset_rad for name, own in self.log.open.items() if not own.lull}
         for pmu, name in enumerate(channels.pmu_names):
             if name in saved.counts:
                 self.cycles.counters[pmu] = replace(saved.counts[name], pmu=pmu, other=None)
-            if name in self.log.open and not (name in known or self.log.open[name].lull):
-                self.intake.held_rad[pmu] = self.log.open[name].offset_rad
+            if name in held and held.keys() - known:
+                self.intake.held_rad[pmu] = held[name]
         if saved.health is not None:
             self.log.health = saved.health.carried(saved.channels, channels)
             for pmu, name in enumerate(channels.pmu_names):

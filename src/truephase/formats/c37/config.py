@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from truephase.errors import listed
 from truephase.formats.c37.framing import (
     MAX_FRAME,
     OVERHEAD,
@@ -21,6 +22,10 @@ from truephase.text import decode
 
 MAX_CONFIG_BYTES = 1 << 22
 _LAST_FRAGMENT = 0xFFFF
+PHASE_ADJUSTED = 0x0100
+"""The modification flag of a phasor whose angle has been corrected."""
+_UNDESCRIBED = struct.pack(">fffcii", math.inf, math.inf, math.inf, b" ", 0, 0)
+"""Infinity is the code for an unknown place. The service class has none, so it is left blank."""
 
 
 @dataclass(frozen=True)
@@ -28,11 +33,14 @@ class Phasor:
     name: str
     is_current: bool = False
     scale: float = 1.0
-    """Volts or amperes a count. Floating-point phasors are not scaled."""
+    """Volts or amperes a count. For floating-point phasors, see `Station.scales_floats`."""
     adjustment_rad: float = 0.0
     """Taken off the angle; CFG-3 only."""
     component: int | None = None
     """CFG-3's code: 0, 1 and 2 are the zero, positive and negative sequences, 4 to 6 the phases."""
+    modifications: int = 0
+    """CFG-3's flags for what has been done to it, such as filtering."""
+    user_flags: int = 0
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,11 @@ class Station:
     float_analogs: bool = True
     float_frequency: bool = True
     changes: int = 0
+    scales_floats: bool = False
+    """Whether its floating-point phasors are to be scaled, as by CFG-3 and never by CFG-2."""
+    global_id: bytes = bytes(16)
+    description: bytes = _UNDESCRIBED
+    """CFG-3's latitude, longitude, elevation, service class, window and group delay, as sent."""
 
     @property
     def label(self) -> str:
@@ -90,6 +103,21 @@ class Config:
     @property
     def period_s(self) -> float:
         return 1 / self.rate if self.rate > 0 else float(-self.rate or 1)
+
+
+def scaling_warnings(config: Config) -> list[str]:
+    """Floats that are ready for use must declare no factors in CFG-3, but readers differ."""
+    floats = [(s, p) for s in config.stations if s.float_phasors for p in s.phasors]
+    turned = [f"{s.label}.{p.name}" for s, p in floats if p.adjustment_rad]
+    scaled = [f"{s.label}.{p.name}" for s, p in floats if s.scales_floats and p.scale not in (0, 1)]
+    return [
+        f"CFG-3 declares an angle adjustment for {listed(turned)}, which was taken off as it is "
+        "for integers. If the device has applied it already, declare 0 there."
+    ] * bool(turned) + [
+        f"CFG-3 declares a scale for the floating-point {listed(scaled)}, which was applied as "
+        "C37.118.2 says. Some readers pass over it. If the device or 'pt_ratio' and 'ct_ratio' "
+        "apply it already, declare 1 there, or divide those keys by it."
+    ] * bool(scaled)
 
 
 def short_names(names: Sequence[str]) -> list[str]:
@@ -137,18 +165,16 @@ def _encode_station(station: Station, modern: bool) -> bytes:
 
     flags = (station.polar, station.float_phasors, station.float_analogs, station.float_frequency)
     counts = map(len, (station.phasors, station.analogs, station.digitals))
-    parts = [name(station.name), station.id_code.to_bytes(2), bytes(16 * modern)]
+    parts = [name(station.name), station.id_code.to_bytes(2), station.global_id * modern]
     parts.append(struct.pack(">4H", sum(flag << bit for bit, flag in enumerate(flags)), *counts))
     parts += [name(channel.name) for channel in station.phasors]
     parts += [name(channel.name) for channel in station.analogs]
     parts += [name(text) for word in station.digitals for text in word.names]
     if modern:
-        parts += [
-            struct.pack(
-                ">HBBff", 0, 8 * p.is_current + (p.component or 0), 0, p.scale, p.adjustment_rad
-            )
-            for p in station.phasors
-        ]
+        for p in station.phasors:
+            kind = 8 * p.is_current + (p.component or 0)
+            parts.append(struct.pack(">HBB", p.modifications, kind, p.user_flags))
+            parts.append(struct.pack(">ff", p.scale, p.adjustment_rad))
         parts += [struct.pack(">ff", *analog.factor_and_offset) for analog in station.analogs]
     else:
         parts += [
@@ -158,7 +184,7 @@ def _encode_station(station: Station, modern: bool) -> bytes:
         parts += [analog.word.to_bytes(4) for analog in station.analogs]
     parts += [word.masks.to_bytes(4) for word in station.digitals]
     if modern:
-        parts.append(struct.pack(">fffcii", math.inf, math.inf, math.inf, b"M", 0, 0))
+        parts.append(station.description)
     parts.append(struct.pack(">HH", station.nominal_hz == 50, station.changes))
     return b"".join(parts)
 
@@ -221,19 +247,24 @@ class _Body:
 
     def station(self) -> Station:
         name = self.name()
-        id_code, flags, *counts = self.take("H16x4H" if self.modern else "5H")
+        [id_code] = self.take("H")
+        [global_id] = self.take("16s") if self.modern else [bytes(16)]
+        flags, *counts = self.take("4H")
         phasor_names, analog_names = ([self.name() for _ in range(n)] for n in counts[:2])
         digital_names = [tuple(self.name() for _ in range(16)) for _ in range(counts[2])]
         phasors = tuple(map(self.phasor, phasor_names))
         analogs = tuple(map(self.analog, analog_names))
         digitals = tuple(Digital(names, *self.take("I")) for names in digital_names)
-        fifty, changes = self.take("21xHH" if self.modern else "HH")
+        [description] = self.take("21s") if self.modern else [_UNDESCRIBED]
+        fifty, changes = self.take("HH")
         polar, float_phasors, float_analogs, float_frequency = (
             bool(flags >> bit & 1) for bit in range(4)
         )
+        scales = self.modern and float_phasors and any(p.scale not in (0, 1) for p in phasors)
         return Station(
             name, id_code, phasors, analogs, digitals, 50 if fifty & 1 else 60,
             polar, float_phasors, float_analogs, float_frequency, changes,
+            scales, global_id, description,
         )  # fmt: skip
 
     def analog(self, name: str) -> Analog:
@@ -247,7 +278,8 @@ class _Body:
         if not self.modern:
             word = self.take("I")[0]
             return Phasor(name, bool(word >> 24 & 1), (word & 0xFFFFFF) / 1e5)
-        kind, scale, adjustment = self.take("2xBxff")
+        modifications, kind, user_flags, scale, adjustment = self.take("HBBff")
         if not (math.isfinite(scale) and math.isfinite(adjustment)):
             raise FrameError(f"the phasor {name!r} has no valid scale. Correct it in the device.")
-        return Phasor(name, bool(kind & 8), scale, adjustment, kind & 7 or None)
+        component = kind & 7 or None
+        return Phasor(name, bool(kind & 8), scale, adjustment, component, modifications, user_flags)

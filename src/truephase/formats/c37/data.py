@@ -29,6 +29,13 @@ class Stat(IntFlag):
 
 _POOR_PMU_TIME = 4  # STAT's time quality from this code up: the error may be over 10 us.
 POOR_MESSAGE_TIME = 6  # Likewise FRACSEC's.
+_TIME_QUALITY_S = 10.0 ** np.arange(-7, -1)
+
+
+def time_quality_of(error_s: Floats) -> Ints:
+    """Return STAT's time-quality bits for a largest error: 1 is under 100 ns, 6 under 10 ms."""
+    codes = 1 + np.searchsorted(_TIME_QUALITY_S, error_s, side="right")
+    return np.asarray(codes << 6, np.uint16)
 
 
 def is_unusable(stat: Ints) -> Bools:
@@ -145,7 +152,12 @@ class DataCodec:
         self.phasor_station = np.array([index for index, _, _ in phasors], int)
         self._polar = np.array([station.polar for _, station, _ in phasors], bool)
         self._integer = ~self._fields["first"].is_float
-        self._scale = np.where(self._integer, [p.scale for _, _, p in phasors], 1.0)
+        self._scale = np.array(
+            [
+                p.scale if not s.float_phasors or (s.scales_floats and p.scale) else 1.0
+                for _, s, p in phasors
+            ]
+        )
         self._adjustment = np.array([p.adjustment_rad for _, _, p in phasors])
         self._nominal_hz = np.array([station.nominal_hz for station in config.stations])
 
@@ -176,8 +188,7 @@ class DataCodec:
                 np.hypot(real, imaginary),
                 np.arctan2(imaginary, real),
             )
-        if self._integer.any():
-            first *= self._scale
+        first *= self._scale
         second -= self._adjustment
         absent = ~np.isfinite(first + second)
         first[absent] = second[absent] = np.nan

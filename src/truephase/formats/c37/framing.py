@@ -14,9 +14,9 @@ _STAMP = struct.Struct(">II")
 OVERHEAD = HEAD.size + 2
 MAX_FRAME = 0xFFFF
 
-_SYNC = re.compile(
-    b"\xaa[%s]" % re.escape(bytes(kind << 4 | version for kind in range(6) for version in (1, 2)))
-)
+_TYPES = [kind << 4 | version for kind in range(6) for version in (1, 2)]
+_TYPES += [kind << 4 | 3 for kind in range(8)]  # Version 3 is only recognised, so as to be named.
+_SYNC = re.compile(b"\xaa[%s]" % re.escape(bytes(_TYPES)))
 _WASTE_ALLOWED = 1 << 22
 
 
@@ -49,6 +49,10 @@ def check_word(data: bytes | bytearray | memoryview) -> int:
 
 def kind_of(frame: bytes) -> int:
     return frame[1] >> 4
+
+
+def version_of(frame: bytes) -> int:
+    return frame[1] & 15
 
 
 def id_code_of(frame: bytes) -> int:

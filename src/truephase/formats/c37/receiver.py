@@ -5,10 +5,19 @@ from dataclasses import dataclass, field, replace
 
 from truephase.formats.c37.config import Config, ConfigDecoder
 from truephase.formats.c37.data import DataCodec
-from truephase.formats.c37.framing import FrameError, Kind, Splitter, id_code_of, kind_of, second_of
+from truephase.formats.c37.framing import (
+    FrameError,
+    Kind,
+    Splitter,
+    id_code_of,
+    kind_of,
+    second_of,
+    version_of,
+)
 
 MAX_WAITING_BYTES = 64 << 20
 _MAX_STREAMS = 1024
+LATER_VERSION = "frames of version 3 (IEEE C37.118.2-2024), which is not read"
 
 
 @dataclass
@@ -58,6 +67,9 @@ class Receiver:
         for frame in self.splitter.feed(data):
             self._usual_head = None
             kind, code = kind_of(frame), id_code_of(frame)
+            if version_of(frame) > 2:
+                self.skipped[LATER_VERSION] += 1
+                continue
             if kind in (Kind.COMMAND, Kind.HEADER):
                 continue
             if (stream := self._streams.get(code)) is None:

@@ -7,8 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from truephase.arrays import Floats, Ints
-from truephase.errors import listed
-from truephase.formats.c37.config import Config
+from truephase.formats.c37.config import Config, scaling_warnings
 from truephase.formats.c37.data import DataBlock, DataCodec, Stat
 from truephase.formats.c37.framing import second_of
 from truephase.formats.c37.receiver import Receiver
@@ -54,16 +53,6 @@ def config_columns(config: Config) -> list[Column]:
                 Column(f"{signal}.ang", signal, "ang", "deg", station_label, label, id_code=code)
             )
     return columns
-
-
-def scaling_warnings(config: Config) -> list[str]:
-    """Floats should declare no factors in CFG-3. Devices and readers differ on those that do."""
-    floats = [(s.label, p) for s in config.stations if s.float_phasors for p in s.phasors]
-    turned = [f"{station}.{phasor.name}" for station, phasor in floats if phasor.adjustment_rad]
-    return [
-        f"CFG-3 declares an angle adjustment for {listed(turned)}, which was taken off as it is "
-        "for integers. If the device has applied it already, declare 0 there."
-    ] * bool(turned)
 
 
 def usable_values(codec: DataCodec, block: DataBlock) -> Floats:
@@ -167,7 +156,7 @@ class _Flows:
         for flow, count in self.packets.items():
             receiver = self.receivers.get(flow)
             if receiver is None or receiver.last_id_code is None:
-                speaks = receiver is not None and not receiver.splitter.skipped_bytes
+                speaks = receiver and not (receiver.splitter.skipped_bytes or receiver.skipped)
                 notes.dropped_rows["packets of other traffic"] += count * (not speaks)
                 continue
             if receiver.is_waiting:

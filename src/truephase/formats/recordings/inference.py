@@ -46,16 +46,13 @@ def _usual_sizes(stream: Stream, columns: list[Column]) -> list[float]:
     return [float(size) for size in sizes]
 
 
-def pmus_of(
-    columns: Sequence[tuple[Column, Path | None, float]], source: object, *, by_code: bool = False
+def stations_of(
+    columns: Sequence[tuple[Column, Path | None, float]], *, by_code: bool = False
 ) -> list[dict[str, Any]]:
     """Return `[[pmu]]` tables for the stations that have a voltage.
 
     Each column comes with its file and its usual size, or NaN. With `by_code`, a column's ID code
     and address, where it has them, choose its station.
-
-    Raises:
-        InputError: there are not two such stations.
     """
     stations: dict[str, dict[str, _Phasor]] = {}
     keys: dict[str, dict[str, Any]] = {}
@@ -68,11 +65,22 @@ def pmus_of(
             if by_code and column.id_code is not None:
                 keys[station] = {"id_code": column.id_code, "address": column.address}
             stations.setdefault(station, {}).setdefault(name, phasor)
-    pmus = [
+    return [
         {"name": station, "channels": channels} | keys.get(station, {})
         for station, phasors in stations.items()
         if (channels := _channels(list(phasors.values()))).keys() & LABELS[:3]
     ]
+
+
+def pmus_of(
+    columns: Sequence[tuple[Column, Path | None, float]], source: object, *, by_code: bool = False
+) -> list[dict[str, Any]]:
+    """Return what `stations_of` does.
+
+    Raises:
+        InputError: there are not two such stations.
+    """
+    pmus = stations_of(columns, by_code=by_code)
     if not 2 <= len(pmus) <= MAX_PMUS:
         found = listed([str(pmu["name"]) for pmu in pmus]) if pmus else "none"
         raise InputError(

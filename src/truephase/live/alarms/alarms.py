@@ -49,6 +49,8 @@ class Alarms:
         self.site, self.feeder, self.page_above_us = site, feeder, page_above_us
         self.open = {alarm.id: alarm for alarm in known if alarm.closed_ns is None}
         self._closed = dict.fromkeys(alarm.id for alarm in known if alarm.closed_ns is not None)
+        self.first_reasons = {alarm.id: alarm.reason for alarm in self.open.values()}
+        """What each open alarm said when it opened. A metric's label must not change."""
         self.changed: dict[str, Alarm] = {}
         self.notices: list[dict[str, Any]] = []
         """Both wait here until the caller has taken them."""
@@ -84,6 +86,7 @@ class Alarms:
         old = self.open.get(new.id)
         alarm = self.open[new.id] = replace(new, paged=pages or bool(old and old.paged))
         if old is None:
+            self.first_reasons[alarm.id] = alarm.reason
             self._log("opened", alarm)
         if alarm.paged and not (old and old.paged):
             self._notify("opened", alarm, record)
@@ -93,6 +96,7 @@ class Alarms:
     def _close(self, alarm_id: str, now_ns: int, record: dict[str, Any]) -> None:
         alarm = self.changed[alarm_id] = replace(self.open.pop(alarm_id), closed_ns=now_ns)
         self._closed = dict.fromkeys([*list(self._closed)[-2000:], alarm_id])
+        del self.first_reasons[alarm_id]
         self._log("closed", alarm)
         if alarm.paged:
             self._notify("closed", alarm, record)

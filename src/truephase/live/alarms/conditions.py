@@ -7,7 +7,7 @@ from truephase.errors import listed
 from truephase.live.ipc.messages import RelayStatus
 from truephase.measurements.site import Site
 
-_LOST_WINDOWS = (3, 10)  # Of a trusted PMU, and of any other. Its source's own alarm comes first.
+LOST_WINDOWS = (3, 10)  # Of a trusted PMU, and of any other. Its source's own alarm comes first.
 _HOST_LEAD_S = 2.0
 
 
@@ -16,6 +16,7 @@ def conditions(
     relay: RelayStatus,
     *,
     unseen_windows: Ints,
+    in_maintenance: set[str],
     is_blind: bool,
     stale_meters: str | None,
     storage: str | None,
@@ -31,12 +32,13 @@ def conditions(
         if is_trusted
     }
     for source in relay.sources:
-        if source.problem:
+        if source.problem and not (source.pmus and in_maintenance >= {*source.pmus}):
             carries = f" It carries {listed(source.pmus)}." * bool(source.pmus)
             takeover = " The other clocks serve as the reference." * bool(trusted & {*source.pmus})
             found["source", source.url] = f"{source.url}: {source.problem}.{carries}{takeover}"
     explained = {pmu for source in relay.sources if source.problem for pmu in source.pmus}
     explained |= {pmu for source in relay.sources if source.is_faltering for pmu in source.pmus}
+    explained |= in_maintenance
     uncarried = {*site.pmu_names} - {pmu for source in relay.sources for pmu in source.pmus}
     if found or not relay.sources or not all(source.frames for source in relay.sources):
         explained |= uncarried
@@ -45,7 +47,7 @@ def conditions(
             f"The analysis: {relay.analysis_problem}. Frames are passed on, marked as in doubt "
             "once its last word is too old."
         )
-    lost = unseen_windows >= np.where(site.channels.trusted, *_LOST_WINDOWS)
+    lost = unseen_windows >= np.where(site.channels.trusted, *LOST_WINDOWS)
     if not found and (is_blind or (lost.all() and lost.size > 1)):
         found["blind", ""] = "No clock is being judged: no two PMUs give usable data at new times."
     elif not lost.all():

@@ -22,7 +22,13 @@ class FileWatcher(Generic[T]):
     """A file's content, kept as it was while the file is being written or cannot be read."""
 
     def __init__(
-        self, path: Path | None, read: Callable[[Path], T], nothing: T, now: float
+        self,
+        path: Path | None,
+        read: Callable[[Path], T],
+        nothing: T,
+        now: float,
+        *,
+        must_read: bool = True,
     ) -> None:
         self.path = path
         self._read: Callable[[Path], T] = read
@@ -32,8 +38,13 @@ class FileWatcher(Generic[T]):
         self._loaded: tuple[int, int] | None = None
         self._changed_at = self._tried_at = now
         self._is_cut = False
-        if path is not None:
-            self.content, self._loaded = self._whole_lines(path), self._seen
+        try:
+            if path is not None:
+                self.content, self._loaded = self._whole_lines(path), self._seen
+        except InputError as error:
+            if must_read:
+                raise
+            self.problem, self._loaded = str(error), self._seen
 
     def refresh(self, now: float) -> bool:
         """Read the file again if that is due; return whether there is new content."""

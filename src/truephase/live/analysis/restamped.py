@@ -4,7 +4,8 @@ The relay puts such frames back at their true instants, so the tracker sees only
 part of the jump that is less than a frame.
 """
 
-from dataclasses import dataclass, field, replace
+import json
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from truephase.clocks.assessment import Verdict
 from truephase.events.episodes import ONGOING, Event, duration_text, event_id
 from truephase.formats.recordings.stamps import named_shift
 from truephase.live.transport.aligner import STRAY_FRAMES
+from truephase.live.transport.stamps import allows_a_leap
 from truephase.measurements.site import Site
 from truephase.tracking.outputs import Offsets
 
@@ -21,7 +23,7 @@ _SLACK_NS = 5 * NS  # The tracker's own episode may begin and end a few windows 
 
 @dataclass
 class Jump:
-    pmu: int
+    pmu: str
     start_ns: int
     end_ns: int
     late_s: float
@@ -31,16 +33,33 @@ class Jump:
     changes: list[tuple[int, float]] = field(default_factory=list)
 
 
+def leap_event(time_ns: int, seconds: int) -> Event:
+    """Return the one event of a second by which all the stamps went back, or forward."""
+    detail = f"the PMUs' stamps went {'back' if seconds > 0 else 'forward'} by 1 s together, and "
+    if allows_a_leap(time_ns):
+        detail += "time follows them: a leap second that no PMU flagged"
+    else:
+        detail += (
+            "time follows them as for a leap second; but UTC has none on this date, so check their "
+            "receivers against another clock"
+        )
+    return Event("", "feeder", time_ns, time_ns, 0, 0, detail, False, event_id("", "leap", time_ns))
+
+
 class Restamped:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, saved: str | None = None) -> None:
         self.site = site
-        self._open: dict[int, Jump] = {}
+        self._place = {name: pmu for pmu, name in enumerate(site.pmu_names)}
+        jumps = [Jump(**own) for own in json.loads(saved or "[]")]
+        self._open = {self._place[jump.pmu]: jump for jump in jumps if jump.pmu in self._place}
         self._recent: list[Jump] = []
         self._untold: list[Jump] = []
 
-    def take(self, time_ns: Ints, present: Floats, late_s: Floats | None) -> None:
+    def save(self) -> str:
+        return json.dumps([asdict(jump) for jump in self._open.values()])
+
+    def take(self, time_ns: Ints, present: Floats, late_s: Floats) -> None:
         """`present` and `late_s` are frames by PMUs."""
-        late_s = np.zeros(present.shape) if late_s is None else late_s
         for pmu in {*self._open, *np.flatnonzero(late_s.any(axis=0)).tolist()}:
             rows = present[:, pmu] > 0
             for at_ns, late in zip(time_ns[rows].tolist(), late_s[rows, pmu].tolist(), strict=True):
@@ -52,7 +71,7 @@ class Restamped:
                     self._untold.append(jump)
 
     def _extend(self, pmu: int, at_ns: int, late_s: float) -> None:
-        jump = self._open.setdefault(pmu, Jump(pmu, at_ns, at_ns, late_s))
+        jump = self._open.setdefault(pmu, Jump(self.site.pmu_names[pmu], at_ns, at_ns, late_s))
         jump.end_ns, jump.frames = at_ns, jump.frames + 1
         jump.late_s = max(jump.late_s, late_s, key=abs)
         if not jump.changes or abs(jump.changes[-1][1] - late_s) > 1e-4:
@@ -82,7 +101,7 @@ class Restamped:
                     np.maximum(np.searchsorted(since_ns, time_ns[rows], "right") - 1, 0)
                 ]
             )
-            cells = rows, jump.pmu
+            cells = rows, self._place[jump.pmu]
             left = np.where(
                 verdict[cells] == Verdict.SPOOFED, total[cells], np.nan_to_num(total[cells])
             )
@@ -98,13 +117,12 @@ class Restamped:
 
     def events(self, tracked: list[Event]) -> list[Event]:
         """Return the jumps' events with the tracker's, less those that are the same."""
-        names = self.site.pmu_names
         kept = [
             event
             for event in tracked
             if event.kind != "spoofed"
             or not any(
-                names[jump.pmu] == event.pmu
+                jump.pmu == event.pmu
                 and jump.start_ns - NS // 2
                 <= event.start_ns
                 <= jump.end_ns + _SLACK_NS * jump.is_over
@@ -116,7 +134,7 @@ class Restamped:
         return sorted(kept + [self._event(jump) for jump in jumps], key=lambda event: event.ongoing)
 
     def _event(self, jump: Jump) -> Event:
-        name, late_s = self.site.pmu_names[jump.pmu], jump.late_s
+        name, late_s = jump.pmu, jump.late_s
         whole = round(late_s) and abs(late_s - round(late_s)) < 1e-3
         cause = named_shift(-late_s) or ("whole seconds" if whole else None)
         parts = [f"step of {duration_text(1e6 * late_s)}" + (f": {cause}" if cause else "")]

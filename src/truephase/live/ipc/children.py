@@ -11,13 +11,15 @@ from contextlib import suppress
 from typing import Any
 
 from truephase.errors import InputError, TruephaseError
-from truephase.live.ipc.messages import LENGTH_BYTES, Taken, packed
+from truephase.live.ipc.messages import LENGTH_BYTES, AnalysisConfig, Taken, packed
 
 log = logging.getLogger("truephase")
 
 HUNG_S = 15.0
 """A helper answers twice a second when idle. The longest single fit measured took 5 s."""
 _START_S = 300.0  # A feeder of 200,000 nodes takes minutes to load.
+CLOSING_S = 20.0
+"""The analyses close, and then the storage. Both fit in the minute that the shipped unit allows."""
 _BACK_OFF_S = (0.2, 30.0)
 _MOST_UNTAKEN = 600
 
@@ -40,7 +42,7 @@ class Child:
         self.restarts = 0
         self._process: asyncio.subprocess.Process | None = None
         self._expected: int | None = None
-        self._ready = self._renewing = self._progressed = False
+        self._ready = self._renewing = self._progressed = self._has_run = False
 
     def send(self, message: Any, *, may_drop: bool = True) -> bool:
         """Return False if it is too far behind to take the message."""
@@ -75,8 +77,9 @@ class Child:
             TruephaseError: it cannot start.
         """
         self._write(self._brief(again))
-        self._take(await asyncio.wait_for(self._receive(), _START_S))
-        self._ready, self._progressed = True, False
+        async with asyncio.timeout(_START_S):
+            self._take(await self._receive())
+        self._ready, self._progressed, self._has_run = True, False, True
         for message, _ in self.untaken:
             self._write(message)
 
@@ -119,7 +122,9 @@ class Child:
     async def _listen(self) -> str:
         try:
             while True:
-                self._note(await asyncio.wait_for(self._receive(), HUNG_S))
+                is_briefed = self.untaken and isinstance(self.untaken[0][0], AnalysisConfig)
+                async with asyncio.timeout(_START_S if is_briefed else HUNG_S):
+                    self._note(await self._receive())
         except TimeoutError:
             return f"did not answer for {HUNG_S:g} s"
         except TruephaseError as error:
@@ -159,10 +164,17 @@ class Child:
             self._process = None
 
     async def close(self) -> None:
-        """Let it deal with what it has been sent, unless it hangs."""
-        if self._process is not None and self._process.stdin is not None:
-            self._process.stdin.close()
-            if self._ready or self._renewing:
-                await self._listen()
+        """Let it deal with what it has been sent, if it does so in time."""
+        with suppress(TimeoutError, TruephaseError, OSError):
+            async with asyncio.timeout(CLOSING_S):
+                if self._renewing and self._process is not None:
+                    await self._listen()
+                if self._has_run and self.untaken and not self._ready:  # It was between two lives.
+                    await self._end()
+                    await self.launch()
+                    await self.start(again=True)
+                if self._ready and self._process is not None and self._process.stdin is not None:
+                    self._process.stdin.close()
+                    await self._listen()
         self._ready = False
         await self._end()

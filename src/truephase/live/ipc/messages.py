@@ -9,12 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from truephase.arrays import Floats
-from truephase.batch.job import Job
 from truephase.clocks.fitting import Quality
+from truephase.clocks.method import Settings
 from truephase.events.episodes import Event
 from truephase.live.ipc.guidance import Guidance
-from truephase.live.options import Options
+from truephase.live.options import FeederOptions, Options
 from truephase.measurements.frames import Frames
+from truephase.measurements.overrides import Override
+from truephase.measurements.site import Site
 from truephase.report.profile import Profile
 from truephase.tracking.outputs import Offsets
 
@@ -31,22 +33,43 @@ class Saved:
     first_ns: int = 0
     last_ns: int = 0
     """The last unbroken run of time that has been judged."""
+    jumps: str | None = None
+    """The jumps of stamps that are going on."""
 
 
 @dataclass(frozen=True)
 class AnalysisConfig:
-    """An analysis process's first message. `job.recording` is empty."""
+    """An analysis process's first message. Another is sent whenever any of it changes."""
 
-    job: Job
+    site: Site
+    options: FeederOptions
+    settings: Settings
     saved: Saved
-    wants_profile: bool
-    meters_stale_s: float
+    overrides: tuple[Override, ...] = ()
+    wants_profile: bool = False
+    is_first: bool = True
+    """If not, it must run even without its meter file."""
 
 
-@dataclass(frozen=True, eq=False)
-class AnalysisReady:
-    angle_sigma_rad: Floats
-    scatter: Floats
+@dataclass(frozen=True)
+class Overruling:
+    """All of a feeder's overrides."""
+
+    overrides: tuple[Override, ...]
+
+
+@dataclass(frozen=True)
+class FeederSetup:
+    """What the relay holds of a feeder, for the storage process to keep and show."""
+
+    site: Site
+    memory: str
+    """The relay's own, as JSON."""
+    overrides: tuple[Override, ...]
+
+
+class Closing:
+    """The monitor is stopping."""
 
 
 @dataclass(frozen=True)
@@ -54,28 +77,44 @@ class StorageConfig:
     """The storage process's first message."""
 
     options: Options
-    jobs: dict[str, Job]
+    setups: dict[str, FeederSetup]
+    """Of the feeders that have started."""
     http_descriptor: int | None
     is_restart: bool
     """If so, it must run even without its database."""
 
 
 @dataclass(frozen=True)
+class Remembered:
+    """What a feeder's database holds for the other processes."""
+
+    saved: Saved = field(default_factory=Saved)
+    memory: str | None = None
+    overrides: tuple[Override, ...] = ()
+
+
+@dataclass(frozen=True)
 class StorageReady:
-    saved: dict[str, Saved]
+    feeders: dict[str, Remembered]
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
     frames: Frames
+    pmus: tuple[str, ...]
+    channels: tuple[str, ...]
     late_s: Floats | None = None
     """Frames by PMUs: how much later than their own stamps they are. None is all zero."""
+    unflagged_leap_s: int = 0
+    """The second by which all the stamps have just gone back, or if negative, forward."""
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
     """What an analysis process has found since its last."""
 
+    pmus: tuple[str, ...]
+    channels: tuple[str, ...]
     offsets: Offsets | None
     events: list[Event]
     """Those that ended, then all that are open."""
@@ -88,6 +127,8 @@ class Report:
     profile: Profile | None = None
     clips: dict[str, bytes] = field(default_factory=dict)
     """The frames around each new event's start, as gzipped CSV, by its ID."""
+    reasons: dict[str, str] = field(default_factory=dict)
+    """Why a PMU was not judged in the last window, where that is known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +138,8 @@ class Taken:
     count: int = 0
     guidance: Guidance | None = None
     report: Report | None = None
+    overrides: dict[str, tuple[Override, ...]] = field(default_factory=dict)
+    """Of the feeders whose operators have changed them."""
 
 
 @dataclass(frozen=True)
@@ -134,6 +177,8 @@ class RelayStatus:
     analysis_restarts: int = 0
     host_clock_lead_s: float | None = None
     """How far the stream is ahead of the host's clock; None if it has never been current."""
+    latest_ns: int = 0
+    """The time of the last frame, in nanoseconds since 1970."""
 
 
 def packed(message: Any) -> bytes:

@@ -3,141 +3,169 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from truephase.arrays import NS
-from truephase.batch.job import Inputs, Job, site_for
+from truephase.batch.job import site_for
+from truephase.calibration.file import load_calibration
 from truephase.clocks.method import Settings
-from truephase.errors import InputError
+from truephase.engine import Engine
 from truephase.formats.c37.data import DataCodec
-from truephase.formats.recordings.captures import config_columns
-from truephase.formats.recordings.inference import pmus_of
+from truephase.formats.meters.readings import read_meters
+from truephase.formats.meters.status import read_status
 from truephase.live.ipc.children import Child
 from truephase.live.ipc.messages import (
     AnalysisConfig,
-    AnalysisReady,
+    Batch,
+    FeederSetup,
+    Overruling,
     RelayStatus,
+    Remembered,
     Report,
-    Saved,
+    Taken,
 )
 from truephase.live.options import FeederOptions
+from truephase.live.relay.publisher import Publisher
 from truephase.live.relay.relay import MOST_AT_ONCE, Relay
-from truephase.live.relay.repair import Repairer
+from truephase.live.relay.roster import RelayMemory, Roster
 from truephase.live.relay.status import relay_status
 from truephase.live.transport.addresses import Source
 from truephase.live.transport.client import Client, Layouts
-from truephase.live.transport.outgoing import check_size
+from truephase.live.transport.outgoing import Style, check_size
 from truephase.live.transport.server import StreamServer
-from truephase.measurements.site import Site, checked_site
+from truephase.measurements.overrides import Override
+from truephase.measurements.site import Site
+from truephase.tracking.earlier_formats import read_episodes
 
 log = logging.getLogger("truephase")
 
 _TICK_S = 0.02
 _STATUS_EVERY_S = 0.5
-_DISCOVERY_S = 10.0
-_MOST_EARLY = 100_000
+
+ToStorage = Report | RelayStatus | FeederSetup
 
 
 class FeederRelay:
+    """Use `load`, then `begin`, start its `analysis`, and `run`."""
+
+    relay: Relay
+
     def __init__(
         self,
         options: FeederOptions,
         settings: Settings | None,
-        tell_storage: Callable[[str, Report | RelayStatus], None],
+        tell_storage: Callable[[str, ToStorage], None],
         *,
         wants_profile: bool,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self.options, self._settings, self._tell_storage = options, settings, tell_storage
-        self.sources = [Source.parse(url) for url in dict.fromkeys(options.sources)]
-        layouts = Layouts()
-        self.clients = [
-            Client(source, partial(self._deliver, k), layouts)
-            for k, source in enumerate(self.sources)
-        ]
-        self.server, self.saved = StreamServer(options.id_code), Saved()
-        self.analysis = Child("analysis", partial(self._brief, wants_profile), self._take)
-        self.relay: Relay | None = None
-        self._early: list[tuple[int, str, DataCodec, list[bytes], float]] = []
+        self._wants_profile, self._clock = wants_profile, clock
+        self._layouts = Layouts()
+        self.clients: dict[str, Client] = {}
+        self.server = StreamServer(options.id_code)
+        self.analysis = Child("analysis", self.brief, self.take)
+        self.setup: FeederSetup | None = None
+        """What the storage process was last told; None until the feeder has begun."""
         self._wake = asyncio.Event()
         self._warned: set[str] = set()
 
-    async def load(self) -> None:
-        """Read the site file; or without one, wait until the sources have described their PMUs."""
-        if self.options.site is not None:
-            site = (
-                await asyncio.to_thread(site_for, self.options.site, (), self.options.frequency_hz)
-            )[0]
-        else:
-            site = await self._discovered()
-        if self.options.publish:
+    def load(self, options: FeederOptions, *, thoroughly: bool = False) -> Site | None:
+        """Read the site file, if there is one. It changes nothing, so a thread may call it.
+
+        With `thoroughly`, also read all that the analysis would.
+        """
+        for url in options.sources:
+            self._client(url)
+        path = options.calibration if thoroughly else None
+        calibration = None if path is None else load_calibration(path)
+        if options.site is None:
+            return None
+        site = site_for(options.site, (), options.frequency_hz)[0]
+        if options.publish:
             check_size(site)
-        self.site, self.job = site, self._job(site, self.options)
+        if thoroughly:
+            if calibration is not None:
+                calibration.error_model(site, options.calibration)
+            Engine(site, calibration=calibration, settings=self._settings or options.settings)
+            for key, read in (("meters", read_meters), ("status", read_status)):
+                file = getattr(options, key)
+                if site.has_model and file not in (None, getattr(self.options, key)):
+                    read(site, file)
+        return site
 
-    def _job(self, site: Site, options: FeederOptions) -> Job:
-        files = options.meters, options.status, options.calibration
-        return Job.of(site, (), *files, self._settings or options.settings)
+    def _client(self, url: str) -> Client:
+        return Client(Source.parse(url), partial(self.deliver, url), self._layouts)
 
-    async def _discovered(self) -> Site:
-        since, said = None, False
-        while True:
-            await asyncio.sleep(0.05)
-            since = since or (time.monotonic() if self._early else None)
-            waited_s = time.monotonic() - since if since else 0
-            all_heard = len({early[0] for early in self._early}) == len(self.sources)
-            if waited_s < (
-                _DISCOVERY_S if not all_heard else 2 * any(s.listens for s in self.sources)
-            ):
-                continue
-            configs = {(self.sources[early[0]], early[2].config): None for early in self._early}
-            columns = [
-                (column, None, np.nan)
-                for source, config in configs
-                for column in config_columns(config)
-                if not source.stations or column.id_code in source.stations
-            ]
-            try:
-                pmus = pmus_of(columns, "--source")
-            except InputError as error:
-                if not said:
-                    log.warning("%s Waiting for more.", error)
-                said = True
-                continue
-            nominal_hz = self.options.frequency_hz or next(iter(configs))[1].stations[0].nominal_hz
-            site = checked_site(Path(self.options.name), {"pmu": pmus, "frequency_hz": nominal_hz})
-            return replace(site, is_file=False)
+    def begin(self, site: Site | None, remembered: Remembered) -> None:
+        options, self.saved, self._overrides = self.options, remembered.saved, remembered.overrides
+        channels = read_episodes(self.saved.episodes).channels if self.saved.episodes else ()
+        memory = RelayMemory.read(remembered.memory, channels)
+        self.server.layout, self.server.changes = memory.layout, memory.changes
+        roster = Roster(options.name, memory, site, options.frequency_hz)
+        self.relay = Relay(
+            roster,
+            Publisher(roster.site(), self.server, options.bound_limit_us),
+            lambda batch: self.analysis.send(batch),
+            self._tell_of_site,
+            window_s=(self._settings or options.settings).window_s,
+            wait_s=options.wait_s,
+        )
+        self._apply(options)
+        self._keep()
 
-    async def reload(self, options: FeederOptions) -> None:
-        """Take new files and settings, if they are sound and leave the channels as they are."""
+    def reload(self, options: FeederOptions, site: Site | None) -> None:
+        """Take new options, and the site that `load` has read for them."""
+        self.relay.roster.use(site, options.frequency_hz)
+        self._apply(options)  # The roster's site is a new object, so the analysis is briefed anew.
 
-        def checked() -> Job:
-            site = site_for(options.site or self.site, (), options.frequency_hz)[0]
-            if site.channel_names != self.site.channel_names:
-                raise InputError(
-                    f"{site.path}: its PMUs have changed. Restart the monitor for that."
-                )
-            job = self._job(site, options)
-            Inputs(replace(job, meters=None, status=None), site).engine()
-            return job
+    def _apply(self, options: FeederOptions) -> None:
+        self.options, publisher = options, self.relay.publisher
+        for url in {*options.sources} - self.clients.keys():
+            self.clients[url] = self._client(url)
+            self.clients[url].began_at = self._clock()
+        self.clients = {url: self.clients[url] for url in options.sources}
+        publisher.bound_limit_us = options.bound_limit_us
+        publisher.overrule(options.in_effect(self._overrides))
+        sources = [client.source for client in self.clients.values()]
+        self.relay.configure(sources, Style(options.id_code, not options.mark_only), self._clock())
 
-        self.job, self.options = await asyncio.to_thread(checked), options
-        self.analysis.renew()
+    def overrule(self, overrides: Sequence[Override]) -> None:
+        if self.setup is not None and tuple(overrides) != self._overrides:
+            self._overrides, effective = tuple(overrides), self.options.in_effect(overrides)
+            self.setup = replace(self.setup, overrides=self._overrides)
+            self.relay.publisher.overrule(effective)
+            self.analysis.send(Overruling(effective), may_drop=False)
 
-    def _brief(self, wants_profile: bool, again: bool) -> AnalysisConfig:
-        return AnalysisConfig(self.job, self.saved, wants_profile, self.options.meters_stale_s)
+    def brief(self, again: bool) -> AnalysisConfig:
+        return AnalysisConfig(
+            self.relay.site,
+            self.options,
+            self._settings or self.options.settings,
+            self.saved,
+            self.options.in_effect(self._overrides),
+            self._wants_profile,
+            not again,
+        )
 
-    def _take(self, answer: Any) -> None:
-        if isinstance(answer, AnalysisReady):
-            if self.relay is None:
-                self._begin(Repairer(self.site.channels, answer.angle_sigma_rad, answer.scatter))
-            return
-        if answer.guidance is not None and self.relay is not None:
-            self.relay.repairer.guide(answer.guidance)
+    def _tell_of_site(self) -> None:
+        self._keep()
+        self.analysis.send(self.brief(True), may_drop=False)
+
+    def _keep(self) -> None:
+        """Have the site and the relay's memory stored, if either has changed."""
+        memory = self.relay.roster.memory
+        memory.layout, memory.changes = self.server.layout, self.server.changes
+        if (setup := FeederSetup(self.relay.site, memory.as_json(), self._overrides)) != self.setup:
+            self.setup = setup
+            self._tell_storage(self.options.name, setup)
+
+    def take(self, answer: Taken) -> None:
+        """Take the analysis's answer."""
+        if answer.guidance is not None and self.relay.site.pmu_names:
+            self.relay.publisher.repairer.guide(answer.guidance)
             self._wake.set()
         if (report := answer.report) is not None:
             self.saved = replace(
@@ -145,72 +173,66 @@ class FeederRelay:
             )
             self._tell_storage(self.options.name, report)
 
-    def _begin(self, repairer: Repairer) -> None:
-        self.relay = Relay(
-            self.site,
-            self.sources,
-            self.server,
-            repairer,
-            self.analysis.send,
-            window_s=self.job.settings.window_s,
-            wait_s=self.options.wait_s,
-        )
-        for delivery in self._early:
-            self.relay.deliver(*delivery[:4], delivery[4])
-        self._early = []
+    def deliver(self, url: str, peer: str, codec: DataCodec, frames: list[bytes]) -> None:
+        self.relay.deliver(url, peer, codec, frames, self._clock())
+        if not self._wake.is_set() and self.relay.aligner.is_complete():
+            self._wake.set()
 
-    def _deliver(self, source: int, peer: str, codec: DataCodec, frames: list[bytes]) -> None:
-        if self.relay is not None:
-            self.relay.deliver(source, peer, codec, frames, time.monotonic())
-            if not self._wake.is_set() and self.relay.aligner.is_complete():
-                self._wake.set()
-        elif len(self._early) < _MOST_EARLY:
-            self._early.append((source, peer, codec, frames, time.monotonic()))
-
-    async def run(self) -> None:
-        """Relay frames until cancelled."""
-        relay, loop, began = self.relay, asyncio.get_running_loop(), time.monotonic()
-        assert relay is not None
-        status_at, paused = 0.0, False
-        while True:
-            timer = loop.call_later(_TICK_S, self._wake.set)
-            await self._wake.wait()
-            timer.cancel()
-            self._wake.clear()
-            paused |= await self._keep_pace(relay)
-            released = relay.step(now := time.monotonic())
-            is_behind = released == MOST_AT_ONCE
-            if is_behind or paused:
-                for client in self.clients:
-                    client.pause(paused := is_behind)
-                self._wake.set()
-                await asyncio.sleep(0)
-            # Just after an instant has gone, there is the most time to spare.
-            if now - status_at > _STATUS_EVERY_S + 3 * _TICK_S * (not released):
-                status_at = now
-                relay.forget_the_gone(now)
-                self._report(
-                    relay_status(relay, self.clients, self.analysis, now, began, time.time())
-                )
-
-    def _report(self, status: RelayStatus) -> None:
+    def report(self, now: float, host_s: float) -> RelayStatus:
+        """Do the chores, and tell the storage process how things stand."""
+        self.relay.tend(now)
+        self._keep()
+        status = relay_status(self.relay, list(self.clients.values()), self.analysis, now, host_s)
         for text in set(status.warnings) - self._warned:
             log.warning("%s", text)
         self._warned = set(status.warnings)
         self._tell_storage(self.options.name, status)
+        return status
 
-    async def _keep_pace(self, relay: Relay) -> bool:
+    def drain(self) -> None:
+        if self.setup is not None:
+            self.relay.drain(self._clock())
+            self._keep()
+
+    async def run(self) -> None:
+        """Receive and relay frames until cancelled."""
+        running: dict[Client, asyncio.Task[None]] = {}
+        loop, status_at, paused = asyncio.get_running_loop(), 0.0, False
+        async with asyncio.TaskGroup() as group:
+            while True:
+                timer = loop.call_later(_TICK_S, self._wake.set)
+                await self._wake.wait()
+                timer.cancel()
+                self._wake.clear()
+                paused |= await self._keep_pace()
+                released = self.relay.step(now := self._clock())
+                is_behind = released == MOST_AT_ONCE
+                if is_behind or paused:
+                    for client in self.clients.values():
+                        client.pause(paused := is_behind)
+                    self._wake.set()
+                    await asyncio.sleep(0)
+                # Just after an instant has gone, there is the most time to spare.
+                if now - status_at > _STATUS_EVERY_S + 3 * _TICK_S * (not released):
+                    status_at, wanted = now, list(self.clients.values())
+                    for client in running.keys() - {*wanted}:
+                        running.pop(client).cancel()
+                    running |= {c: group.create_task(c.run()) for c in wanted if c not in running}
+                    self.report(now, time.time())
+
+    async def _keep_pace(self) -> bool:
         """Faster than real time, wait for the analysis, so that repairs rest on recent windows."""
-        began, waited = time.monotonic(), False
-        while self.analysis.untaken:
-            batch, sent_at = self.analysis.untaken[0]
+        relay, began, waited = self.relay, time.monotonic(), False
+        untaken = self.analysis.untaken
+        while oldest := next((own for own in untaken if isinstance(own[0], Batch)), None):
+            batch, sent_at = oldest
             ahead_s = (relay.last_ns - int(batch.frames.time_ns[-1])) / NS
             slack_s = 1.5 * (time.monotonic() - sent_at) + max(relay.window_s, 1)
             if ahead_s < slack_s or all(
                 sender.watch.is_paced for sender in relay.aligner.senders.values()
             ):
                 break
-            for client in self.clients:
+            for client in self.clients.values():
                 client.pause(waited := True)
             await asyncio.sleep(0.002)
         if waited:

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from truephase.arrays import NS
-from truephase.errors import listed
 from truephase.formats.recordings.stamps import named_shift
 from truephase.live.ipc.children import Child
 from truephase.live.ipc.messages import RelayStatus, SourceStatus
 from truephase.live.relay.relay import Relay
+from truephase.live.transport.aligner import SenderKey
 from truephase.live.transport.client import Client
 
 _CLOCK_LEAD_S = 1.0
@@ -21,17 +21,18 @@ def relay_status(
     clients: Sequence[Client],
     analysis: Child,
     now: float,
-    began: float,
     host_s: float,
 ) -> RelayStatus:
-    """`now` and `began` are monotonic times; `host_s` is the host's, in seconds since 1970."""
-    aligner, warnings = relay.aligner, list(relay.useless.values())
-    keys_of: dict[int, list[tuple[int, str, int]]] = {}
+    """`now` is monotonic; `host_s` is the host's, in seconds since 1970."""
+    aligner, warnings = relay.aligner, relay.warnings
+    keys_of: dict[str, list[SenderKey]] = {}
     for key in aligner.senders:
         keys_of.setdefault(key[0], []).append(key)
     sources = []
-    for index, client in enumerate(clients):
-        keys, counts, url = keys_of.get(index, []), client.counts, client.source.url
+    for client in clients:
+        counts, url = client.counts, client.source.url
+        keys = keys_of.get(url, [])
+        warnings += client.warnings
         senders = [aligner.senders[key] for key in keys]
         recent = [s.newest_ns for s in senders if s.newest_ns and now - s.heard_at < 1]
         lead_s = max(((t - aligner.front_ns) / NS for t in recent), key=abs, default=0.0)
@@ -39,17 +40,16 @@ def relay_status(
         lead = f"its timestamps run {'ahead of' if lead_s > 0 else 'behind'} the other sources'"
         if abs(lead_s) > _CLOCK_LEAD_S + period_s:
             warnings.append(f"{url}: {lead}. Its clock may be spoofed.")
-        pmus = sorted({pmu for key in keys for pmu in relay.pmus_of[key]})
         problem, lost_s = None, _LOST_S + aligner.wait_s + 3 * period_s
         if not any(now - s.used_at < lost_s for s in senders) and (
-            senders or now - began > _START_S
+            senders or now - client.began_at > _START_S
         ):
-            problem = client.problem
+            problem = client.why_silent
             if recent:
                 named = named_shift(lead_s)
                 slow = "; the network is slow, or its clock is wrong" * (lead_s < 0)
                 problem = f"its timestamps are {named}" if named else lead + slow
-            elif not any(s.newest_ns for s in senders) and _serves_another(relay, index, now):
+            elif not any(s.newest_ns for s in senders) and _serves_another(relay, url, now):
                 problem = None
         sources.append(
             SourceStatus(
@@ -62,32 +62,32 @@ def relay_status(
                 counts["reconnections"],
                 round(lead_s, 3),
                 sum(s.stray for s in senders),
-                tuple(relay.site.pmu_names[pmu] for pmu in pmus),
+                tuple(dict.fromkeys(pmu for key in keys for pmu in relay.pmus_of[key])),
                 problem,
                 any(now - s.missed_at < _LOST_S + 4 * relay.window_s for s in senders),
             )
         )
-    if relay.incoming is not None and relay.incoming.unseen:
-        warnings.append(f"No source carries {listed(relay.incoming.unseen)}.")
-    analysis = analysis.problem and f"it {analysis.problem}, and is being started again"
-    if not analysis and analysis.untaken and now - analysis.untaken[0][1] > _LAGGING_S:
-        analysis = f"it is over {_LAGGING_S:g} s behind the stream"
+    problem = analysis.problem and f"it {analysis.problem}, and is being started again"
+    if not problem and analysis.untaken and now - analysis.untaken[0][1] > _LAGGING_S:
+        problem = f"it is over {_LAGGING_S:g} s behind the stream"
+    server, counts = relay.publisher.server, relay.publisher.counts
     host_lead_s = aligner.compare_with_host(host_s, now)
     return RelayStatus(
         tuple(sources),
-        relay.counts["published"],
-        relay.counts["unjudged"],
-        len(relay.server.subscribers),
-        relay.server.dropped,
+        counts["published"],
+        relay.unjudged,
+        len(server.subscribers),
+        server.dropped,
         tuple(warnings),
-        relay.counts["doubted"],
-        analysis,
+        counts["doubted"],
+        problem,
         analysis.restarts,
         round(host_lead_s, 3) if aligner.is_current else None,
+        relay.last_ns,
     )
 
 
-def _serves_another(relay: Relay, source: int, now: float) -> bool:
+def _serves_another(relay: Relay, source: str, now: float) -> bool:
     """Tell whether a source only carries the commands for data that comes by another."""
     senders = relay.aligner.senders
     served = [relay.pmus_of[key] for key in senders if key[0] == source]

@@ -5,7 +5,7 @@ import sqlite3
 from typing import Any
 
 from truephase.events.episodes import event_id
-from truephase.live.storage.schema import LATER_TABLES, LEVELS_S, SUMMARISE
+from truephase.live.storage.schema import LATER_TABLES, LATEST_TABLES, LEVELS_S, SUMMARISE
 from truephase.tracking.earlier_formats import open_episode
 from truephase.tracking.state import OpenEpisodes
 
@@ -20,7 +20,7 @@ def upgrade_from_1(database: sqlite3.Connection) -> None:
         database.execute("ALTER TABLE events ADD COLUMN peak_total_us REAL")
         for statement in LATER_TABLES.split(";"):
             database.execute(statement)
-        database.executemany(SUMMARISE, [{"level": level_s, "after": 0} for level_s in LEVELS_S])
+        database.executemany(SUMMARISE, [{"level": level_s} for level_s in LEVELS_S])
         database.execute("UPDATE events SET id = event_id(pmu, kind, start_ns)")
         saved = database.execute("SELECT value FROM meta WHERE key = 'tracker'").fetchone()
         episodes = _open_episodes(json.loads(saved[0]) if saved else {})
@@ -52,13 +52,29 @@ def upgrade_from_2(database: sqlite3.Connection) -> None:
         database.execute("PRAGMA user_version = 3")
 
 
+def upgrade_from_3(database: sqlite3.Connection) -> None:
+    """Add the packed windows and the overrides. The offsets stay, so this takes no time."""
+    with database:
+        database.execute("BEGIN IMMEDIATE")
+        for statement in LATEST_TABLES.split(";"):
+            database.execute(statement)
+        database.execute(
+            "INSERT INTO meta SELECT 'inherited_bytes', page_count * page_size "
+            "FROM pragma_page_count, pragma_page_size"
+        )
+        database.execute("PRAGMA user_version = 4")
+
+
 def upgrade(database: sqlite3.Connection, version: int) -> None:
-    for step in (upgrade_from_1, upgrade_from_2)[version - 1 :]:
+    for step in (upgrade_from_1, upgrade_from_2, upgrade_from_3)[version - 1 :]:
         step(database)
 
 
 def read_as_upgraded(database: sqlite3.Connection, version: int) -> None:
     """Show an earlier schema as today's without changing it: its monitor may still be writing."""
+    database.executescript(LATEST_TABLES.replace("CREATE TABLE", "CREATE TEMP TABLE"))
+    if version == 3:
+        return
     lacking = "NULL AS bound_us"
     if version == 1:
         lacking = f"NULL AS total_offset_us, {lacking}"

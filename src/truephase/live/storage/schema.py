@@ -1,6 +1,6 @@
 """The tables of the monitor's database."""
 
-SCHEMA_VERSION = 3
+SCHEMA_VERSION = 4
 LEVELS_S = (60, 3600)
 """Windows are summed up by the minute and by the hour, so that any range of time draws at once."""
 
@@ -18,7 +18,8 @@ CREATE TABLE events (
 );
 CREATE INDEX events_ongoing ON events (ongoing);
 """
-"""Those of format 1, with the columns added since."""
+"""Those of format 1, with the columns added since. Earlier releases wrote the `offsets`, a row for
+each PMU in each window. They are read and pruned as they are, and `windows` takes the new ones."""
 
 LATER_TABLES = """
 CREATE INDEX events_by_id ON events (id);
@@ -36,13 +37,28 @@ CREATE TABLE clips (id TEXT PRIMARY KEY, frames BLOB NOT NULL);
 CREATE TABLE notes (id TEXT NOT NULL, written_ns INTEGER NOT NULL, note TEXT NOT NULL);
 """
 
+LATEST_TABLES = """
+CREATE TABLE layouts (id INTEGER PRIMARY KEY, pmus TEXT NOT NULL, frequency_hz REAL NOT NULL);
+CREATE TABLE windows (
+    first_ns INTEGER NOT NULL, last_ns INTEGER NOT NULL, count INTEGER NOT NULL,
+    cells INTEGER NOT NULL, layout INTEGER NOT NULL, stored_s INTEGER NOT NULL, packed BLOB NOT NULL
+);
+CREATE INDEX windows_by_time ON windows (last_ns);
+CREATE TABLE overrides (
+    action TEXT NOT NULL, pmu TEXT NOT NULL, start_ns INTEGER NOT NULL, until_ns INTEGER NOT NULL,
+    note TEXT NOT NULL, id TEXT PRIMARY KEY, written_ns INTEGER NOT NULL, undone_ns INTEGER NOT NULL
+);
+CREATE TABLE refused (
+    sink TEXT NOT NULL, key TEXT NOT NULL, body TEXT NOT NULL, reason TEXT NOT NULL,
+    address TEXT NOT NULL, stored_s INTEGER NOT NULL, UNIQUE (sink, key)
+);
+"""
+"""Those of format 4. `packing.py` gives the content of `packed`; `address` is a digest."""
+
 SUMMARISE = """
 INSERT INTO summaries
 SELECT :level, time_ns - time_ns % (:level * 1000000000) AS start_ns, pmu,
     min(offset_rad), max(offset_rad), max(sigma_rad), max(stored_s)
-FROM offsets WHERE rowid > :after AND offset_rad IS NOT NULL GROUP BY start_ns, pmu
-ON CONFLICT DO UPDATE SET low_rad = min(low_rad, excluded.low_rad),
-    high_rad = max(high_rad, excluded.high_rad), sigma_rad = max(sigma_rad, excluded.sigma_rad),
-    stored_s = excluded.stored_s
+FROM offsets WHERE offset_rad IS NOT NULL GROUP BY start_ns, pmu
 """
-"""Takes in the offsets after a row."""
+"""Makes the summaries that format 1 lacked."""

@@ -28,6 +28,7 @@ class Source:
     """A saved configuration frame, for a device that sends none."""
     stations: frozenset[int] = frozenset()
     """The ID codes of the stations to use; if empty, all."""
+    prefers_cfg3: bool = False
 
     @staticmethod
     def parse(url: str) -> "Source":
@@ -47,6 +48,7 @@ class Source:
                 else None,
                 Path(query.pop("config")) if "config" in query else None,
                 frozenset(int(code) for code in query.pop("stations", "").split(",") if code),
+                bool(("2", "3").index(query.pop("cfg", "2"))),
             )
             numbers = source.id_code, source.data_port or 0, *source.stations
             valid = parts.scheme in ("tcp", "udp") and not query and not parts.path.strip("/")
@@ -59,7 +61,7 @@ class Source:
             pass
         raise InputError(
             f"--source: {url!r} is not a source. Write tcp://HOST:PORT or udp://HOST:PORT. After a "
-            "?, join any of id=N, listen, data=PORT, interface=ADDRESS, config=FILE and "
+            "?, join any of id=N, listen, data=PORT, interface=ADDRESS, config=FILE, cfg=3 and "
             "stations=N,N with &."
         )
 

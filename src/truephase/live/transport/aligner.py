@@ -10,10 +10,10 @@ from typing import Any
 
 from truephase.arrays import NS
 from truephase.formats.recordings.taps import same_instant_ns
-from truephase.live.transport.stamps import StampWatch
+from truephase.live.transport.stamps import StampWatch, allows_a_leap
 
-SenderKey = tuple[int, str, int]
-"""A source's number, the address of a sender that came unasked, and an ID code."""
+SenderKey = tuple[str, str, int]
+"""A source's URL, the address of a sender that came unasked, and an ID code."""
 
 STRAY_FRAMES = 8
 """A jump of the stamps that lasts fewer frames is stray. Receivers glitch for a handful."""
@@ -121,6 +121,10 @@ class Aligner:
             self._put_as_stamped(sender, time_ns, item, now)
             return
         sender.skewed_frames += 1
+        if sender.skewed_frames >= sender.frames_to_believe and self._is_a_leap(sender, now):
+            self._leap(-NS if watch.skew_ns > 0 else NS)
+            self._put_as_stamped(sender, time_ns, item, now)
+            return
         if len(sender.unconfirmed) < _MOST_QUEUED and not self.is_current:
             sender.unconfirmed.append((time_ns + watch.skew_ns, item))
         if self.is_current or not self.all_skewed(now):
@@ -144,6 +148,36 @@ class Aligner:
         """Tell whether every sender's stamps have jumped alike, as when a replay starts over."""
         skews = [sender.watch.skew_ns for sender in self._live(now)]
         return bool(skews) and all(skews) and max(skews) - min(skews) < NS // 2
+
+    def _is_a_leap(self, sender: Sender, now: float) -> bool:
+        """Tell whether a sender's jump is a leap second that the PMUs do not flag.
+
+        It is if all have made it. Where UTC allows one, it is enough that most have.
+        """
+        skew_ns, live = sender.watch.skew_ns, self._live(now)
+        if abs(abs(skew_ns) - NS) > sender.period_ns // 4:
+            return False
+        heard = [own for own in live if now - own.heard_at < 1 + 2 * own.period_ns / NS]
+        alike = [own for own in heard if abs(own.watch.skew_ns - skew_ns) < own.period_ns // 2]
+        if allows_a_leap(self.front_ns - self.leap_ns):
+            return 2 * sum(own.weight for own in alike) > sum(own.weight for own in heard)
+        return len(alike) == len(heard) and 2 * len(heard) > len(live)
+
+    def _leap(self, by_ns: int) -> None:
+        """Let time run on through a leap second, for the senders that have made it."""
+        for sender in self.senders.values():
+            if abs(sender.watch.skew_ns + by_ns) < sender.period_ns // 2:
+                sender.watch.skew_ns, sender.watch.leap_ns = 0, sender.watch.leap_ns + by_ns
+                sender.skewed_frames, sender.unconfirmed = 0, []
+
+    def may_be_leaping(self, now: float) -> bool:
+        """Tell whether every sender's stamps have just jumped by one second."""
+        live = self._live(now)
+        return self.all_skewed(now) and abs(abs(live[0].watch.skew_ns) - NS) < live[0].period_ns
+
+    def leave(self, key: SenderKey) -> None:
+        self.senders.pop(key, None)
+        self._laggard = None
 
     def _start_over(self, now: float) -> None:
         self.released_ns = self.front_ns = 0
@@ -230,8 +264,12 @@ class Aligner:
                     leaps += sender.watch.leap_ns - self.leap_ns
                 elif not sender.awaited:
                     sender.missed_at = now
-            # Senders may be a frame ahead of this instant, so `leap_ns` is only for newcomers.
-            self.leap_ns += NS * round(leaps / len(items) / NS)
+            # Senders may be a frame ahead of this instant, so `leap_ns` is only for the absent.
+            if leap_ns := NS * round(leaps / len(items) / NS):
+                self.leap_ns += leap_ns
+                for sender in senders.values():
+                    if not sender.awaited and not sender.queue:
+                        sender.watch.leap_ns = self.leap_ns
             instants.append((time_ns, items))
             self.released_ns = time_ns
         return instants

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from truephase.errors import InputError
+from truephase.errors import InputError, listed
 from truephase.formats.c37.data import DataCodec
 from truephase.formats.c37.framing import Command, encode_command
-from truephase.formats.c37.receiver import Receiver
+from truephase.formats.c37.receiver import LATER_VERSION, Receiver
 from truephase.live.transport.addresses import Source
 
 log = logging.getLogger("truephase")
@@ -31,6 +31,7 @@ _BACK_OFF_S = (0.25, 8.0)
 _WAITING_BYTES = 1 << 20
 _MOST_PEERS = 1000
 _DATAGRAM_BUFFER_BYTES = 1 << 22
+_LATER_VERSION = f"it sends {LATER_VERSION}. Set the device to the version of 2011 or 2005"
 
 
 @dataclass
@@ -78,6 +79,8 @@ class _Link:
         if not self._own_layout and receiver.last_id_code is not None:
             self._borrow()
         self._pass_on(receiver.feed(data))
+        if receiver.skipped and (later := receiver.skipped.pop(LATER_VERSION, 0)):
+            client.counts["later version"] += later
         if receiver.splitter.bad_frames > damaged:
             client.counts["damaged"] += receiver.splitter.bad_frames - damaged
         if receiver.configs_seen > configs:
@@ -118,6 +121,10 @@ class _Link:
         heard_at = max([self.heard_at, *(self.client.layouts.heard_at.get(c, 0) for c in codecs)])
         return now - heard_at - 3 * max((codec.config.period_s for codec in codecs), default=0)
 
+    def is_undescribed(self, now: float) -> bool:
+        """Tell whether data has waited for its configuration for longer than an answer takes."""
+        return self.receiver.is_waiting and _ASK_AGAIN_S < now - self.heard_at < _FORGOTTEN_S
+
     def tend(self, now: float) -> None:
         codecs = self.receiver.codecs.values()
         unsure = self.receiver.is_waiting or not self._own_layout
@@ -131,9 +138,13 @@ class _Link:
             self.ask()
 
     def ask(self) -> None:
-        """Ask for CFG-2, and every third time for CFG-3, which a very large stream needs."""
+        """Ask for CFG-2, and every third time for CFG-3, which a very large stream needs.
+
+        For a source that prefers CFG-3 it is the other way round.
+        """
         self._asks, self._asked_at = self._asks + 1, time.monotonic()
-        self.command(Command.CFG2 if self._asks % 3 else Command.CFG3)
+        is_usual = bool(self._asks % 3)
+        self.command(Command.CFG3 if is_usual == self.client.source.prefers_cfg3 else Command.CFG2)
 
     def command(self, command: Command) -> None:
         if self.send is not None:
@@ -187,28 +198,29 @@ class _Datagrams(asyncio.DatagramProtocol):
 
     def __init__(self, client: "Client") -> None:
         self.client = client
-        self.links: dict[tuple[str, int], _Link] = {}
 
     def datagram_received(self, data: bytes, address: Any) -> None:
-        if (link := self.links.get(address[:2])) is None:
+        links = self.client.datagram_links
+        if (link := links.get(address[:2])) is None:
             now = time.monotonic()
-            self.links = {
-                k: link for k, link in self.links.items() if link.silent_s(now) < _FORGOTTEN_S
-            }
-            if len(self.links) >= _MOST_PEERS:
+            for gone in [key for key, own in links.items() if own.silent_s(now) > _FORGOTTEN_S]:
+                del links[gone]
+            if len(links) >= _MOST_PEERS:
                 self.client.counts["damaged"] += 1
                 return
             link = _Link(self.client, address[0], f"{address[0]}:{address[1]}", None)
-            self.links[address[:2]] = link
+            links[address[:2]] = link
         link.receive(data)
 
 
 class Client:
     def __init__(self, source: Source, deliver: Deliver, layouts: Layouts) -> None:
         self.source, self.deliver, self.layouts = source, deliver, layouts
+        self.began_at = time.monotonic()
         self.saved = saved_layout(source.config) if source.config else {}
         self.counts: Counter[str] = Counter()
         self.connections: set[_Connection] = set()
+        self.datagram_links: dict[tuple[str, int], _Link] = {}
         self.problem = "nothing has come from it yet"
         self._listening = self._paused = False
 
@@ -217,6 +229,22 @@ class Client:
         return bool(self.connections) or (
             self._listening and self.source.protocol == "udp" and self.source.listens
         )
+
+    @property
+    def warnings(self) -> list[str]:
+        """Say which of its devices send data that cannot be read, or not yet."""
+        url, now = self.source.url, time.monotonic()
+        links = [*(own.link for own in self.connections), *self.datagram_links.values()]
+        waiting = [own.peer for own in links if own.is_undescribed(now)]
+        return [
+            f"{url}: data comes from {listed([own or 'it' for own in waiting])}, with no "
+            "configuration frame yet. Those PMUs are not judged until one comes."
+        ] * bool(waiting) + [f"{url}: {_LATER_VERSION}."] * bool(self.counts["later version"])
+
+    @property
+    def why_silent(self) -> str:
+        is_unread = self.counts["later version"] and not self.counts["frames"]
+        return _LATER_VERSION if is_unread else self.problem
 
     def pause(self, paused: bool) -> None:
         """Stop reading while the monitor is behind a source that is faster than real time."""
@@ -232,7 +260,7 @@ class Client:
 
     async def run(self) -> None:
         """Keep the source connected until cancelled."""
-        delay_s, reported = _BACK_OFF_S[0], False
+        delay_s, reported, self.began_at = _BACK_OFF_S[0], False, time.monotonic()
         while True:
             before = self.counts["frames"]
             try:
@@ -242,7 +270,7 @@ class Client:
             if self.counts["frames"] > before:
                 delay_s, reported = _BACK_OFF_S[0], False
             if not reported:
-                log.warning("%s: %s. Trying again.", self.source.url, self.problem)
+                log.warning("%s: %s. Trying again.", self.source.url, self.why_silent)
             self.counts["reconnections"] += 1
             await asyncio.sleep(delay_s)
             delay_s, reported = min(2 * delay_s, _BACK_OFF_S[1]), True

@@ -19,17 +19,16 @@ from truephase.formats.c37.data import (
     is_unusable,
 )
 from truephase.formats.c37.framing import HEAD, payload_of
-from truephase.formats.recordings.binding import Binder
-from truephase.formats.recordings.captures import config_columns
-from truephase.live.transport.addresses import Source
 from truephase.live.transport.aligner import SenderKey
-from truephase.live.transport.outgoing import Origin, Outgoing, rate_word
+from truephase.live.transport.outgoing import Origin, Outgoing, Style, rate_word
 from truephase.live.transport.stamps import StampWatch
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
 
 _LEAP_FLAGS = 0x70
 _PAYLOAD = slice(HEAD.size, -2)
+_SAME_DEVICE = 5e-4  # Ten times the rounding of an integer angle, and under any two PTs' errors.
+_LASTING_FRAMES = 20  # Longer than two filters of one device disagree after a step.
 
 
 class Item(NamedTuple):
@@ -41,25 +40,6 @@ class Item(NamedTuple):
     watch: StampWatch
 
 
-@lru_cache(maxsize=8)
-def _binder(site: Site) -> Binder:
-    return Binder(site)
-
-
-@lru_cache(maxsize=4096)
-def bound_channels(site: Site, config: Config, source: Source) -> dict[int, int]:
-    """Return, for each of the site's channels that `config` carries, which phasor it is."""
-    columns = config_columns(config)
-    chosen = [
-        k
-        for k, column in enumerate(columns)
-        if not source.stations or column.id_code in source.stations
-    ]
-    bounds = _binder(site).bind([columns[k] for k in chosen], source.url, hint=False)
-    pairs = zip(chosen[::2], bounds[::2], strict=True)
-    return {b.channel: k // 2 for k, b in pairs if b is not None and b.channel is not None}
-
-
 class Incoming:
     """For one set of configurations. Where two senders carry a PMU, the first with data counts."""
 
@@ -67,9 +47,10 @@ class Incoming:
         self,
         site: Site,
         codecs: Mapping[SenderKey, DataCodec],
-        sources: Sequence[Source],
-        id_code: int,
+        bound: Mapping[SenderKey, Mapping[str, int]],
+        style: Style,
     ) -> None:
+        """`bound` gives each sender's phasor for each of the site's channels that it carries."""
         self.site, self.codecs, channels = site, dict(codecs), site.channels
         stations = tuple(station for codec in codecs.values() for station in codec.config.stations)
         self.codec = DataCodec(Config(0, stations, 1), sys.maxsize)
@@ -80,9 +61,9 @@ class Incoming:
         """Each station's."""
         # Each layer gives channels a phasor; later layers fill in for earlier ones.
         layers: list[dict[int, int]] = [{}]
-        start = 0
+        start, place = 0, {name: channel for channel, name in enumerate(channels.names)}
         for key, codec in codecs.items():
-            for channel, phasor in bound_channels(site, codec.config, sources[key[0]]).items():
+            for channel, phasor in ((place[n], k) for n, k in bound[key].items() if n in place):
                 if all(channel in layer for layer in layers):
                     layers.append({})
                 next(layer for layer in layers if channel not in layer)[channel] = start + phasor
@@ -105,7 +86,15 @@ class Incoming:
         )
         self._period_ns = np.array([round(c.config.period_s * NS) for c in codecs.values()])
         period_ns = int(self._period_ns.min())
-        self.outgoing = Outgoing(site, carried, rate_word(period_ns), id_code, origins)
+        described = [phasor for station in stations for phasor in station.phasors]
+        sources = {channel: described[phasor] for channel, phasor in layers[0].items()}
+        self.outgoing = Outgoing(site, carried, rate_word(period_ns), style, origins, sources)
+        copies = [
+            (c, k) for layer in layers[1:] for c, k in layer.items() if channels.is_voltage[c]
+        ]
+        self._copies = np.array([(layers[0][c], k, c) for c, k in copies], int).reshape(-1, 3).T
+        """Each voltage that two senders carry: the first's phasor, the other's, and its channel."""
+        self._frames_apart = np.zeros(len(copies), int)
         order = [station for station in self._stations[0].tolist() if station >= 0]
         self._analogs = _columns([len(station.analogs) for station in stations], order)
         self._digitals = _columns([len(station.digitals) for station in stations], order)
@@ -157,9 +146,13 @@ class Incoming:
         seen = station >= 0
         stat = np.where(seen, block.stat[rows, station], np.uint16(Stat.ABSENT))
         unlocked = is_unlocked(stat)
-        sent = judged = self._channels(
-            np.where(unusable[:, station_of], np.nan, every) if unusable.any() else every
-        )
+        usable = np.where(unusable[:, station_of], np.nan, every) if unusable.any() else every
+        sent = judged = self._channels(usable)
+        if self._frames_apart.size:
+            first, other = usable[:, self._copies[0]], usable[:, self._copies[1]]
+            apart = np.abs(first - other) - _SAME_DEVICE * np.abs(first)
+            self._frames_apart += (apart > 0).sum(axis=0)
+            self._frames_apart *= ~(apart <= 0).any(axis=0)
         if (lost := unlocked & self.site.channels.trusted).any():
             judged = np.where(lost[:, self.site.channels.pmu], np.nan, judged)
         if unusable.any():  # What is flagged as bad is not judged, but is passed on with its flag.
@@ -177,6 +170,19 @@ class Incoming:
             digitals=block.digitals[:, self._digitals],
         )
         return Frames(time_ns, judged, unlocked), published, late_s[rows, station] * seen
+
+    def namesakes(self) -> dict[tuple[SenderKey, int], str]:
+        """Return the stations that pass for a PMU and are another device, with that PMU's name.
+
+        Each is given by its sender and its number there. Two paths from one device agree.
+        """
+        found, keys = {}, list(self.codecs)
+        for _, phasor, channel in self._copies.T[self._frames_apart >= _LASTING_FRAMES].tolist():
+            station = int(self.codec.phasor_station[phasor])
+            first = int(np.searchsorted(self._sender, self._sender[station]))
+            name = self.site.pmu_names[self.site.channels.pmu[channel]]
+            found[keys[self._sender[station]], station - first] = name
+        return found
 
     def _joined(
         self, instants: Sequence[tuple[int, Mapping[SenderKey, Item]]]

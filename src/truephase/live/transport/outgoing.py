@@ -1,17 +1,18 @@
 """The stream that truephase serves: a station for each PMU, under the site's own names."""
 
 import logging
+import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 
 import numpy as np
 
 from truephase.arrays import NS, Bools, Complexes, Floats, Ints
 from truephase.errors import InputError
-from truephase.formats.c37.config import Config, Phasor, Station, encode_config
+from truephase.formats.c37.config import PHASE_ADJUSTED, Config, Phasor, Station, encode_config
 from truephase.formats.c37.data import DataBlock, DataCodec, Stat
-from truephase.formats.c37.framing import FrameError
+from truephase.formats.c37.framing import MAX_FRAME, FrameError
 from truephase.formats.recordings.spellings import sequence_of
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
@@ -20,6 +21,7 @@ from truephase.measurements.spec import LABELS
 log = logging.getLogger("truephase")
 
 _PHASE_A = 4  # CFG-3's code.
+TOO_LARGE = "too many channels to publish, since a frame holds 65,535 bytes. Split the feeder."
 
 
 def rate_word(period_ns: int) -> int:
@@ -39,31 +41,53 @@ class Origin:
     others: Sequence[Phasor] = ()
 
 
+@dataclass(frozen=True)
+class Style:
+    """What is said of the stream besides its PMUs' own words."""
+
+    id_code: int = 1
+    repairs: bool = False
+    known_codes: Mapping[str, int] = field(default_factory=dict)
+    """The ID code that each PMU had when it was last heard, by name."""
+
+
 class Outgoing:
     def __init__(
         self,
         site: Site,
         carried: Bools,
         rate: int,
-        id_code: int,
+        style: Style,
         origins: Mapping[int, Origin] | None = None,
+        sources: Mapping[int, Phasor] | None = None,
     ) -> None:
-        """`carried` marks the channels to send; `origins` lend PMUs all else that they had."""
-        channels, origins = site.channels, origins or {}
+        """`carried` marks the channels to send; `origins` lend PMUs all else that they had.
+
+        `sources` are the phasors that the channels come from.
+        """
+        channels, origins, sources = site.channels, origins or {}, sources or {}
         self._firsts = np.flatnonzero(np.diff(channels.pmu, prepend=-1))
         stations, order, others = [], list[int](), count(len(channels))
-        for pmu, code in enumerate(_id_codes(site, origins)):
+        for pmu, code in enumerate(_id_codes(site, origins, style.known_codes)):
             of_pmu = np.flatnonzero(carried & (channels.pmu == pmu)).tolist()
             phasors = [
-                Phasor(label, label[0] == "I", component=_PHASE_A + LABELS.index(label) % 3)
-                for label in (channels.labels[channel] for channel in of_pmu)
+                _described(
+                    Phasor(label, label[0] == "I", component=_PHASE_A + LABELS.index(label) % 3),
+                    sources.get(channel),
+                    style,
+                )
+                for channel, label in ((own, channels.labels[own]) for own in of_pmu)
             ]
             station = Station(
                 site.pmu_names[pmu], code, (), nominal_hz=50 if site.frequency_hz < 55 else 60
             )
             if origin := origins.get(pmu):
                 phasors += [
-                    Phasor(p.name, p.is_current, component=p.component or sequence_of(p.name))
+                    _described(
+                        Phasor(p.name, p.is_current, component=p.component or sequence_of(p.name)),
+                        p,
+                        style,
+                    )
                     for p in origin.others
                 ]
                 of_pmu += [next(others) for _ in origin.others]
@@ -73,11 +97,13 @@ class Outgoing:
                     analogs=lent.analogs,
                     digitals=lent.digitals,
                     float_analogs=lent.float_analogs,
+                    global_id=lent.global_id,
+                    description=lent.description,
                 )
             stations.append(replace(station, phasors=tuple(phasors)))
             order += of_pmu
         self._order = np.array(order, int)
-        self.codec = DataCodec(Config(id_code, tuple(stations), rate))
+        self.codec = DataCodec(Config(style.id_code, tuple(stations), rate), sys.maxsize)
         self._widths = [
             sum(len(getattr(s, key)) for s in stations) for key in ("analogs", "digitals")
         ]
@@ -111,10 +137,17 @@ class Outgoing:
         )
 
 
-def _id_codes(site: Site, origins: Mapping[int, Origin]) -> list[int]:
+def _described(phasor: Phasor, source: Phasor | None, style: Style) -> Phasor:
+    """Add what CFG-3 says has been done to a phasor, by its source and here."""
+    source = source or phasor
+    modifications = source.modifications | PHASE_ADJUSTED * style.repairs
+    return replace(phasor, modifications=modifications, user_flags=source.user_flags)
+
+
+def _id_codes(site: Site, origins: Mapping[int, Origin], known: Mapping[str, int]) -> list[int]:
     """Keep each station's own code, unless an earlier one has it too."""
     wanted = [
-        origins[k].station.id_code if k in origins else pmu.id_code
+        origins[k].station.id_code if k in origins else known.get(pmu.name, pmu.id_code)
         for k, pmu in enumerate(site.spec.pmu)
     ]
     free, codes = (code for code in count(1) if code not in wanted), list[int]()
@@ -125,12 +158,11 @@ def _id_codes(site: Site, origins: Mapping[int, Origin]) -> list[int]:
 
 def check_size(site: Site) -> None:
     """Say at the start if the site's stream is too large for one frame, or for CFG-2."""
+    codec = Outgoing(site, np.ones(len(site.channels), bool), 1, Style()).codec
+    if codec.frame_size > MAX_FRAME:
+        raise InputError(f"{site.path}: {TOO_LARGE}")
     try:
-        config = Outgoing(site, np.ones(len(site.channels), bool), 1, 1).codec.config
-    except FrameError as error:
-        raise InputError(f"{site.path}: too many channels to publish: {error}") from error
-    try:
-        encode_config(config)
+        encode_config(codec.config)
     except FrameError:
         log.warning(
             "The stream's CFG-2 would be over 65,535 bytes, which is about 430 PMUs of six "

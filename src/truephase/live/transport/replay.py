@@ -9,9 +9,10 @@ import numpy as np
 from truephase.arrays import NS, Floats, Ints
 from truephase.errors import InputError
 from truephase.formats.c37.data import Stat
+from truephase.formats.c37.framing import MAX_FRAME
 from truephase.formats.recordings.opening import FilePaths
 from truephase.formats.recordings.recording import Recording
-from truephase.live.transport.outgoing import Outgoing, rate_word
+from truephase.live.transport.outgoing import TOO_LARGE, Outgoing, Style, rate_word
 from truephase.live.transport.server import StreamServer
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike, load_site
@@ -56,7 +57,9 @@ async def replay(
     if not 0 <= speed < 1e9 or not 0 <= id_code <= 0xFFFF:
         raise InputError("--speed or --id: out of range. Give 0 or more; an ID is at most 65535.")
     source = Recording(load_site(site), recording)
-    outgoing = Outgoing(source.site, source.carried, rate_word(source.period_ns), id_code)
+    outgoing = Outgoing(source.site, source.carried, rate_word(source.period_ns), Style(id_code))
+    if outgoing.codec.frame_size > MAX_FRAME:
+        raise InputError(f"{source.site.path}: {TOO_LARGE}")
     blocks, size = _encoded(source, outgoing), outgoing.codec.frame_size
     block = next(blocks, None)  # A recording in the wrong units is refused before listening.
     server = StreamServer(id_code)

@@ -1,6 +1,7 @@
 """A C37.118.2 server over TCP, and a sender over UDP. No subscriber can delay another."""
 
 import asyncio
+import hashlib
 import logging
 import socket
 import time
@@ -103,8 +104,9 @@ class StreamServer:
         self.subscribers: set[_Subscriber] = set()
         self._servers: list[asyncio.Server] = []
         self._targets: list[socket.socket] = []
-        self._changes = 0
-        self._changed_second: int | None = None
+        self.layout, self.changes = "", 0
+        """A digest of the last layout that was served, and CFGCNT. Both outlive a restart."""
+        self._changed_second, self._has_changed = 0, False
         self._described_second: int | None = None
 
     async def open(self, address: str, option: str) -> str:
@@ -145,13 +147,14 @@ class StreamServer:
             self.subscribers.add(new)
 
     def configure(self, config: Config) -> None:
-        """Set the layout. On a change, those receiving data get the new one before any more."""
+        """Set the layout as of `second`. On a change, subscribers get it before any more data."""
         if config is self.config:
             return
-        changed, self.config = self.config not in (None, config), config
+        layout = hashlib.sha256(encode_config(config, Kind.CFG3)).hexdigest()[:16]
+        changed, self.config, self.layout = self.layout not in ("", layout), config, layout
         if changed:
-            self._changes, self._changed_second = self._changes + 1, self.second
-            self._described_second = None
+            self.changes, self._changed_second = self.changes + 1, self.second
+            self._described_second, self._has_changed = None, True
         for subscriber in list(self.subscribers):
             if changed and subscriber.is_on:
                 subscriber.owed.add(subscriber.config_kind)
@@ -160,13 +163,14 @@ class StreamServer:
     @property
     def has_just_changed(self) -> bool:
         """Whether data frames should tell those who missed it to ask for the configuration."""
-        since = self._changed_second
-        return since is not None and 0 <= self.second - since < _CHANGE_FLAG_S
+        # A layout that is set before any frame dates from the first.
+        since = self._changed_second = self._changed_second or self.second * self._has_changed
+        return self._has_changed and 0 <= self.second - since < _CHANGE_FLAG_S
 
     def described(self, kind: Kind) -> bytes:
         """Return the configuration frame; CFG-3, if no other can hold it."""
         assert self.config is not None
-        stations = tuple(replace(s, changes=self._changes % 65536) for s in self.config.stations)
+        stations = tuple(replace(s, changes=self.changes % 65536) for s in self.config.stations)
         config = replace(self.config, stations=stations)
         try:
             return encode_config(config, kind, second=self.second)

@@ -7,6 +7,8 @@ go back over new content are the clock stepping back. More lag alone is never a 
 
 from collections import OrderedDict
 
+import numpy as np
+
 from truephase.arrays import NS
 
 _PACED_FRAMES = 8  # Arrivals say nothing until this many have kept time with their stamps.
@@ -14,6 +16,14 @@ _GAP_FRAMES = 8  # For which a gap may yet prove a jump: the first frames after 
 _HOST_DRIFT = 1e-4  # A free-running crystal's.
 _REMEMBERED = 64
 _LEAP_FLAGS = 0x30  # FRACSEC's "pending" and "occurred".
+_NEAR_A_LEAP_NS = 60 * NS  # Receivers have been seen to make a leap some seconds early or late.
+
+
+def allows_a_leap(time_ns: int) -> bool:
+    """Tell whether a month ends about then. ITU-R TF.460 puts leap seconds nowhere else."""
+    ends_ns = time_ns + np.array([-_NEAR_A_LEAP_NS, _NEAR_A_LEAP_NS])
+    before, after = ends_ns.astype("datetime64[ns]").astype("datetime64[M]")
+    return bool(before != after)
 
 
 class StampWatch:

@@ -1,4 +1,4 @@
-"""Who may read the monitor's pages, and who may write a note."""
+"""Who may read the monitor's pages, and who may write a note or give an override."""
 
 import hmac
 from urllib.parse import urlsplit
@@ -49,10 +49,10 @@ def why_not_written(request: Request, token: str | None) -> str | None:
     No other origin can send JSON without a preflight, which is never granted.
     """
     if token is None:
-        return "Acknowledging needs a token. Set TRUEPHASE_TOKEN, and start the monitor again."
+        return "This needs a token. Set TRUEPHASE_TOKEN, and start the monitor again."
     headers = request.headers
     if headers.get("content-type", "").partition(";")[0].strip() != "application/json":
-        return "Send the note as application/json."
+        return "Send it as application/json."
     if (site := headers.get("sec-fetch-site")) is not None:
         is_ours = site == "same-origin"
     else:

@@ -13,11 +13,11 @@ from truephase.events.episodes import Event
 from truephase.live.alarms.alarms import CONDITIONS
 from truephase.live.storage.console_state import ConsoleState
 from truephase.live.storage.store import Store
+from truephase.live.storage.windows import Span
 from truephase.measurements.site import Site
 from truephase.report.charts import trace_charts
 from truephase.report.digest import Trace
 from truephase.report.evidence import evidence_of
-from truephase.report.outcome import headline
 from truephase.report.page import Concern, Content, Pages, View
 
 RANGES_S = {
@@ -31,18 +31,23 @@ RANGES_S = {
 _BUCKETS = 400
 _MOST_EVENTS = 2000
 _AROUND_WINDOWS = 45
-Span = tuple[int, int]
 
 
 def stored_trace(store: Store, site: Site, span: Span) -> Trace | None:
-    width_ns, rows = store.buckets(span, max((span[1] - span[0]) // _BUCKETS, 1))
+    width_ns, rows = store.windows.buckets(span, max((span[1] - span[0]) // _BUCKETS, 1))
     place = {name: index for index, name in enumerate(site.pmu_names)}
     if not (rows := [row for row in rows if row[1] in place]):
         return None
+    rows.sort(key=lambda row: row[0])
     starts = np.array([row[0] for row in rows], np.int64)
     _, first, bucket = np.unique(starts // width_ns, return_index=True, return_inverse=True)
     low, high, sigma = table = np.full((3, first.size, len(place)), np.nan)
-    table[:, bucket, [place[row[1]] for row in rows]] = np.array([row[2:] for row in rows], float).T
+    cells, values = (
+        (bucket, np.array([place[row[1]] for row in rows])),
+        np.array([r[2:] for r in rows], float),
+    )
+    for rule, extremes, own in zip((np.fmin, np.fmax, np.fmax), table, values.T, strict=True):
+        rule.at(extremes, cells, own)
     time_ns = np.maximum(starts[first], span[0])
     return Trace(time_ns, time_ns, low, high, sigma, np.zeros(low.shape, np.int8))
 
@@ -53,10 +58,15 @@ def _link(start_ns: int, end_ns: int) -> str:
 
 class Console:
     def __init__(self, state: ConsoleState, *, can_write: bool) -> None:
-        self.state, self.pages, self.can_write = state, Pages(state.site), can_write
+        self.state, self._pages, self.can_write = state, Pages(state.site), can_write
 
-    def content(self) -> Content:
-        """Return the present state, which needs no database."""
+    def pages(self, site: Site) -> Pages:
+        if (pages := self._pages).site is not site:
+            pages = self._pages = Pages(site)
+        return pages
+
+    def present(self) -> tuple[Site, Content]:
+        """Return the site and its state at one moment. It needs no database."""
         state = self.state
         with state.lock:
             concerns = [
@@ -64,24 +74,23 @@ class Console:
                 for alarm in state.alarms
                 if alarm.kind in CONDITIONS
             ]
-            return Content(
+            return state.site, Content(
                 state.outcomes(),
                 state.digest,
                 list(state.events),
                 state.quality,
                 state.profile,
                 state.facts(),
-                [*state.relay.warnings, *state.warnings],
+                state.all_warnings(),
                 concerns=concerns,
+                overrides=state.holding(),
+                mark_only=state.options.mark_only,
+                can_write=self.can_write,
             )
-
-    def headline(self) -> str:
-        content = self.content()
-        return headline(self.state.site, content.outcomes, content.events, live=True)
 
     def overview(self, start_ns: int | None, end_ns: int | None, last_s: float) -> str:
         """The range is from `start_ns` to `end_ns`; what is missing makes it `last_s` long."""
-        content, site = self.content(), self.state.site
+        site, content = self.present()
         view = View(content.digest.trace, content.events)
         with suppress(InputError, DatabaseError), closing(Store(self.state.out)) as store:
             if stored := store.stored_span():
@@ -98,14 +107,12 @@ class Console:
                 view = _with_links(
                     View(trace, events, span, store.notes()), last_s if whole else None
                 )
-        return self.pages.render(content, view)
+        return self.pages(site).render(content, view)
 
     def event(self, event_id: str) -> str | None:
         """Return an event's page, or None if there is no such event."""
-        site, found = (
-            self.state.site,
-            [event for event in self.content().events if event.id == event_id],
-        )
+        site, content = self.present()
+        found = [event for event in content.events if event.id == event_id]
         near, whole, notes, has_clip = None, None, [], False
         with suppress(InputError, DatabaseError), closing(Store(self.state.out)) as store:
             if found := found or store.events(event_id=event_id):
@@ -120,12 +127,14 @@ class Console:
         event = found[0]
         charts = trace_charts(site, whole, [event], _shown_pmus(site, event)) if whole else {}
         margin_ns = max(event.end_ns - event.start_ns, 60 * NS)
-        return self.pages.render_event(
+        return self.pages(site).render_event(
             event,
             evidence_of(site, event, near),
             list(charts.values()),
             notes=notes,
             has_clip=has_clip,
+            may_repair=not content.mark_only,
+            overrides=[own for own in content.overrides if own.pmu in (event.pmu, "")],
             can_write=self.can_write,
             context=_link(event.start_ns - margin_ns, event.end_ns + margin_ns),
         )

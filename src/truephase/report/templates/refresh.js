@@ -14,7 +14,8 @@ function show(page) {
 }
 
 function isInUse() {
-  const typing = document.activeElement?.closest("form, a") || document.querySelector("textarea")?.value;
+  const fields = [...document.querySelectorAll("textarea, .giving input, .giving [name=action]")];
+  const typing = document.activeElement?.closest("form, a") || fields.some((field) => field.value);
   return Boolean(typing) || !getSelection().isCollapsed;
 }
 
@@ -50,9 +51,12 @@ document.addEventListener("submit", async (event) => {
     const response = await fetch(form.dataset.post, {
       method: "POST",
       headers: { "Content-Type": "application/json" },
-      body: JSON.stringify({ note: form.note.value }),
+      body: JSON.stringify(Object.fromEntries([...new FormData(form)].filter(([, value]) => value))),
     });
-    if (!response.ok) throw new Error((await response.json()).detail);
+    if (!response.ok) {
+      const { detail } = await response.json();
+      throw new Error(detail[0]?.msg ?? detail);
+    }
     show(await load());
   } catch (error) {
     form.querySelector("output").value = `Not saved: ${error.message}`;

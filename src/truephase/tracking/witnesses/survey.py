@@ -160,15 +160,15 @@ class Survey:
     def usual_moves(self) -> Moves:
         """The usual size of each, over the root of its time. Angles are from the median PMU's."""
         angles = self.moves.angles_rad - row_median(self.moves.angles_rad)[:, None]
-        local, angles = self.usual(self.moves.local), self.usual(angles)
+        local, sizes = self.usual(self.moves.local), self.usual(angles)
         local[:, 0] = np.maximum(local[:, 0], _LEAST_LOG_VOLTS)
         # Currents have no natural floor, so each part is held to a share of the other's.
         local[:, 1:] = np.maximum(
             local[:, 1:], local[:, 1:].max(axis=1, keepdims=True) / 10 + 1e-30
         )
-        angles = np.fmax(angles, np.fmax(row_median(angles) / 2, priors.LEAST_NOISE_RAD))
+        sizes = np.fmax(sizes, np.fmax(row_median(sizes) / 2, priors.LEAST_NOISE_RAD))
         speed = np.fmax(self.usual(self.moves.speed_rad_per_s), _LEAST_SPEED_RAD_PER_S)
-        return Moves(np.ones(1), self.moves.least_s, angles, local, speed)
+        return Moves(np.ones(1), self.moves.least_s, sizes, local, speed)
 
     @cached_property
     def distance(self) -> Floats:
