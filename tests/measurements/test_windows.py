@@ -202,6 +202,14 @@ def test_a_jump_with_anything_else_changed_is_not_lone(change):
     assert np.isnan(grouped(switch, true_sigma=1e-4).step).all()
 
 
+def test_a_change_of_size_is_seen_in_the_midst_of_a_swing_of_sizes():
+    def switch(phasors, channels):
+        phasors *= np.exp(0.002 * np.arange(90))[:, None]
+        phasors[44:, channels.pmu == 2] *= 1.004 * np.exp(0.03j)
+
+    assert np.isnan(grouped(switch, true_sigma=1e-4).step).all()
+
+
 def test_a_slope_is_no_step_and_a_pulse_has_two():
     seconds, noise = np.arange(60) / 60, np.random.default_rng(1).normal(0, SIGMA, 60)
     assert find_steps(seconds, noise + 0.5 * seconds, SIGMA**2) == ([], [])

@@ -142,9 +142,18 @@ def _changed(
 ) -> Bools:
     """Mark the PMUs whose jumps a change of magnitudes or currents could account for."""
     turned = phasors[1:] * unit(-advance_rad)[:, channels.pmu]
-    change = np.abs(turned - phasors[:-1]) / np.maximum(np.abs(turned), channels.floor)
+    change = (turned - phasors[:-1]) * unit(-np.angle(turned))
+    change *= 1 / np.maximum(np.abs(turned), channels.floor)
+    # In a swing the sizes change at every frame, which is no noise. So look past that rate too.
+    padded = np.pad(change, ((_MOST_SMEAR + 1,) * 2, (0, 0)), mode="edge")
+    steady = (padded[: len(change)] + padded[-len(change) :]) / 2
     # The median of such a distance is 1.2 sigmas, so this takes off nearly five.
-    beyond = np.fmax.reduce(change[near]) - 4 * row_median(change.T)
+    beyond = np.fmax(
+        *(
+            np.fmax.reduce(own[near]) - 4 * row_median(own.T)
+            for own in (np.abs(change), np.abs(change - steady))
+        )
+    )
     worth_rad = beyond * np.where(channels.is_voltage, _ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT)
     # A capacitor may turn one PMU, and leave its mark on the magnitudes of others.
     anywhere = np.fmax.reduce(beyond[channels.is_voltage]) > np.abs(size_rad)
