@@ -22,6 +22,7 @@ _WILD_WALKS = (
     10.0  # An island, or a clock that is a second off, moves this much further than flows.
 )
 _LEAST_ROWS = 32  # With fewer, no sign of a grid could have shown yet.
+_NO_LOAD = 40.0  # Usual moves. Simulated: a feeder's loads and clouds stay under this.
 _FAR_APART = 3.0  # Times `FEEDER_APART_RAD`. Simulated: a feeder's furthest PMU reaches half.
 
 
@@ -59,9 +60,11 @@ def kind_of(survey: Survey, moves: Moves, apart_rad: Floats, unbalance: float) -
     # Balanced currents are a transmission line's, unless the magnitudes show a feeder's resistance.
     lead = np.where(has_currents, volts_least - survey.margin * angles_most, np.nan)
     is_balanced = unbalance <= priors.FEEDER_UNBALANCE and not row_median(lead) > 0
-    # One PMU's step may be its clock's, beside a load's. So the others must move, or it must ring.
+    # One PMU's step may be its clock's, beside a load's. So the others must move, or it must ring,
+    # or more must have happened than a load can do.
     away = np.abs(moves.angles_rad - row_median(moves.angles_rad)[:, None])
     is_furthest = away == np.fmax.reduce(away, axis=1)[:, None]
     others = replace(moves, angles_rad=np.where(is_furthest, np.nan, moves.angles_rad))
     shaken, widely = (survey.shaken(own, 2 * priors.STIRRED_MOVES) for own in (moves, others))
-    return "near" if is_balanced or widely.any() or (shaken[1:] & shaken[:-1]).any() else "feeder"
+    is_plain = widely.any() or (shaken[1:] & shaken[:-1]).any()
+    return "near" if is_balanced or is_plain or survey.shaken(moves, _NO_LOAD).any() else "feeder"
