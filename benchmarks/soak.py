@@ -1,12 +1,16 @@
 """The monitor in real time on a flawed feeder, under seeded faults and attacks, on loopback.
 
 This process plays six PMUs, the subscriber and the webhook. Usage: soak.py [SECONDS [SEED]]
+
+`soak.py sequences FIRST LAST` instead runs the random sequences of `tests/sequences.py` with those
+seeds, in simulated time.
 """
 
 import csv
 import heapq
 import http.server
 import json
+import logging
 import re
 import select
 import signal
@@ -17,6 +21,7 @@ import tempfile
 import threading
 import time
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import common
@@ -229,5 +234,21 @@ def main(seconds: float = 900, seed: float = 0) -> None:
         )
 
 
+def sequences(first: int, last: int) -> None:
+    sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+    logging.disable(logging.CRITICAL)
+    make, failed = import_module("sequences").Sequence, 0
+    for seed in range(first, last):
+        with tempfile.TemporaryDirectory() as name:
+            sequence = make(seed)
+            if broken := sequence.broken_promises(sequence.play(Path(name))):
+                failed += 1
+                print(seed, sequence.kinds, *broken, sep="\n  ", flush=True)
+    print(f"{last - first - failed} of {last - first} sequences kept the four promises.")
+
+
 if __name__ == "__main__":
-    main(*map(float, sys.argv[1:]))
+    if sys.argv[1:2] == ["sequences"]:
+        sequences(*map(int, sys.argv[2:]))
+    else:
+        main(*map(float, sys.argv[1:]))

@@ -102,6 +102,8 @@ class Rig:
     """When the analysis does not run."""
     notices: list = field(default_factory=list)
     has_site_file: bool = True
+    site_file: object = None
+    """The site as its file has it, if that is not `site`."""
     options: dict = field(default_factory=dict)
     """Further keys of the feeder."""
     sources: tuple = ()
@@ -113,7 +115,8 @@ class Rig:
         """`happenings` are pairs of a time in seconds and a function of this rig."""
         self.start_ns, self.now = int(frames.time_ns[0]), 1.0
         self.out.mkdir(exist_ok=True)
-        self.reader, self.site_file, self.given = Listener.new_reader(), self.site, []
+        self.reader, self.given = Listener.new_reader(), []
+        self.site_file = self.site_file or self.site
         due = deque(sorted(happenings, key=lambda own: own[0]))
         sent = deque(sorted(self._sendings(frames, rate, habits), key=lambda own: own[0]))
         self.sent, self.heard = len(sent), []

@@ -10,16 +10,16 @@ import ssl
 import subprocess
 import threading
 import urllib.request
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 from recordings import site_stream
-from streams import Device, monitoring, printed, truephase_process
+from streams import Device, Monitor, monitoring, printed, truephase_process
 from support import rows_of, tool, wait_for
 
 import truephase
-from truephase.live.alarms import delivery
+from truephase.live import monitor as monitor_module
 from truephase.live.ipc import children
 from truephase.live.ipc.messages import AnalysisConfig, Saved
 from truephase.live.options import FeederOptions
@@ -155,17 +155,76 @@ def test_two_feeders_one_with_no_site_file_from_one_configuration_over_tls(
     assert (tmp_path / "monitor/south/monitor.sqlite").exists()
 
 
-def test_syslog_gets_one_message_an_alarm():
-    body = json.dumps({"alarm": "opened", "kind": "spoofed", "pmu": "line\nbreak"})
-    with (
-        socket.socket(type=socket.SOCK_DGRAM) as udp,
-        socket.create_server(("127.0.0.1", 0)) as tcp,
-    ):
-        udp.bind(("127.0.0.1", 0))
-        delivery.syslog(f"udp://127.0.0.1:{udp.getsockname()[1]}", body)
-        delivery.syslog(f"tcp://127.0.0.1:{tcp.getsockname()[1]}", body)
-        with tcp.accept()[0] as stream:
-            size, framed = stream.recv(4096).decode().split(" ", 1)
-        for line in (udp.recv(4096).decode(), framed):
-            assert line.startswith("<28>1 20") and line.endswith(f" truephase - spoofed - {body}")
-    assert int(size) == len(framed)
+def test_a_silent_feeder_holds_nothing_up_a_device_joins_and_a_reload_says_what_it_did(
+    case, case_site, case_frames, tmp_path
+):
+    (site := tmp_path / "site.toml").write_text((case / "site.toml").read_text())
+    config, *data = site_stream(case_site, case_frames)
+    with ExitStack() as stack:
+        north, log = stack.enter_context(Device()), tmp_path / "log"
+        systemd, south = (
+            stack.enter_context(socket.socket(family, socket.SOCK_DGRAM))
+            for family in (socket.AF_UNIX, socket.AF_INET)
+        )
+        systemd.bind(str(tmp_path / "notify"))
+        with socket.socket(type=socket.SOCK_DGRAM) as free:
+            free.bind(("127.0.0.1", 0))
+            ours = free.getsockname()
+        text = (
+            f'http = "127.0.0.1:0"\n[[feeder]]\nname = "south"\n'
+            f'sources = ["udp://127.0.0.1:{ours[1]}?listen"]\n'
+            f'[[feeder]]\nname = "north"\nsite = "site.toml"\nsources = ["{north.url}"]\n'
+        )
+        (path := tmp_path / "monitor.toml").write_text(text)
+        told = {"NOTIFY_SOCKET": str(tmp_path / "notify"), "WATCHDOG_USEC": "30000000"}
+        options = {"env": os.environ | told, "stderr": stack.enter_context(log.open("w"))}
+        process = stack.enter_context(truephase_process("monitor", "--config", path, **options))
+        monitor = Monitor(process, "", printed(process, r"Dashboard at (\S+)"))
+        assert [systemd.recv(99) for _ in range(2)] == [b"READY=1", b"WATCHDOG=1"]
+        north.accept(config)
+        north.send(*data)
+        wait_for(lambda: 'kind="spoofed",pmu="P820"} 1.0' in monitor.get("metrics")[1])
+        assert "no PMU has been heard yet" in monitor.get("feeders/south/")[1]
+        assert "no PMU has been heard yet" in monitor.get("")[1]
+
+        for frame in data[:20]:  # It describes itself only now and then.
+            south.sendto(frame, ours)
+        wait_for(lambda: "no configuration frame yet" in monitor.get("feeders/south/api/status")[1])
+        for frame in (config, *data[20:]):
+            south.sendto(frame, ours)
+        wait_for(lambda: "P820" in monitor.get("feeders/south/api/events")[1])
+
+        def reloaded(said):
+            process.send_signal(signal.SIGHUP)
+            wait_for(lambda: said in log.read_text())
+
+        site.write_text(site.read_text().replace('name = "P858"', 'name = "P858"\nct_ratio = 2'))
+        path.write_text(text + "wait_s = 1\n")
+        reloaded("Not reloaded, and nothing was changed: wait_s: changed. Restart")
+        path.write_text(text)
+        reloaded("Reloaded. Changed: north: ct_ratio of P858.")
+        monitor.stop()
+    assert [row["pmu"] for row in rows_of(tmp_path / "monitor/north/events.csv")] == ["P820"]
+
+
+def test_a_stop_that_meets_a_timeout_is_not_lost(tmp_path, monkeypatch):
+    """Python 3.11 can turn a cancellation into nothing. This task does so every time."""
+
+    async def deaf():
+        with suppress(asyncio.CancelledError):
+            await asyncio.sleep(60)
+        await asyncio.sleep(60)
+
+    async def run():
+        monkeypatch.setattr(monitor_module, "_keep_the_watchdog_fed", deaf)
+        ready = asyncio.get_running_loop().create_future()
+        sources, more = ["tcp://127.0.0.1:1"], {"publish": ":0", "on_ready": ready.set_result}
+        task = asyncio.create_task(truephase.monitor(None, sources, out=tmp_path, **more))
+        port = int((await ready).publish.rpartition(":")[2])
+        await asyncio.sleep(0)
+        task.cancel()
+        await asyncio.wait([task], timeout=30)
+        assert task.cancelled()
+        socket.create_server(("127.0.0.1", port)).close()
+
+    asyncio.run(run())

@@ -16,11 +16,11 @@ from support import tool
 import truephase
 from truephase.formats.c37.config import Analog, Config, Phasor, Station, encode_config
 from truephase.formats.c37.data import DataCodec
-from truephase.formats.c37.framing import Kind
+from truephase.formats.c37.framing import Kind, encode_frame
 from truephase.formats.c37.receiver import Receiver
 from truephase.live.relay.roster import RelayMemory, Roster
 from truephase.live.transport.addresses import Source
-from truephase.live.transport.client import Client, Layouts
+from truephase.live.transport.client import Client, Layouts, _Link
 from truephase.live.transport.incoming import Incoming, Item
 from truephase.live.transport.outgoing import Outgoing, Style, check_size
 from truephase.live.transport.server import MAX_SUBSCRIBERS, StreamServer
@@ -273,3 +273,20 @@ def test_a_stream_too_large_for_cfg2_is_said_at_the_start_and_served_as_cfg3(cap
     server.configure(Outgoing(site, np.ones(2640, bool), 30, Style()).codec.config)
     receiver.feed(server.described(Kind.CFG2))
     assert len(receiver.codecs[1].config.stations) == 440
+
+
+def test_frames_of_version_3_are_named_and_are_not_damaged():
+    client = Client(Source.parse("tcp://127.0.0.1:1"), None, Layouts())
+    _Link(client, "127.0.0.1", "", None).receive(
+        encode_frame(Kind.DATA, 1, bytes(30), version=3) * 3
+    )
+    assert "version 3 (IEEE C37.118.2-2024)" in client.why_silent and not client.counts["damaged"]
+
+
+@pytest.mark.parametrize(("query", "words"), [("", [5, 5, 6]), ("?cfg=3", [6, 6, 5])])
+def test_a_source_is_asked_for_the_configuration_that_it_prefers(query, words):
+    sent, client = [], Client(Source.parse(f"tcp://127.0.0.1:1{query}"), None, Layouts())
+    link = _Link(client, "127.0.0.1", "", sent.append)
+    for _ in words:
+        link.ask()
+    assert [frame[15] for frame in sent] == words

@@ -1,13 +1,19 @@
 """The console over a year of history, in headless Chromium."""
 
 import gzip
+import os
+import re
 import socket
 from contextlib import closing
 
+import feeder
 import numpy as np
 import pytest
-from support import paper_site
+from recordings import site_stream
+from streams import Device, Subscriber, monitoring
+from support import command, paper_site, wait_for
 
+import truephase
 from truephase.events.episodes import ONGOING, Event
 from truephase.live.alarms.alarms import Alarm
 from truephase.live.ipc.messages import Saved
@@ -72,9 +78,9 @@ def served(tmp_path_factory):
     state = year_of_history(tmp_path_factory.mktemp("year"))
     listener = socket.create_server(("127.0.0.1", 0))
     url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
-    feeder = {"name": "feeder", "sources": ["tcp://127.0.0.1:1"], "out": state.out}
+    own = {"name": "feeder", "sources": ["tcp://127.0.0.1:1"], "out": state.out}
     with web.serving(
-        [state], listener.detach(), checked_options({"feeder": [feeder], "token": TOKEN})
+        [state], listener.detach(), checked_options({"feeder": [own], "token": TOKEN})
     ):
         yield state, url
 
@@ -139,3 +145,62 @@ def test_the_banner_is_not_green_while_the_monitor_cannot_see(page, served):
     page.context.clear_cookies()
     assert page.request.get(f"{url}health").json()["reasons"] == ["results cannot be stored"]
     state.digest.latest, state.events, state.alarms = latest, events, []
+
+
+def test_an_operator_accepts_a_replaced_pmu_on_a_running_monitor(page, tmp_path):
+    """P836's new transformers differ by 2 degrees. P854 is attacked throughout, and P836 later."""
+    replaced = feeder.turned(feeder.clean(), (feeder.P836, 0.035, 6, 99))
+    frames = feeder.turned(replaced, (feeder.P854, 0.02, 8, 99), (feeder.P836, 0.03, 24, 99))
+    config, *data = site_stream(SITE, frames)
+    (site := tmp_path / "site.toml").write_text(
+        "".join(f'[[pmu]]\nname = "{n}"\n' for n in SITE.pmu_names)
+    )
+    env = os.environ | {"TRUEPHASE_TOKEN": TOKEN}
+    with Device() as device, monitoring(site, [device.url], tmp_path, env=env) as monitor:
+
+        def open_alarms():
+            found = page.request.get(f"{monitor.http}api/alarms").json()
+            return sorted(
+                own["pmu"] for own in found if own["ongoing"] and own["kind"] == "spoofed"
+            )
+
+        def play(start, stop):
+            device.send(*data[start:stop])
+            wait_for(lambda: len(subscriber.frames) == stop)
+
+        subscriber = Subscriber(monitor.publish)
+        page.goto(f"{monitor.http}?token={TOKEN}")
+        device.accept(config)
+        play(0, 141)
+        wait_for(lambda: open_alarms() == ["P836", "P854"])
+        wait_for(
+            lambda: (
+                page.request.get(f"{monitor.http}api/status").json()["streams"]["latest_ns"]
+                == frames.time_ns[140]
+            )
+        )
+        page.reload()
+        page.click("#events a:text('P836')")
+        page.select_option("[name=action]", "accept")
+        page.fill(".giving [name=note]", NOTE)
+        page.click("text=Apply")
+        assert NOTE in page.inner_text(".override") and page.locator("img").count() == 0
+        page.wait_for_timeout(400)
+        play(141, 240)
+        wait_for(lambda: open_alarms() == ["P854"])
+        play(240, 300)
+        wait_for(lambda: open_alarms() == ["P836", "P854"])
+        turned = np.angle(replaced.phasors / subscriber.phasors(SITE))
+        assert np.nanmax(np.abs(turned[141:240, SITE.channels.pmu == feeder.P836])) < 1e-5
+        assert np.nanmedian(np.abs(turned[270:, SITE.channels.pmu >= feeder.P836])) < 0.002
+
+        asked = ("override", monitor.http)
+        assert "missing or wrong" in command(*asked, "stop-repair", expect=2).stderr
+        [stop] = truephase.override(monitor.http, "stop-repair", note="test", token=TOKEN)
+        with pytest.raises(truephase.InputError, match="Did you mean 'P836'"):
+            truephase.override(monitor.http, "maintenance", "P83", token=TOKEN)
+        page.goto(monitor.http)
+        page.click(".override:has-text('repair is stopped') button")
+        page.wait_for_selector("text=repair is stopped", state="detached")
+        listed = command(*asked, env=env).stdout
+        assert re.search(rf"{stop['id']}\s+no\s", listed) and "P836's angles" in listed

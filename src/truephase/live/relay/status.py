@@ -41,7 +41,9 @@ def relay_status(
         if abs(lead_s) > _CLOCK_LEAD_S + period_s:
             warnings.append(f"{url}: {lead}. Its clock may be spoofed.")
         problem, lost_s = None, _LOST_S + aligner.wait_s + 3 * period_s
-        if not any(now - s.used_at < lost_s for s in senders) and (
+        if not senders and any(key[0] == url for key in relay.pmus_of):
+            problem = "none of its stations is a PMU that can be judged"
+        elif not any(now - s.used_at < lost_s for s in senders) and (
             senders or now - client.began_at > _START_S
         ):
             problem = client.why_silent
