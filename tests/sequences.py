@@ -174,7 +174,8 @@ class Sequence:
             if not seen <= counts[name] <= most:
                 broken.append(f"3: {counts[name]} alarms for the clock of {name}")
             for start, end in self.silences[pmu]:
-                is_plain = end - start > 14 and not pauses and (start or self.has_site_file)
+                was_heard = heard[: round(start * RATE), pmu].any()
+                is_plain = end - start > 14 and not pauses and (was_heard or self.has_site_file)
                 is_plain &= not any(start - 12 < at < end for at, _ in self.downs)
                 if is_plain and not any(self._covers(a, rig, start, end) for a in alarms):
                     broken.append(f"2: no alarm for the silence of {name} from {start:.1f} s")

@@ -6,6 +6,7 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+from rig import MODIFIED, Rig
 from support import ROOT, paper_site, rows_of, without_model
 
 import truephase
@@ -50,7 +51,7 @@ def test_a_calibration_opens_and_gives_a_head_start(version, case_frames, tmp_pa
         assert [event.pmu for event in engine.open_events()] == accused
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_database_opens_whole_and_its_episode_goes_on(version, case_site, case_frames, tmp_path):
     pytest.importorskip("fastapi")
     from truephase.live.storage.store import Store
@@ -68,6 +69,16 @@ def test_a_database_opens_whole_and_its_episode_goes_on(version, case_site, case
     block = engine.feed(truephase.Frames(later.time_ns + 60 * 10**9, later.phasors), last=True)
     assert [own.id for own in engine.open_events()] == [event["id"]]
     assert block.offsets.offset_rad[:, 2] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_monitor_with_no_site_file_carries_on_from_a_database_of_format_2(case_frames, tmp_path):
+    """That release stored no roster, so the PMUs and their order come from what it judged."""
+    restored(tmp_path, 2)
+    later = truephase.Frames(case_frames.time_ns[30:] + 60 * 10**9, case_frames.phasors[30:])
+    rig = Rig(paper_site(), tmp_path, has_site_file=False, sources=(5, 4, 3, 2, 1, 0)).play(later)
+    assert rig.notices == [] and list(rig.reader.layouts[-1]) == list(paper_site().pmu_names)
+    assert [(event.pmu, event.ongoing) for event in rig.records.state.events] == [("P820", True)]
+    assert rig.published[-1]["P820"][0] & MODIFIED
 
 
 @pytest.mark.parametrize("key", ["values", "frames", "doubt"])

@@ -86,7 +86,7 @@ class RunSums:
 
     def __call__(self, values: NDArray[Any]) -> NDArray[Any]:
         """The values must be finite. Marks are counted."""
-        parts = [values[..., columns] @ ones for columns, ones in self._blocks]
+        parts = [values[..., columns] @ ones for columns, ones in self._blocks] or [values]
         return np.asarray(parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1))
 
 

@@ -151,7 +151,7 @@ def monitor(
     ] = False,
     bound_limit_us: Annotated[
         float, Option(metavar="US", help="Mark a PMU as in doubt while its bound is over this.")
-    ] = 100.0,
+    ] = 500.0,
     max_size_mb: Annotated[
         float | None, Option(metavar="MB", help="The database's largest size; by default 2,000.")
     ] = None,

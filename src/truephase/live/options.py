@@ -16,8 +16,9 @@ from truephase.live.transport.addresses import Source, host_and_port, is_loopbac
 from truephase.measurements.overrides import OF_ONE_PMU, Override
 from truephase.measurements.site import read_toml
 
-BOUND_LIMIT_US = 100.0
-"""Sound feeders stay under it, and it is where STAT's time quality takes its next code."""
+BOUND_LIMIT_US = 500.0
+"""Simulated: sound feeders reach 130 us with micro-PMUs and currents, and 400 us with noisy PMUs or
+with voltages alone."""
 
 _LEAST_TOKEN = 16
 _Several = Annotated[

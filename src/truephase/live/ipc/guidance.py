@@ -27,6 +27,7 @@ class Guidance:
     """The noise of one frame, as stated or calibrated."""
     verdict: Ints
     offset_rad: Floats
+    sigma_rad: Floats
     bound_rad: Floats
     applied_rad: Floats
     drift_rad_per_s: Floats
@@ -51,6 +52,7 @@ class Guidance:
             engine.errors.scatter,
             verdict,
             np.where(spoofed, applied, np.nan_to_num(wrap(decisions.offset_rad[-1]))),
+            np.nan_to_num(decisions.sigma_rad[-1]),
             np.nan_to_num(decisions.bound_rad[-1], nan=np.pi),
             applied * spoofed,
             decisions.drift_rad_per_s[-1] * spoofed,

@@ -196,7 +196,7 @@ class Repairer:
             _DOUBT_RAD, _DOUBT_SIGMAS * sigma * [[1], [(2 * _SMOOTHED_FRAMES - 1) ** -0.5]]
         )
         doubt = (np.abs(away) > limits[0]) | (np.abs(self._smoothed) > limits[1])
-        doubt |= ~visible | (abs(age_s) > guidance.trust_s)
+        doubt |= ~visible | (guidance.sigma_rad > _DOUBT_RAD) | (abs(age_s) > guidance.trust_s)
         since_rad = np.maximum(np.abs(self._smoothed), np.abs(away) - _DOUBT_SIGMAS * sigma)
         bound = guidance.bound_rad + since_rad * (guidance.bound_rad > 0)
         # A PMU in doubt may be right again, and then it must not be turned.
