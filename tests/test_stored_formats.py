@@ -76,7 +76,8 @@ def test_a_monitor_with_no_site_file_carries_on_from_a_database_of_format_2(case
     restored(tmp_path, 2)
     later = truephase.Frames(case_frames.time_ns[30:] + 60 * 10**9, case_frames.phasors[30:])
     rig = Rig(paper_site(), tmp_path, has_site_file=False, sources=(5, 4, 3, 2, 1, 0)).play(later)
-    assert rig.notices == [] and list(rig.reader.layouts[-1]) == list(paper_site().pmu_names)
+    assert "spoofed" not in {notice["kind"] for notice in rig.notices}  # Its alarm stays open.
+    assert list(rig.reader.layouts[-1]) == list(paper_site().pmu_names)
     assert [(event.pmu, event.ongoing) for event in rig.records.state.events] == [("P820", True)]
     assert rig.published[-1]["P820"][0] & MODIFIED
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from truephase.errors import suggestion
 from truephase.formats.files import FilePath, open_input
-from truephase.formats.tables.epochs import NO_TIME
+from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.names import find_column, squeezed
 from truephase.formats.tables.table import Table
 from truephase.formats.tables.time_columns import as_text

@@ -28,7 +28,8 @@ def packed(offsets: Offsets) -> bytes:
     cycles = (total - offset) * (flags == 0) + total * (flags == _NO_OFFSET)
     sizes = map(_coarse, (offsets.sigma_rad, offsets.bound_rad))
     table = np.column_stack([offsets.time_ns, offset, cycles, flags + offsets.verdict, *sizes])
-    change: Ints = np.diff(table.astype(np.int64), axis=0, prepend=0).T
+    change = table.astype(np.int64).T
+    change[:, 1:] -= change[:, :-1].copy()
     folded = np.ascontiguousarray(change << 1 ^ change >> 63, "<i8")  # Signs go in the last bit.
     return zlib.compress(folded.view(np.uint8).reshape(-1, 8).T.tobytes(), 4)
 
