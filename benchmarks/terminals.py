@@ -74,7 +74,8 @@ def terminals(grid: Dynamics, seed: int, count: int | None = None, **fixed) -> T
             is_live[:, pmu] = grid.closed[at, terminal] & (count < 6 or random.random() > 1 / 8)
         held = np.arange(time_s.size)
         for first in random.integers(1, time_s.size, random.poisson(time_s[-1] / 100)):
-            held[first : first + random.integers(1, 12)] = first - 1
+            held[first : first + random.integers(1, 12)] = 0
+        held = np.maximum.accumulate(held)  # A concentrator repeats what it last sent.
         is_lost = random.random(time_s.size) < 0.001
         for label in KINDS[own]:
             phase = np.exp(-2j * np.pi / 3 * "ABC1".index(label[1]))

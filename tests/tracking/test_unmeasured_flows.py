@@ -7,8 +7,10 @@ from seeds import SHIFT
 from support import changed, long, paper_site, without_model
 
 import truephase
+from truephase.measurements.jumps import advances, jumps_in, lone_jumps
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
+from truephase.tracking.variables import Variables
 
 FEEDER, GRID = paper_site(exact=False), bare_site(3)
 WIDE = {"swing_rad": 1e-3, "flow_rad": 0.05, "droop_rad_per_hz": 0.3, "volts": 2e5, "rate": 10}
@@ -56,6 +58,26 @@ def test_a_capacitor_seen_by_voltages_alone_is_a_change_of_the_feeder():
     frames = record(FEEDER, truephase.make_scenario(**FLAWS | keys)).run.frames
     frames.phasors[:, ~FEEDER.channels.is_voltage] = np.nan
     assert judged(without_model(FEEDER), frames)[1] == []
+
+
+@pytest.mark.parametrize(("load_a", "expected"), [(0, np.nan), (100, 0.2)])
+def test_the_noise_of_an_unloaded_line_is_not_a_feeders_unbalance(load_a, expected):
+    variables = Variables(FEEDER.channels)
+    values = np.random.default_rng(SHIFT).normal(size=(100, len(variables)))
+    conductances = np.split(values[:, variables.currents], 2, axis=1)[0]
+    conductances += load_a * np.resize([0.9, 1, 1.1], conductances.shape[1])
+    found = variables.unbalance(values.mean(axis=0), values)
+    assert found == pytest.approx(expected, abs=0.03, nan_ok=True)
+
+
+@pytest.mark.parametrize("swing_rad", [0, 0.06])
+def test_a_jump_that_sets_an_angle_swinging_is_not_lone(swing_rad):
+    frames = grid_frames(GRID, 1, rate=60)[0]
+    since_s = np.maximum(np.arange(60) - 39.5, 0) / 60
+    frames.phasors[:, 1] *= np.exp(1j * (0.02 * (since_s > 0) + swing_rad * np.sin(6 * since_s)))
+    jumps = jumps_in(frames.time_ns, advances(frames.phasors, GRID.channels))
+    found = lone_jumps(frames.time_ns, frames.phasors, jumps, np.array([0, 60]), GRID.channels)
+    assert [(jump.frame, jump.pmu) for jump in found] == [(40, 1)] * (not swing_rad)
 
 
 def test_check_gives_wider_limits_without_currents():

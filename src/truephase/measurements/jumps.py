@@ -26,6 +26,9 @@ _SMEAR_S, _MOST_SMEAR = 0.06, 2
 """A PMU's filter spreads a step this far each way, or over so many frames if that is less."""
 _BASE = 3  # Frames beyond those, whose median speed shows how the angle would have run on.
 _NEGLIGIBLE = 0.02  # Of a jump. Real noise has tails, and switching moves a neighbour by more.
+_SETS_SWINGING, _KINK_RATIO = 0.1, 4.0
+"""A line that opens sets the machines beside it swinging. So across a clock's step, the advance in
+a frame may change by only this share of the jump, or this many times its earlier changes."""
 _NONE = 0.25  # Of a jump: less than this counts as none.
 _ANGLE_FOR_VOLTAGE, _ANGLE_FOR_CURRENT = 30.0, 0.5
 """The most radians that switching makes for a relative change of 1. Lines have up to 20 times more
@@ -97,7 +100,8 @@ def _measured(
     sigma, near = _scatter(excess) + 1e-6, slice(max(at - reach, 0), at + reach + 1)
     excess = excess[near]
     # At a window's edge there is only one base, which lags or leads a swing.
-    lag = _scatter(np.diff(bases)[:, :, 0] * step_s) / 2
+    kinks = np.diff(bases)[:, :, 0] * step_s
+    lag = _scatter(kinks) / 2
     sigma = np.hypot(sigma, np.nan_to_num(lag) * np.isnan(bases[near]).any(axis=(0, 2)))
     own = excess[at - near.start]
     beside = np.where(np.abs(excess) > 3 * sigma, excess, 0)
@@ -108,7 +112,10 @@ def _measured(
     # Beside a lost frame, or at the last, it may be a spike.
     is_peak &= np.isfinite(excess).all(axis=0) & (at + 1 < len(advance))
     jumped = is_plain & is_peak & (np.abs(size) > np.maximum(smear, _LEAST_RAD))
-    if not (jumped := jumped & (np.abs(size) < _MOST_RAD)).any():
+    kinks = np.abs(kinks - row_median(kinks)[:, None])
+    earlier = np.fmax.reduce(kinks[: max(at - reach - _BASE, 0)], initial=np.nan)
+    least = np.maximum(_KINK_RATIO * np.maximum(earlier, sigma), _SETS_SWINGING * np.abs(size))
+    if not (jumped := jumped & ~(kinks[at] > least) & (np.abs(size) < _MOST_RAD)).any():
         return
     for pmu in np.flatnonzero(jumped & ~_changed(phasors, advance, near, size, channels)).tolist():
         ran_on = np.maximum(np.abs(size), sigma) < _NONE * abs(size[pmu])

@@ -47,7 +47,7 @@ class OperatingPoint:
         self.kind: Kind = "far" if stated == "wide-area" else "feeder"
         if stated is None and surveyed is not None:
             apart_rad = np.where(np.isnan(self._steps_rad), np.nan, self.apart_rad)
-            self.kind = surveyed(apart_rad, variables.unbalance(self._origin))
+            self.kind = surveyed(apart_rad, variables.unbalance(self._origin, values))
         self.is_wide = self.kind != "feeder"
         """Whether each PMU is judged by its witnesses, and not by x."""
         self.blindness = _blindness(variables, self._origin, stated) * (not self.is_wide)

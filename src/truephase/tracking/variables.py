@@ -117,14 +117,20 @@ class Variables:
         """Likewise, but the means of those that are known, or NaN."""
         return np.stack([_known_mean(changes[:, own], sums) for own, sums in self._kinds], axis=2)
 
-    def unbalance(self, usual: Floats) -> float:
-        """Return from one row how far a typical PMU's currents differ, over their mean; or NaN."""
+    def unbalance(self, usual: Floats, values: Floats) -> float:
+        """Return how far a typical PMU's `usual` currents differ, over their mean; or NaN.
+
+        An unloaded line reads only noise, which moves from row to row by as much as it is.
+        """
         table, pmu = (
             np.full((self.pmus, 3), np.nan, complex),
             self.pmu[self.currents][: self._amps.size],
         )
-        table[pmu, np.arange(pmu.size) - np.searchsorted(pmu, pmu)] = np.dot(
-            [1, 1j], np.split(usual[self.currents], 2)
+        amps = np.dot([1, 1j], np.split(usual[self.currents], 2))
+        moves = np.hypot(*np.split(np.diff(values[:, self.currents], axis=0), 2, axis=1))
+        is_noise = np.abs(amps) < 3 * row_median(moves.T) if len(moves) else False
+        table[pmu, np.arange(pmu.size) - np.searchsorted(pmu, pmu)] = np.where(
+            is_noise, np.nan, amps
         )
         apart = np.fmax.reduce(np.abs(table - np.roll(table, 1, axis=1)), axis=1)
         return float(row_median(apart / (row_median(np.abs(table)) + 1e-30)))
