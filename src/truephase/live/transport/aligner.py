@@ -98,10 +98,10 @@ class Aligner:
             self._put_as_stamped(sender, time_ns, item, now)
 
     def _put_as_stamped(self, sender: Sender, time_ns: int, item: Any, now: float) -> None:
-        """A leap ahead that arrivals do not bear out is believed once enough frames have."""
+        """A leap ahead that neither arrivals nor the others bear out needs several frames."""
         newest_ns = sender.newest_ns
         leaps = newest_ns is not None and time_ns - newest_ns > _LEAP_NS + 3 * sender.period_ns
-        if not leaps or sender.watch.is_paced:
+        if not leaps or sender.watch.is_paced or time_ns < self.front_ns + NS:
             self._accept(sender, time_ns, item, now)
             return
         sender.unconfirmed.append((time_ns, item))
