@@ -174,7 +174,8 @@ def _encode_station(station: Station, modern: bool) -> bytes:
         for p in station.phasors:
             kind = 8 * p.is_current + (p.component or 0)
             parts.append(struct.pack(">HBB", p.modifications, kind, p.user_flags))
-            parts.append(struct.pack(">ff", p.scale, p.adjustment_rad))
+            is_scaled = station.scales_floats or not station.float_phasors
+            parts.append(struct.pack(">ff", p.scale if is_scaled else 1, p.adjustment_rad))
         parts += [struct.pack(">ff", *analog.factor_and_offset) for analog in station.analogs]
     else:
         parts += [
