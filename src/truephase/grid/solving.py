@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from truephase.errors import FeederError, suggestion
-from truephase.grid.commands import Dss, edit
+from truephase.grid.commands import Dss, edit, quoted
 from truephase.grid.controls import operate_switch
 from truephase.grid.elements import each_enabled, node_voltages
 from truephase.grid.script import Compiled, compiled
@@ -36,19 +36,15 @@ def solved(
     script: Path, switches: Mapping[str, bool] | None = None, frequency_hz: float = 60.0
 ) -> Iterator[Compiled]:
     """Yield an engine with the script's snapshot solved tightly and its controls then held."""
-    from opendssdirect import DSSException
-
     with compiled(script, frequency_hz) as engine:
         dss = engine.dss
         _firm_jumpers(dss)
         for name, closed in (switches or {}).items():
             operate_switch(dss, name, closed)
         dss.Text.Command("Set MaxIterations=500 MaxControlIter=200")
-        try:
-            dss.Solution.Solve()
-        except DSSException:
-            # Controls that hunt leave usable taps; anything worse fails again below.
-            dss.Error.Number()
+        _solve_with_controls(dss)
+        if _ground_floating_nodes(dss):
+            _solve_with_controls(dss)
         dss.Text.Command("Set ControlMode=off")
         if dss.Solution.Converged():
             _hold_reactive_power(dss)
@@ -68,6 +64,26 @@ def converge(dss: Dss, tolerance: float) -> bool:
         if dss.Solution.Converged():
             return bool(np.isfinite(node_voltages(dss)).all())
     return False
+
+
+def _solve_with_controls(dss: Dss) -> None:
+    from opendssdirect import DSSException
+
+    try:
+        dss.Solution.Solve()
+    except DSSException:  # Controls that hunt leave usable taps; anything worse fails again later.
+        dss.Error.Number()
+
+
+def _ground_floating_nodes(dss: Dss) -> bool:
+    """A load between nodes that nothing else touches leaves their voltages open, and so NaN."""
+    is_open = ~np.isfinite(node_voltages(dss))
+    if is_open.all() or not is_open.any():
+        return False
+    for number, node in enumerate(np.array(dss.Circuit.YNodeOrder())[is_open].tolist()):
+        dss.Text.Command(f"New Reactor.floating{number} phases=1 bus1={quoted(node)} r=1e6 x=0")
+    dss.Text.Command("Set Mode=Snapshot")  # It forgets the last solution.
+    return True
 
 
 def _firm_jumpers(dss: Dss) -> None:
