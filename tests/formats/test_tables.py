@@ -157,7 +157,7 @@ def test_meter_tables(case, case_site, tmp_path, form):
         ("V", lambda v: v * 3**0.5, "look like line to line", None),
         ("V", lambda v: v / 120, "secondary", None),
         ("I", lambda v: v / 1e3, "look like kA", {"current_unit": "kA"}),
-        ("ang", np.radians, "look like radians", {"angle_unit": "rad"}),
+        ("ang", np.radians, None, {}),
         ("ang", lambda v: v % 360, None, {}),
     ],
 )
@@ -213,7 +213,7 @@ def edited(row, column, text):
         (edited(7, 3, "15O12.5"), r"data row 7, column 'P800.VB.mag': '15O12.5' is not a number"),
         (edited(7, 0, "2026-02-30T12:00:00Z"), "data row 7, column 'time'.*not a date"),
         (edited(7, 3, "\u0661\u0665"), "data row 7, column 'P800.VB.mag'.*is not a number"),
-        (edited(0, 0, "moment"), "no time column"),
+        (lambda rows: text_of([row[1:] for row in rows]).encode(), "no time column"),
         (
             edited(0, 2, "P800.VA.agn"),
             "P800.VA has mag, but needs mag and ang.*Did you mean 'P800.VA.agn'",

@@ -53,7 +53,7 @@ def convert(recording: FilePaths, out: FilePath, *, site: SiteLike | None = None
             names = bound.site.channel_names
             rows, notes = write_frames(stage, bound, bound.frames()), bound.notes
         else:
-            signals = Signals(open_streams(paths, RecordingSpec()))
+            signals = Signals(open_streams(paths, RecordingSpec()), RecordingSpec())
             names, flagged = signals.names, signals.unlocked_stations
             stations = [signals.stations[k] for k in flagged]
             rows = write_standard(stage, names, signals.blocks(flagged), np.float64, stations)

@@ -1,6 +1,7 @@
 """Say what a recording holds, and draft its mapping for a site file."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +9,19 @@ import numpy as np
 from truephase.arrays import NS, Floats
 from truephase.batch.mapping import StationMapping, mapping_text, write_mapping
 from truephase.errors import InputError
-from truephase.formats.files import TABLES, FilePath, open_inputs
+from truephase.formats.files import TABLES, FilePath, Format, InputFile, open_inputs
+from truephase.formats.meters.naming import MeterNames
+from truephase.formats.meters.readings import meter_rows, read_meters_noting
+from truephase.formats.meters.registers import Rows
+from truephase.formats.notes import Decision, Notes, merged
 from truephase.formats.recordings.opening import FilePaths, as_paths, open_streams
 from truephase.formats.recordings.signals import Signals
-from truephase.formats.recordings.spellings import label_of
+from truephase.formats.recordings.spellings import label_of, parse_column
 from truephase.formats.recordings.survey import guessed_labels
 from truephase.formats.tables.numbers import labels
-from truephase.formats.tables.table import Table
-from truephase.measurements.site import SiteLike, load_site
-from truephase.measurements.spec import LABELS, RecordingSpec
+from truephase.formats.tables.table import only_table
+from truephase.measurements.site import Site, SiteLike, load_site, settings_of, table_settings
+from truephase.measurements.spec import LABELS, RecordingSpec, SiteSpec
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,21 @@ class InspectedChannel:
 
 
 @dataclass(frozen=True)
+class InspectedRegister:
+    meter: str
+    label: str
+    readings: int
+    first_ns: int
+    last_ns: int
+    median: float
+    """Of its numbers, as they are written."""
+
+
+@dataclass(frozen=True)
 class Inspection:
     formats: tuple[str, ...]
     frames: int
-    """0 if a table could not be read as a recording; `warnings` then says why."""
+    """0 for meter files, and for a table that could not be read; `warnings` then says why."""
     first_ns: int
     last_ns: int
     rate_hz: float
@@ -50,6 +66,10 @@ class Inspection:
     columns: tuple[tuple[str, ...], ...] = ()
     """For such a table: each column's header, and then its first distinct cells."""
     stations: tuple[StationMapping, ...] = ()
+    registers: tuple[InspectedRegister, ...] = ()
+    """Those of the meter files."""
+    decisions: tuple[Decision, ...] = ()
+    """How the files were read."""
 
     @property
     def mapping(self) -> str:
@@ -60,11 +80,11 @@ class Inspection:
 def inspect(
     recording: FilePaths, *, site: SiteLike | None = None, write: FilePath | None = None
 ) -> Inspection:
-    """Read a recording once through, and say what is in it.
+    """Read a recording or a meter file once through, and say what is in it.
 
     Args:
         recording: one or more files, in any supported format.
-        site: supplies the `[recording]` settings, such as the time zone.
+        site: supplies settings such as the time zone, and a model to check meters against.
         write: a site file to put the mapping in. It is made if there is none; otherwise its
             settings are used, and all that it holds is kept.
 
@@ -76,15 +96,93 @@ def inspect(
         80
     """
     site = write if site is None and write is not None and Path(write).exists() else site
-    spec = RecordingSpec() if site is None else load_site(site).spec.recording
+    keys = {} if site is None else table_settings(site)
+    loaded = load_site(site) if site is not None and keys is None else None
+    spec = loaded.spec if loaded else settings_of(Path(str(site)), keys or {})
+    paths, notes, registers, formats = [], Notes(), list[InspectedRegister](), list[str]()
+    for path in as_paths(recording):
+        if own := _of_meters(path, spec, loaded, notes):
+            registers += own
+            formats += [f"{file.format.value} of meters" for file in open_inputs(path, [])]
+        else:
+            paths.append(path)
+    found = Inspection((), 0, 0, 0, np.nan, 0, 0.0, (), _counts(notes), tuple(notes.warnings))
     try:
-        found = _of_signals(Signals(open_streams(recording, spec)))
+        if paths or not registers:
+            found = _of_signals(Signals(open_streams(paths, spec.recording), spec.recording), notes)
     except InputError as error:
-        return _of_tables(recording, spec, error)
-    if write is None:
+        return _of_tables(paths, spec.recording, error)
+    formats, decisions = [*found.formats, *dict.fromkeys(formats)], merged(notes.decisions)
+    found = replace(found, formats=tuple(formats), registers=tuple(registers), decisions=decisions)
+    if write is None or not paths:
         return found
     problems = write_mapping(Path(write), found.stations, as_paths(recording))
     return replace(found, warnings=(*found.warnings, *problems))
+
+
+def _of_meters(
+    path: Path, spec: SiteSpec, site: Site | None, notes: Notes
+) -> list[InspectedRegister]:
+    """Return a file's registers, or none if it is no meter file."""
+    files, own = open_inputs(path, []), Notes()
+    if not all(
+        file.format in (Format.NEM12, Format.XML) or _speaks_of_meters(file) for file in files[:1]
+    ):
+        return []
+    names = MeterNames(spec.meters, site.network if site and site.has_model else None)
+    try:
+        registers, parts = meter_rows(
+            files, spec.meters, names, own, lambda t: np.ones(t.size, bool)
+        )
+    except InputError:
+        if files[0].format in TABLES:
+            return []
+        raise
+    if site and site.has_model:
+        try:
+            read_meters_noting(site, path, own := Notes())
+        except InputError as error:
+            own.warn(str(error))
+    else:
+        own.warn("Units, multipliers and running totals are checked only with a site's model.")
+    notes.add(own)
+    rows = Rows.joined(parts) if parts else Rows.of(0, *np.zeros((3, 0), int))
+    rows = rows[np.flatnonzero(np.isfinite(rows.values))]
+    rows = rows[np.lexsort((rows.time_ns, rows.register))]
+    edges = np.searchsorted(rows.register, np.arange(len(registers) + 1))
+    return [
+        InspectedRegister(
+            register.meter,
+            register.label,
+            int(stop - start),
+            int(rows.time_ns[start]),
+            int(rows.time_ns[stop - 1]),
+            float(np.median(rows.values[start:stop])),
+        )
+        for register, (start, stop) in zip(registers, pairwise(edges), strict=True)
+        if stop > start
+    ]
+
+
+def _speaks_of_meters(file: InputFile) -> bool:
+    """A table with no column of angles, and no cell that names one, may hold meter readings."""
+    if file.format not in TABLES:
+        return False
+    try:
+        table = only_table(file, (), Notes())
+        cells = [str(own) for column in table.first_rows()[:12] for own in column[:12].to_pylist()]
+    except InputError:
+        return False
+    return not any(
+        parse_column(text).part in ("ang", "im")
+        for text in [*table.names, *cells]
+        if text.lower() != "phase"
+    )
+
+
+def _counts(notes: Notes) -> dict[str, int]:
+    dropped = {f"dropped: {why}": n for why, n in notes.dropped_rows.items()}
+    return dict(notes.flags) | dropped
 
 
 def _of_tables(recording: FilePaths, spec: RecordingSpec, problem: InputError) -> Inspection:
@@ -93,7 +191,7 @@ def _of_tables(recording: FilePaths, spec: RecordingSpec, problem: InputError) -
     columns, blamed = [], [file for file in files if str(problem).startswith(str(file.path))]
     if not blamed or blamed[0].format not in TABLES:
         raise problem
-    table = Table(blamed[0], spec.time_names)
+    table = only_table(blamed[0], spec.time_names, Notes())
     for name, cells in zip(table.names, table.first_rows(), strict=True):
         try:
             columns.append((name, *(text[:40] for text in labels(table, cells)[0][:3])))
@@ -103,7 +201,7 @@ def _of_tables(recording: FilePaths, spec: RecordingSpec, problem: InputError) -
     return Inspection(formats, 0, 0, 0, np.nan, 0, 0.0, (), {}, warnings, tuple(columns))
 
 
-def _of_signals(signals: Signals) -> Inspection:
+def _of_signals(signals: Signals, notes: Notes) -> Inspection:
     streams = signals.streams
     period_ns = min((s.outline.period_ns for s in streams if s.outline.period_ns), default=0)
     present, total = np.zeros((2, len(signals.names)))
@@ -134,7 +232,7 @@ def _of_signals(signals: Signals) -> Inspection:
         )
         for k, name in enumerate(signals.channel_names)
     )
-    notes = signals.notes
+    notes.add(signals.notes)
     return Inspection(
         formats=tuple(dict.fromkeys(stream.file.format.value for stream in streams)),
         frames=frames,
@@ -144,7 +242,7 @@ def _of_signals(signals: Signals) -> Inspection:
         gaps=gaps,
         longest_gap_s=longest / NS,
         channels=channels,
-        counts=dict(notes.flags) | {f"dropped: {why}": n for why, n in notes.dropped_rows.items()},
+        counts=_counts(notes),
         warnings=tuple(notes.warnings),
         stations=tuple(_mapping(signals, k, channels) for k in range(len(signals.stations))),
     )

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,12 +23,19 @@ from truephase.formats.notes import Notes
 from truephase.formats.overrides import read_overrides
 from truephase.formats.recordings.inference import nominal_frequency_hz, site_content
 from truephase.formats.recordings.opening import FilePaths, as_paths, open_streams
-from truephase.formats.recordings.plausibility import LooksLikeRadians
 from truephase.formats.recordings.recording import Recording
 from truephase.formats.recordings.stream import Stream
 from truephase.measurements.frames import MeterReadings, StatusChanges
-from truephase.measurements.site import Site, SiteLike, checked_site, is_site_file, load_site
-from truephase.measurements.spec import RecordingSpec, SiteSpec
+from truephase.measurements.site import (
+    Site,
+    SiteLike,
+    checked_site,
+    is_site_file,
+    load_site,
+    settings_of,
+    table_settings,
+)
+from truephase.measurements.spec import SiteSpec
 
 
 @dataclass(frozen=True)
@@ -78,10 +85,13 @@ def site_for(
     if frequency_hz is not None and not 10 <= frequency_hz <= 1000:
         raise InputError(f"--frequency: {frequency_hz} is out of range. Give 50 or 60.")
     paths, streams = as_paths(recording), list[Stream]()
-    if site is None:
-        streams = open_streams(paths, RecordingSpec())
-        site = replace(checked_site(paths[0], site_content(streams, paths[0])), is_file=False)
-        site = _with_angle_unit(site, paths, streams)
+    if site is None or (content := table_settings(site)) is not None:
+        path, keys = (
+            (paths[0], {}) if site is None else (Path(cast("FilePath", site)), content or {})
+        )
+        streams = open_streams(paths, settings_of(path, keys).recording)
+        inferred = checked_site(path, keys | site_content(streams, paths[0]))
+        site = replace(inferred, is_file=site is not None)
     site = load_site(site)
     is_stated = site.spec.frequency_hz or (site.model and site.model.states_frequency)
     if frequency_hz is None and not is_stated:
@@ -90,19 +100,6 @@ def site_for(
             streams = opened if len(paths) == 1 else streams
             frequency_hz = nominal_frequency_hz(opened)
     return site if frequency_hz is None else site.at_frequency(frequency_hz), streams
-
-
-def _with_angle_unit(site: Site, paths: list[Path], streams: list[Stream]) -> Site:
-    with ExitStack() as stack:
-        recording = Recording(site, paths, streams)
-        for stream in streams:
-            stack.enter_context(stream.uncounted())
-        try:
-            next(recording.frames())
-        except LooksLikeRadians:
-            radians = {"recording": RecordingSpec(angle_unit="rad")}
-            return replace(site, spec=site.spec.model_copy(update=radians))
-    return site
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, astuple, dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -29,7 +29,7 @@ from truephase.estimation.configurations import Configurations
 from truephase.events.causes import by_cause
 from truephase.events.episodes import IN_DOUBT, TOGETHER, Event
 from truephase.formats import results
-from truephase.formats.notes import Notes
+from truephase.formats.notes import Notes, merged
 from truephase.formats.recordings.repairing import corrected_name, left_alone, write_corrected
 from truephase.formats.staging import staged_file
 from truephase.formats.tables.writing import TableWriter
@@ -172,6 +172,9 @@ class Collector:
         findings = self._sample.findings(site, inputs.meters, inputs.status)
         summary = self._summary(tally, outcomes, events, warnings)
         summary["model_findings"] = findings
+        notes = recording.notes, inputs.meter_notes, inputs.status_notes
+        decisions = merged(decision for own in notes for decision in own.decisions)
+        summary["how_read"] = list(map(asdict, decisions))
         reach = self._reach()
         summary["learning"] = reach and reach.record(site)
         seen = reach.sentences(site) if reach else []
@@ -195,6 +198,7 @@ class Collector:
             warnings,
             findings,
             seen,
+            decisions=list(map(astuple, decisions)),
             evidence=self._excerpts.evidence(
                 site, [own[0] for own in by_cause(events)[-MOST_EVENTS:]]
             ),

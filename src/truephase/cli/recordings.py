@@ -1,8 +1,9 @@
 """Commands on recordings: correct, calibrate, convert, inspect."""
 
 import math
+from dataclasses import astuple
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -10,6 +11,9 @@ from typer import Argument, Option
 import truephase
 from truephase.cli import options
 from truephase.cli.printing import notes, progress_bar, say, show_result, table, warn
+
+if TYPE_CHECKING:
+    from truephase.batch.inspection import Inspection
 
 app = typer.Typer()
 
@@ -123,11 +127,11 @@ def inspect(
         Path | None, Option(metavar="SITE.toml", help="Put the mapping in this site file.")
     ] = None,
 ) -> None:
-    """Show what a recording holds, and a mapping to paste into a site file."""
+    """Show what recordings and meter files hold, how they were read, and a mapping to paste."""
     from truephase.arrays import iso_time
 
     found = truephase.inspect(recording, site=site, write=write)
-    if not found.frames:
+    if not (found.frames or found.registers):
         say(f"{', '.join(found.formats)}: not readable as a recording yet")
         table(
             ["column", "first cells"],
@@ -135,6 +139,33 @@ def inspect(
         )
         warn(found.warnings)
         return
+    if found.frames:
+        _show_recording(found)
+    if found.registers:
+        say(f"{found.formats[-1]}: {len(found.registers):,} registers")
+        table(
+            ["meter", "register", ">readings", "first", "last", ">median"],
+            (
+                (
+                    r.meter,
+                    r.label,
+                    f"{r.readings:,}",
+                    *(iso_time(t)[:16] for t in (r.first_ns, r.last_ns)),
+                    f"{r.median:g}",
+                )
+                for r in found.registers[:40]
+            ),
+        )
+    say("How your files were read:")
+    table(["file", "subject", "read as", "evidence", "key"], map(astuple, found.decisions))
+    warn(found.warnings)
+    if found.frames:
+        say(f"# For the site file:\n\n{found.mapping}")
+
+
+def _show_recording(found: "Inspection") -> None:
+    from truephase.arrays import iso_time
+
     say(f"{', '.join(found.formats)}: {found.frames:,} frames, {found.rate_hz:.4g} a second")
     say(f"from {iso_time(found.first_ns)} to {iso_time(found.last_ns)}")
     say(f"gaps: {found.gaps:,}" + f", the longest {found.longest_gap_s:.3f} s" * bool(found.gaps))
@@ -154,5 +185,3 @@ def inspect(
             for c in found.channels
         ),
     )
-    warn(found.warnings)
-    say(f"# For the site file:\n\n{found.mapping}")

@@ -1,23 +1,70 @@
-"""What reading a file dropped, flagged or assumed."""
+"""What reading a file decided, dropped and flagged."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from truephase.errors import TruephaseError, listed
+
+
+@dataclass(frozen=True)
+class Decision:
+    """One row of "How your files were read"."""
+
+    file: str
+    subject: str
+    reading: str
+    """What it was taken for."""
+    evidence: str
+    key: str
+    """The site-file key that overrides it, if there is one."""
 
 
 @dataclass
 class Notes:
-    """Counts by cause, and sentences for the user."""
+    """Counts by cause, decisions, and sentences for the user."""
 
     dropped_rows: Counter[str] = field(default_factory=Counter)
     flags: Counter[str] = field(default_factory=Counter)
     warnings: list[str] = field(default_factory=list)
+    decisions: dict[Decision, None] = field(default_factory=dict)
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
 
+    def decide(
+        self, path: Path | str, subject: str, reading: str, evidence: str = "", key: str = ""
+    ) -> None:
+        self.decisions[Decision(Path(path).name, subject, reading, evidence, key)] = None
+
+    def account(self, path: Path | str, subject: str, total: int, fates: Mapping[str, int]) -> None:
+        """Record what became of `total` lines, columns, sheets or readings."""
+        balance(path, subject, total, fates)
+        told = "; ".join(f"{fate}: {count:,}" for fate, count in fates.items() if count)
+        self.decide(path, subject, told, f"all {total:,} are accounted for")
+
     def add(self, other: "Notes") -> None:
         self.dropped_rows += other.dropped_rows
         self.flags += other.flags
+        self.decisions |= other.decisions
         for text in other.warnings:
             self.warn(text)
+
+
+def balance(path: Path | str, subject: str, total: int, fates: Mapping[str, int]) -> None:
+    """Stop a reader that has lost something without a reason, or counted it twice."""
+    if sum(fates.values()) != total or min(fates.values(), default=0) < 0:
+        raise TruephaseError(
+            f"{path}: its {total:,} {subject.lower()} do not add up ({dict(fates)}). If the file "
+            "was not changed while it was read, this is a fault in truephase. Please report it."
+        )
+
+
+def merged(decisions: Iterable[Decision]) -> tuple[Decision, ...]:
+    """Give one row to a decision that was the same for several files."""
+    files: dict[Decision, list[str]] = {}
+    for decision in decisions:
+        files.setdefault(replace(decision, file=""), []).append(decision.file)
+    return tuple(replace(own, file=listed(names, 3)) for own, names in files.items())

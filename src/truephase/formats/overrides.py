@@ -8,9 +8,10 @@ import pyarrow as pa
 
 from truephase.errors import suggestion
 from truephase.formats.files import FilePath, open_input
+from truephase.formats.notes import Notes
 from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.names import find_column, squeezed
-from truephase.formats.tables.table import Table
+from truephase.formats.tables.table import Table, read_tables
 from truephase.formats.tables.time_columns import as_text
 from truephase.formats.tables.times import Times
 from truephase.formats.tables.writing import TableWriter
@@ -26,7 +27,11 @@ COLUMNS = pa.schema(
 
 def read_overrides(site: Site, path: FilePath) -> list[Override]:
     """Read a table with the columns `time`, `pmu`, `action`, and optionally `until` and `note`."""
-    table = Table(open_input(path), ["time"])
+    found = read_tables(open_input(path), ["time"], Notes(), lambda table: _overrides(site, table))
+    return [override for own in found for override in own]
+
+
+def _overrides(site: Site, table: Table) -> list[Override]:
     time, pmu, action, until, note = (find_column(table.names, name) for name in COLUMNS.names)
     if time is None or pmu is None or action is None:
         raise table.file.error("it needs the columns time, pmu and action. Rename them.")

@@ -141,6 +141,17 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     return checked_site(path, read_toml(path))
 
 
+def table_settings(site: SiteLike) -> dict[str, Any] | None:
+    """Return a site file's keys if it has no PMUs and no feeder. A recording's PMUs then serve."""
+    content = {} if isinstance(site, Site | Mapping) else read_toml(Path(site))
+    return content if content and not content.keys() & {"pmu", "feeder"} else None
+
+
+def settings_of(path: Path, keys: dict[str, Any]) -> SiteSpec:
+    """Check the keys of a site file that has no PMUs."""
+    return checked_site(path, keys | {"pmu": [{"name": "any"}]}).spec
+
+
 def site_of_pmus(name: str, pmus: Sequence[PmuSpec], frequency_hz: float | None = None) -> Site:
     """Return a site with no file and no model. A monitor's has no PMUs until it hears one."""
     spec = SiteSpec.model_construct(pmu=tuple(pmus), frequency_hz=frequency_hz)
@@ -168,7 +179,11 @@ def checked_site(path: Path, content: dict[str, Any]) -> Site:
     except ValidationError as error:
         found = error.errors()
         # A list whose entries are all wrong is also reported as too short.
-        real = [e for e in found if e["type"] != "too_short" or not content.get("pmu")]
+        real = [
+            e
+            for e in found
+            if (e["type"], e["loc"]) != ("too_short", ("pmu",)) or not content["pmu"]
+        ]
         problems += [_explain(e, content) for e in real]
     network = None
     if isinstance(feeder := content.get("feeder"), str) and feeder:
@@ -216,6 +231,8 @@ def _explain(error: Mapping[str, Any], content: dict[str, Any]) -> str:
         return f"{place}: unknown key.{near or ' Use one of: ' + ', '.join(known.model_fields)}"
     if error["type"] == "missing":
         return f"{place}: missing. Add {'a [[pmu]] table' if place == 'pmu' else 'this key'}."
+    if isinstance(error["input"], str) and not error["input"].strip():
+        return f"{place}: empty. Fill it in."
     if place == "format":
         return "format: this file is from a later truephase. Upgrade truephase."
     hint = " Write 1% as 0.01." if keys[0] == "accuracy" else ""

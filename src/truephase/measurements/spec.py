@@ -46,7 +46,7 @@ class TableSpec(Section):
     """What a table cannot always say about itself."""
 
     timezone: str | None = None
-    date_order: Literal["day-first", "month-first"] | None = None
+    date_order: Literal["day-first", "month-first", "year-first"] | None = None
     decimal: Literal[".", ","] | None = None
     time_column: Name | Annotated[tuple[Name, ...], Field(min_length=1)] | None = None
     start: Annotated[str, BeforeValidator(_as_text)] | None = None
@@ -86,7 +86,9 @@ class RecordingSpec(TableSpec):
     voltage_unit: Literal["V", "kV"] | None = None
     current_unit: Literal["A", "kA"] | None = None
     angle_unit: Literal["deg", "rad"] | None = None
-    columns: dict[Literal["station", "channel", "part", "unit", "value", "status"], Name] = {}
+    columns: dict[
+        Literal["station", "channel", "phase", "part", "unit", "value", "status"], Name
+    ] = {}
 
 
 class PmuSpec(Section):
@@ -101,6 +103,7 @@ class PmuSpec(Section):
     address: Name | None = None
     channels: dict[Label, Name | tuple[Name, Name]] = {}
     rectangular: bool = False
+    angle_unit: Literal["deg", "rad"] | None = None
     voltage: Literal[
         "line-to-neutral", "line-to-ground", "line-to-line", "line-to-line-magnitude"
     ] = "line-to-neutral"

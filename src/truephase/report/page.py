@@ -75,6 +75,8 @@ class Content:
     """What the run could detect."""
     concerns: Sequence[Concern] = ()
     """Why a monitor cannot see."""
+    decisions: Sequence[Sequence[str]] = ()
+    """How the files were read: each one's file, subject, reading, evidence and key."""
     evidence: Mapping[str, Evidence] = field(default_factory=dict)
     overrides: Sequence[Override] = ()
     """Those that hold on a monitor now."""

@@ -13,6 +13,7 @@ import numpy as np
 from truephase.arrays import NS
 from truephase.formats.meters.naming import MeterNames
 from truephase.formats.meters.registers import FLOW_WORDS, Sense, Unit
+from truephase.formats.tables.headers import LEAST_SLOTS
 from truephase.formats.tables.names import find_column, squeezed, words
 from truephase.formats.tables.numbers import labels
 from truephase.formats.tables.table import Table
@@ -39,10 +40,12 @@ _DURATION = (
 _MULTIPLIER = (
     "multiplier metermultiplier billingmultiplier mult billingconstant meterconstant ctratio"
 )
-_QUALITY = "quality qualityflag readquality validationstatus validation status readstatus flag"
+_QUALITY = (
+    "quality qualityflag readquality readingquality validationstatus validation status readstatus "
+    "flag"
+)
 _NO_READING = re.compile(r"(?i)cost|price|charge|[$\N{EURO SIGN}\N{POUND SIGN}]|/\s*[km]?wh$|co2")
 _CLOCK = re.compile(r"(?i)(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?")
-_LEAST_SLOTS = 23
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,14 @@ class MeterColumns:
         return (
             [] if str(sample.type).startswith(("list", "struct")) else labels(self.table, sample)[0]
         )
+
+    def counts_phases(self) -> bool:
+        """Tell whether the phase column holds a service's number of phases: 3 or 1, and never 2."""
+        if self.phase is None or "phase" in self.spec.columns or not self.texts(self.phase):
+            return False
+        batches = self.table.batches([self.phase])
+        seen = {text for _, (cells,) in batches for text in labels(self.table, cells)[0]}
+        return "3" in seen and seen <= {"1", "3", ""}
 
     def is_key(self, column: int) -> bool:
         """Whether a column tells registers apart even where its words mean nothing here."""
@@ -200,14 +211,14 @@ class MeterColumns:
         timed = [k for k, name in enumerate(names) if _CLOCK.search(name[:64])]
         numbers = {k: re.fullmatch(r"\D{0,20}(\d{1,3})\D{0,10}", n) for k, n in enumerate(names)}
         counted = [k for k, match in numbers.items() if match and not self.names.is_known(names[k])]
-        if len(timed) >= _LEAST_SLOTS:
+        if len(timed) >= LEAST_SLOTS:
             clocks = [[_after_midnight_s(m) for m in _CLOCK.finditer(names[k])] for k in timed]
             columns, first_s = timed, np.array([clock[0] for clock in clocks])
             length_s = int(np.median(np.diff(first_s)))
             first_s[-1] += 86400 * (first_s[-1] == 0)
             are_ends = first_s[0] > 0 if self.spec.stamp is None else self.spec.stamp == "end"
             starts_s = first_s - length_s * (are_ends and len(clocks[0]) == 1)
-        elif len(counted) >= _LEAST_SLOTS:
+        elif len(counted) >= LEAST_SLOTS:
             ordinals = np.array([int(match[1]) for k in counted if (match := numbers[k])])
             # The day on which clocks go back has an hour more.
             per_hour = len(counted) // 24
@@ -244,7 +255,12 @@ def phase_number(text: str) -> int | None:
     """Return 1 to 3 for a phase, 0 for the total, and None for anything else."""
     name = "".join(word for word in words(text) if word != "phase")
     for number, spellings in enumerate(
-        ("- abc total all 0", "a 1 l1 an ab", "b 2 l2 bn bc", "c 3 l3 cn ca")
+        (
+            "- abc total all 0 1p 1ph 3p 3ph single three",
+            "a 1 l1 an ab",
+            "b 2 l2 bn bc",
+            "c 3 l3 cn ca",
+        )
     ):
         if (name or "-") in spellings.split():
             return number

@@ -7,7 +7,8 @@ import numpy as np
 from truephase.arrays import Ints
 from truephase.errors import InputError, listed, suggestion
 from truephase.formats.notes import Notes
-from truephase.measurements.site import Site
+from truephase.grid.network import Network
+from truephase.measurements.spec import MeterSpec
 from truephase.text import toml_string
 
 _CLASSES = ("load.", "generator.", "pvsystem.", "storage.")
@@ -16,9 +17,9 @@ _CLASSES = ("load.", "generator.", "pvsystem.", "storage.")
 class MeterNames:
     """A meter is known by the site file's `names`, or by being called as its element is."""
 
-    def __init__(self, site: Site) -> None:
-        self.network = site.network
-        names = site.spec.meters.names
+    def __init__(self, spec: MeterSpec, network: Network | None) -> None:
+        self._devices = network.devices if network else ()
+        self._known, names = network.device_index if network else {}, spec.names
         self._mapped = {name.strip().casefold(): element.lower() for name, element in names.items()}
         # A spreadsheet may have dropped an ID's leading zeros.
         unpadded = {name.lstrip("0"): element for name, element in self._mapped.items()}
@@ -26,7 +27,7 @@ class MeterNames:
 
     def device(self, meter: str) -> int:
         """Return its index among the feeder's devices, or -1."""
-        name, known = meter.casefold(), self.network.device_index
+        name, known = meter.casefold(), self._known
         name = self._mapped.get(name) or self._unpadded.get(name.lstrip("0")) or name
         found = [
             known[candidate]
@@ -38,6 +39,10 @@ class MeterNames:
     def is_known(self, meter: str) -> bool:
         return self.device(meter) >= 0 or meter.casefold().startswith(_CLASSES)
 
+    def is_of_a_meter(self, header: str) -> bool:
+        """Tell whether a header begins with a known meter's name."""
+        return self.is_known(header) or self.is_known(header.partition(" ")[0])
+
     def chosen(self, names: Iterable[str], otherwise: str) -> str:
         """Return the first that is known of a meter's several names."""
         return next(filter(self.is_known, names), otherwise)
@@ -47,7 +52,7 @@ class MeterNames:
         found = {meter: self.device(meter) for meter in dict.fromkeys(meters)}
         unknown = [meter for meter, device in found.items() if device < 0 and meter]
         for meter in filter(self.is_known, unknown):
-            near = suggestion(meter, (device.name for device in self.network.devices))
+            near = suggestion(meter, (device.name for device in self._devices))
             raise InputError(
                 f"{source}: the feeder has no {meter!r}.{near} Correct the name, or remove its "
                 "rows."

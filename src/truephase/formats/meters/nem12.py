@@ -1,6 +1,7 @@
 """NEM12, the Australian market's file of interval readings, through the nemreader library."""
 
 import logging
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -98,9 +99,14 @@ def _parsed(file: InputFile, number: int, lines: list[str]) -> list[tuple[str, s
         raise missing_extra(f"{file.path}: reading NEM12", "nem12") from error
     logging.getLogger("nemreader").propagate = False  # What it passes over is counted here.
     try:
-        if not 0 < int(lines[0].split(",")[8].strip('" \n')) <= 60:
+        if not 0 < (minutes := int(lines[0].split(",")[8].strip('" \n'))) <= 60:
             raise ValueError("the interval must be 1 to 60 minutes")
-        found = NEMFile(None).parse_nem_file([_HEADER, *lines]).readings
+        kept, is_whole = [], True
+        for line in lines:  # The library would take the first values of a day that has too many.
+            if day := re.match(r'\W*300\W*\d{8}"?((?:,[-+\d." ]*(?=,))*)', line):
+                is_whole = day[1].count(",") == 1440 // minutes
+            kept += [line] * is_whole
+        found = NEMFile(None).parse_nem_file([_HEADER, *kept]).readings
     except Exception as error:  # The library lets damaged input surface as any built-in error.
         raise file.error(
             f"not readable as NEM12 ({str(error.__cause__ or error)[:100]}). Export it again.",

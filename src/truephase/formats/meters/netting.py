@@ -7,8 +7,9 @@ import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints
 from truephase.errors import InputError, listed
-from truephase.formats.meters.registers import Register, Rows
+from truephase.formats.meters.registers import Register, Rows, Sense
 from truephase.formats.notes import Notes
+from truephase.formats.tables.names import words
 from truephase.text import toml_string
 
 
@@ -38,8 +39,17 @@ def register_signs(
         return rows.time_ns[bounds[index] : bounds[index + 1]]
 
     signs, spare, netted = np.zeros(len(registers)), dict[str, None](), dict[str, None]()
-    for members in groups.values():
-        used = _best(registers, members, cumulative) if len(members) > 1 else members
+    is_extreme = np.array([register.sense.share == "extreme" for register in registers])
+    have_means = {(key[0], key[2]) for key, own in groups.items() if not is_extreme[own].all()}
+    lowest = np.minimum.reduceat(np.append(rows.values, 0), bounds[:-1])
+    for (meter, _, reactive), members in groups.items():
+        used = [k for k in members if not (is_extreme[k] and (meter, reactive) in have_means)]
+        used = _best(registers, used, cumulative, lowest) if len(used) > 1 else used
+        if is_extreme[used].any():
+            notes.warn(
+                f"{registers[used[0]].label!r} seems to be a peak, and not a mean. It was used for "
+                "want of any other reading. Export the energies."
+            )
         spare |= {registers[k].label: None for k in members if k not in used}
         for pair in combinations(used, 2):
             first, second = (registers[k] for k in pair)
@@ -52,13 +62,22 @@ def register_signs(
                 )
         flows = [registers[k].sense.flow for k in used]
         # A generator's lone register is what it delivers, whatever it is called.
-        drawn = 1 if is_load[used[0]] or not {"export", "net"} & set(flows) else -1
+        drawn = 1 if is_load[members[0]] or not {"export", "net"} & set(flows) else -1
         for index, flow in zip(used, flows, strict=True):
             signs[index] = drawn
             if flow == "export":  # Some utilities write it with its minus sign already.
                 values = rows.values[bounds[index] : bounds[index + 1]]
                 signs[index] *= 1 if values.max() <= 0 and values.min() < 0 else -1
                 netted[registers[index].label] = None
+    for index in np.flatnonzero(np.diff(bounds) * is_load).tolist():
+        register = registers[index]
+        kind = (
+            "running total" if cumulative[index] else "energy" if register.unit.energy else "power"
+        )
+        way = "sent to the feeder" if register.sense.flow == "export" else "drawn"
+        reading = f"{register.label!r}: {kind}, {way if signs[index] else 'not used'}"
+        evidence = "its label" if register.sense != Sense() else "no label says otherwise"
+        notes.decide(source, "Register", reading, evidence, "registers")
     if spare:
         notes.warn(f"Registers that others make needless were not used: {listed(list(spare))}.")
     if netted:
@@ -68,9 +87,16 @@ def register_signs(
     return signs
 
 
-def _best(registers: list[Register], members: list[int], cumulative: Bools) -> list[int]:
-    """Prefer a net figure; then, for each way, energies by interval, and a total to its parts."""
-    members = [k for k in members if registers[k].sense.flow == "net"] or members
+def _best(
+    registers: list[Register], members: list[int], cumulative: Bools, lowest: Floats
+) -> list[int]:
+    """Prefer a net figure; then, for each way, energies by interval, and a total to its parts.
+
+    A net figure that is never negative, beside a net export, is only one of the two ways.
+    """
+    nets = [k for k in members if registers[k].sense.flow == "net"]
+    is_one_way = any("net" in words(registers[k].label) for k in members if k not in nets)
+    members = nets if nets and not (is_one_way and (lowest[nets] >= 0).all()) else members
 
     def rank(index: int) -> tuple[bool, bool, bool]:
         register = registers[index]

@@ -15,6 +15,7 @@ from truephase.measurements.site import Site
 _USUAL_LOADING = 0.5  # Models hold peak loads, of which a typical reading is about half.
 _NEVER_FALLS = 0.99  # Of a running total's steps; the rest are exchanges and roll-overs.
 _A_DAY_OF_STEPS = 96
+_TELLING_RISES = 4  # Five readings come in rising order once in 120 times.
 _SAYS_CUMULATIVE = re.compile(r"(?i)cumul|running|index|odometer|register read|z.{1,2}hlerstand")
 
 
@@ -30,14 +31,17 @@ class Powers:
             [device.rating_va * (device.sign > 0) for device in site.network.devices]
         )
         self._is_energy = np.array([register.unit.energy for register in registers])
+        self._is_reactive = np.array([register.unit.reactive for register in registers])
         self._is_drawn = np.array(
             [not r.unit.reactive and r.sense.flow != "export" for r in registers]
         )
         self.cumulative = np.zeros(len(registers), bool)
+        self.fates: dict[str, int] = {}
+        """How many readings give no power, by cause."""
 
     def of(self, rows: Rows) -> Rows:
         """Return watts or vars, stamped at their intervals' ends, by register and time."""
-        rows = self._distinct(rows)
+        self.fates["repeated, or in conflict"] = len(rows) - len(rows := self._distinct(rows))
         scale = np.array([register.unit.scale for register in self.registers])
         rows = replace(rows, values=rows.values * scale[rows.register])
         stated_ns = round(self.spec.interval_s * NS)
@@ -50,7 +54,8 @@ class Powers:
         length_ns = lengths_ns(rows, spacing_ns, stated_ns, self._by_spacing(rows, spacing_ns))
         end_ns = rows.time_ns + rows.at_start * length_ns
         rows = Rows(rows.register, end_ns, np.zeros(len(rows), bool), length_ns, rows.values)
-        rows = self._differences(rows) if self.cumulative.any() else rows
+        if self.cumulative.any():
+            self.fates["totals with none before"] = len(rows) - len(rows := self._differences(rows))
         hours = np.where(self._is_energy[rows.register], rows.length_ns / (3600 * NS), 1)
         rows = replace(rows, values=rows.values / hours)
         return replace(rows, values=rows.values * self._multipliers(rows)[rows.register])
@@ -61,9 +66,7 @@ class Powers:
             np.diff(rows.register, prepend=-1) | np.diff(rows.time_ns, prepend=0)
         )
         values, clash = merge_rows(rows.values[:, None], starts)
-        active = ~np.array([register.unit.reactive for register in self.registers])[
-            rows.register[starts]
-        ]
+        active = ~self._is_reactive[rows.register[starts]]
         repeats = np.diff(starts, append=len(rows)) - 1
         self.notes.dropped_rows["repeated time"] += int(repeats[active].sum())
         self.notes.dropped_rows["conflicting readings"] += int(clash[active].sum())
@@ -109,11 +112,14 @@ class Powers:
         stepped, rises = steps_before(rows) > 0, np.diff(rows.values, prepend=0)
         labels = np.array([register.label for register in self.registers])
         per_hour, still = 3600 * NS / np.maximum(spacing_ns, 1), np.zeros(labels.size, bool)
+        idle, rising = np.zeros((2, labels.size), bool)
         for label in np.unique(labels[is_open]):
             chosen = is_open & (labels == label)
             counted = stepped & chosen[rows.register]
             if not counted.any() or (rises[counted] >= 0).mean() < _NEVER_FALLS:
                 continue
+            idle |= chosen & (not rises[counted].any()) & bool(rows.values[counted].all())
+            rising |= chosen & ((rises[counted] > 0).sum() >= _TELLING_RISES)
             as_read, as_steps = (
                 self._loading(rows.register[counted], values[counted], per_hour, chosen)
                 for values in (rows.values, rises)
@@ -127,8 +133,20 @@ class Powers:
                 found |= chosen
             elif not self._is_drawn[chosen].any() or not (rises[counted].any() or as_read < 25):
                 still |= chosen  # An export, or a total that stands still: as the other registers.
+        # No load draws the same to the last digit while the flow the other way only ever grows.
+        if idle[self._is_drawn].any() and (rising & ~self._is_drawn & ~self._is_reactive).any():
+            found |= idle | rising
+        elif (rising := rising & ~found & ~(still & found.any())).any():
+            self.notes.warn(
+                f"The readings of {self._meters(rising)} never fall, but suit the model's loads as "
+                "they are. If they are running totals, set cumulative = true in the site file's "
+                "[meters]."
+            )
         if (found & is_open).any():
             found |= still
+            self.notes.decide(
+                self.source, "Energies", "running totals", "they never fall", "cumulative"
+            )
             self.notes.warn(
                 f"The readings of {self._meters(found)} never fall, and were taken as running "
                 "totals. If they are not, set cumulative = false in the site file's [meters]."
@@ -165,6 +183,10 @@ class Powers:
                 )
             )
             applied = _is_nearer(bare, scaled, others if others > 0 else _USUAL_LOADING)
+            reading = "in the readings already" if applied else "applied"
+            self.notes.decide(
+                self.source, "Multipliers", reading, "the model's loads", "multiplied"
+            )
             self.notes.warn(
                 f"The readings of {self._meters(chosen)} were {'not ' * applied}multiplied by "
                 "their listed multipliers, as suits the model's loads. If that is wrong, set "

@@ -14,13 +14,15 @@ from truephase.formats.meters.powers import Powers
 from truephase.formats.meters.registers import Register, Registers, Rows, Wanted
 from truephase.formats.meters.sizes import plausible_readings
 from truephase.formats.meters.sums import Series, summed
-from truephase.formats.meters.tabular import MeterTable
+from truephase.formats.meters.tabular import table_rows
 from truephase.formats.notes import Notes
 from truephase.grid.network import Network
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
+from truephase.measurements.spec import MeterSpec
 
 _NEAR_NS = 2 * 86400 * NS  # A day for any time zone, and a day after which a reading says little.
+_MOST_OF_TOTAL = 1.25  # Lost readings leave the means of phases and of their total this unlike.
 
 
 def read_meters(site: Site, path: FilePath) -> MeterReadings:
@@ -50,40 +52,53 @@ def read_meters_noting(
     With `span_ns`, only readings within two days of it are kept, so that months of them take
     little memory; or, if there are none, the nearest.
     """
-    files, names, source = open_inputs(path, notes.warnings), MeterNames(site), str(path)
+    spec = site.spec.meters
+    files, names, source = (
+        open_inputs(path, notes.warnings),
+        MeterNames(spec, site.network),
+        str(path),
+    )
     near, read_notes = _Near(span_ns, round(2 * site.spec.meters.interval_s * NS)), Notes()
-    registers, parts = _rows(files, site, names, read_notes, near.marks)
+    registers, parts = meter_rows(files, spec, names, read_notes, near.marks)
     if not sum(map(len, parts)) and near.moved():
-        registers, parts = _rows(files, site, names, read_notes := Notes(), near.marks)
+        registers, parts = meter_rows(files, spec, names, read_notes := Notes(), near.marks)
     notes.add(read_notes)
     notes.flags["rows far from the recording's time"] += near.passed_over
     device = names.devices([register.meter for register in registers], source, notes)
     rows = Rows.joined(parts) if parts else None
     if rows is None or not np.isfinite(rows.values[device[rows.register] >= 0]).any():
-        raise _nothing_usable(source)
+        raise _nothing_usable(source, notes)
     known, is_active = (
         device[rows.register] >= 0,
         np.array([not r.unit.reactive for r in registers]),
     )
     notes.dropped_rows["unknown meter"] += int((~known & is_active[rows.register]).sum())
     powers = Powers(site, registers, device, source, notes)
-    rows = powers.of(rows[known & np.isfinite(rows.values)])
+    is_read = np.isfinite(rows.values)
+    rows = powers.of(rows[known & is_read])
     is_load = np.array([load.sign > 0 for load in site.network.devices])[device]
     signs = register_signs(registers, rows, powers.cumulative, is_load, source, notes)
-    rows = rows[signs[rows.register] != 0]
+    fates = {"of unknown meters": int((is_read & ~known).sum())} | powers.fates
+    fates["of needless registers"] = len(rows) - len(rows := rows[signs[rows.register] != 0])
+    notes.account(source, "Readings", int(is_read.sum()), {"made into powers": len(rows)} | fates)
     meters, by_meter = _by_meter(registers, rows, signs, notes)
     if not len(by_meter):
-        raise _nothing_usable(source)
+        raise _nothing_usable(source, notes)
     found = _by_device(site.network, meters, names, by_meter, notes)
     found = found[plausible_readings(site, found.owner // 4, found.values, source, notes)]
+    found = found[~_phases_unlike_their_total(site.network, found, notes)]
     power_va = np.ascontiguousarray(found.values).view(complex)[:, 0]
     return MeterReadings(
         found.end_ns, found.owner // 4, power_va, found.owner % 4, found.length_ns / NS
     )
 
 
-def _nothing_usable(source: str) -> InputError:
-    return InputError(f"{source}: no usable reading. Export it again, or leave out --meters.")
+def _nothing_usable(source: str, notes: Notes) -> InputError:
+    causes = ", ".join(f"{cause}: {count:,}" for cause, count in (+notes.dropped_rows).items())
+    return InputError(
+        f"{source}: no usable reading{f' ({causes})' * bool(causes)}. Export it again, or leave "
+        "out --meters."
+    )
 
 
 class _Near:
@@ -108,10 +123,11 @@ class _Near:
         return moves
 
 
-def _rows(
-    files: Sequence[InputFile], site: Site, names: MeterNames, notes: Notes, wanted: Wanted
+def meter_rows(
+    files: Sequence[InputFile], spec: MeterSpec, names: MeterNames, notes: Notes, wanted: Wanted
 ) -> tuple[list[Register], list[Rows]]:
-    spec, registers, parts, problems = site.spec.meters, Registers(), list[Rows](), []
+    """Return the registers of some files, and their numbers as they are written."""
+    registers, parts, problems = Registers(), list[Rows](), []
     for file in files:
         try:
             if file.format == Format.NEM12:
@@ -121,7 +137,7 @@ def _rows(
 
                 parts += list(green_button_rows(file, spec, names, notes, registers, wanted))
             else:
-                parts.append(MeterTable(file, spec, names, notes).rows(registers, wanted))
+                parts += table_rows(file, spec, names, notes, registers, wanted)
         except InputError as error:
             problems.append(error)
     if len(problems) == len(files):
@@ -178,6 +194,21 @@ def _by_device(
     loads = [network.devices[k].name for k in np.unique(dropped // 4)]
     _count(notes, "another meter on the same load has no reading", dropped.size, loads)
     return sums
+
+
+def _phases_unlike_their_total(network: Network, series: Series, notes: Notes) -> Bools:
+    """Mark the phases' readings that add up to far more than their device's, as peaks do."""
+    device, is_phase = series.owner // 4, series.owner % 4 > 0
+    if is_phase.all() or not is_phase.any():
+        return np.zeros(len(series), bool)
+    count = 4 * len(network.devices)
+    sums, rows = (np.bincount(series.owner, own, count) for own in (series.values[:, 0], None))
+    means = (sums / np.maximum(rows, 1)).reshape(-1, 4)
+    is_odd = (means[:, 0] > 0) & (means[:, 1:].sum(axis=1) > _MOST_OF_TOTAL * means[:, 0])
+    names = [network.devices[k].name for k in np.flatnonzero(is_odd)]
+    odd = is_odd[device] & is_phase
+    _count(notes, "the phases add up to more than the total", int(odd.sum()), names)
+    return np.asarray(odd)
 
 
 def _count(notes: Notes, reason: str, count: int, names: list[str]) -> None:

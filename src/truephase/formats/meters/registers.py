@@ -25,6 +25,7 @@ _FLOWS: dict[Flow, str] = {
     "net": "net",
 }
 _TARIFFS = "day night peak offpeak shoulder controlled general tariff tier t1 t2 t3 ht nt dag nacht"
+_EXTREMES = "max maximum maximal min minimum highest lowest piek piekvermogen"
 FLOW_WORDS = frozenset(" ".join([*_FLOWS.values(), _TARIFFS, "total active reactive"]).split())
 _SUFFIX = re.compile(r"([EBQK])[1-9]")  # Australia's: import, export, and their reactive ones.
 _OBIS = re.compile(r"(?:^|[^\d.])([1-4])\.(?:8|9|29)\.(\d)")  # IEC 62056, in the same order.
@@ -55,8 +56,9 @@ class Sense:
     """What a label says of the way that power flows."""
 
     flow: Flow | None = None
-    share: Literal["part", "total"] | None = None
-    """A tariff's or a circuit's part of that flow, which adds to the others; or all of it."""
+    share: Literal["part", "total", "extreme"] | None = None
+    """A tariff's or a circuit's part of that flow, which adds to the others; all of it; or its
+    highest or lowest value within the interval."""
 
     @staticmethod
     def of(label: str, stated: Mapping[str, Flow]) -> "Sense":
@@ -73,6 +75,15 @@ class Sense:
             flow = "import" if code[1] in "13" else "export"
             return Sense(flow, "total" if code[2] == "0" else "part")
         said = set(words(label.replace("Feed-in", "feedin")))
+        unit = Unit.within(label)
+        said -= {"min"} if re.search(r"(?i)\d\W?min", label) else set()  # As in "15 min".
+        if unit and not unit.energy and said & {*_EXTREMES.split(), "peak"} and "off" not in said:
+            return Sense(None, "extreme")
+        if re.search(
+            r"(?i)[ck]apa[cz]i|\bcap\b|indu[ck]t|\bind\b", label
+        ):  # Whichever way P flows.
+            return Sense("import" if re.search(r"(?i)ind", label) else "export", "part")
+        said -= {"usage"} if said & set(_FLOWS["export"].split()) else set()
         flows = [flow for flow, names in _FLOWS.items() if said & set(names.split())]
         if "net" in flows and "export" not in flows:
             return Sense("net")

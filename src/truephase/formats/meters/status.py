@@ -10,7 +10,7 @@ from truephase.formats.notes import Notes
 from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.names import find_column
 from truephase.formats.tables.numbers import EMPTY, labels
-from truephase.formats.tables.table import Table
+from truephase.formats.tables.table import only_table
 from truephase.formats.tables.times import Times
 from truephase.measurements.frames import StatusChanges
 from truephase.measurements.site import Site
@@ -47,7 +47,7 @@ def read_status(site: Site, path: FilePath) -> StatusChanges:
 def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChanges:
     """Like `read_status`, counting in `notes` what was dropped."""
     network, meters = site.network, site.spec.meters
-    table = Table(open_input(path))
+    table = only_table(open_input(path), (), notes)
     columns = [
         find_column(table.names, n) for n in ("element device name", "value state status position")
     ]
@@ -64,7 +64,8 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
     keep = (time_ns != NO_TIME) & ~np.array([bool(re.match(EMPTY, word)) for word in texts])[text]
     if not keep.any():
         raise table.file.error("no row has a time and a value. Fill them, or leave out --status.")
-    notes.dropped_rows += table.dropped
+    notes.dropped_rows += table.notes.dropped_rows
+    notes.decisions |= table.notes.decisions
     notes.dropped_rows["no time or no value"] += int((~keep).sum())
     for index, name in enumerate(names):
         rows, name = np.flatnonzero(keep & (element == index)), name.lower()

@@ -1,6 +1,7 @@
 """Read a meter table batch by batch, whatever its layout."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from itertools import chain
 
@@ -9,34 +10,68 @@ import pyarrow as pa
 
 from truephase.arrays import NS, Floats, Ints
 from truephase.errors import listed
-from truephase.formats.files import InputFile
+from truephase.formats.files import Format, InputFile
 from truephase.formats.meters.columns import Measure, MeterColumns, phase_number
 from truephase.formats.meters.naming import MeterNames
 from truephase.formats.meters.registers import Register, Registers, Rows, Sense, Unit, Wanted
 from truephase.formats.notes import Notes
 from truephase.formats.tables.dates import NO_TIME
-from truephase.formats.tables.names import squeezed
+from truephase.formats.tables.names import DENIED_FAULT, squeezed
 from truephase.formats.tables.numbers import Keys, Labels, Numbers
 from truephase.formats.tables.stamps import Stamps
-from truephase.formats.tables.table import Table
+from truephase.formats.tables.table import Table, read_tables
+from truephase.formats.tables.time_columns import side_by_side
 from truephase.formats.tables.times import Times
 from truephase.measurements.spec import MeterSpec
 
 _BAD_QUALITY = re.compile(r"(?i)missing|no ?data|invalid|not valid|bad|error|null|fail|reject")
+_SCALED = re.compile(r"(?i)(?<![a-z])[x\u00d7*/] ?10+\b|\b10+ ?[x\u00d7]|\b0[.,]0*1\b|1e[-+]?\d|%")
 _BARE_UNIT = r"(?i)[km]?(w|var)h?"
 _OTHER_QUANTITY, _DISOWNED = -1, -2
 
 
+def table_rows(
+    file: InputFile,
+    spec: MeterSpec,
+    names: MeterNames,
+    notes: Notes,
+    registers: Registers,
+    wanted: Wanted,
+) -> list[Rows]:
+    """Return the readings of each sheet, section and block of a table."""
+
+    def read(table: Table) -> list[MeterTable]:
+        blocks = [table] if spec.time_names else side_by_side(table, "meters", names.is_of_a_meter)
+        return [MeterTable(block, spec, names) for block in blocks]
+
+    tables = [own for found in read_tables(file, spec.time_names, notes, read) for own in found]
+    daily = [own for own in tables if own.times.is_daily and not own.layout.measures[0].slot_ns]
+    parts = []
+    for own in tables:
+        if own in daily and len(daily) < len(tables):
+            notes.dropped_rows["sums over a day or more, beside intervals"] += own.table.rows
+        else:
+            parts.append(own.rows(registers, wanted))
+            notes.add(own.notes)
+    return parts
+
+
 class MeterTable:
-    def __init__(self, file: InputFile, spec: MeterSpec, names: MeterNames, notes: Notes) -> None:
-        self.table = table = Table(file, spec.time_names)
-        self.spec, self.notes, self.times = spec, notes, Times(table, spec, "meters")
+    def __init__(self, table: Table, spec: MeterSpec, names: MeterNames) -> None:
+        self.table, file = table, table.file
+        self.spec, self.notes, self.times = spec, table.notes, Times(table, spec, "meters")
         self.layout = layout = MeterColumns(table, self.times, spec, names)
         self.numbers = Numbers(
             table, [measure.column for measure in layout.measures], spec, "meters"
         )
-        self._meter = names.chosen([file.stem, *table.titles], file.stem)
-        keys = (layout.element, layout.phase, layout.multiplier, layout.quality)
+        book = file.path.parent.stem if file.path.parent.is_file() else file.stem
+        called = [file.stem, *table.titles, *(re.split(r": ?", t)[-1] for t in table.titles), book]
+        self._meter, self._fates = (
+            names.chosen(called, book if file.format == Format.XLSX else file.stem),
+            Counter[str](),
+        )
+        self._phase = None if layout.counts_phases() else layout.phase
+        keys = (layout.element, self._phase, layout.multiplier, layout.quality)
         self._key_columns = [k for k in (*keys, *layout.descriptions) if k is not None]
         self._keys = Keys(table, self._key_columns)
         self._durations = Labels(table)
@@ -68,7 +103,7 @@ class MeterTable:
             stamps, register, values = stamps[order], register[order], values[order]
         at_start = self.times.side == "start" or bool(layout.measures[0].slot_ns)
         time_ns = self.times.in_utc(stamps, register)
-        self._report()
+        self._report(at_start)
         return Rows(register, time_ns, np.full(len(values), at_start), stamps.length_ns, values)
 
     def _batch(
@@ -85,6 +120,8 @@ class MeterTable:
         dropped["no time"] += int((~timed).sum())
         rows = np.flatnonzero(timed)
         rows = rows[wanted(stamps[rows].written_ns)]
+        self._fates["with no time"] += int((~timed).sum()) * len(layout.measures)
+        self._fates["far from the recording"] += int(timed.sum() - rows.size) * len(layout.measures)
         stamps, parts = stamps[rows], []
         numbered = self._registers(
             {k: cells[k].take(rows) for k in self._key_columns}, len(rows), registers
@@ -95,6 +132,14 @@ class MeterTable:
                 stamps,
             )
             kept = (register >= 0) & np.isfinite(values)
+            self._fates.update(
+                {
+                    "read": int(kept.sum()),
+                    "of other quantities": int((register == _OTHER_QUANTITY).sum()),
+                    "marked as bad": int((register == _DISOWNED).sum()),
+                    "empty": int(np.isnan(values[register >= 0]).sum()),
+                }
+            )
             if not measure.reactive:
                 dropped["not electric power"] += int((register == _OTHER_QUANTITY).sum())
                 dropped["marked as bad"] += int((register == _DISOWNED).sum())
@@ -122,7 +167,7 @@ class MeterTable:
         def cell(column: int | None) -> str:
             return "" if column is None else row[column]
 
-        if _BAD_QUALITY.search(cell(layout.quality)):
+        if _BAD_QUALITY.search(DENIED_FAULT.sub("", cell(layout.quality))):
             return _DISOWNED
         unit_texts = [row[k] for k in self._unit_columns if row[k]]
         unit = next(filter(None, map(Unit.within, unit_texts)), None)
@@ -140,7 +185,7 @@ class MeterTable:
         sense = Sense()
         for text in (*header, *told) if self._several else (*told, *header):
             sense = sense.refined(self._sense(text))
-        if (phase := phase_number(cell(layout.phase))) is None:
+        if (phase := phase_number(cell(self._phase))) is None:
             raise self.table.file.error(
                 f"{cell(layout.phase)!r} is not a phase. Write A, B or C, and leave the cell empty "
                 "for a total.",
@@ -180,13 +225,33 @@ class MeterTable:
             )
         return factor
 
-    def _report(self) -> None:
-        notes, name = self.notes, self.table.file.path.name
-        notes.add(Notes(self.table.dropped, self.numbers.unreadable, self.times.warnings))
-        if self.times.assumed_utc:
+    def _report(self, at_start: bool) -> None:
+        notes, path, layout, table = self.notes, self.table.file.path, self.layout, self.table
+        notes.account(path, "Cells of readings", table.rows * len(layout.measures), self._fates)
+        naming = {layout.element, layout.phase, layout.duration, layout.multiplier, layout.quality}
+        fates = {
+            "of times": len(self.times.named),
+            "of readings": len(layout.measures),
+            "describing a row": len(naming - {None}) + len(layout.descriptions),
+            "not used": len(layout.unused),
+            "with no name": sum(
+                not n and k not in self.times.named for k, n in enumerate(table.names)
+            ),
+        }
+        notes.account(path, "Columns", len(table.names), fates)
+        evidence = "the headers, or the site file" if self.times.side or at_start else "assumed"
+        notes.decide(
+            path, "Stamps", f"{'start' if at_start else 'end'}s of intervals", evidence, "stamp"
+        )
+        if layout.phase is not None and self._phase is None:
+            notes.decide(
+                path, "Phases", "a count of them", "3 is there, and never 2", "columns.phase"
+            )
+        labels = {own.label for own in layout.measures} | set(table.units)
+        if odd := sorted(filter(_SCALED.search, labels)):
             notes.warn(
-                f"{name}: its times have no zone, and were taken as UTC. If they are local, set "
-                "timezone in the site file's [meters]."
+                f"{path.name}: a factor in {listed(list(map(repr, odd)), 3)} was not applied. If "
+                "it must be, set multipliers in the site file's [meters]."
             )
         if self.layout.unused:
             notes.warn(

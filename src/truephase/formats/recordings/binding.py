@@ -246,8 +246,8 @@ class Binder:
     def _bound(self, index: int, label: Label | None, part: Part, column: Column) -> Bound:
         pmu, units = self.site.spec.pmu[index], self.site.spec.recording
         if part == "ang":
-            unit = column.unit if column.unit in ("deg", "rad") else units.angle_unit
-            scale = UNIT_SCALES[unit or "deg"]
+            unit = pmu.angle_unit or (column.unit in ("deg", "rad") and column.unit)
+            scale = UNIT_SCALES[unit or units.angle_unit or "deg"]
         elif label is not None and LABELS.index(label) < 3:
             scale = UNIT_SCALES[column.unit or units.voltage_unit or "V"] * pmu.voltage_scale
         else:

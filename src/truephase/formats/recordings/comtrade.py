@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints
+from truephase.arrays import Bools, Floats, Ints
 from truephase.errors import InputError
 from truephase.formats.c37.data import POOR_MESSAGE_TIME, Stat
 from truephase.formats.files import InputFile, companion
@@ -20,7 +20,7 @@ from truephase.formats.recordings.spill import Spill, SpilledStream
 from truephase.formats.recordings.status_words import Flag, flag_named
 from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Part, Stream
 from truephase.formats.tables.dates import Ambiguous
-from truephase.formats.tables.dialect import MAX_COLUMNS
+from truephase.formats.tables.headers import MAX_COLUMNS
 from truephase.formats.tables.names import unit_named
 from truephase.formats.tables.zones import to_utc
 from truephase.formats.unpacking import unpacked
@@ -34,6 +34,7 @@ _LAYOUT_BYTES = 1 << 22
 
 def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
     layout, data, offset = _contents(file)
+    layout = re.sub(r"[\0\x1a]", "", layout)  # Devices end a file with these.
     try:
         config = _config(file, layout)
         columns = _paired(
@@ -44,9 +45,10 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
                 "it holds waveforms or RMS values, but no phasor angles. Export phasors."
             )
         with np.errstate(all="ignore"):
-            return [
-                _stream(file, config, columns, data, offset, _start_ns(config, layout, timezone))
-            ]
+            start_ns, *zone = _start(config, layout, timezone)
+            stream = _stream(file, config, columns, data, offset, start_ns)
+        stream.notes.decide(file.path, "Time zone", zone[0], zone[1], "timezone")
+        return [stream]
     except InputError:
         raise
     except Ambiguous as error:
@@ -185,18 +187,20 @@ def _paired(columns: list[Column]) -> list[Column]:
     return columns
 
 
-def _start_ns(config: Any, layout: str, timezone: str | None) -> int:
-    """Times are UTC less the record's own time code, if it has one, or else in `timezone`."""
+def _start(config: Any, layout: str, timezone: str | None) -> tuple[int, str, str]:
+    """Return the start in UTC, its zone, and what says so: a time code, or else `timezone`."""
     start: datetime = config.start_timestamp
     if start.year < 100:
         start = start.replace(year=start.year + (1900 if start.year >= 70 else 2000))
     if not 1970 <= start.year < 2096:
         raise ValueError(f"it starts in the year {start.year}")
     start_ns = (start - datetime(1970, 1, 1)) // timedelta(microseconds=1) * 1000
-    last_lines = "\n".join(layout.strip().splitlines()[-2:])
-    code = re.match(r"\s*([-+]?)(\d{1,2})(?:h(\d\d))?\s*,", last_lines)
+    # The time code follows the file's type and the multiplier of its stamps.
+    code = re.search(
+        r"(?im)^\s*(?:ASCII|BINARY|BINARY32|FLOAT32)\s*\n.*\n\s*([-+]?)(\d\d?)(?:h(\d\d)?)?\s*,",
+        layout,
+    )
+    zone, evidence = timezone or "UTC", "the site file" if timezone else "assumed"
     if code and config.rev_year == "2013":
-        return start_ns - int(code[1] + "1") * (int(code[2]) * 60 + int(code[3] or 0)) * 60 * NS
-    if timezone is None:
-        return start_ns
-    return int(to_utc(np.array([start_ns]), timezone, np.zeros(1, int))[0])
+        zone, evidence = f"UTC{code[1] or '+'}{code[2]}:{code[3] or '00'}", "its time code"
+    return int(to_utc(np.array([start_ns]), zone, np.zeros(1, int))[0]), zone, evidence

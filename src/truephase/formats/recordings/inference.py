@@ -81,12 +81,17 @@ def pmus_of(
         InputError: there are not two such stations.
     """
     pmus = stations_of(columns, by_code=by_code)
+    if not pmus:
+        raise InputError(
+            f"{source}: no column was understood as a voltage's magnitude or angle, among "
+            f"{listed([repr(column.name) for column, _, _ in columns], 6)}. Name them as "
+            "'P1.VA.mag' and 'P1.VA.ang', or pair them in a site file's 'channels'."
+        )
     if not 2 <= len(pmus) <= MAX_PMUS:
-        found = listed([str(pmu["name"]) for pmu in pmus]) if pmus else "none"
         raise InputError(
             f"{source}: a clock is judged against other PMUs', so 2 to {MAX_PMUS} stations with a "
-            f"voltage phasor are needed; found: {found}. Add the other PMUs' data, or run "
-            "'truephase inspect' and put its mapping in a site file."
+            f"voltage phasor are needed; found: {listed([str(pmu['name']) for pmu in pmus])}. Add "
+            "the other PMUs' data, or run 'truephase inspect' and put its mapping in a site file."
         )
     return pmus
 
@@ -126,7 +131,7 @@ def nominal_frequency_hz(streams: Sequence[Stream]) -> float | None:
 def site_content(streams: Sequence[Stream], source: object) -> dict[str, Any]:
     """Return a site file's content for a recording that has none."""
     columns = [
-        (column, stream.file.path, size)
+        (column, stream.called, size)
         for stream, surveyed_columns in zip(streams, surveyed(streams), strict=True)
         for column, size in zip(
             surveyed_columns, _usual_sizes(stream, surveyed_columns), strict=True

@@ -1,6 +1,8 @@
 """Open a recording's files, of whatever formats, as streams."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -8,6 +10,7 @@ from truephase.errors import InputError
 from truephase.formats.files import TABLES, FilePath, Format, InputFile, open_inputs
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.comtrade import comtrade_streams
+from truephase.formats.recordings.spellings import lettered_phases
 from truephase.formats.recordings.stream import Stream
 from truephase.formats.recordings.tabular import table_streams
 from truephase.measurements.spec import RecordingSpec
@@ -37,13 +40,46 @@ def open_streams(files: FilePaths, spec: RecordingSpec) -> list[Stream]:
                 streams += _streams_of(file, spec)
             except InputError as error:
                 problems.append(error)
-        if problems and not any(stream.file in members for stream in streams):
+        if problems and not any(
+            stream.file.place == file.place for file in members for stream in streams
+        ):
             raise problems[0]
         warnings += [f"A file was left out: {error}" for error in problems]
     if not streams:
         raise InputError("No recording was given. Name at least one file.")
     streams[0].notes.warnings += warnings
+    _tell_files_apart(streams)
+    _name_phases(streams)
     return streams
+
+
+def _tell_files_apart(streams: Sequence[Stream]) -> None:
+    """Files of one name that run at the same time are of the stations that their folders name."""
+    namesakes: dict[str, dict[Path, Stream]] = {}
+    for stream in streams:
+        namesakes.setdefault(stream.file.path.name, {})[stream.file.path.parent] = stream
+    for own in namesakes.values():
+        spans = sorted((s.outline.first_ns, s.outline.last_ns) for s in own.values())
+        if any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
+            break
+    else:
+        return
+    for stream in streams:
+        stream.called = stream.file.path.absolute().parent
+
+
+def _name_phases(streams: Sequence[Stream]) -> None:
+    named = lettered_phases(column for stream in streams for column in stream.columns)
+    for stream in streams:
+        for index, column in enumerate(stream.columns):
+            if column.signal in named and not column.label:
+                station, channel, label = named[column.signal]
+                signal = f"{station}.{channel}".lstrip(".")
+                stream.columns[index] = replace(
+                    column, signal=signal, station=station or None, label=label
+                )
+                evidence, reading = "the letters of all three phases", f"{channel} is {label}"
+                stream.notes.decide(stream.file.path, "Phases", reading, evidence, "channels")
 
 
 def _streams_of(file: InputFile, spec: RecordingSpec) -> list[Stream]:

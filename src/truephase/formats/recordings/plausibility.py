@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, wrap
+from truephase.arrays import Bools, Complexes
 from truephase.errors import InputError
 from truephase.formats.recordings.binding import Bound
 from truephase.formats.recordings.stream import Stream
@@ -28,10 +28,6 @@ _VOLTAGE_MISTAKES = (
     (2**0.5, "peak values, not RMS", "Set pt_ratio and ct_ratio to 0.70711 for each PMU"),
     (1e3, "volts, not kV", "Remove voltage_unit from [recording]"),
 )
-
-
-class LooksLikeRadians(InputError):
-    """Angles that were read as degrees are all within a turn in radians, and fit as such."""
 
 
 def stream_unit_scales(
@@ -82,7 +78,6 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
     if not seen.any():
         return False
     if not site.has_model:
-        _check_angles(site, np.angle(phasors), seen & channels.is_voltage, source)
         return True
     usual = np.full(len(channels), np.nan)
     usual[seen] = np.nanmedian(size[:, seen], axis=0)
@@ -127,37 +122,4 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
             f"{mistake}. Set current_unit in [recording], or ct_ratio for each PMU, in the site "
             "file."
         )
-    _check_angles(site, np.angle(phasors), loaded, source)
     return True
-
-
-def _check_angles(site: Site, angles: Floats, loaded: Bools, source: object) -> None:
-    """Compare the angles between each PMU's own channels with the model's; no clock moves them."""
-    channels = site.channels
-    loaded_channels = np.flatnonzero(loaded)
-    first, second = loaded_channels[:-1], loaded_channels[1:]
-    same = channels.pmu[first] == channels.pmu[second]
-    if (voltages := same & channels.is_voltage[first] & channels.is_voltage[second]).any():
-        same = voltages
-    first, second = first[same], second[same]
-    expected = np.angle(channels.modelled[first] * np.conj(channels.modelled[second]))
-
-    def miss(values: Floats) -> float:
-        apart = np.abs(wrap(values[:, first] - values[:, second] - expected))
-        return float(np.median(apart[np.isfinite(apart)])) if np.isfinite(apart).any() else 0.0
-
-    as_read = miss(angles)
-    steps = np.abs(np.degrees(np.diff(angles[:, loaded_channels], axis=0)))
-    wraps = not first.size and (np.abs(steps - 2 * np.pi) < 0.3).any()
-    if np.nanmax(np.abs(angles)) < np.radians(7) and (
-        wraps or (as_read > 0.5 and miss(np.degrees(angles)) < as_read / 2)
-    ):
-        raise LooksLikeRadians(
-            f"{source}: the angles look like radians, not degrees. In the site file's [recording], "
-            'set angle_unit = "rad".'
-        )
-    if as_read > 0.5 and site.spec.recording.angle_unit == "rad":
-        raise InputError(
-            f"{source}: read as radians, the angles between phases are not the feeder's; they look "
-            "like degrees. Remove angle_unit from the site file's [recording]."
-        )

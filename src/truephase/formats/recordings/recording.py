@@ -1,18 +1,21 @@
 """A recording: any number of files, read as one run of frames for a site."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, Ints, unit
+from truephase.arrays import Bools, Complexes, Floats, Ints, iso_time, unit
 from truephase.errors import InputError, listed, suggestion
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.alignment import aligned
-from truephase.formats.recordings.binding import Binder, Bound
+from truephase.formats.recordings.angles import Angle, angle_units, check_phases
+from truephase.formats.recordings.binding import UNIT_SCALES, Binder, Bound
 from truephase.formats.recordings.flags import admits_bad_clock, flagged, pmu_words
 from truephase.formats.recordings.opening import FilePaths, as_paths, gathered_notes, open_streams
 from truephase.formats.recordings.plausibility import check_units, stream_unit_scales
+from truephase.formats.recordings.spellings import PER_UNIT
 from truephase.formats.recordings.stamps import stamp_warnings
 from truephase.formats.recordings.stream import ALWAYS, Span, Stream
 from truephase.formats.recordings.taps import Tap
@@ -54,6 +57,7 @@ class Recording:
             for s, bounds in zip(self.streams, self.bounds, strict=True)
         ]
         """For each stream, the PMU of each status or frequency column."""
+        self._settle_angles()
         self._rectangular = np.zeros(len(site.channels), bool)
         self._stat_slots: dict[tuple[int, str], int] = {}
         """The merged table has each channel's two parts, and then each status column."""
@@ -113,7 +117,13 @@ class Recording:
         checked = False
         count = 2 * len(self.site.channels)
         width = count + self._stat_pmu.size
+        channels, pairs = self.site.channels, {}
+        for pmu, name in enumerate(self.site.pmu_names):
+            own = channels.of(pmu, voltage=True)
+            if len(own := own[self.carried[own] & ~self._rectangular[own]]) > 1:
+                pairs[name] = 2 * own[0] + 1, 2 * own[1] + 1
         for times, values in aligned(self._taps, width, self._notes.dropped_rows, span):
+            check_phases(values, pairs, f"{self.name}, from {iso_time(times[0])}")
             phasors = to_phasors(values[:, :count], self._rectangular)
             # Later on, a feeder that is dead or faulted must not be taken for a wrong unit.
             checked = (
@@ -124,6 +134,38 @@ class Recording:
                 stat = pmu_words(values[:, count:], self._stat_pmu, len(self.site.pmu_names))
                 frames = flagged(frames, stat, self.site.channels, self._notes.flags)
             yield frames
+
+    def _settle_angles(self) -> None:
+        """Scale each column of angles whose unit neither its file nor the site file states."""
+        site = self.site
+        placed = {
+            (s, k): bound
+            for s, own in enumerate(self.bounds)
+            for k, bound in enumerate(own)
+            if bound
+        }
+        files = [stream.file.path for stream in self.streams]
+        sizes = {(files[s], b.channel): (s, k) for (s, k), b in placed.items() if b.part == "mag"}
+        hertz = {
+            (files[s], pmu): (s, k)
+            for s, owners in enumerate(self.owners)
+            for k, pmu in owners.items()
+            if self.streams[s].columns[k].role == "frequency"
+        }
+        angles = [
+            Angle(
+                (s, k),
+                site.pmu_names[bound.pmu],
+                None if bound.channel is None else site.channels.labels[bound.channel],
+                None if bound.channel is None else sizes.get((files[s], bound.channel)),
+                hertz.get((files[s], bound.pmu)),
+            )
+            for (s, k), bound in placed.items()
+            if bound.part == "ang" and self.streams[s].columns[k].unit not in ("deg", "rad")
+            if not (site.spec.recording.angle_unit or site.spec.pmu[bound.pmu].angle_unit)
+        ]
+        for (s, k), found in angle_units(self.streams, angles, self._notes).items():
+            self.bounds[s][k] = replace(placed[s, k], scale=UNIT_SCALES[found])
 
     def _tap(self, stream: Stream, bounds: list[Bound | None], owners: dict[int, int]) -> Tap:
         found, units = [], stream_unit_scales(self.site, stream, bounds)
@@ -147,11 +189,13 @@ class Recording:
     def _check_coverage(self) -> None:
         channels = self.site.channels
         parts: list[set[str]] = [set() for _ in channels.names]
-        unused: dict[str, None] = {}
+        unused, remarks = dict[str, None](), dict[str, None]()
         for stream, bounds, owners in zip(self.streams, self.bounds, self.owners, strict=True):
             for index, (column, bound) in enumerate(zip(stream.columns, bounds, strict=True)):
                 if bound is not None and bound.channel is not None:
                     parts[bound.channel].add(bound.part)
+                    if column.remark and (column.remark != PER_UNIT or self.site.has_model):
+                        remarks[f"{column.remark!r} in {column.name!r}"] = None
                 elif column.role != "stat" or not (index in owners or column.station):
                     unused[column.name] = None
         advice = (
@@ -182,7 +226,18 @@ class Recording:
                 f"The recording has no columns for {listed(absent)}. {advice}"
             )
         if unused:
-            self._notes.warnings.append(f"Columns that were not used: {listed(list(unused))}.")
+            self._notes.warn(f"Columns that were not used: {listed(list(unused))}.")
+        if remarks:
+            self._notes.warn(
+                f"These words in headers were not applied: {listed(list(remarks), 3)}. If they "
+                "scale the values, set pt_ratio, ct_ratio or angle_unit in the site file."
+            )
+        reading = (
+            f"{self.carried.sum():,} of {present.sum():,} PMUs: {listed(self.site.pmu_names, 4)}"
+        )
+        evidence = "the site file" if self.site.is_file else "the columns' and the files' names"
+        left = f"; {len(unused):,} columns not used" * bool(unused)
+        self._notes.decide(self.name, "Phasors", reading + left, evidence, "channels")
 
     def _twins(self) -> list[str]:
         """Name the PMUs that two different stations send at once, as with a factory's default."""

@@ -49,9 +49,11 @@ def write_corrected(
     schema = (
         pa.schema([(name, pa.string()) for name in first.header]) if first.is_text else first.schema
     )
-    delimiter = first.text.user_delimiter if first.is_text else ","
+    delimiter = first.text.heading.delimiter.replace(" ", ",") if first.is_text else ","
     with TableWriter(path, schema, delimiter, header=is_first) as writer:
-        for row in first.text.subheads if first.is_text and is_first else ():  # Units still hold.
+        for row in (
+            first.text.heading.subheads if first.is_text and is_first else ()
+        ):  # Units still hold.
             writer.write([pa.array([cell]) for cell in row[: len(first.header)]])
         for stream in sorted(tables, key=lambda stream: stream.outline.first_ns):
             if rows := _rows_beginning_in(stream, span):
@@ -132,9 +134,8 @@ def _copied_tables(recording: Recording, corrections: Corrections | None) -> lis
 
 def _layout(stream: WideTable) -> object:
     table = stream.table
-    return (
-        (table.names, stream.numbers.decimal) if table.is_text else table.schema.remove_metadata()
-    )
+    kinds = stream.numbers.decimal if table.is_text else table.schema.remove_metadata()
+    return table.names, kinds, stream.times.zone
 
 
 def _repaired(recording: Recording, corrections: Corrections, within: Span) -> Iterator[Frames]:

@@ -11,6 +11,7 @@ from truephase.errors import listed
 from truephase.formats.c37.data import is_unusable
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.alignment import aligned
+from truephase.formats.recordings.angles import Angle, angle_units
 from truephase.formats.recordings.binding import UNIT_SCALES
 from truephase.formats.recordings.flags import admits_bad_clock, pmu_words
 from truephase.formats.recordings.opening import gathered_notes
@@ -19,13 +20,14 @@ from truephase.formats.recordings.stream import Column, Stream
 from truephase.formats.recordings.survey import surveyed
 from truephase.formats.recordings.taps import Tap
 from truephase.formats.tables.names import words
+from truephase.measurements.spec import RecordingSpec
 
 
 class Signals:
     """Values that their station's status disowns are lost, as they are with a site."""
 
-    def __init__(self, streams: Sequence[Stream]) -> None:
-        self.streams, self._notes = streams, Notes()
+    def __init__(self, streams: Sequence[Stream], spec: RecordingSpec) -> None:
+        self.streams, self._notes, self._spec = streams, Notes(), spec
         self.columns = surveyed(streams)
         several = len({stream.file.path for stream in streams}) > 1
         self.named = [
@@ -57,9 +59,31 @@ class Signals:
         self.channel_names = [name for _, name in split]
         self._status: dict[tuple[int, int], int] = {}
         """The station of each status column, by stream and column."""
+        self._units = angle_units(streams, self._open_angles(), self._notes)
         self._taps = [tap for k in range(len(streams)) if (tap := self._tap(k, unpaired)).chosen]
         if unpaired:
             self._notes.warn(f"Not phasors, and left out: {listed(unpaired)}.")
+
+    def _open_angles(self) -> list[Angle]:
+        number = {name: index for index, name in enumerate(self.names)}
+        placed = [
+            ((s, k), column, number[name])
+            for s, columns in enumerate(self.columns)
+            for k, (column, name) in enumerate(zip(columns, self.named[s], strict=True))
+            if name in number
+        ]
+        sizes = {signal: place for place, column, signal in placed if column.part == "mag"}
+        return [
+            Angle(
+                place,
+                self.stations[self.station_of[signal]] or self.streams[place[0]].file.stem,
+                column.label or label_of(self.channel_names[signal]),
+                sizes.get(signal),
+                None,
+            )
+            for place, column, signal in placed
+            if column.part == "ang" and not (column.unit or self._spec.angle_unit)
+        ]
 
     def _tap(self, index: int, unpaired: list[str]) -> Tap:
         stream, columns, names = self.streams[index], self.columns[index], self.named[index]
@@ -69,7 +93,12 @@ class Signals:
         if len(set(targets)) < len(targets):
             twice = next(k for k, t in zip(chosen, targets, strict=True) if targets.count(t) > 1)
             raise stream.file.error(f"two columns stand for {columns[twice].name!r}. Remove one.")
-        scales = [UNIT_SCALES[columns[k].unit or "V"] for k in chosen]
+        stated = {"ang": self._spec.angle_unit}
+        units = (
+            columns[k].unit or self._units.get((index, k)) or stated.get(columns[k].part or "")
+            for k in chosen
+        )
+        scales = [UNIT_SCALES[unit or "V"] for unit in units]
         present = set(self.station_of[np.array(targets, int) // 2].tolist())
         for k in (k for k, column in enumerate(columns) if column.role == "stat"):
             if (station := self._owner(columns[k], present)) is not None:
@@ -130,6 +159,6 @@ class Signals:
 
 def _name(stream: Stream, column: Column, several: bool) -> str:
     """A bare channel name, in one of several files, takes its file's first word as station."""
-    if several and label_of(column.signal):
-        return f"{re.split(r'[ _.]', stream.file.stem)[0]}.{column.signal}"
+    if several and (label_of(column.signal) or (column.label and not column.station)):
+        return f"{re.split(r'[ _.]', stream.called.name)[0]}.{column.signal}"
     return column.signal

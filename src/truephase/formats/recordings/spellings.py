@@ -1,6 +1,8 @@
 """The ways that people name phasor columns and channels."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 from typing import Literal
 
@@ -9,14 +11,18 @@ from truephase.formats.recordings.stream import Column, Part
 from truephase.formats.tables.names import PHASOR_UNITS, squeezed, unit_named
 from truephase.measurements.spec import LABELS, Label
 
+PER_UNIT = "per unit"
+
 _PARTS: dict[Part, str] = {
-    "mag": "magnitude|magn|mag|amplitude|ampl|amp|rms|abs|modulus",
-    "ang": "phase[ _]?angle|angle|ang|phase|phi|theta|arg",
+    "mag": "magnitude|magn|mag|amplitude|ampl|amp|rms|abs|m[o\u00f3]dul(?:us|o|e)|mod|betrag",
+    "ang": "phase[ _]?angle|angle|[a\u00e1\u00e2]ngulo|ang|phase|fase|phi|theta|arg|winkel",
     "re": "real|re",
     "im": "imaginary|imag|im",
 }
 _UNIT = "|".join(sorted(PHASOR_UNITS.keys() - {"amp"}, key=len, reverse=True))
-_BRACKETED = re.compile(rf"(?i)\s*[(\[]\s*({_UNIT})\s*[)\]]$")
+_BRACKETED = re.compile(r"[\s_]*[(\[]([^()\[\]]*)[)\]]$")
+_PER_UNIT = re.compile(r"(?i)(.*?)[\W_]+(p\.?u\.?|per[ _]?unit)[)\]]?")
+_AGGREGATE = re.compile(r"(?i)\b(min|max|count|std|dev|var)")
 _GAP = r"[\W_]"
 _PART = "|".join(f"(?P<{part}>{spellings})" for part, spellings in _PARTS.items())
 # A short part must stand apart ("time" is no imaginary part); a long one need not ("L1MAG").
@@ -24,6 +30,17 @@ _NAME = re.compile(
     rf"(?i)(?P<signal>.*?)(?:^|{_GAP}+|(?=mag|ang))(?:{_PART})[)\]]?(?:{_GAP}+(?P<unit>{_UNIT}))?"
 )
 _UNIT_ONLY = re.compile(rf"(?i)(.*?)(?:^|{_GAP}+)(deg|degrees|rad|radians|kv|ka)")
+_ANY_PART = "|".join(_PARTS.values())
+_PHASE = r"(?:phase[ _]?)?(?:[abcrywstuv]|l[123])n?"
+_PHASE_LAST = re.compile(rf"(?i)(.+?){_GAP}+({_ANY_PART}){_GAP}+({_PHASE}|[vui]{_PHASE})")
+# The PMU Connection Tester numbers a device's phasors, and puts their names last.
+_TESTER = re.compile(r"(.+) (Voltage|Current)\d+ (Angle|Magnitude) (.+)")
+_LETTERED = re.compile(
+    rf"(?i)(?:(.*?){_GAP}+)?(v|u|i|voltage|current){_GAP}*(?:phase{_GAP}*)?"
+    r"([rywbstuv]|red|yellow|white|blue)n?"
+)
+_LETTER_SETS = ("ryb", "rwb", "rst", "uvw")
+"""What phases A, B and C are called in India and Britain, Australia, and continental Europe."""
 # openHistorian puts a point's ID before its tag, and BTrDB the aggregate after a stream's name.
 _DECORATION = re.compile(r"(?i)^\[[\w:]+\]\s+|\s*\((mean|avg|average)\)$")
 # openPDC's tags number a device's phasors: UTIL_P800-PM1:V and UTIL_P800-PA1:VH are one.
@@ -38,9 +55,23 @@ _KIND, _POSITIVE = "(v|u|i|voltage|current)", "(1|p|ps|pos|positive)(seq|sequenc
 _SEQUENCE = re.compile(f"{_KIND}({_POSITIVE})?([lwy]?pm)?|{_POSITIVE}{_KIND}")
 
 
-def parse_column(name: str, unit: str | None = None, station: str | None = None) -> Column:
+def has_phases_last(names: Iterable[str]) -> bool:
+    """Tell whether the A of `V_mag_A` is a phase, and not amperes, as it is if B stands so too."""
+    found = (_PHASE_LAST.fullmatch(_BRACKETED.sub("", name[:300])) for name in names)
+    return any(
+        own[3].lower() not in ("a", "v") or re.fullmatch(_PARTS["ang"], own[2].lower())
+        for own in filter(None, found)
+    )
+
+
+def parse_column(
+    name: str, unit: str | None = None, station: str | None = None, *, phase_last: bool = False
+) -> Column:
     """Split a name such as `Austin_V1LPM_Magnitude (kV)` into signal, part and unit."""
-    rest = _DECORATION.sub("", name[:300])
+    rest, remark = _DECORATION.sub("", name[:300]), None
+    if tester := _TESTER.fullmatch(rest):
+        column = parse_column(f"{tester[4]} {tester[3]}", unit, station or tester[1])
+        return replace(column, name=name, is_current=tester[2] == "Current")
     if tag := _POINT_TAG.fullmatch(rest):
         device = station or tag["device"]
         return Column(
@@ -51,8 +82,24 @@ def parse_column(name: str, unit: str | None = None, station: str | None = None)
             device,
             is_current=tag["kind"].upper() == "I" if tag["kind"] else None,
         )
-    if bracketed := _BRACKETED.search(rest):
-        rest, unit = rest[: bracketed.start()], unit_named(bracketed[1])
+    if per_unit := _PER_UNIT.fullmatch(rest):
+        rest, unit, remark = (
+            per_unit[1] + ".mag" * (not _NAME.fullmatch(per_unit[1])),
+            None,
+            PER_UNIT,
+        )
+    elif bracketed := _BRACKETED.search(rest):
+        before, said = rest[: bracketed.start()], bracketed[1]
+        if unit_named(said):
+            rest, unit = before, unit_named(said)
+        elif (
+            not _AGGREGATE.search(said)
+            and not _NAME.fullmatch(rest)
+            and (_NAME.fullmatch(before) or _PHASE_LAST.fullmatch(before))
+        ):
+            rest, remark = before, said
+    if phase_last and (moved := _PHASE_LAST.fullmatch(rest)):
+        rest = f"{moved[1]}_{moved[3]}_{moved[2]}"
     part: Part | None = None
     if match := _NAME.fullmatch(rest):
         part = next(part for part in _PARTS if match[part])
@@ -69,7 +116,26 @@ def parse_column(name: str, unit: str | None = None, station: str | None = None)
     role = role or (None if part or not flag_named(rest) else "stat")
     if station:
         name, rest = f"{station}.{name}", f"{station}.{rest}".rstrip(".")
-    return Column(name, rest, part, unit, station, role=role)
+    return Column(name, rest, part, unit, station, role=role, remark=remark)
+
+
+def lettered_phases(columns: Iterable[Column]) -> dict[str, tuple[str, str, Label]]:
+    """Return the station, the channel and the label of each signal whose phase is R, Y, B or so.
+
+    A letter counts only beside the two others, since IR alone is a residual current.
+    """
+    found = {c.signal: m for c in columns if c.part and (m := _LETTERED.fullmatch(c.signal))}
+    letters: dict[str, set[str]] = {}
+    for match in found.values():
+        letters.setdefault(match[1] or "", set()).add(match[3][0].lower())
+    named = {}
+    for signal, match in found.items():
+        station, letter = match[1] or "", match[3][0].lower()
+        for three in _LETTER_SETS:
+            if letter in three and letters[station] >= set(three):
+                place = three.index(letter) + 3 * (match[2][0].lower() in "ic")
+                named[signal] = station, signal[match.start(2) :], LABELS[place]
+    return named
 
 
 def split_signal(signal: str, station: str | None) -> tuple[str, str]:

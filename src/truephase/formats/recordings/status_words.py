@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from truephase.arrays import Floats
 from truephase.formats.c37.data import Stat
-from truephase.formats.tables.names import words
+from truephase.formats.tables.names import DENIED_FAULT, words
 from truephase.formats.tables.numbers import EMPTY, is_text, labels
 from truephase.formats.tables.table import Table
 
@@ -77,5 +77,6 @@ class StatusColumn:
             return self._flag[0] * (bool(number) == self._flag[1])
         if number is not None:
             return number % 65536 if not text.isalpha() or self._is_hex else np.nan
+        text = DENIED_FAULT.sub("ok", text)
         found = [bits for pattern, bits in _WORDS.items() if re.search(pattern, text, re.I)]
         return sum(found) if found else np.nan

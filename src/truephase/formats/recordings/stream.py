@@ -11,7 +11,7 @@ import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints, iso_time, merge_rows
 from truephase.formats.files import InputFile
-from truephase.formats.notes import Notes
+from truephase.formats.notes import Notes, balance
 from truephase.formats.tables.dates import NO_TIME
 from truephase.measurements.spec import Label
 
@@ -51,6 +51,8 @@ class Column:
     """Where a tag says so, and gives no unit."""
     pair: tuple[str, str] | None = None
     """The names of its phasor's two columns, if only their values showed them to be one."""
+    remark: str | None = None
+    """What else its header says in brackets."""
 
 
 @dataclass
@@ -73,6 +75,8 @@ class Stream(ABC):
 
     def __init__(self, file: InputFile, columns: list[Column]) -> None:
         self.file, self.columns, self.notes = file, columns, Notes()
+        self.called = file.path
+        """The file, or else the folder, whose name is the station's where no column says."""
         self.nominal_hz: float | None = None
         self.rate_hz: float | None = None
         """The grid's frequency and the frames a second, where the format declares them."""
@@ -142,9 +146,12 @@ class Stream(ABC):
     def _in_order(self, chosen: list[int], span: Span) -> Iterator[tuple[Ints, Floats]]:
         outline = self.outline
         if outline.rises:
-            yield from (
-                (times, values) for _, times, values in self.read(chosen, self.rows_of(span))
-            )
+            count = 0
+            for _, times, values in self.read(chosen, self.rows_of(span)):
+                count += int(np.count_nonzero(times != NO_TIME))
+                yield times, values
+            if span == ALWAYS:
+                balance(self.file.path, "Rows with a time", outline.rows, {"used": count})
             return
         if outline.rows * len(chosen) > MAX_UNSORTED_CELLS:
             raise self.file.error("too large to sort in memory. Sort it by time, or split it.")
@@ -160,6 +167,8 @@ class Stream(ABC):
         times, (values, clash) = times[starts], merge_rows(values, starts)
         counted = (times >= span[0]) & (times < span[1])
         repeats = np.diff(starts, append=order.size) - 1
+        fates = {"used": times.size, "repeated": int(repeats.sum()), "leap": int(inserted.sum())}
+        balance(self.file.path, "Rows with a time", outline.rows, fates)
         self.notes.dropped_rows["repeated time"] += int(repeats[counted].sum())
         self.notes.flags["times with conflicting values, taken as lost"] += int(
             clash[counted].sum()

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from truephase.arrays import Floats
+from truephase.arrays import Floats, Ints
 from truephase.errors import InputError
 from truephase.formats.recordings.spellings import label_of, split_signal
 from truephase.formats.recordings.stream import Column, Stream
@@ -89,13 +89,19 @@ def first_values(streams: Sequence[Stream], places: list[Place]) -> tuple[list[P
             continue
         if np.isfinite(values).any():
             heads.append(((stream, column), times, values[:, 0]))
-    instants = np.unique(np.concatenate([np.zeros(0, int), *(head[1] for head in heads)]))[:4000]
+    table = on_common_times([(times, values) for _, times, values in heads])[1]
+    seen = np.flatnonzero(np.isfinite(table).any(axis=0))
+    return [heads[k][0] for k in seen], table[:, seen]
+
+
+def on_common_times(heads: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]:
+    """Return the first times of some columns, and a table of their values at those."""
+    instants = np.unique(np.concatenate([np.zeros(0, int), *(times for times, _ in heads)]))[:4000]
     table = np.full((instants.size, len(heads)), np.nan)
-    for index, (_, times, values) in enumerate(heads):
-        early = times <= instants[-1]
+    for index, (times, values) in enumerate(heads):
+        early = times <= instants[-1:].max(initial=0)
         table[np.searchsorted(instants, times[early]), index] = values[early]
-    seen = np.isfinite(table).any(axis=0)
-    return [head[0] for head, kept in zip(heads, seen, strict=True) if kept], table[:, seen]
+    return instants, table
 
 
 def are_three_phases(angles_deg: Floats) -> bool:

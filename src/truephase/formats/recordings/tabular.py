@@ -1,5 +1,6 @@
 """Phasor tables: wide (a column for each part of each channel) or long (a row for each)."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,16 +11,18 @@ from truephase.arrays import Floats, Ints
 from truephase.errors import listed
 from truephase.formats.c37.data import is_unusable
 from truephase.formats.files import InputFile
-from truephase.formats.recordings.spellings import parse_column
+from truephase.formats.notes import Notes
+from truephase.formats.recordings.spellings import has_phases_last, parse_column
 from truephase.formats.recordings.spill import Spill, SpilledStream
 from truephase.formats.recordings.status_words import StatusColumn
 from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Stream
 from truephase.formats.tables.dates import NO_TIME
-from truephase.formats.tables.dialect import MAX_COLUMNS
+from truephase.formats.tables.headers import MAX_COLUMNS
 from truephase.formats.tables.names import find_column, squeezed, unit_named
-from truephase.formats.tables.numbers import Keys, Numbers
+from truephase.formats.tables.numbers import Keys, Numbers, labels
 from truephase.formats.tables.stamps import Stamps
-from truephase.formats.tables.table import Table
+from truephase.formats.tables.table import Table, read_tables
+from truephase.formats.tables.time_columns import side_by_side
 from truephase.formats.tables.times import Times
 from truephase.measurements.spec import RecordingSpec
 
@@ -28,6 +31,7 @@ _SPELLINGS = {
     "channel": "channel channelname signal signalname phasor phasorname tag pointtag point "
     "measurement variable name signalreference tagname stream streamname measurementkey key "
     "pointid historianid signalid uuid id",
+    "phase": "phase ph phaseid phasename",
     "part": "part component quantity type",
     "unit": "unit units",
     "value": "value val reading",
@@ -42,24 +46,27 @@ class WideTable(Stream):
         self.table, self.times = table, times
         self.positions = [k for k, n in enumerate(table.names) if n and k not in times.named]
         """Where each of `columns` lies in the table."""
-        columns = [self._column(k) for k in self.positions]
+        phase_last = has_phases_last(table.names)
+        columns = [self._column(k, phase_last) for k in self.positions]
         super().__init__(table.file, columns)
         placed = list(zip(self.positions, columns, strict=True))
         phasors = [k for k, column in placed if column.part]
         self.numbers = Numbers(table, phasors or self.positions, spec, "recording")
-        self.notes.dropped_rows, self.notes.flags = table.dropped, self.numbers.unreadable
-        self.notes.warnings = times.warnings
+        self.notes = table.notes
         self._status = {
             k: StatusColumn(table, k, self.notes.flags)
             for k, signal in placed
             if signal.role == "stat"
         }
 
-    def _column(self, position: int) -> Column:
+    def _column(self, position: int, phase_last: bool) -> Column:
         name, stem = self.table.names[position], self.table.file.stem
         # In a file for one channel, the file's name says which.
         is_value = squeezed(name) in _SPELLINGS["value"].split()
-        column = parse_column(stem if is_value else name, unit_named(self.table.units[position]))
+        unit = unit_named(said := self.table.units[position])
+        name += f" ({said})" * bool(said and not unit and parse_column(name).part)
+        column = parse_column(stem if is_value else name, unit, phase_last=phase_last)
+        column = column if is_value else replace(column, name=self.table.names[position])
         return replace(column, signal=column.signal or stem)
 
     def head(self, chosen: list[int]) -> tuple[Ints, Floats]:
@@ -86,11 +93,31 @@ class WideTable(Stream):
 
 
 def table_streams(file: InputFile, spec: RecordingSpec) -> list[Stream]:
-    table = Table(file, spec.time_names)
-    wide = WideTable(table, Times(table, spec, "recording"), spec)
+    def read(table: Table) -> list[Stream]:
+        blocks = (
+            [table]
+            if spec.time_names
+            else side_by_side(table, "recording", lambda n: parse_column(n).part)
+        )
+        return [stream for block in blocks for stream in _streams(block, spec)]
+
+    notes = Notes()
+    streams = [own for found in read_tables(file, spec.time_names, notes, read) for own in found]
+    streams[0].notes.add(notes)
+    return streams
+
+
+def _streams(table: Table, spec: RecordingSpec) -> list[Stream]:
+    file, wide = table.file, WideTable(table, Times(table, spec, "recording"), spec)
+    wide.head([])  # A sheet that is no recording fails here.
     keys = {key: find_column(table.names, names) for key, names in _SPELLINGS.items()}
     for key, name in spec.columns.items():
         keys[key] = find_column(table.names, squeezed(name))
+    if (phase := keys["phase"]) is not None and "phase" not in spec.columns:  # It may be an angle.
+        cells = labels(table, table.sample[phase])[0]
+        keys["phase"] = (
+            phase if len(cells) < 9 and not re.search(r"\d[.,]\d|\d\d", " ".join(cells)) else None
+        )
     # A table with names in its header is wide, even with a column such as 'station' beside them.
     named = sum(bool(c.part) and c.signal != file.stem for c in wide.columns)
     named *= keys["value"] is None or keys["channel"] is None
@@ -99,9 +126,9 @@ def table_streams(file: InputFile, spec: RecordingSpec) -> list[Stream]:
         for k in wide.positions
         if k == keys["value"] or (k not in keys.values() and parse_column(table.names[k]).part)
     ]
-    if keys["station"] is None and (named or keys["channel"] is None or not values):
-        return [wide]
-    if named > 24:
+    is_keyed = keys["station"] is not None or keys["phase"] is not None
+    if named > 24 or not (is_keyed or (not named and keys["channel"] is not None and values)):
+        _account_for_columns(wide, {"others": len(wide.positions)})
         return [wide]
     if not values:
         raise file.error(
@@ -109,15 +136,27 @@ def table_streams(file: InputFile, spec: RecordingSpec) -> list[Stream]:
             "columns.value in the site file's [recording]."
         )
     keys["channel"] = None if named else keys["channel"]
-    return _long_streams(wide, keys, values, spec)
+    return _long_streams(wide, keys, values)
+
+
+def _account_for_columns(wide: WideTable, fates: dict[str, int]) -> None:
+    table, times = wide.table, wide.times
+    fates = {
+        "of the time": len(times.columns),
+        "further times, not used": len(times.named) - len(times.columns),
+        "with no name, not used": sum(
+            not n and k not in times.named for k, n in enumerate(table.names)
+        ),
+    } | fates
+    table.notes.account(table.file.path, "Columns", len(table.names), fates)
 
 
 def _long_streams(
-    wide: WideTable, keys: dict[str, int | None], positions: list[int], spec: RecordingSpec
+    wide: WideTable, keys: dict[str, int | None], positions: list[int]
 ) -> list[Stream]:
     """Sort the rows by signal into a temporary file, and make a stream of each signal."""
     table, times, flagged = wide.table, wide.times, keys["status"]
-    naming = [keys[key] for key in ("station", "channel", "part", "unit")]
+    naming = [keys[key] for key in ("station", "channel", "phase", "part", "unit")]
     signals, spill = Keys(table, naming), Spill(table.file, len(positions) + (flagged is not None))
     status = None if flagged is None else StatusColumn(table, flagged, wide.notes.flags)
     used = sorted({*times.columns, *positions, *(k for k in (*naming, flagged) if k is not None)})
@@ -140,16 +179,17 @@ def _long_streams(
             )
             values = np.where(bad[:, None], np.nan, np.column_stack([values, stat]))
         stamps = times.written([cells[k] for k in times.columns], start)
-        zoned |= spec.timezone is not None and bool(stamps.is_local.any())
+        zoned |= times.zone is not None and bool(stamps.is_local.any())
         spill.add(series, stamps.written_ns, stamps.is_local, values)
     streams: list[Stream] = []
+    phase_last = has_phases_last(own[1] for own in signals.texts)
     for number, (station, *signal, unit) in enumerate(signals.texts):
         if zoned:
             records = np.concatenate([block for _, block in spill.blocks(number, BLOCK_CELLS)])
             stamps = Stamps.of(records["time"], records["local"])
             spill.retime(number, times.in_utc(stamps, np.zeros(len(records), int)))
         headers = ["" if k == keys["value"] else table.names[k] for k in positions]
-        columns = [_long_column(station, signal, header, unit) for header in headers]
+        columns = [_long_column(station, signal, header, unit, phase_last) for header in headers]
         if status is not None:
             name = f"{columns[0].name}.STAT"
             columns.append(Column(name, name, None, None, columns[0].station, role="stat"))
@@ -158,13 +198,25 @@ def _long_streams(
     streams[0].notes = wide.notes
     if unused := [table.names[k] for k in wide.positions if k not in used]:
         wide.notes.warn(f"Columns that were not used: {listed(unused)}.")
+    others = len(wide.positions) - len(unused) - len(positions)
+    _account_for_columns(
+        wide, {"of values": len(positions), "naming a row": others, "not used": len(unused)}
+    )
     return streams
 
 
-def _long_column(station: str, signal: list[str], header: str, unit: str) -> Column:
-    column = parse_column(
-        ".".join(filter(None, [*signal, header])), unit_named(unit), station or None
-    )
+def _long_column(
+    station: str, signal: list[str], header: str, unit: str, phase_last: bool
+) -> Column:
+    channel, phase, part = signal
+    phase = {"1": "A", "2": "B", "3": "C"}.get(phase, phase)
+    # Where the header names the channel, as `v_mag` does, the phase goes before its part.
+    pieces = [channel, phase, part, header] if channel else [part, header, phase]
+    name = ".".join(filter(None, pieces))
+    if not channel and (bracketed := re.fullmatch(r"(.*?)\s*([(\[].*[)\]])\.(\w+)", name)):
+        name = "{0}.{2} {1}".format(*bracketed.groups())
+    phase_last = phase_last or bool(phase and not channel)
+    column = parse_column(name, unit_named(unit), station or None, phase_last=phase_last)
     # A row's unit is its magnitude's, if it holds the angle too.
     return (
         replace(column, unit=None)

@@ -19,17 +19,25 @@ class Chunk(NamedTuple):
     rows: int
 
 
-def plain_chunks(path: Path, skipped: int, delimiter: str, width: int) -> tuple[Chunk, ...]:
-    """Return the chunks after `skipped` lines; or none, unless all is ASCII of the one `width`."""
+def plain_chunks(
+    path: Path, skipped: int, delimiter: str, width: int, mark: bytes | None
+) -> tuple[Chunk, ...]:
+    """Return the chunks after `skipped` lines; or none, unless all is ASCII of the one `width`.
+
+    No line may be another header: one that begins with `mark`, or if that is None, with no digit.
+    """
     chunks, row = [], 0
     with path.open("rb") as source:
         head = b"".join(source.readline(CHUNK_BYTES) for _ in range(skipped))
         if b"\r" in head.replace(b"\r\n", b"") or b"\0" in head:
             return ()
         while data := source.read(CHUNK_BYTES) + source.readline(CHUNK_BYTES):
-            lines = data.count(b"\n") + (not data.endswith(b"\n"))
-            # NumPy counts a common byte several times faster than bytes.count does.
-            gaps = np.count_nonzero(np.frombuffer(data, np.uint8) == ord(delimiter))
+            # NumPy finds a common byte several times faster than bytes.count does.
+            codes = np.frombuffer(data, np.uint8)
+            firsts = np.append(codes[0], codes[1:][codes[:-1] == ord("\n")])
+            lines, gaps = firsts.size, np.count_nonzero(codes == ord(delimiter))
+            if (firsts > ord("9")).any() if mark is None else mark and b"\n" + mark in data:
+                return ()
             is_odd = b'"' in data or b"\0" in data or b"\x1a" in data or not data.isascii()
             has_returns = b"\r" in data and data.count(b"\r") != data.count(b"\r\n")
             if is_odd or has_returns or gaps != lines * (width - 1) or width < 2:

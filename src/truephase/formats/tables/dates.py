@@ -1,5 +1,10 @@
 """Dates and times written as text."""
 
+import re
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,6 +13,7 @@ from truephase.arrays import NS, Bools, Ints
 
 NO_TIME = np.iinfo(np.int64).min
 
+_DAY_NS = 86400 * NS
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _PATTERN = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -23,21 +29,73 @@ _COMPACT = {
     r"^(20\d\d)([01]\d)([0-3]\d)[T_ ]?([0-2]\d)([0-5]\d)$": r"\1-\2-\3T\4:\5",
     r"^((?:19|20)\d\d)(\d\d)(\d\d)($|[T ])": r"\1-\2-\3\4",
 }
-_NUMERIC_DATE = r"^\W*(?:[A-Za-z]{3,9},? )?(?P<a>\d{1,2})[-/. ] ?(?P<b>\d{1,2})[-/., ]+\d"
+_OPEN_DATE = (
+    r"^\W*(?:[A-Za-z]{3,9},? )?(?P<a>\d{1,2})(?P<mark>[-/. ]) ?\d{1,2}[-/., ]+(?P<c>\d{1,4})"
+)
+_UNBROKEN_NS = 2 * 3600 * NS  # Rows that run through a midnight lie no further apart than this.
 
 
 class Ambiguous(Exception):
     """Times that can be read in two ways. `[]` in the text stands for the site file's section."""
 
 
-def shown_order(text: pa.Array) -> str | None:
-    """Return whether the day or the month comes first, if any of the dates shows it."""
-    fields = pc.extract_regex(text, _NUMERIC_DATE).drop_null()
-    for name, order in (("a", "day-first"), ("b", "month-first")):
-        numbers = pc.struct_field(fields, name).cast(pa.int64()).to_numpy()
-        if ((numbers > 12) & (numbers <= 31)).any():
-            return order
-    return None
+def has_open_dates(text: pa.Array) -> bool:
+    return bool(pc.any(pc.match_substring_regex(text, _OPEN_DATE)).as_py())
+
+
+def date_order(batches: Iterable[pa.Array], name: str) -> tuple[str, str, str | None]:
+    """Try each order on all the dates of the file `name`, and return the one that fits.
+
+    Also return the evidence, and what the first date would be in another order that fits too.
+    """
+    days = dict[str, set[int]]()
+    valid, unbroken, example = Counter[str](), set[str](), ""
+    for text in filter(has_open_dates, batches):
+        if not example:
+            example = text.filter(pc.match_substring_regex(text, _OPEN_DATE))[0].as_py()
+            first = re.match(_OPEN_DATE, example)
+            assert first is not None
+            # Nobody writes the month first with dots.
+            days = {order: set() for order in ("day-first", "month-first", "year-first")}
+            days.pop("month-first" * (first["mark"] == "."), None)
+            days.pop("year-first" * (len(first["c"]) > 2), None)
+        for order, seen in days.items():
+            times = read_dates(text, order)[0]
+            valid[order] += int((times != NO_TIME).sum())
+            times = np.unique(times[times != NO_TIME])
+            seen.update(np.unique(times // _DAY_NS).tolist())
+            if ((np.diff(times // _DAY_NS) > 0) & (np.diff(times) <= _UNBROKEN_NS)).any():
+                unbroken.add(order)
+
+    def is_named(order: str) -> bool:
+        return any(str(np.datetime64(day, "D")).replace("-", "") in digits for day in days[order])
+
+    digits, tomorrow = re.sub(r"\D", "", name), time.time_ns() // _DAY_NS + 1
+    fitting, evidence = list(days), "the dates' form"
+    tests: dict[str, Callable[[str], bool]] = {
+        "no other order gives real dates": lambda order: valid[order] == max(valid.values()),
+        "the rows then run on through midnight": unbroken.__contains__,
+        "the file's name has that date": is_named,
+        "another order gives dates to come": lambda order: (
+            max(days[order], default=0) <= tomorrow or "year-first" not in fitting
+        ),
+    }
+    for reason, test in tests.items():
+        if 0 < len(passed := list(filter(test, fitting))) < len(fitting):
+            fitting, evidence = passed, reason
+    rivals = [order for order in fitting[1:] if days[order] != days[fitting[0]]]
+    # The year seldom comes first, so that order stands in the way only if it is the more recent.
+    if rivals == ["year-first"] and max(days["year-first"]) < max(days[fitting[0]]):
+        other = str(np.datetime64(min(days["year-first"]), "D"))
+        return fitting[0], "the more recent of two readings", other
+    if rivals:
+        parts = " or the ".join(order.removesuffix("-first") for order in [fitting[0], *rivals])
+        keys = " or ".join(f'"{order}"' for order in [fitting[0], *rivals])
+        raise Ambiguous(
+            f"{example!r} may have the {parts} first. In the site file's [], set date_order = "
+            f"{keys}."
+        )
+    return fitting[0], evidence, None
 
 
 def read_dates(text: pa.Array, order: str | None) -> tuple[Ints, Bools]:
@@ -66,9 +124,8 @@ def read_dates(text: pa.Array, order: str | None) -> tuple[Ints, Bools]:
         number(field(n)) for n in ["a", "b", "c", "hour", "minute", "second"]
     )
     month_a, month_b = month_named("a"), month_named("b")
-    year_first = a > 31
-    open_order = matched & ~year_first & (month_a == 0) & (month_b == 0)
-    day_first = _is_day_first(text, a, b, open_order, holds("mark", "."), order)
+    year_first = (a > 31) | ((order == "year-first") & (month_a == 0) & (c <= 31))
+    day_first = order != "month-first"
     year = np.where(year_first, a, c)
     year += 2000 * (year < 100)
     month = np.select([month_a > 0, month_b > 0, year_first | day_first], [month_a, month_b, b], a)
@@ -86,19 +143,3 @@ def read_dates(text: pa.Array, order: str | None) -> tuple[Ints, Bools]:
     seconds = ((days * 24 + hour) * 60 + minute - east) * 60 + second
     times = seconds * NS + number(pc.utf8_rpad(field("fraction"), 9, "0"))
     return np.where(good, times, NO_TIME), good & holds("zone", "") & holds("sign", "")
-
-
-def _is_day_first(
-    text: pa.Array, a: Ints, b: Ints, open_order: Bools, dotted: Bools, order: str | None
-) -> bool:
-    if order is not None:
-        return order == "day-first"
-    if (open_order & ((a > 12) | (b > 12))).any():
-        return bool((open_order & (a > 12)).any())
-    unsure = open_order & (a != b) & ~dotted  # Nobody writes the month first with dots.
-    if unsure.any():
-        raise Ambiguous(
-            f"{text[int(unsure.argmax())].as_py()!r} may have the day or the month first. In the "
-            'site file\'s [], set date_order = "day-first" or "month-first".'
-        )
-    return True

@@ -4,10 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from truephase.arrays import NS, Ints
+from truephase.arrays import NS, Floats, Ints
 from truephase.formats.tables.dates import NO_TIME
 
 _EARLIEST_S, _LATEST_S = 10**8, 4 * 10**9  # 1973 and 2096.
+_SERIAL_1970, SERIAL_DAYS = 25569, (32874, 71589)  # From 1990 to 2096.
 _COUNTERS = (
     # Nanoseconds a count, and the count in 1970. The later ones win where the ranges overlap:
     # read as nanoseconds, they would be of 1974 and 1990, before there were PMUs to record.
@@ -42,6 +43,13 @@ def from_counts(column: pa.Array) -> Ints:
                 np.rint((values[in_range] - zero) * (scale / 1000)).astype(np.int64) * 1000
             )
     return times
+
+
+def from_serial_days(days: Floats, step_ns: int) -> Ints:
+    """Read a spreadsheet's count of days. Its 15 digits give only some 10 us, so it is rounded."""
+    good = (days > SERIAL_DAYS[0]) & (days < SERIAL_DAYS[1])
+    steps = np.rint(np.where(good, days - _SERIAL_1970, 0) * (86400 * NS / step_ns))
+    return np.where(good, steps.astype(np.int64) * step_ns, NO_TIME)
 
 
 def from_written_counts(text: pa.Array) -> Ints:

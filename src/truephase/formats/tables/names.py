@@ -5,73 +5,33 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-_TIME_NAMES = frozenset(
-    [
-        "time",
-        "t",
-        "ts",
-        "timestamp",
-        "datetime",
-        "date",
-        "day",
-        "epoch",
-        "utc",
-        "gmt",
-        "unixtime",
-        "unix",
-        "localtime",
-        "soc",
-        "stamp",
-        "timeofday",
-        "hour",
-        "zeit",
-        "datum",
-        "uhrzeit",
-        "zeitstempel",
-        "fecha",
-        "hora",
-        "heure",
-        "horodatage",
-        "horodate",
-    ]
+
+def _set_of(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_TIME_NAMES = _set_of(
+    "time t ts timestamp datetime date day epoch utc gmt unixtime unix localtime soc stamp "
+    "timeofday hour zeit datum uhrzeit zeitstempel fecha hora heure horodatage horodate"
 )
-_TIME_QUALIFIERS = frozenset(
-    [
-        "utc",
-        "gmt",
-        "local",
-        "s",
-        "ms",
-        "us",
-        "ns",
-        "sec",
-        "seconds",
-        "iso",
-        "of",
-        "and",
-        "read",
-        "reading",
-        "interval",
-        "period",
-        "start",
-        "end",
-        "ending",
-        "starting",
-        "beginning",
-        "from",
-        "to",
-        "sample",
-        "measurement",
-        "frame",
-    ]
+_TIME_QUALIFIERS = _set_of(
+    "utc gmt local s ms us ns sec seconds iso of and read reading interval period start end "
+    "ending starting beginning from to sample measurement frame"
 )
-STARTS = frozenset(["start", "starting", "begin", "beginning", "from", "von"])
-ENDS = frozenset(["end", "ending", "until", "to", "he", "bis"])
+STARTS = _set_of(
+    "start starting begin beginning beginn from von van d\u00e9but debut inicio inizio desde"
+)
+ENDS = _set_of("end ending ende until to he bis tot fin fine fim hasta")
+OFFSET = re.compile(r"(?i)(?:UTC|GMT)\s?([-+\u2212])\s?(\d\d?)(?::?(\d\d))?(?!\d)")
+"""A zone in a header, such as UTC-5 or GMT+05:30."""
 # Times that are of the record, and not of the measurement.
-_CLERICAL = re.compile("revis|creat|updat|modif|insert|receiv|arriv|bill|export|install|zone|qual")
+CLERICAL = re.compile("revis|creat|updat|modif|insert|receiv|arriv|bill|export|install|zone|qual")
+DENIED_FAULT = re.compile(r"(?i)\b(no|not|without)[\W_]*(errors?|faults?|fail\w*|bad)|error.?free")
+"""A status such as "No Error", which has a bad word in it and is good."""
 PHASOR_UNITS = {
     "v": "V", "volt": "V", "volts": "V", "kv": "kV", "a": "A", "amp": "A", "amps": "A", "ka": "kA",
-    "deg": "deg", "degree": "deg", "degrees": "deg", "\N{DEGREE SIGN}": "deg",
+    "deg": "deg", "degree": "deg", "degrees": "deg", "\N{DEGREE SIGN}": "deg", "graus": "deg",
+    "grad": "deg", "grados": "deg", "gradi": "deg", "degr\u00e9s": "deg",
     "rad": "rad", "rads": "rad", "radian": "rad", "radians": "rad",
 }  # fmt: skip
 
@@ -93,10 +53,16 @@ def unit_named(text: str) -> str | None:
     return PHASOR_UNITS.get(text.strip().lower())
 
 
+def time_words(name: str) -> list[str]:
+    """Like `words`, but also part what databases run together, as in STARTTIME."""
+    sides, times = "start|begin|end|from|to|read|interval", "time|date|ts$"
+    return words(re.sub(rf"(?i)({sides})(?={times})|({times})(?={sides})", r"\1\2 ", name[:100]))
+
+
 def is_time_name(name: str, configured: Sequence[str] = ()) -> bool:
     if configured and squeezed(name) in map(squeezed, configured):
         return True
-    parts = words(re.sub(r"[(\[].*", "", name[:100]))
+    parts = time_words(OFFSET.sub("", re.sub(r"[(\[].*", "", name[:100])))
     if not parts or not all(part in _TIME_NAMES | _TIME_QUALIFIERS for part in parts):
         return False
     return bool(_TIME_NAMES & set(parts) or {"start", "end", "ending"} & set(parts))
@@ -104,9 +70,9 @@ def is_time_name(name: str, configured: Sequence[str] = ()) -> bool:
 
 def mentions_time(name: str) -> bool:
     """Tell whether a name, such as `USAGE_END_TIME`, may be a time's if its cells look so."""
-    said = set(words(name[:100]))
+    said = set(time_words(name))
     timely = said & (_TIME_NAMES | STARTS | ENDS | {"interval", "period"})
-    return bool(timely or re.search("time|date", squeezed(name[:100]))) and not _CLERICAL.search(
+    return bool(timely or re.search("time|date", squeezed(name[:100]))) and not CLERICAL.search(
         name.lower()
     )
 

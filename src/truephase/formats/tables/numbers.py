@@ -1,6 +1,5 @@
 """Cells to numbers, with either decimal mark, and cells to text."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,12 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from truephase.arrays import Floats, Ints
-from truephase.formats.tables.dialect import clean_name
+from truephase.formats.tables.headers import clean_name
 from truephase.formats.tables.table import Table
 from truephase.measurements.spec import TableSpec
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 EMPTY = r"(?i)^(|-+|[-+]?nan|#?n/?a|null|none)$"
+_ERROR_CELL = r"(?i)^(#.*[!?]|Err:\d+|-?1[?.]#[A-Z]+\d*)$"  # Such as #DIV/0!, and 1.#INF from C.
 _LARGEST = 1e15
 _MISSING_MARKS = (-999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -32768, 99999, 999999)
 """What historians and meter systems write for no value. A real one that is equal is lost too."""
@@ -101,8 +101,11 @@ class Numbers:
     def __init__(self, table: Table, columns: Sequence[int], spec: TableSpec, section: str) -> None:
         """`section` is where the site file states the `spec`."""
         self.table, self.section = table, section
-        self.unreadable: Counter[str] = Counter()
+        self.unreadable = table.notes.flags
         self.decimal = spec.decimal or self._detect(columns)
+        if self.decimal == ",":
+            evidence = "the site file" if spec.decimal else "the numbers' form"
+            table.notes.decide(table.file.path, "Decimal mark", "a comma", evidence, "decimal")
         self._marks = np.array([*_MISSING_MARKS, *spec.missing])
 
     def _detect(self, columns: Sequence[int]) -> str:
@@ -120,7 +123,7 @@ class Numbers:
             if pc.any(sure).as_py():
                 return mark
             unsure[mark] = marked
-        semicolons = self.table.is_text and self.table.text.user_delimiter == ";"
+        semicolons = self.table.is_text and self.table.text.heading.delimiter == ";"
         if not len(unsure[","]) and not (semicolons and len(unsure["."])):
             return "."
         if semicolons and not len(unsure["."]):
@@ -174,6 +177,7 @@ class Numbers:
         odd = pc.and_not(pc.invert(good), pc.match_substring_regex(text, EMPTY))
         if pc.any(odd).as_py():
             wrong = pc.and_(odd, pc.match_substring_regex(text, r"\pN"))
+            wrong = pc.and_not(wrong, pc.match_substring_regex(text, _ERROR_CELL))
             if (row := pc.index(wrong, True).as_py()) >= 0:
                 raise self.table.file.error(
                     f"{cells[row].as_py()[:40]!r} is not a number with the decimal mark "

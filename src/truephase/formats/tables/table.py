@@ -1,66 +1,70 @@
 """One interface to a table's header and batches of rows."""
 
+import re
 import warnings
 import zipfile
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from dataclasses import replace
 from datetime import date, time
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
+from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from truephase.errors import InputError
+from truephase.errors import InputError, listed
 from truephase.formats.files import TABLES, Format, InputFile
-from truephase.formats.tables.dialect import (
-    MAX_COLUMNS,
-    clean_name,
-    is_unit_row,
-    plain_text,
-    write_rows,
-)
+from truephase.formats.notes import Notes, balance
+from truephase.formats.tables.dialect import PlainText, sections_of, write_rows
+from truephase.formats.tables.headers import MAX_COLUMNS, are_alike, clean_name, is_unit_row
 from truephase.formats.unpacking import check_expansion
 
 BATCH_CELLS = 1 << 20
 _SHEET_ROWS = 1 << 20  # As many as Excel has.
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
+_SCALING = re.compile(
+    r"(?i)multipl|scal(e|ing)|factor|\bratio|secondary|per.unit|radians|\b[x\u00d7*] ?10|cumulative"
+)
+_Read = TypeVar("_Read")
 
 
 class Table:
     """A table with cleaned column names. Text tables give every cell as a string."""
 
-    def __init__(self, file: InputFile, time_names: Sequence[str] = ()) -> None:
-        if file.format not in TABLES:
-            raise file.error(
-                f"a {file.format.value}, where a table is needed. Check the file's name."
-            )
-        self.file = file
-        self.dropped: Counter[str] = Counter()
-        self.is_text = file.format != Format.PARQUET
-        with self._errors():
-            if self.is_text:
-                source = _sheet_as_text(file) if file.format == Format.XLSX else file.content
-                self.text = plain_text(file, source, time_names, self.dropped)
-                self.header: list[str] = self.text.header
-            else:
-                with self._parquet() as parquet:
-                    self.schema = parquet.schema_arrow
-                    self._check_size(parquet.metadata)
-                self.header = self.schema.names
+    def __init__(self, file: InputFile, text: PlainText | None) -> None:
+        self.file, self.notes, self.is_text = file, Notes(), text is not None
+        if text is not None:
+            self.text, self.rows = text, text.rows
+            self.header: list[str] = text.heading.header
+        else:
+            with _errors(file), self._parquet() as parquet:
+                self.schema, self.rows = parquet.schema_arrow, parquet.metadata.num_rows
+                self._check_size(parquet.metadata)
+            self.header = self.schema.names
         if len(self.header) > MAX_COLUMNS:
             raise file.error(f"more than {MAX_COLUMNS:,} columns. Export only those you need.")
-        self.names = [clean_name(name) for name in self.header]
-        self.titles = (
-            [clean_name(c) for row in self.text.titles for c in row] if self.is_text else []
-        )
+        self.names, self._first = [clean_name(name) for name in self.header], 0
+        above = [list(map(clean_name, row)) for row in text.heading.titles] if text else []
+        self.titles = [cell for row in above for cell in row]
         """The cells above the header."""
-        rows = filter(is_unit_row, self.text.subheads if self.is_text else ())
-        self.units = [cell.strip(" ()[]") for cell in next(rows, [""] * len(self.names))]
+        self.title_lines = [" ".join(filter(None, row)) for row in above if any(row)]
+        rows = filter(is_unit_row, text.heading.subheads if text else ())
+        self.units = [cell.strip(" ()[]") for cell in next(rows, [])]
         """What a row under the header says of each column."""
+        self.units += [""] * (len(self.names) - len(self.units))
+
+    def part(self, columns: slice) -> "Table":
+        """Return some neighbouring columns as a table of their own."""
+        own = copy(self)
+        own.header, own.names, own.units = (
+            whole[columns] for whole in (self.header, self.names, self.units)
+        )
+        own.sample, own._first, own.notes = self.sample[columns], columns.start, Notes()
+        return own
 
     def place(self, row: int, column: int) -> str:
         """Say where a cell is, for a message; `row` counts data rows from 0."""
@@ -70,13 +74,17 @@ class Table:
         self, columns: Sequence[int] | None = None, rows: range | None = None
     ) -> Iterator[tuple[int, list[pa.Array]]]:
         """Yield (first row, columns) for batches that cover at least `rows`."""
-        chosen = list(range(len(self.names)) if columns is None else columns)
-        with self._errors():
+        chosen = [self._first + k for k in (range(len(self.names)) if columns is None else columns)]
+        count = 0
+        with _errors(self.file):
             for start, batch in (self.text.batches if self.is_text else self._typed)(chosen, rows):
                 if rows is not None and start >= rows.stop:
                     return
                 if len(batch[0]) and (rows is None or start + len(batch[0]) > rows.start):
+                    count += len(batch[0])
                     yield start, batch
+        if rows is None:
+            balance(self.file.path, "Rows", self.rows, {"read": count})
 
     def whole(self, columns: Sequence[int]) -> list[pa.Array]:
         """Read some columns to their end."""
@@ -94,7 +102,7 @@ class Table:
 
     def first_rows(self) -> list[pa.Array]:
         """Like `sample`, but empty if there are none."""
-        for _, batch in self.batches():
+        for _, batch in self.batches() if self.rows else ():
             return [column[:2000] for column in batch]
         return [pa.array([], pa.string())] * max(len(self.names), 1)
 
@@ -123,7 +131,7 @@ class Table:
     def _typed(
         self, columns: list[int], rows: range | None
     ) -> Iterator[tuple[int, list[pa.Array]]]:
-        names = [self.header[column] for column in columns]
+        names = [self.schema.names[column] for column in columns]
         size = max(256, BATCH_CELLS // len(self.names))
         texts = [f.name for f in self.schema if f.type in _TEXT_TYPES]
         with self._parquet(texts) as parquet:
@@ -138,32 +146,93 @@ class Table:
                         at += batch.num_rows
                 start += count
 
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
+
+@contextmanager
+def _errors(file: InputFile) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise file.error(
+            f"not a readable {file.format.value} ({reason}). Export it again."
+        ) from error
+
+
+def read_tables(
+    file: InputFile, time_names: Sequence[str], notes: Notes, read: Callable[[Table], _Read]
+) -> list[_Read]:
+    """Give `read` each sheet and each section of a file, and name those that it refuses.
+
+    Raises:
+        InputError: it refused them all, or one whose header is like that of one that it took.
+    """
+    if file.format not in TABLES:
+        raise file.error(f"a {file.format.value}, where a table is needed. Check the file's name.")
+    sheets = _sheets(file, notes) if file.format == Format.XLSX else [file]
+    found, headers, refused = [], [], list[tuple[Table | None, InputError]]()
+    for sheet in sheets:
+        texts: Sequence[PlainText | None] = [None]
         try:
-            yield
-        except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
-            reason = " ".join(str(error).split())[:200]
-            raise self.file.error(
-                f"not a readable {self.file.format.value} ({reason}). Export it again."
-            ) from error
+            if file.format != Format.PARQUET:
+                with _errors(sheet):
+                    texts = sections_of(sheet, sheet.content, time_names, notes)
+        except InputError as error:
+            texts, refused = [], [*refused, (None, error)]
+        for table in (Table(sheet, text) for text in texts):
+            try:
+                found.append(read(table))
+            except InputError as error:
+                refused += [(table, error)] * bool(table.rows or len(texts) == 1)
+                continue
+            headers.append(table.names)
+            _report_titles(table, notes)
+    refused.sort(key=lambda own: -own[0].rows * len(own[0].names) if own[0] else 0)
+    for own, problem in refused:
+        if not found or (own and own.rows and any(are_alike(own.names, h) for h in headers)):
+            raise problem
+        notes.warn(f"A sheet or a section was left out: {problem}")
+    if not found:
+        raise file.error("there is a header, but no rows. Export it again.")
+    return found
 
 
-def _sheet_as_text(file: InputFile) -> Path:
-    """Copy a workbook's fullest sheet to a CSV file."""
+def only_table(file: InputFile, time_names: Sequence[str], notes: Notes) -> Table:
+    """Return a file's fullest table, where only one can be used."""
+    tables = read_tables(file, time_names, notes, lambda table: table)
+    if len(tables) > 1:
+        notes.warn(f"{file.path.name}: only the fullest of its {len(tables)} tables was read.")
+    return max(tables, key=lambda table: table.rows * len(table.names))
+
+
+def _report_titles(table: Table, notes: Notes) -> None:
+    if table.title_lines:
+        shown = listed([repr(line[:60]) for line in table.title_lines], 4)
+        notes.decide(table.file.path, "Above the header", shown, "only a zone or a name is used")
+    if odd := [repr(line[:80]) for line in table.title_lines if _SCALING.search(line)]:
+        notes.warn(
+            f"{table.file.path.name}: {listed(odd, 3)} above the header was not understood. If "
+            "it scales the values, say so in the site file."
+        )
+
+
+def _sheets(file: InputFile, notes: Notes) -> list[InputFile]:
+    """Copy a workbook's sheets to CSV files. Several go by their names, as files in a folder do."""
     import openpyxl  # Slow to import.
 
+    found = []
     try:
         with zipfile.ZipFile(file.content) as archive:
             check_expansion(file.path, sum(entry.file_size for entry in archive.infolist()))
         with file.content.open("rb") as handle, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
-            sheet = max(
-                book.worksheets, key=lambda column: (column.max_row or 1) * (column.max_column or 1)
-            )
-            sheet.reset_dimensions()
-            rows = islice(sheet.iter_rows(values_only=True), _SHEET_ROWS)
-            return write_rows(file, ([_cell_text(cell) for cell in row] for row in rows))
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()
+                rows = islice(sheet.iter_rows(values_only=True), _SHEET_ROWS)
+                texts = ([_cell_text(cell) for cell in row] for row in rows)
+                content = write_rows(file.scratch.new_path(), texts)
+                with content.open("rb") as copied:
+                    if any(line.strip(b',"\n') for line in copied):
+                        found.append(replace(file, path=file.path / sheet.title, content=content))
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in openpyxl in too many ways to list.
@@ -171,6 +240,9 @@ def _sheet_as_text(file: InputFile) -> Path:
             f"not a readable Excel workbook ({type(error).__name__}). Save it again as .xlsx or "
             ".csv."
         ) from error
+    fates = {"with cells": len(found), "empty, or charts": len(book.sheetnames) - len(found)}
+    notes.account(file.path, "Sheets", len(book.sheetnames), fates)
+    return [replace(found[0], path=file.path)] if len(found) == 1 else found
 
 
 def _cell_text(cell: object) -> str:

@@ -1,8 +1,10 @@
 """Find the columns that make up a table's time, and what each adds to it."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from itertools import pairwise
 from typing import Literal
 
 import pyarrow as pa
@@ -10,11 +12,13 @@ import pyarrow.compute as pc
 
 from truephase.errors import suggestion
 from truephase.formats.tables.names import (
+    CLERICAL,
     ENDS,
     STARTS,
     is_time_name,
     mentions_time,
     squeezed,
+    time_words,
     words,
 )
 from truephase.formats.tables.table import Table
@@ -23,6 +27,7 @@ Side = Literal["start", "end"]
 
 CLOCK = r"\d{1,2}:\d\d[\d:.,]* ?(?:[aApP]\.?[mM]\.?|[zZ])?"
 _DATE = r"\w+[-/. ]\w+[-/., ]+\d+([T ]00:00:00(\.0*)?)?|(19|20)\d\d[01]\d[0-3]\d"
+_EVIDENT = rf"\d{{1,4}}[-/.]\w{{1,9}}[-/.]\d{{2,4}}([T ].*)?|{CLOCK}"
 _DASH = "[-\N{EN DASH}]"
 SPAN = rf"^(?P<start>.*?{CLOCK})(?:\s+to\s+|\s*{_DASH}\s*)(?P<end>.*{CLOCK})$"
 _SECONDS_IN = {
@@ -91,6 +96,10 @@ class TimeColumns:
         self._stated = [known.index(squeezed(name)) for name in stated]
         self.parts = [part for k in range(len(known)) if (part := self._part(k))]
         """Every column that is a time, or a piece of one."""
+        if not any(part.kind <= Kind.ELAPSED for part in self.parts):
+            # Names in other languages tell nothing, but cells that are dates or clocks do.
+            parts = (self._part(k, by_cells=k < 12) for k in range(len(known)))
+            self.parts = [part for part in parts if part]
         chosen = [part for part in self.parts if part.column in self._stated] or self.parts
         if not any(part.kind <= Kind.DAY for part in chosen):
             raise table.file.error(
@@ -147,16 +156,17 @@ class TimeColumns:
             p for p in amounts if p.column in self._stated or (p.unit_s or 1e-9) <= most_s
         ]
 
-    def _part(self, column: int) -> TimePart | None:
+    def _part(self, column: int, *, by_cells: bool = False) -> TimePart | None:
         name, sample = self.table.names[column], self.table.sample[column]
-        said, key, stated = set(words(name[:100])), squeezed(name[:100]), column in self._stated
+        said, key, stated = set(time_words(name)), squeezed(name[:100]), column in self._stated
         side: Side | None = "start" if said & STARTS else "end" if said & ENDS else None
         unit_s = _unit_s(words(f"{name[:100]} {self.table.units[column]}"))
         plain = stated or is_time_name(name) or pa.types.is_timestamp(sample.type)
         if not name and not column:  # A data frame's index.
             plain = bool(re.search(r"\d:\d\d", as_text(sample[:1])[0].as_py()))
         piece = key in _FRACTIONS.split() or _unit_s([key]) is not None
-        if not (plain or piece or mentions_time(name) or said & {"year", "month", "hr", "elapsed"}):
+        named = plain or piece or mentions_time(name) or said & {"year", "month", "hr", "elapsed"}
+        if not (named or (by_cells and not (self.parts and CLERICAL.search(name.lower())))):
             return None
         cells = [
             text[:80] for text in as_text(sample[:: 1 + len(sample) // 40]).to_pylist() if text
@@ -165,6 +175,8 @@ class TimeColumns:
         def mostly(pattern: str) -> bool:
             return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
 
+        if not (named or mostly(_EVIDENT) or mostly(SPAN)):
+            return None
         zoned = mostly(r".*:\d\d[.,\d]* ?[-+]\d\d:\d\d") and mostly(r"\S*\d[-/.]\w+[-/.]\d.*")
         # A zone has two offsets at most; more are the ends of intervals.
         if mostly(SPAN) and not (zoned and len({cell[-5:] for cell in cells}) <= 2):
@@ -192,6 +204,24 @@ class TimeColumns:
                 return TimePart(column, Kind.ORDINAL, side)
             return TimePart(column, Kind.AMOUNT, None, unit_s)
         return TimePart(column, Kind.ELAPSED, side, unit_s) if plain or "elapsed" in said else None
+
+
+def side_by_side(table: Table, section: str, holds_values: Callable[[str], object]) -> list[Table]:
+    """Cut a table whose blocks of columns each have their own times, if those ever differ."""
+    timed = [p.column for p in TimeColumns(table, (), section).parts if p.kind == Kind.WHOLE]
+    timed = [k for k in timed if k - 1 not in timed]
+    width = len(table.names)
+    is_last = timed[-1:] == [width - 1] and timed[0] > 0
+    edges = [0, *(k + 1 for k in timed[:-1]), width] if is_last else [0, *timed[1:], width]
+    blocks = [slice(*pair) for pair in pairwise(edges)]
+    if len(blocks) < 2 or not all(any(map(holds_values, table.names[own])) for own in blocks):
+        return [table]
+    if all(own.equals(batch[0]) for _, batch in table.batches(timed) for own in batch):
+        return [table]
+    parts = [table.part(block) for block in blocks]
+    reading = f"{len(parts):,} blocks side by side, each with its own times"
+    parts[0].notes.decide(table.file.path, "Layout", reading, "their times differ", "time_column")
+    return parts
 
 
 def _unit_s(said: list[str]) -> float | None:

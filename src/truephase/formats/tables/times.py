@@ -11,9 +11,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from truephase.arrays import NS, Floats, Ints, iso_time
-from truephase.formats.tables.dates import NO_TIME, Ambiguous, read_dates, shown_order
-from truephase.formats.tables.epochs import from_counts, from_timestamps, from_written_counts
-from truephase.formats.tables.names import words
+from truephase.errors import listed
+from truephase.formats.tables.dates import (
+    NO_TIME,
+    Ambiguous,
+    date_order,
+    has_open_dates,
+    read_dates,
+)
+from truephase.formats.tables.epochs import (
+    SERIAL_DAYS,
+    from_counts,
+    from_serial_days,
+    from_timestamps,
+    from_written_counts,
+)
 from truephase.formats.tables.numbers import is_text
 from truephase.formats.tables.stamps import DAY_NS, Stamps, in_utc, interval_lengths
 from truephase.formats.tables.table import Table
@@ -26,6 +38,7 @@ from truephase.formats.tables.time_columns import (
     TimePart,
     as_text,
 )
+from truephase.formats.tables.zones import ever_agree, zone_within
 from truephase.measurements.spec import MeterSpec, TableSpec
 
 _TIME_BASES = (10**3, 10**4, 10**5, 10**6, 2**20, 10**7, 2**24, 10**9)
@@ -35,12 +48,13 @@ _DATED_NAME = re.compile(
 )
 _BARE_END = rf"^(\S+\d)[T ]({CLOCK})\s*(?:to|-)\s*({CLOCK})$"
 _ZONE_LETTERS = r"\s*\b[A-Z]{1,3}[SDE]T$"  # Such as EST or CEST, which name no zone for sure.
+_SPEAKS_OF_A_ZONE = re.compile(r"\b[A-Z]{1,3}[SDE]T\b|(?i:local|zone|utc|gmt)")
 
 
 class Times:
     """Finds the columns that make up a row's time, and reads them.
 
-    A row without a readable time gets `NO_TIME`. Times without a zone are in `spec.timezone`,
+    A row without a readable time gets `NO_TIME`. Times without a zone are in `zone`,
     or else in UTC. A meter's row that has a start and an end is given its start and its length.
     """
 
@@ -54,8 +68,14 @@ class Times:
             {*self.columns, *(p.column for p in found.parts if p.kind <= Kind.DATE)}
         )
         """Those and any other columns that hold times."""
-        self.assumed_utc = False
-        self.warnings: list[str] = []
+        self._decide(
+            "Times",
+            f"from {listed([repr(table.names[k]) for k in self.columns])}",
+            "",
+            "time_column",
+        )
+        self.zone, self._zone_evidence = self._stated_zone()
+        self._is_serial = self._holds_serial_days()
         self._date_order: str | None = spec.date_order
         self._is_numbered = self._parts[0].kind == Kind.ORDINAL and not any(
             part.kind == Kind.AMOUNT for part in self._parts
@@ -82,7 +102,7 @@ class Times:
         """Return the times of a batch that holds `self.columns` and begins at data row `start`."""
         if "_all" not in vars(self):
             stamps = self.written(columns, start)
-            if not (self._zone and stamps.is_local.any()):
+            if not (self.zone and stamps.is_local.any()):
                 return stamps.written_ns
         return self._all[start : start + len(columns[0])]
 
@@ -99,7 +119,7 @@ class Times:
     def in_utc(self, stamps: Stamps, series: Ints) -> Ints:
         """Finish what `written` began, for rows that are in the file's order."""
         with self._errors():
-            return in_utc(stamps, self._zone, series)
+            return in_utc(stamps, self.zone, series)
 
     def written(self, columns: list[pa.Array], start: int) -> Stamps:
         """Read a batch that holds `self.columns`, as far as that needs no look at other rows."""
@@ -109,16 +129,47 @@ class Times:
             if self._end_parts:
                 ends = self._sum(self._end_parts, cells, start)
                 stamps = replace(stamps, length_ns=interval_lengths(stamps, ends))
-        self.assumed_utc |= not (self._says_utc or self._zone) and bool(stamps.is_local.any())
+        if stamps.is_local.any():
+            self._tell_of_zone()
         return stamps
 
-    @property
-    def _says_utc(self) -> bool:
-        return "utc" in words(self.table.names[self._parts[0].column])
+    def _decide(self, subject: str, reading: str, evidence: str, key: str) -> None:
+        self.table.notes.decide(self.table.file.path, subject, reading, evidence, key)
 
-    @property
-    def _zone(self) -> str | None:
-        return None if self._says_utc else self.spec.timezone
+    def _stated_zone(self) -> tuple[str | None, str]:
+        """A header's zone comes first. But an offset may stand for a zone that has summer time."""
+        table, key = self.table, self.spec.timezone
+        headers = " ".join(f"{table.names[k]} {table.units[k]}" for k in self.columns)
+        titles = " ".join(line for line in table.title_lines if re.search("(?i)zone", line))
+        if zone := zone_within(headers) or (not key and zone_within(titles)):
+            if key and zone.startswith(("UTC+", "UTC-")) and ever_agree(zone, key):
+                return key, "the site file, which the header bears out"
+            return None if zone == "UTC" else zone, "the header"
+        return key, "the site file" * bool(key)
+
+    def _tell_of_zone(self) -> None:
+        table, evidence = self.table, self._zone_evidence
+        self._decide("Time zone", self.zone or "UTC", evidence or "assumed", "timezone")
+        texts = [] if evidence else [*(table.names[k] for k in self.columns), *table.title_lines]
+        said = [repr(text[:80]) for text in texts if _SPEAKS_OF_A_ZONE.search(text)]
+        if said or (not evidence and self.section == "meters"):
+            cause = f"{said[0]} names no zone for sure" if said else "its times have no zone"
+            table.notes.warn(
+                f"{table.file.path.name}: {cause}, and {'its times ' * bool(said)}were taken as "
+                f"UTC. If they are local, set timezone in the site file's [{self.section}]."
+            )
+
+    def _holds_serial_days(self) -> bool:
+        """No PMU reports a thousand times a second, and no meter several times a second."""
+        if self._parts[0].kind != Kind.ELAPSED or self._parts[0].unit_s or self.spec.start:
+            return False
+        numbers = np.unique(_numbers(self.table.sample[self._parts[0].column]))
+        numbers, most = numbers[np.isfinite(numbers)], 1 if self.section == "meters" else 1e-3
+        fits = numbers.size > 1 and SERIAL_DAYS[0] < numbers[0] < SERIAL_DAYS[1]
+        if is_serial := bool(fits and np.median(np.diff(numbers)) <= most):
+            evidence = "as seconds, they would come too fast"
+            self._decide("Times", "a spreadsheet's serial days", evidence, "start")
+        return is_serial
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -132,6 +183,11 @@ class Times:
 
     def _sum(self, parts: list[TimePart], cells: dict[int, pa.Array], start: int) -> Stamps:
         leading, kinds = parts[0], {part.kind: part for part in parts}
+        if self._is_serial:
+            step_ns = NS if self.section == "meters" else NS // 10**4
+            times = from_serial_days(_numbers(cells[leading.column]), step_ns)
+            self._check(leading, as_text(cells[leading.column]), times, start)
+            return Stamps.of(times, True)
         if leading.kind == Kind.WHOLE or leading.kind == Kind.DATE:
             stamps = self._dated(leading, cells[leading.column], start)
         elif Kind.DATE in kinds:
@@ -159,29 +215,44 @@ class Times:
             return quick
         text = as_text(column)
         encoded = text.dictionary_encode()
-        distinct, rows = encoded.dictionary, encoded.indices.to_numpy()
-        if part.is_span:
-            # An end that is only a clock has the start's date.
-            distinct = pc.replace_substring_regex(distinct, _BARE_END, r"\1 \2 to \1 \3")
-            half = pc.struct_field(pc.extract_regex(distinct, SPAN), part.side or "end")
-            distinct = pc.coalesce(half, distinct)
-        if self.spec.timezone is not None:
-            distinct = pc.replace_substring_regex(distinct, _ZONE_LETTERS, "")
+        distinct, rows = self._spelled(part, encoded.dictionary), encoded.indices.to_numpy()
         if before:
             distinct = pc.replace_substring_regex(distinct, r"^(\d)", rf"{before}\1")
-        self._date_order = self._date_order or shown_order(distinct)
-        try:
-            times, is_local = read_dates(distinct, self._date_order)
-        except Ambiguous:  # Later rows may tell.
-            found = (
-                shown_order(as_text(cells)) for _, (cells,) in self.table.batches([part.column])
-            )
-            self._date_order = next(filter(None, found), None)
-            times, is_local = read_dates(distinct, self._date_order)
+        if self._date_order is None and has_open_dates(distinct):
+            self._date_order = self._found_order(part)
+        times, is_local = read_dates(distinct, self._date_order)
         if (times == NO_TIME).any():
             times = np.where(times == NO_TIME, from_written_counts(distinct), times)
         self._check(part, text, times[rows], start)
         return Stamps.of(times[rows], is_local[rows])
+
+    def _spelled(self, part: TimePart, text: pa.Array) -> pa.Array:
+        """Return the cells' half that is meant, less a zone's letters if the zone is known."""
+        if part.is_span:
+            # An end that is only a clock has the start's date.
+            text = pc.replace_substring_regex(text, _BARE_END, r"\1 \2 to \1 \3")
+            half = pc.struct_field(pc.extract_regex(text, SPAN), part.side or "end")
+            text = pc.coalesce(half, text)
+        return pc.replace_substring_regex(text, _ZONE_LETTERS, "") if self.zone else text
+
+    def _found_order(self, part: TimePart) -> str:
+        """Each minute is tried once, since a recording has thousands of stamps in one."""
+        table = self.table
+        texts = (as_text(cells).unique() for _, (cells,) in table.batches([part.column]))
+        minutes = (
+            pc.replace_substring_regex(
+                self._spelled(part, own), r"(:\d\d):[\d.,:]+", r"\1"
+            ).unique()
+            for own in texts
+        )
+        order, evidence, other = date_order(minutes, table.file.path.name)
+        self._decide("Dates", order, evidence, "date_order")
+        if other:
+            table.notes.warn(
+                f"{table.file.path.name}: its dates were taken as {order}. With the year first it "
+                f"would begin on {other}. Set date_order in the site file's [{self.section}]."
+            )
+        return order
 
     def _addend(self, part: TimePart, column: pa.Array, start: int) -> Stamps:
         """Read what is added to a date or a start, as if that were 1970."""
@@ -267,14 +338,19 @@ class Times:
                 f":00Z\") or list the columns in time_column, in the site file's [{self.section}].",
                 self.table.place(0, leading.column),
             )
-        stamps = Stamps.of(*read_dates(pa.array([text]), self.spec.date_order))
+        written = pa.array([text])
+        order: str | None = self.spec.date_order
+        if order is None and has_open_dates(written):
+            order = date_order([written], "")[0]
+        stamps = Stamps.of(*read_dates(written, order))
         if stamps.base_ns[0] == NO_TIME:
             raise Ambiguous(f"its start, {text!r}, is not a time. Set start in the site file's [].")
         if not is_elapsed:
             return int(stamps.base_ns[0] - stamps.base_ns[0] % DAY_NS)
-        start_ns = int(in_utc(stamps, self.spec.timezone, np.zeros(1, int))[0])
-        if self.spec.start is None and not self.warnings:
-            self.warnings.append(
+        start_ns = int(in_utc(stamps, self.zone, np.zeros(1, int))[0])
+        if self.spec.start is None:
+            self._decide("Times", f"counted from {iso_time(start_ns)}", "the file's name", "start")
+            self.table.notes.warn(
                 f"{self.table.file.path.name}: its times count from a start, which was taken from "
                 f"its name as {iso_time(start_ns)}."
             )
@@ -291,7 +367,7 @@ class Times:
         if wrong.any():
             cell = text[row := int(wrong.argmax())].as_py()
             remedy = "Write times as 2026-03-02T12:00:00Z, or as seconds since 1970."
-            if re.search(_ZONE_LETTERS, cell) and self.spec.timezone is None:
+            if re.search(_ZONE_LETTERS, cell) and self.zone is None:
                 remedy = f"Set timezone in the site file's [{self.section}]."
             raise self.table.file.error(
                 f"{cell[:60]!r} is not a date with a time. {remedy}",

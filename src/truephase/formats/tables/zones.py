@@ -1,21 +1,47 @@
 """Local clock times to UTC, across daylight-saving changes."""
 
-from datetime import datetime, timedelta
-from zoneinfo import ZoneInfo
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
 from truephase.arrays import NS, Bools, Ints, iso_time
 from truephase.formats.tables.dates import Ambiguous
+from truephase.formats.tables.names import OFFSET, words
 
 _QUARTER_HOUR_NS = 900 * NS
+_REGIONS = ("Afri", "Amer", "Asia", "Atla", "Aust", "Etc/", "Euro", "Indi", "Paci")
+
+
+def zone_within(text: str) -> str | None:
+    """Return the zone that a header states: an offset, a name such as Europe/Paris, or UTC."""
+    if named := [own for own in re.findall(r"\w+/[\w/+-]+", text) if own[:4] in _REGIONS]:
+        return named[0] if named[0] in available_timezones() else None
+    if (offset := OFFSET.search(text)) and int(offset[2]) <= 14:
+        sign = "+" if offset[1] == "+" else "-"
+        return f"UTC{sign}{int(offset[2]):02}:{offset[3] or '00'}"
+    return "UTC" if {"utc", "gmt"} & set(words(text)) else None
+
+
+def ever_agree(offset_zone: str, other: str) -> bool:
+    """Tell whether a zone has a fixed offset's time in winter or in summer."""
+    days = datetime(2025, 1, 15), datetime(2025, 7, 15)
+    return _zone(offset_zone).utcoffset(days[0]) in map(_zone(other).utcoffset, days)
+
+
+def _zone(name: str) -> tzinfo:
+    if offset := OFFSET.fullmatch(name):
+        east = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        return timezone(east if offset[1] == "+" else -east)
+    return ZoneInfo(name)
 
 
 def to_utc(local_ns: Ints, zone_name: str, series: Ints) -> Ints:
     """Convert times in file order. The repeated hour is resolved within each `series`."""
     if not local_ns.size:
         return local_ns
-    zone = ZoneInfo(zone_name)
+    zone = _zone(zone_name)
     quarters, index = np.unique(local_ns // _QUARTER_HOUR_NS, return_inverse=True)
     clocks = [
         datetime(1970, 1, 1, tzinfo=zone) + timedelta(minutes=15 * q) for q in quarters.tolist()

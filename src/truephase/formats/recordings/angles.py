@@ -1,0 +1,206 @@
+"""Tell degrees from radians by how the angles behave, for each PMU in each file."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from truephase.arrays import NS, Floats, Ints, row_median, wrap
+from truephase.errors import InputError, listed
+from truephase.formats.notes import Notes
+from truephase.formats.recordings.stream import Stream
+from truephase.formats.recordings.survey import Place, on_common_times
+
+RAD_PER = {"deg": np.pi / 180, "rad": 1.0}
+_THIRD_SLACK_RAD = 0.6  # Unbalanced currents stray this far from 120 degrees apart.
+_TURN = 2 * np.pi + 0.01
+_NOISE_RATIOS = 3.0, 10.0
+"""A phasor's noise is much the same along it and across it. So its angle scatters about as far as
+its relative magnitude if in radians, and 57 times as far if in degrees. Between these, neither."""
+
+Finding = tuple[str, str]
+"""A unit and its evidence."""
+
+
+@dataclass(frozen=True)
+class Angle:
+    """A column of angles whose unit nobody states."""
+
+    place: Place
+    pmu: str
+    label: str | None
+    magnitude: Place | None
+    frequency: Place | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """The first rows of one PMU in one file."""
+
+    angles: list[Angle]
+    time_ns: Ints
+    values: Floats
+    magnitude: Floats
+    frequency_hz: Floats
+
+
+def angle_units(
+    streams: Sequence[Stream], angles: Sequence[Angle], notes: Notes
+) -> dict[Place, str]:
+    """Return "deg" or "rad" for each.
+
+    Raises:
+        InputError: both fit a PMU's angles.
+    """
+    samples = dict(_samples(streams, angles))
+    found = {
+        key: finding
+        for key, own in samples.items()
+        if (finding := _by_phases(own) or _by_frequency(own) or _by_range(own.values))
+    }
+    for key, own in samples.items():
+        path, pmu = key
+        if key not in found:
+            units = {unit for (file, _), (unit, _) in found.items() if file == path}
+            found[key] = (
+                _by_turning(own, ((samples[other], found[other][0]) for other in found))
+                or (len(units) == 1 and (units.pop(), "the file's other PMUs"))
+                or _by_whole_range(streams, own)
+                or _by_noise([samples[other] for other in samples if other[0] == path], path, pmu)
+            )
+    told: dict[tuple[Path, Finding], list[str]] = {}
+    for path, pmu in samples:
+        told.setdefault((path, found[path, pmu]), []).append(pmu)
+    for (path, (unit, evidence)), pmus in told.items():
+        reading = f"{'radians' if unit == 'rad' else 'degrees'} for {listed(pmus, 4)}"
+        notes.decide(path, "Angles", reading, evidence, "angle_unit")
+    return {angle.place: found[key][0] for key, own in samples.items() for angle in own.angles}
+
+
+def _samples(
+    streams: Sequence[Stream], angles: Sequence[Angle]
+) -> Iterator[tuple[tuple[Path, str], _Sample]]:
+    groups: dict[tuple[Path, str], list[Angle]] = {}
+    wanted: dict[int, dict[int, None]] = {}
+    for angle in sorted(angles, key=lambda angle: (angle.label or "?")[0] != "V"):
+        groups.setdefault((streams[angle.place[0]].file.path, angle.pmu), []).append(angle)
+        for stream, column in filter(None, (angle.place, angle.magnitude, angle.frequency)):
+            wanted.setdefault(stream, {})[column] = None
+    heads: dict[Place | None, tuple[Ints, Floats]] = {None: (np.zeros(0, int), np.zeros(0))}
+    for stream, columns in wanted.items():
+        times, values = streams[stream].head(list(columns))
+        heads |= {(stream, k): (times, own) for k, own in zip(columns, values.T, strict=True)}
+    for key, own in groups.items():
+        places = [*(angle.place for angle in own), own[0].magnitude, own[0].frequency]
+        time_ns, table = on_common_times([heads[place] for place in places])
+        rows = np.isfinite(table[:, :-2]).any(axis=1)
+        yield key, _Sample(own, time_ns[rows], table[rows, :-2], *table[rows, -2:].T)
+
+
+def unit_of_phases(first: Floats, second: Floats) -> str | None:
+    """Return the unit in which two phases' angles stand a third of a turn apart, if only one."""
+    apart = (first - second)[np.isfinite(first - second)]
+    fits = [
+        unit
+        for unit, scale in RAD_PER.items()
+        if (np.abs(np.abs(wrap(apart * scale)) - 2 * np.pi / 3) < _THIRD_SLACK_RAD).sum()
+        > 0.8 * apart.size
+    ]
+    # A difference of 121.5 is a third of a turn in radians too, by chance.
+    return fits[0] if fits and (fits[0] == "deg" or np.abs(apart).max() < 2 * _TURN) else None
+
+
+def _by_phases(sample: _Sample) -> Finding | None:
+    labels = [angle.label or "" for angle in sample.angles]
+    if len(labels) > 1 and labels[0][:1] == labels[1][:1] == "V" and labels[0] != labels[1]:
+        unit = unit_of_phases(sample.values[:, 0], sample.values[:, 1])
+        return (unit, "its phases stand 120 degrees apart") if unit else None
+    return None
+
+
+def _unit_that_moves(steps: Floats, expected_rad: Floats) -> str | None:
+    """Return the unit in which an angle's steps are those expected, if those are plainly not 0."""
+    known = np.isfinite(steps + expected_rad)
+    steps, expected_rad = steps[known], expected_rad[known]
+    if steps.size < 10:
+        return None
+    for unit, scale in RAD_PER.items():
+        if np.median(np.abs(steps * scale - expected_rad)) < np.median(np.abs(expected_rad)) / 3:
+            return unit
+    return None
+
+
+def _by_frequency(sample: _Sample) -> Finding | None:
+    hertz = sample.frequency_hz[1:]
+    off_hz = np.where(np.abs(hertz - 55) < 7, hertz - np.where(hertz < 55, 50, 60), np.nan)
+    expected_rad = 2 * np.pi * off_hz * np.diff(sample.time_ns) / NS
+    unit = _unit_that_moves(np.diff(sample.values[:, 0]), expected_rad)
+    return (unit, "they turn as its frequency says") if unit else None
+
+
+def _by_turning(sample: _Sample, others: Iterator[tuple[_Sample, str]]) -> Finding | None:
+    for (other, unit), _ in zip(others, range(8), strict=False):
+        _, here, there = np.intersect1d(sample.time_ns, other.time_ns, return_indices=True)
+        expected_rad = np.diff(other.values[there, 0]) * RAD_PER[unit]
+        if own := _unit_that_moves(np.diff(sample.values[here, 0]), expected_rad):
+            return own, "they turn with the other PMUs'"
+    return None
+
+
+def _by_range(values: Floats) -> Finding | None:
+    if np.fmax.reduce(np.abs(values), axis=None, initial=0) > _TURN:
+        return "deg", "they pass 2 pi"
+    steps = np.abs(np.diff(values, axis=0))
+    # A move of a whole turn among far smaller ones is no noise.
+    if len(steps) and ((np.abs(steps - 2 * np.pi) < 0.5) & (row_median(steps.T) < 0.5)).any():
+        return "rad", "they wrap round at pi or 2 pi"
+    return None
+
+
+def _by_whole_range(streams: Sequence[Stream], sample: _Sample) -> Finding | None:
+    stream, column = streams[sample.angles[0].place[0]], sample.angles[0].place[1]
+    with stream.uncounted():
+        found = (_by_range(values) for _, _, values in stream.read([column], None))
+        return next(filter(None, found), None)
+
+
+def _by_noise(samples: Sequence[_Sample], path: Path, pmu: str) -> Finding:
+    """The last resort, where the grid hardly turned and no PMU of a file has several phases."""
+
+    def ratio(own: _Sample) -> float:
+        across, along = (
+            row_median(np.abs(np.diff(values, 2))) if len(values) > 2 else np.nan
+            for values in (own.values[:, 0], own.magnitude / row_median(own.magnitude))
+        )
+        return float(across / along) if across > 0 and along > 0 else np.nan
+
+    with np.errstate(all="ignore"):
+        typical = float(row_median(np.array([ratio(own) for own in samples])))
+    if _NOISE_RATIOS[0] < typical < _NOISE_RATIOS[1]:
+        raise InputError(
+            f"{path}: the angles of {pmu} never pass 2 pi, and may be in degrees or in radians. In "
+            'the site file\'s [recording], set angle_unit = "deg" or "rad".'
+        )
+    if np.isnan(typical):
+        return "deg", "assumed, since nothing tells"
+    return "rad" if typical <= _NOISE_RATIOS[0] else "deg", "their noise, against the magnitudes'"
+
+
+def check_phases(degrees: Floats, pairs: Mapping[str, tuple[int, int]], where: str) -> None:
+    """Refuse a block in which a PMU's two columns of `degrees` are phases only in another unit."""
+    rows = degrees[:: 1 + len(degrees) // 16].astype(float)
+    first, second = (rows[:, side] for side in np.array([*pairs.values()], int).reshape(-1, 2).T)
+    is_odd = row_median(np.abs(np.abs(wrap(np.radians(first - second))) - 2 * np.pi / 3).T) > 0.1
+    for pmu, place in ((pmu, k) for k, pmu in enumerate(pairs) if is_odd[k]):
+        own = first[:, place], second[:, place]
+        if np.isfinite(own[0] - own[1]).sum() < 4:
+            continue
+        for unit, scale in (("rad", 1.0), ("deg", RAD_PER["deg"])):
+            if unit_of_phases(own[0] * scale, own[1] * scale) == unit:
+                other = "radians, not degrees" if unit == "rad" else "degrees, not radians"
+                raise InputError(
+                    f"{where}: by the angles between its phases, those of {pmu} look like {other}. "
+                    f'Set angle_unit = "{unit}" in its [[pmu]] table of the site file. If the '
+                    "unit changes within a file, split the file there."
+                )
