@@ -43,6 +43,8 @@ class InputFile:
     """Where its bytes are, decompressed."""
     format: Format
     scratch: Scratch
+    is_sheet: bool = False
+    """Whether it is one of a workbook's several, whose name then ends `path`."""
 
     def error(self, text: str, place: str = "") -> InputError:
         return InputError(f"{self.path}{', ' * bool(place)}{place}: {text}")

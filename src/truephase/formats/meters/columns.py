@@ -208,8 +208,12 @@ class MeterColumns:
     def _slots(self) -> list[Measure]:
         """Return the columns of a day's intervals, which are headed by clock times or numbers."""
         names = self.table.names
-        timed = [k for k, name in enumerate(names) if _CLOCK.search(name[:64])]
-        numbers = {k: re.fullmatch(r"\D{0,20}(\d{1,3})\D{0,10}", n) for k, n in enumerate(names)}
+        timed = [k for k in self._free if _CLOCK.search(names[k][:64])]
+        numbers = {
+            k: re.fullmatch(r"\D{0,20}(\d{1,3})\D{0,10}", n)
+            for k, n in enumerate(names)
+            if k in self._free
+        }
         counted = [k for k, match in numbers.items() if match and not self.names.is_known(names[k])]
         if len(timed) >= LEAST_SLOTS:
             clocks = [[_after_midnight_s(m) for m in _CLOCK.finditer(names[k])] for k in timed]

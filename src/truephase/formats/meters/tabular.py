@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from truephase.arrays import NS, Floats, Ints
 from truephase.errors import listed
-from truephase.formats.files import Format, InputFile
+from truephase.formats.files import InputFile
 from truephase.formats.meters.columns import Measure, MeterColumns, phase_number
 from truephase.formats.meters.naming import MeterNames
 from truephase.formats.meters.registers import Register, Registers, Rows, Sense, Unit, Wanted
@@ -64,12 +64,9 @@ class MeterTable:
         self.numbers = Numbers(
             table, [measure.column for measure in layout.measures], spec, "meters"
         )
-        book = file.path.parent.stem if file.path.parent.is_file() else file.stem
+        book = file.path.parent.stem if file.is_sheet else file.stem
         called = [file.stem, *table.titles, *(re.split(r": ?", t)[-1] for t in table.titles), book]
-        self._meter, self._fates = (
-            names.chosen(called, book if file.format == Format.XLSX else file.stem),
-            Counter[str](),
-        )
+        self._meter, self._fates = names.chosen(called, book), Counter[str]()
         self._phase = None if layout.counts_phases() else layout.phase
         keys = (layout.element, self._phase, layout.multiplier, layout.quality)
         self._key_columns = [k for k in (*keys, *layout.descriptions) if k is not None]

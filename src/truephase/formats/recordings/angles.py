@@ -59,15 +59,14 @@ def angle_units(
         for key, own in samples.items()
         if (finding := _by_phases(own) or _by_frequency(own) or _by_range(own.values))
     }
-    for key, own in samples.items():
-        path, pmu = key
-        if key not in found:
-            units = {unit for (file, _), (unit, _) in found.items() if file == path}
-            found[key] = (
-                _by_turning(own, ((samples[other], found[other][0]) for other in found))
-                or (len(units) == 1 and (units.pop(), "the file's other PMUs"))
-                or _by_whole_range(streams, own)
-                or _by_noise([samples[other] for other in samples if other[0] == path], path, pmu)
+    sure = dict(found)
+    for (path, pmu), own in samples.items():
+        if (path, pmu) not in sure:
+            beside = [(samples[key], unit) for key, (unit, _) in sure.items() if key[0] == path]
+            found[path, pmu] = (
+                _by_turning(own, ((samples[key], unit) for key, (unit, _) in sure.items()))
+                or (not beside and _by_whole_range(streams, own))
+                or _by_noise(own, beside[:8], f"{path}: the angles of {pmu}", notes)
             )
     told: dict[tuple[Path, Finding], list[str]] = {}
     for path, pmu in samples:
@@ -165,26 +164,31 @@ def _by_whole_range(streams: Sequence[Stream], sample: _Sample) -> Finding | Non
         return next(filter(None, found), None)
 
 
-def _by_noise(samples: Sequence[_Sample], path: Path, pmu: str) -> Finding:
-    """The last resort, where the grid hardly turned and no PMU of a file has several phases."""
+def _by_noise(
+    sample: _Sample, beside: Sequence[tuple[_Sample, str]], subject: str, notes: Notes
+) -> Finding:
+    """The last resort, where the grid hardly turned. `beside` are the file's settled PMUs."""
 
     def ratio(own: _Sample) -> float:
-        across, along = (
-            row_median(np.abs(np.diff(values, 2))) if len(values) > 2 else np.nan
-            for values in (own.values[:, 0], own.magnitude / row_median(own.magnitude))
-        )
+        if len(own.values) < 10:
+            return np.nan
+        relative = own.magnitude / (row_median(own.magnitude) or np.nan)
+        across, along = (row_median(np.abs(np.diff(v, 2))) for v in (own.values[:, 0], relative))
         return float(across / along) if across > 0 and along > 0 else np.nan
 
-    with np.errstate(all="ignore"):
-        typical = float(row_median(np.array([ratio(own) for own in samples])))
-    if _NOISE_RATIOS[0] < typical < _NOISE_RATIOS[1]:
-        raise InputError(
-            f"{path}: the angles of {pmu} never pass 2 pi, and may be in degrees or in radians. In "
-            'the site file\'s [recording], set angle_unit = "deg" or "rad".'
-        )
-    if np.isnan(typical):
+    usual = row_median(np.array([np.nan, *(ratio(own) * RAD_PER[unit] for own, unit in beside)]))
+    found, units = ratio(sample) / np.nan_to_num(usual, nan=1), {unit for _, unit in beside}
+    plain = "rad" if found < _NOISE_RATIOS[0] else "deg" if found > _NOISE_RATIOS[1] else None
+    remedy = 'In the site file, set angle_unit = "deg" or "rad" in [recording], or for that PMU.'
+    if len(units) == 1 and plain in (None, *units):
+        return units.pop(), "the file's other PMUs"
+    if np.isnan(found):
         return "deg", "assumed, since nothing tells"
-    return "rad" if typical <= _NOISE_RATIOS[0] else "deg", "their noise, against the magnitudes'"
+    if plain is None:
+        raise InputError(f"{subject} never pass 2 pi, and may be in degrees or radians. {remedy}")
+    if plain == "rad" or units:
+        notes.warn(f"{subject} were taken as {plain!r}, by their noise alone. {remedy}")
+    return plain, "their noise, against the magnitudes'"
 
 
 def check_phases(degrees: Floats, pairs: Mapping[str, tuple[int, int]], where: str) -> None:

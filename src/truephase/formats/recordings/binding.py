@@ -178,7 +178,8 @@ class Binder:
         return pmus.pop() if len(pmus) == 1 and is_bare else None
 
     def _named_by(self, path: Path) -> int | None:
-        for text in (path.name, path.parent.name):
+        is_inside = path.parent.is_file()  # A workbook or an archive.
+        for text in (path.name, path.parent.name, path.parent.parent.name * is_inside):
             parts = words(text)
             runs = {
                 "".join(parts[a:b]) for a in range(len(parts)) for b in range(a + 1, len(parts) + 1)

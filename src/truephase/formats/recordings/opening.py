@@ -1,6 +1,6 @@
 """Open a recording's files, of whatever formats, as streams."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from os import PathLike
@@ -54,18 +54,29 @@ def open_streams(files: FilePaths, spec: RecordingSpec) -> list[Stream]:
 
 
 def _tell_files_apart(streams: Sequence[Stream]) -> None:
-    """Files of one name that run at the same time are of the stations that their folders name."""
-    namesakes: dict[str, dict[Path, Stream]] = {}
-    for stream in streams:
-        namesakes.setdefault(stream.file.path.name, {})[stream.file.path.parent] = stream
-    for own in namesakes.values():
-        spans = sorted((s.outline.first_ns, s.outline.last_ns) for s in own.values())
-        if any(later[0] < earlier[1] for earlier, later in pairwise(spans)):
-            break
-    else:
-        return
-    for stream in streams:
-        stream.called = stream.file.path.absolute().parent
+    """Find the name that tells each stream's station: its sheet's, its file's or its folder's.
+
+    Sheets that follow each other are one workbook's, and namesakes that run together are not one.
+    """
+
+    def run_together(group: Iterable[Stream]) -> bool:
+        spans = sorted(
+            {s.file.path: (s.outline.first_ns, s.outline.last_ns) for s in group}.values()
+        )
+        return any(sum(later) / 2 < earlier[1] for earlier, later in pairwise(spans))
+
+    def grouped(key: Callable[[Stream], object]) -> Iterable[list[Stream]]:
+        groups: dict[object, list[Stream]] = {}
+        for stream in streams:
+            groups.setdefault(key(stream), []).append(stream)
+        return groups.values()
+
+    for book in grouped(lambda stream: stream.file.place):
+        for stream in book if book[0].file.is_sheet and not run_together(book) else ():
+            stream.called = stream.file.path.parent
+    for namesakes in grouped(lambda stream: stream.called.name):
+        for stream in namesakes if run_together(namesakes) else ():
+            stream.called = stream.called.absolute().parent
 
 
 def _name_phases(streams: Sequence[Stream]) -> None:

@@ -57,10 +57,13 @@ _SEQUENCE = re.compile(f"{_KIND}({_POSITIVE})?([lwy]?pm)?|{_POSITIVE}{_KIND}")
 
 def has_phases_last(names: Iterable[str]) -> bool:
     """Tell whether the A of `V_mag_A` is a phase, and not amperes, as it is if B stands so too."""
-    found = (_PHASE_LAST.fullmatch(_BRACKETED.sub("", name[:300])) for name in names)
-    return any(
-        own[3].lower() not in ("a", "v") or re.fullmatch(_PARTS["ang"], own[2].lower())
-        for own in filter(None, found)
+    return any(_has_phase_last(_BRACKETED.sub("", name[:300])) for name in names)
+
+
+def _has_phase_last(name: str) -> bool:
+    own = _PHASE_LAST.fullmatch(name)
+    return bool(
+        own and (own[3].lower() not in ("a", "v") or re.fullmatch(_PARTS["ang"], own[2].lower()))
     )
 
 
@@ -83,11 +86,8 @@ def parse_column(
             is_current=tag["kind"].upper() == "I" if tag["kind"] else None,
         )
     if per_unit := _PER_UNIT.fullmatch(rest):
-        rest, unit, remark = (
-            per_unit[1] + ".mag" * (not _NAME.fullmatch(per_unit[1])),
-            None,
-            PER_UNIT,
-        )
+        rest, unit, remark = per_unit[1], None, PER_UNIT
+        rest += ".mag" * (not (_NAME.fullmatch(rest) or _PHASE_LAST.fullmatch(rest)))
     elif bracketed := _BRACKETED.search(rest):
         before, said = rest[: bracketed.start()], bracketed[1]
         if unit_named(said):
@@ -98,7 +98,7 @@ def parse_column(
             and (_NAME.fullmatch(before) or _PHASE_LAST.fullmatch(before))
         ):
             rest, remark = before, said
-    if phase_last and (moved := _PHASE_LAST.fullmatch(rest)):
+    if (phase_last or _has_phase_last(rest)) and (moved := _PHASE_LAST.fullmatch(rest)):
         rest = f"{moved[1]}_{moved[3]}_{moved[2]}"
     part: Part | None = None
     if match := _NAME.fullmatch(rest):
@@ -134,7 +134,7 @@ def lettered_phases(columns: Iterable[Column]) -> dict[str, tuple[str, str, Labe
         for three in _LETTER_SETS:
             if letter in three and letters[station] >= set(three):
                 place = three.index(letter) + 3 * (match[2][0].lower() in "ic")
-                named[signal] = station, signal[match.start(2) :], LABELS[place]
+                named[signal] = station, re.sub(_GAP, "", signal[match.start(2) :]), LABELS[place]
     return named
 
 

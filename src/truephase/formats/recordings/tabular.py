@@ -182,7 +182,7 @@ def _long_streams(
         zoned |= times.zone is not None and bool(stamps.is_local.any())
         spill.add(series, stamps.written_ns, stamps.is_local, values)
     streams: list[Stream] = []
-    phase_last = has_phases_last(own[1] for own in signals.texts)
+    phase_last = has_phases_last([*table.names, *(own[1] for own in signals.texts)])
     for number, (station, *signal, unit) in enumerate(signals.texts):
         if zoned:
             records = np.concatenate([block for _, block in spill.blocks(number, BLOCK_CELLS)])
@@ -209,14 +209,10 @@ def _long_column(
     station: str, signal: list[str], header: str, unit: str, phase_last: bool
 ) -> Column:
     channel, phase, part = signal
-    phase = {"1": "A", "2": "B", "3": "C"}.get(phase, phase)
-    # Where the header names the channel, as `v_mag` does, the phase goes before its part.
-    pieces = [channel, phase, part, header] if channel else [part, header, phase]
-    name = ".".join(filter(None, pieces))
-    if not channel and (bracketed := re.fullmatch(r"(.*?)\s*([(\[].*[)\]])\.(\w+)", name)):
-        name = "{0}.{2} {1}".format(*bracketed.groups())
-    phase_last = phase_last or bool(phase and not channel)
+    name = ".".join(filter(None, [channel, part, header]))
     column = parse_column(name, unit_named(unit), station or None, phase_last=phase_last)
+    if phase := {"1": "A", "2": "B", "3": "C"}.get(phase, phase):
+        column = replace(column, name=f"{column.name}.{phase}", signal=f"{column.signal}_{phase}")
     # A row's unit is its magnitude's, if it holds the angle too.
     return (
         replace(column, unit=None)

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from truephase.formats.files import InputFile
-from truephase.formats.tables.names import OFFSET, is_time_name, squeezed, unit_named, words
+from truephase.formats.tables.names import (
+    OFFSET,
+    is_time_name,
+    mentions_time,
+    squeezed,
+    unit_named,
+    words,
+)
 
 MAX_COLUMNS = 40_000  # The most PMUs on a site, each with six phasors and eight columns more.
 HEADER_WITHIN = 100
@@ -15,7 +22,11 @@ _DELIMITERS = ",;\t| "  # A space is tried last, since the others' cells hold sp
 _A_VALUE = re.compile(
     r"""[="' ]*[-+]?[\d.,]+(e[-+]?\d+)?["' ]*|.*\d:\d\d.*|\d+[-/.]\w+[-/.]\d+""", re.I
 )
-_SPACED_CELL = re.compile(r'"[^"]*"|\S*\d[-/.]\d+ \d\d?:\S+(?: [AP]M)?|\S+')
+_SPACED_CELL = re.compile(r'"[^"]*"|\S*\w[-/.]\d+ \d\d?:\S+(?: [AP]M)?|\S+')
+_PADDED_CELL = re.compile(
+    r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?(?= [-+]?[\d.,]+(?:[eE\s]|$))|\S+(?: \S+)*"
+)
+"""Where cells are padded, one space parts only two numbers that fill their columns."""
 
 
 class Heading(NamedTuple):
@@ -43,11 +54,8 @@ def clean_name(name: str) -> str:
 
 
 def spaced_cells(line: str) -> list[re.Match[str]]:
-    """Split a line that is set out by spaces. Names may hold single ones, and dates one."""
-    cells = list(_SPACED_CELL.finditer(line))
-    if "  " in line.strip() and not has_values([cell[0] for cell in cells[:8]]):
-        return list(re.finditer(r"\S+(?: \S+)*", line))
-    return cells
+    """Split a line that is set out by spaces."""
+    return list((_PADDED_CELL if "  " in line.strip() else _SPACED_CELL).finditer(line))
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
@@ -102,7 +110,9 @@ def are_alike(row: Sequence[str], header: Sequence[str]) -> bool:
     if len(trimmed(list(row))) != len(trimmed(list(header))) or has_values(row[:1]):
         return False
     first, second = ({word for name in own for word in words(name)} for own in (row, header))
-    return first == second or (2 * len(first & second) >= len(first) and not has_values(row))
+    return first == second or (
+        2 * len(first & second) >= max(len(first), len(second)) and not has_values(row)
+    )
 
 
 def is_unit_row(row: Sequence[str]) -> bool:
@@ -117,6 +127,11 @@ def _is_value(cell: str) -> bool:
         ":" in cell and OFFSET.search(cell) and not re.search(r"\d:\d\d", OFFSET.sub("", cell))
     )
     return bool(_A_VALUE.fullmatch(cell)) and not is_zone
+
+
+def _is_set_out(row: Sequence[str]) -> bool:
+    """Tell whether cells that were split at spaces are data, with no other delimiter in them."""
+    return has_values(row) and not any(re.search(r"[;|]|,.*,|\D,|,\D|:.*,.*[.:]", c) for c in row)
 
 
 def has_values(row: Sequence[str]) -> bool:
@@ -135,7 +150,7 @@ def _find_header(
     for delimiter in _DELIMITERS:
         if not any(delimiter in line for line in lines):
             continue
-        if delimiter == " " and best and best[0][1]:
+        if delimiter == " " and best and all(best[0][:2]):
             break
         rows = [cells_of(line, delimiter) for line in lines]
         if max(map(len, rows)) > MAX_COLUMNS:
@@ -156,14 +171,17 @@ def _find_header(
             slotted = sum(bool(re.search(r"\d:\d\d", name[:64])) for name in names) >= LEAST_SLOTS
             named = slotted or names_a_time(names, time_names)
             dated = any(_is_value(n) and re.search(r":|\w[-/.]\w+[-/.]\d", n) for n in names[:8])
-            if has_values(names) and not slotted and (dated or not named):
+            if has_values(names) and not slotted and (dated or not named or _is_value(names[0])):
                 continue
             below = [later_row for later_row in rows[index + 1 :] if any(later_row)][:10]
             fitting = [own for own in below if abs(len(own) - len(row)) <= 1 < len(own)]
-            if delimiter == " " and not (fitting and _is_value(fitting[-1][0])):
-                continue
+            if delimiter == " ":  # The last columns may be empty.
+                fitting = [own for own in below if len(own) <= len(row) < 2 * len(own)]
+                if not (fitting and _is_set_out(fitting[-1])):
+                    continue
             matches = 2 * len(fitting) >= len(below)
-            rank = (named, matches, not is_unit_row(names), len(names), index)
+            hints = any(map(mentions_time, names[:8]))
+            rank = (named, matches, named or hints, not is_unit_row(names), len(names), index)
             if best is None or rank > best[0]:
                 best = rank, index, delimiter
     return best and best[1:]

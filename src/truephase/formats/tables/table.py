@@ -232,7 +232,8 @@ def _sheets(file: InputFile, notes: Notes) -> list[InputFile]:
                 content = write_rows(file.scratch.new_path(), texts)
                 with content.open("rb") as copied:
                     if any(line.strip(b',"\n') for line in copied):
-                        found.append(replace(file, path=file.path / sheet.title, content=content))
+                        path = file.path / sheet.title
+                        found.append(replace(file, path=path, content=content, is_sheet=True))
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in openpyxl in too many ways to list.
@@ -242,7 +243,7 @@ def _sheets(file: InputFile, notes: Notes) -> list[InputFile]:
         ) from error
     fates = {"with cells": len(found), "empty, or charts": len(book.sheetnames) - len(found)}
     notes.account(file.path, "Sheets", len(book.sheetnames), fates)
-    return [replace(found[0], path=file.path)] if len(found) == 1 else found
+    return [replace(found[0], path=file.path, is_sheet=False)] if len(found) == 1 else found
 
 
 def _cell_text(cell: object) -> str:

@@ -28,6 +28,7 @@ Side = Literal["start", "end"]
 CLOCK = r"\d{1,2}:\d\d[\d:.,]* ?(?:[aApP]\.?[mM]\.?|[zZ])?"
 _DATE = r"\w+[-/. ]\w+[-/., ]+\d+([T ]00:00:00(\.0*)?)?|(19|20)\d\d[01]\d[0-3]\d"
 _EVIDENT = rf"\d{{1,4}}[-/.]\w{{1,9}}[-/.]\d{{2,4}}([T ].*)?|{CLOCK}"
+_SERIAL = r"[3-7]\d{4}([.,]\d+)?"  # A spreadsheet's count of days.
 _DASH = "[-\N{EN DASH}]"
 SPAN = rf"^(?P<start>.*?{CLOCK})(?:\s+to\s+|\s*{_DASH}\s*)(?P<end>.*{CLOCK})$"
 _SECONDS_IN = {
@@ -203,12 +204,14 @@ class TimeColumns:
             if after_date and after_date.kind == Kind.DATE and unit_s is None:
                 return TimePart(column, Kind.ORDINAL, side)
             return TimePart(column, Kind.AMOUNT, None, unit_s)
-        return TimePart(column, Kind.ELAPSED, side, unit_s) if plain or "elapsed" in said else None
+        plain |= "elapsed" in said or bool(said & {"time", "timestamp"} and mostly(_SERIAL))
+        return TimePart(column, Kind.ELAPSED, side, unit_s) if plain else None
 
 
 def side_by_side(table: Table, section: str, holds_values: Callable[[str], object]) -> list[Table]:
     """Cut a table whose blocks of columns each have their own times, if those ever differ."""
-    timed = [p.column for p in TimeColumns(table, (), section).parts if p.kind == Kind.WHOLE]
+    parts = TimeColumns(table, (), section).parts
+    timed = [part.column for part in parts if part.kind in (Kind.WHOLE, Kind.ELAPSED)]
     timed = [k for k in timed if k - 1 not in timed]
     width = len(table.names)
     is_last = timed[-1:] == [width - 1] and timed[0] > 0
@@ -218,10 +221,10 @@ def side_by_side(table: Table, section: str, holds_values: Callable[[str], objec
         return [table]
     if all(own.equals(batch[0]) for _, batch in table.batches(timed) for own in batch):
         return [table]
-    parts = [table.part(block) for block in blocks]
-    reading = f"{len(parts):,} blocks side by side, each with its own times"
-    parts[0].notes.decide(table.file.path, "Layout", reading, "their times differ", "time_column")
-    return parts
+    tables = [table.part(block) for block in blocks]
+    reading = f"{len(tables):,} blocks side by side, each with its own times"
+    tables[0].notes.decide(table.file.path, "Layout", reading, "their times differ", "time_column")
+    return tables
 
 
 def _unit_s(said: list[str]) -> float | None:

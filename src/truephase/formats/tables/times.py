@@ -77,9 +77,9 @@ class Times:
         self.zone, self._zone_evidence = self._stated_zone()
         self._is_serial = self._holds_serial_days()
         self._date_order: str | None = spec.date_order
-        self._is_numbered = self._parts[0].kind == Kind.ORDINAL and not any(
-            part.kind == Kind.AMOUNT for part in self._parts
-        )
+        kinds = [part.kind for part in self._parts]
+        self._is_numbered = kinds[0] == Kind.ORDINAL and Kind.AMOUNT not in kinds
+        self._is_numbered &= not self._is_serial
 
     @property
     def side(self) -> Side | None:
@@ -161,7 +161,13 @@ class Times:
 
     def _holds_serial_days(self) -> bool:
         """No PMU reports a thousand times a second, and no meter several times a second."""
-        if self._parts[0].kind != Kind.ELAPSED or self._parts[0].unit_s or self.spec.start:
+        part, *others = self._parts
+        if (
+            part.kind not in (Kind.ELAPSED, Kind.ORDINAL)
+            or part.unit_s
+            or others
+            or self.spec.start
+        ):
             return False
         numbers = np.unique(_numbers(self.table.sample[self._parts[0].column]))
         numbers, most = numbers[np.isfinite(numbers)], 1 if self.section == "meters" else 1e-3
