@@ -40,8 +40,12 @@ def _options(
     pass
 
 
+_signals: list[int] = []
+
+
 def _terminate(number: int, frame: FrameType | None) -> None:
     """Leave by an exception, so that partial results are cleared away."""
+    _signals.append(number)
     raise SystemExit(128 + number)
 
 
@@ -57,3 +61,7 @@ def main() -> None:
         raise SystemExit(2) from None
     except TruephaseError as error:
         raise SystemExit(f"truephase: {error}") from None
+    except Exception:
+        if _signals:  # A library may wrap the exit in an error of its own.
+            raise SystemExit(128 + _signals[0]) from None
+        raise
