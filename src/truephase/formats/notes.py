@@ -7,6 +7,8 @@ from pathlib import Path
 
 from truephase.errors import TruephaseError, listed
 
+_ACCOUNT = "Accounts"
+
 
 @dataclass(frozen=True)
 class Decision:
@@ -42,8 +44,8 @@ class Notes:
     def account(self, path: Path | str, subject: str, total: int, fates: Mapping[str, int]) -> None:
         """Record what became of `total` lines, columns, sheets or readings."""
         balance(path, subject, total, fates)
-        told = "; ".join(f"{fate}: {count:,}" for fate, count in fates.items() if count)
-        self.decide(path, subject, told, f"all {total:,} are accounted for")
+        told = ", ".join(f"{count:,} {fate}" for fate, count in fates.items() if count)
+        self.decide(path, _ACCOUNT, f"{total:,} {subject.lower()} ({told})", "the sums agree")
 
     def add(self, other: "Notes") -> None:
         self.dropped_rows += other.dropped_rows
@@ -63,8 +65,13 @@ def balance(path: Path | str, subject: str, total: int, fates: Mapping[str, int]
 
 
 def merged(decisions: Iterable[Decision]) -> tuple[Decision, ...]:
-    """Give one row to a decision that was the same for several files."""
-    files: dict[Decision, list[str]] = {}
-    for decision in decisions:
-        files.setdefault(replace(decision, file=""), []).append(decision.file)
+    """Give one row to a decision that was the same for several files, and to a file's accounts."""
+    files, accounts = dict[Decision, list[str]](), dict[str, Decision]()
+    for own in decisions:
+        if own.subject != _ACCOUNT:
+            files.setdefault(replace(own, file=""), []).append(own.file)
+        elif (first := accounts.setdefault(own.file, own)) is not own:
+            accounts[own.file] = replace(own, reading=f"{first.reading}; {own.reading}")
+    for own in accounts.values():
+        files.setdefault(replace(own, file=""), []).append(own.file)
     return tuple(replace(own, file=listed(names, 3)) for own, names in files.items())

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from truephase.arrays import Bools, Complexes, Floats, Ints, iso_time, unit
+from truephase.arrays import NS, Bools, Complexes, Floats, Ints, iso_time, unit
 from truephase.errors import InputError, listed, suggestion
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.alignment import aligned
@@ -73,6 +73,10 @@ class Recording:
         self.first_ns = min(tap.stream.outline.first_ns for tap in timed)
         self.last_ns = max(tap.stream.outline.last_ns for tap in timed)
         self.period_ns = min((tap.period_ns for tap in timed if tap.period_ns), default=0)
+        order = "in order" if all(tap.stream.outline.rises for tap in timed) else "sorted"
+        reading = f"{iso_time(self.first_ns)[:19]} to {iso_time(self.last_ns)[:19]} UTC"
+        rate = f", {NS / self.period_ns:.4g} a second" if self.period_ns else ""
+        self._notes.decide(self.name, "Span", reading, f"the rows, {order}{rate}", "timezone")
         self._notes.warnings += timing.warnings + stamp_warnings(site, self._taps) + self._twins()
 
     @property
@@ -232,9 +236,8 @@ class Recording:
                 f"These words in headers were not applied: {listed(list(remarks), 3)}. If they "
                 "scale the values, set pt_ratio, ct_ratio or angle_unit in the site file."
             )
-        reading = (
-            f"{self.carried.sum():,} of {present.sum():,} PMUs: {listed(self.site.pmu_names, 4)}"
-        )
+        names = listed(self.site.pmu_names, 4)
+        reading = f"{self.carried.sum():,} phasors of {present.sum():,} PMUs: {names}"
         evidence = "the site file" if self.site.is_file else "the columns' and the files' names"
         left = f"; {len(unused):,} columns not used" * bool(unused)
         self._notes.decide(self.name, "Phasors", reading + left, evidence, "channels")

@@ -128,7 +128,7 @@ def _streams(table: Table, spec: RecordingSpec) -> list[Stream]:
     ]
     is_keyed = keys["station"] is not None or keys["phase"] is not None
     if named > 24 or not (is_keyed or (not named and keys["channel"] is not None and values)):
-        _account_for_columns(wide, {"others": len(wide.positions)})
+        _account_for_columns(wide, {"of values": len(wide.positions)})
         return [wide]
     if not values:
         raise file.error(

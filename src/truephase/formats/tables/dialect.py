@@ -99,18 +99,18 @@ def sections_of(
     first = list(islice(text_lines(file, source), HEADER_WITHIN + 20))
     heading = heading_of(file, first, time_names)
     direct = PlainText(source, heading, heading.delimiter, heading.lines)
-    fates = Counter({"headers, and lines above them": heading.lines})
+    fates = Counter({"of headers and titles": heading.lines})
     # In most tables each row begins with a digit, so any other line needs a closer look.
     is_numeric = re.match(r'"?\d', "".join(first[heading.lines :][:1]))
     mark = None if is_numeric else (heading.line or "").partition(heading.delimiter)[0].encode()
     chunks = plain_chunks(source, heading.lines, heading.delimiter, len(heading.header), mark)
     if chunks and heading.delimiter != " ":
-        fates["data rows"] = sum(chunk.rows for chunk in chunks)
-        found, total = [replace(direct, rows=fates["data rows"], chunks=chunks)], fates.total()
+        fates["of data"] = sum(chunk.rows for chunk in chunks)
+        found, total = [replace(direct, rows=fates["of data"], chunks=chunks)], fates.total()
     elif counts := _regular_counts(direct, mark):
-        total, fates["data rows"] = counts
-        fates["empty, or within a cell"] = total - fates.total()
-        found = [replace(direct, rows=fates["data rows"])]
+        total, fates["of data"] = counts
+        fates["empty"] = total - fates.total()
+        found = [replace(direct, rows=fates["of data"])]
     else:
         found, total = _copied(file, direct, time_names, fates, notes)
     notes.account(file.path, "Lines", total, fates)
@@ -181,12 +181,12 @@ def _copied(
         width = len(heading.header)
         write_rows(own.path, (row + [""] * (width - len(row)) for row in rows))
         sections[key] = replace(own, rows=own.rows + len(rows))
-        fates["data rows"] += len(rows)
+        fates["of data"] += len(rows)
         rows.clear()
 
     number, last_widths = text.skipped, (0, 0)
     for line, row in _split_lines(file, text):
-        fates["empty, or within a cell"] += line - number - bool(cells := trimmed(row))
+        fates["empty"] += line - number - bool(cells := trimmed(row))
         number, width = line, len(heading.header)
         if not cells:
             continue
@@ -198,10 +198,10 @@ def _copied(
             flush()
             titles = (*map(tuple, above), *text.heading.titles)
             heading = heading._replace(header=cells, titles=titles)
-            fates["headers, and lines above them"] += 1 + len(above)
+            fates["of headers and titles"] += 1 + len(above)
             above.clear()
         elif tuple(row) in heading.subheads:
-            fates["headers, and lines above them"] += 1
+            fates["of headers and titles"] += 1
         elif (
             len(cells) < max(width / 2, 3)
             and not re.match(r"\W*\d", "".join(cells))
@@ -224,7 +224,7 @@ def _copied(
                 rows.append(last)
     # A file may have been cut off, perhaps in the middle of a number.
     if rows and last_widths[1] < last_widths[0]:
-        fates["incomplete last row"] = notes.dropped_rows["incomplete last row"] = 1
+        fates["cut off"] = notes.dropped_rows["incomplete last row"] = 1
         rows.pop()
     rows += above
     flush()

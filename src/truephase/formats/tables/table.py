@@ -241,7 +241,7 @@ def _sheets(file: InputFile, notes: Notes) -> list[InputFile]:
             f"not a readable Excel workbook ({type(error).__name__}). Save it again as .xlsx or "
             ".csv."
         ) from error
-    fates = {"with cells": len(found), "empty, or charts": len(book.sheetnames) - len(found)}
+    fates = {"with cells": len(found), "empty": len(book.sheetnames) - len(found)}
     notes.account(file.path, "Sheets", len(book.sheetnames), fates)
     return [replace(found[0], path=file.path, is_sheet=False)] if len(found) == 1 else found
 

@@ -71,7 +71,7 @@ class Times:
         self._decide(
             "Times",
             f"from {listed([repr(table.names[k]) for k in self.columns])}",
-            "",
+            "the site file" if spec.time_names else "the headers and cells",
             "time_column",
         )
         self.zone, self._zone_evidence = self._stated_zone()
