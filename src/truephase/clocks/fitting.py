@@ -18,6 +18,8 @@ from truephase.measurements.overrides import Overrides
 from truephase.measurements.site import Site
 from truephase.measurements.windows import GRID_SLACK_NS
 
+_BALANCED_SHARE = 0.15  # Three phases add up to less than this of one: a zero sequence of 5%.
+
 
 @dataclass
 class Quality:
@@ -74,6 +76,7 @@ class Fitter:
         assessment.jump_rad[:], assessment.unlocked[:] = grouped.jump_rad, grouped.unlocked
         assessment.step[:] = grouped.step
         self._mark_frozen(assessment, grouped.frozen)
+        self._mark_reversed(assessment)
         count, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
         self.quality.add(Quality(grouped.lost, grouped.spikes, count, misfit))
         return replace(assessment, phases=grouped.phases), states
@@ -96,6 +99,24 @@ class Fitter:
                 labels = ", ".join(channels.labels[c] for c in frozen_channels)
                 cause = f"{FROZEN}{labels} never changes"
                 assessment.mark_fault(stuck[group], pmu, cause, frozen_channels)
+
+    def _mark_reversed(self, assessment: Assessment) -> None:
+        """One reversed PT of three shows in the PMU's own voltages, with no model and any clock."""
+        channels, windows = self.site.channels, assessment.windows
+        volts = np.flatnonzero(channels.is_voltage)
+        own = volts[np.bincount(channels.pmu[volts])[channels.pmu[volts]] == 3].reshape(-1, 3)
+        three = windows.phasors[:, own]
+        total = three.sum(axis=2)
+        if not (is_odd := np.abs(total) > np.abs(three[:, :, 0])).any():
+            return
+        least = np.abs(three * (windows.counts[:, own] > 0)).min(axis=2, keepdims=True)
+        is_reversed = np.abs(total[:, :, None] - 2 * three) < _BALANCED_SHARE * least
+        is_reversed &= (is_odd & ~assessment.miswired[:, channels.pmu[own[:, 0]]])[:, :, None]
+        for place, phase in np.argwhere(is_reversed.any(axis=0)).tolist():
+            channel, rows = int(own[place, phase]), np.flatnonzero(is_reversed[:, place, phase])
+            pmu, cause = int(channels.pmu[channel]), f"reversed PT on {channels.labels[channel]}"
+            assessment.mark_fault(rows, pmu, cause, [channel])
+            assessment.miswired[rows, pmu], assessment.vague[rows, pmu] = True, False
 
     def _wants_state(self, grouped: Grouped) -> Bools:
         every_s = self.settings.voltages_every_s

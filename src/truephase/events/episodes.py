@@ -88,6 +88,8 @@ class Episode:
     """When the tracker now holds the error to have begun, or 0 if that is not known."""
     overruled: bool = False
     """Whether an operator's override ended it."""
+    in_own_voltages: bool = False
+    """Whether a fault shows among the PMU's own voltages, which no shift in time can part."""
 
     @staticmethod
     def at(pmu: str, kind: Kind, now_ns: int) -> "Episode":

@@ -355,6 +355,8 @@ class Health:
                 0,
                 bool(absent.all()),
             )
+            is_plain = absent.any() or assessment.miswired[row, pmu]
+            finding.episode.in_own_voltages |= bool(is_plain and channels.is_voltage[suspect].any())
             _extend(finding, assessment, row, cause)
             condition.faulty[row, pmu] = finding.has_lasted
             if finding.rows_wanted and channels.is_voltage[suspect].any():

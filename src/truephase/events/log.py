@@ -263,7 +263,8 @@ class EventLog:
             span = episode.start_ns - FEEDER_CLOSING_NS, episode.end_ns + FEEDER_CLOSING_NS
             if any(span[0] <= own <= span[1] for own in (*starts_ns, *self._feeder_starts_ns)):
                 return True
-        if episode.kind == "spoofed" or episode.causes.keys() & {SAG, OUTAGE}:
+        is_own = episode.kind == "spoofed" or episode.in_own_voltages
+        if is_own or episode.causes.keys() & {SAG, OUTAGE}:
             return False
         return any(
             clock.shifted

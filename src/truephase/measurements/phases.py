@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Floats, Ints, unit
+from truephase.arrays import NS, Bools, Floats, Ints, unit
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
 
@@ -16,7 +16,7 @@ _LONGEST_BRIDGE_S = 0.5  # Over a longer gap the phase strays from a straight li
 class Phases:
     time_ns: Ints
     angle_rad: Floats
-    """Frames by PMUs; NaN where a PMU lacks any of its usual voltages."""
+    """Frames by PMUs; NaN where a PMU lacks a voltage that it had a moment away."""
 
     @staticmethod
     def none(pmus: int) -> "Phases":
@@ -32,7 +32,7 @@ class Phases:
         first = np.searchsorted(owner, owner)
         apart = np.angle((some * np.conj(some[:, first])).sum(axis=0))
         total = by_pmu(volts * unit(-_STEP_RAD * np.round(apart / _STEP_RAD)).astype(volts.dtype))
-        partial = by_pmu(lost & ~lost.all(axis=0)) > 0
+        partial = by_pmu(lost & _seen_near(frames.time_ns, ~lost) if lost.any() else lost) > 0
         angle = np.where(partial | (total == 0), np.nan, np.angle(total))
         return Phases(frames.time_ns, angle.astype(np.float32))
 
@@ -47,6 +47,14 @@ class Phases:
             np.concatenate([self.time_ns, later.time_ns[start:]]),
             np.concatenate([self.angle_rad, later.angle_rad[start:]]),
         )
+
+
+def _seen_near(time_ns: Ints, seen: Bools) -> Bools:
+    """Mark the frames within `_LONGEST_BRIDGE_S` of one in which that channel was seen."""
+    count, reach_ns = np.cumsum(np.vstack([0 * seen[:1], seen]), axis=0), _LONGEST_BRIDGE_S * NS
+    reach_ns = round(max(reach_ns, 1.5 * np.diff(time_ns[:2]).sum()))
+    first, stop = np.searchsorted(time_ns, [time_ns - reach_ns, time_ns + reach_ns + 1])
+    return np.asarray(count[stop] > count[first])
 
 
 class MeanPhase:
