@@ -90,6 +90,9 @@ def test_the_fault_of_a_dead_voltage_ends_when_it_returns(site):
 
 def test_a_clean_sunrise_is_no_fault_of_a_current_transformer():
     keys = {"start": "2026-06-01T05:00:00Z", "seconds": 5 * 3600, "rate": 1 / 20, "seed": SHIFT}
-    run = record(SITE, truephase.make_scenario(**FLAWS | keys | {"solve_every_s": 120})).run
-    engine = truephase.Engine(SITE, meters=run.meters, settings=SETTINGS)
-    assert [*engine.feed(run.frames, last=True).events, *engine.open_events(final=True)] == []
+    recorded_day = record(SITE, truephase.make_scenario(**FLAWS | keys | {"solve_every_s": 120}))
+    engine = truephase.Engine(SITE, meters=recorded_day.meters, settings=SETTINGS)
+    assert [
+        *engine.feed(recorded_day.run.frames, last=True).events,
+        *engine.open_events(final=True),
+    ] == []
