@@ -77,59 +77,65 @@ def lone_jumps(
     least = np.maximum(_WORTH_A_LOOK * mean, _LEAST_RAD / 2)
     size[1:] = np.maximum(size[1:], size[:-1])  # A step that is spread may peak a frame later.
     stands_out = (size[edges[0] :] > np.repeat(least, np.diff(edges), axis=0)).any(axis=1)
-    for frame in (edges[0] + np.flatnonzero(stands_out)).tolist():
-        if time_ns[frame] - time_ns[frame - 1] <= _CONTINUOUS_NS:
-            window = np.searchsorted(edges, frame, side="right")
-            first = max(int(edges[window - 1]) - FRAMES_BEFORE, 0)
-            span = slice(first, edges[window] + 1)
-            for found in _measured(time_ns[span], phasors[span], frame - first, channels):
-                yield LoneJump(frame, *found)
+    frames = edges[0] + np.flatnonzero(stands_out)
+    frames = frames[time_ns[frames] - time_ns[frames - 1] <= _CONTINUOUS_NS]
+    window_of = np.searchsorted(edges, frames, side="right")
+    for window in np.unique(window_of).tolist():
+        first = max(int(edges[window - 1]) - FRAMES_BEFORE, 0)
+        span = slice(first, edges[window] + 1)
+        own = _Window(time_ns[span], phasors[span], channels)
+        for frame in frames[window_of == window].tolist():
+            yield from (LoneJump(frame, *found) for found in own.measured(frame - first))
 
 
-def _measured(
-    time_ns: Ints, phasors: Complexes, frame: int, channels: Channels
-) -> Iterator[tuple[int, float, float]]:
-    """Yield the PMU, size and variance of each lone jump into this frame of one window."""
-    advance, step_s, at = advances(phasors, channels), np.diff(time_ns)[:, None] / NS, frame - 1
-    # Each advance is compared with the mean of two bases: the median speeds before it and after it.
-    reach = min(round(_SMEAR_S / float(np.median(step_s))), _MOST_SMEAR)
-    padded = np.pad(advance / step_s, ((reach + _BASE,) * 2, (0, 0)), constant_values=np.nan)
-    medians = row_median(sliding_window_view(padded, _BASE, axis=0))
-    bases = np.stack([medians[: len(advance)], medians[-len(advance) :]], axis=-1)
-    excess = wrap(advance - row_median(bases) * step_s)
-    sigma, near = _scatter(excess) + 1e-6, slice(max(at - reach, 0), at + reach + 1)
-    excess = excess[near]
-    # At a window's edge there is only one base, which lags or leads a swing.
-    kinks = np.diff(bases)[:, :, 0] * step_s
-    lag = _scatter(kinks) / 2
-    sigma = np.hypot(sigma, np.nan_to_num(lag) * np.isnan(bases[near]).any(axis=(0, 2)))
-    own = excess[at - near.start]
-    beside = np.where(np.abs(excess) > 3 * sigma, excess, 0)
-    beside[at - near.start] = 0
-    size, smear = own + beside.sum(axis=0), np.abs(beside).sum(axis=0)
-    is_plain = np.abs(size) > _LONE_SIGMAS * sigma
-    is_peak = np.abs(np.nan_to_num(excess)).argmax(axis=0) == at - near.start
-    # Beside a lost frame, or at the last, it may be a spike.
-    is_peak &= np.isfinite(excess).all(axis=0) & (at + 1 < len(advance))
-    jumped = is_plain & is_peak & (np.abs(size) > np.maximum(smear, _LEAST_RAD))
-    kinks = np.abs(kinks - row_median(kinks)[:, None])
-    earlier = np.fmax.reduce(kinks[: max(at - reach - _BASE, 0)], initial=np.nan)
-    least = np.maximum(_KINK_RATIO * np.maximum(earlier, sigma), _SETS_SWINGING * np.abs(size))
-    if not (jumped := jumped & ~(kinks[at] > least) & (np.abs(size) < _MOST_RAD)).any():
-        return
-    for pmu in np.flatnonzero(jumped & ~_changed(phasors, advance, near, size, channels)).tolist():
-        ran_on = np.maximum(np.abs(size), sigma) < _NONE * abs(size[pmu])
-        common = np.median(size[ran_on]) if ran_on.any() else np.nan
-        # Switching moves every PMU by its own angle. Here each ran on, or jumped with this one.
-        unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu])
-        unlike /= np.hypot(sigma, _NEGLIGIBLE * size[pmu])
-        squares = np.maximum(unlike[np.isfinite(unlike)], 0) ** 2
-        # Of several that jumped alike, one may seem plain by the chance of a small scatter.
-        alike = np.abs(size - size[pmu]) < _NONE * abs(size[pmu])
-        is_sure = abs(size[pmu]) > _LONE_SIGMAS * row_median(sigma[alike])
-        if is_sure and ran_on.any() and squares.sum() < 2 * squares.size + _LONE_SIGMAS**2 / 2:
-            variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
-            yield pmu, float(size[pmu]), float(variance)
+class _Window:
+    """Each advance is compared with the mean of two bases: the median speeds before and after."""
+
+    def __init__(self, time_ns: Ints, phasors: Complexes, channels: Channels) -> None:
+        self.phasors, self.channels = phasors, channels
+        advance, step_s = advances(phasors, channels), np.diff(time_ns)[:, None] / NS
+        self.reach = reach = min(round(_SMEAR_S / float(np.median(step_s))), _MOST_SMEAR)
+        padded = np.pad(advance / step_s, ((reach + _BASE,) * 2, (0, 0)), constant_values=np.nan)
+        medians = row_median(sliding_window_view(padded, _BASE, axis=0))
+        bases = np.stack([medians[: len(advance)], medians[-len(advance) :]], axis=-1)
+        self.advance, self.excess = advance, wrap(advance - row_median(bases) * step_s)
+        kinks, self.sigma = np.diff(bases)[:, :, 0] * step_s, _scatter(self.excess) + 1e-6
+        # At a window's edge there is only one base, which lags or leads a swing.
+        self.lag = np.nan_to_num(_scatter(kinks) / 2) * np.isnan(kinks)
+        self.kinks = np.abs(kinks - row_median(kinks)[:, None])
+
+    def measured(self, frame: int) -> Iterator[tuple[int, float, float]]:
+        """Yield the PMU, size and variance of each lone jump into this frame."""
+        at, reach = frame - 1, self.reach
+        near = slice(max(at - reach, 0), at + reach + 1)
+        excess, sigma = self.excess[near], np.hypot(self.sigma, self.lag[near].max(axis=0))
+        beside = np.where(np.abs(excess) > 3 * sigma, excess, 0)
+        beside[at - near.start] = 0
+        size, smear = self.excess[at] + beside.sum(axis=0), np.abs(beside).sum(axis=0)
+        jumped = np.abs(size) > np.maximum(_LONE_SIGMAS * sigma, np.maximum(smear, _LEAST_RAD))
+        # At the last frame, or beside a lost one, it may be a spike.
+        if at + 1 == len(self.excess) or not jumped.any():
+            return
+        jumped &= np.isfinite(excess).all(axis=0) & (np.abs(size) < _MOST_RAD)
+        jumped &= np.abs(np.nan_to_num(excess)).argmax(axis=0) == at - near.start
+        earlier = np.fmax.reduce(self.kinks[: max(at - reach - _BASE, 0)], initial=np.nan)
+        least = np.maximum(_KINK_RATIO * np.maximum(earlier, sigma), _SETS_SWINGING * np.abs(size))
+        if not (jumped := jumped & ~(self.kinks[at] > least)).any():
+            return
+        jumped &= ~_changed(self.phasors, self.advance, near, size, self.channels)
+        for pmu in np.flatnonzero(jumped).tolist():
+            ran_on = np.maximum(np.abs(size), sigma) < _NONE * abs(size[pmu])
+            common = np.median(size[ran_on]) if ran_on.any() else np.nan
+            # Switching moves every PMU by its own angle. Here each ran on, or jumped with this one.
+            unlike = np.minimum(np.abs(size - common), np.abs(size - size[pmu]) - smear[pmu])
+            unlike /= np.hypot(sigma, _NEGLIGIBLE * size[pmu])
+            squares = np.maximum(unlike[np.isfinite(unlike)], 0) ** 2
+            # Of several that jumped alike, one may seem plain by the chance of a small scatter.
+            alike = np.abs(size - size[pmu]) < _NONE * abs(size[pmu])
+            is_sure = abs(size[pmu]) > _LONE_SIGMAS * row_median(sigma[alike])
+            if is_sure and ran_on.any() and squares.sum() < 2 * squares.size + _LONE_SIGMAS**2 / 2:
+                variance = sigma[pmu] ** 2 + (smear[pmu] / 2) ** 2 + common**2
+                yield pmu, float(size[pmu]), float(variance)
 
 
 def _scatter(excess: Floats) -> Floats:
