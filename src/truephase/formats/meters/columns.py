@@ -45,6 +45,7 @@ _QUALITY = (
     "flag"
 )
 _NO_READING = re.compile(r"(?i)cost|price|charge|[$\N{EURO SIGN}\N{POUND SIGN}]|/\s*[km]?wh$|co2")
+_NUMBER = r"(?i)[\W\de]*\d[\W\de]*([km]?(w|var)h?)?"
 _CLOCK = re.compile(r"(?i)(\d{1,2}):(\d\d)(?::\d\d)?\s*([ap]m)?")
 
 
@@ -145,7 +146,7 @@ class MeterColumns:
 
     def _is_numeric(self, column: int) -> bool:
         cells = [text for text in self.texts(column)[:50] if text]
-        return 2 * sum(bool(re.fullmatch(r"[\W\deE]*\d[\W\deE]*", c)) for c in cells) >= len(cells)
+        return 2 * sum(bool(re.fullmatch(_NUMBER, c)) for c in cells) >= len(cells)
 
     def _measures(self) -> list[Measure]:
         if self.element is None:

@@ -44,6 +44,7 @@ class Unit:
         text = re.sub(
             r"(?i)kilowatt[\W_]?(hours?)?", lambda arrays: "kWh" if arrays[1] else "kW", text
         )
+        text = re.sub(r"(?i)\b([km]) (?=(w|var) ?h?\b)|(?<=[km]w) (?=h\b)", r"\1", text)
         found = _UNIT.findall(text.replace("_", "  ").replace(".", "  "))
         if not found:
             return None

@@ -1,5 +1,6 @@
 """Cells to numbers, with either decimal mark, and cells to text."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -169,6 +170,9 @@ class Numbers:
             except pa.ArrowInvalid:
                 pass
         text, other = _tidied(cells), "," if self.decimal == "." else "."
+        said = re.findall(r"[A-Za-z]+", f"{self.table.names[index]} {self.table.units[index]}")
+        if said:  # A cell may repeat its header's unit.
+            text = pc.replace_substring_regex(text, rf"(?i)(\d)({'|'.join(said)})$", r"\1")
         grouped = pc.match_substring_regex(text, _grouped(other))
         text = pc.if_else(grouped, pc.replace_substring(text, other, ""), text)
         if self.decimal == ",":
