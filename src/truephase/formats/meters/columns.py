@@ -155,7 +155,7 @@ class MeterColumns:
                 return wide
         active, reactive = self._readings("kw", _ACTIVE), self._readings("kvar", _REACTIVE)
         if self.element is None and "kw" not in self.spec.columns:
-            spelled = {*_ACTIVE.split(), *FLOW_WORDS, ""}
+            spelled = {*_ACTIVE.split(), *FLOW_WORDS, "", "kw", "kwh", "wh", "mw", "mwh"}
             rests = (words(self._of_a_meter(k).meter or "") or [""] for k in active)
             if not any(spelled & {*rest, "".join(rest)} for rest in rests):
                 active, reactive = [], []

@@ -21,6 +21,8 @@ its relative magnitude if in radians, and 57 times as far if in degrees. Between
 
 Finding = tuple[str, str]
 """A unit and its evidence."""
+_BEYOND = "deg", "they pass 2 pi"
+_REMEDY = 'In the site file, set angle_unit = "deg" or "rad" in [recording], or for that PMU.'
 
 
 @dataclass(frozen=True)
@@ -54,20 +56,27 @@ def angle_units(
         InputError: both fit a PMU's angles.
     """
     samples = dict(_samples(streams, angles))
-    found = {
-        key: finding
-        for key, own in samples.items()
-        if (finding := _by_phases(own) or _by_frequency(own) or _by_range(own.values))
-    }
+    found: dict[tuple[Path, str], Finding] = {}
+    # Each round leans on those before it. Angles that were unwrapped pass 2 pi in radians too.
+    for test in (
+        lambda own, _: _by_phases(own) or _by_frequency(own) or _by_wraps(own.values),
+        lambda own, sure: _by_turning(own, sure) or _by_range(own.values),
+        _by_turning,
+    ):
+        settled = [(samples[key], unit) for key, (unit, _) in list(found.items())[:8]]
+        for key in samples.keys() - found.keys():
+            if finding := test(samples[key], settled):
+                found[key] = finding
+        found = {key: found[key] for key in samples if key in found}
     sure = dict(found)
     for (path, pmu), own in samples.items():
+        subject = f"{path}: the angles of {pmu}"
         if (path, pmu) not in sure:
             beside = [(samples[key], unit) for key, (unit, _) in sure.items() if key[0] == path]
-            found[path, pmu] = (
-                _by_turning(own, ((samples[key], unit) for key, (unit, _) in sure.items()))
-                or (not beside and _by_whole_range(streams, own))
-                or _by_noise(own, beside[:8], f"{path}: the angles of {pmu}", notes)
-            )
+            whole = None if beside else _by_whole_range(streams, own)
+            found[path, pmu] = whole or _by_noise(own, beside[:8], subject, notes)
+        elif found[path, pmu] == _BEYOND and _noise_ratio(own) < _NOISE_RATIOS[0]:
+            notes.warn(f"{subject} were taken as degrees, but may be unwrapped radians. {_REMEDY}")
     told: dict[tuple[Path, Finding], list[str]] = {}
     for path, pmu in samples:
         told.setdefault((path, found[path, pmu]), []).append(pmu)
@@ -138,8 +147,8 @@ def _by_frequency(sample: _Sample) -> Finding | None:
     return (unit, "they turn as its frequency says") if unit else None
 
 
-def _by_turning(sample: _Sample, others: Iterator[tuple[_Sample, str]]) -> Finding | None:
-    for (other, unit), _ in zip(others, range(8), strict=False):
+def _by_turning(sample: _Sample, others: Sequence[tuple[_Sample, str]]) -> Finding | None:
+    for other, unit in others:
         _, here, there = np.intersect1d(sample.time_ns, other.time_ns, return_indices=True)
         expected_rad = np.diff(other.values[there, 0]) * RAD_PER[unit]
         if own := _unit_that_moves(np.diff(sample.values[here, 0]), expected_rad):
@@ -147,47 +156,50 @@ def _by_turning(sample: _Sample, others: Iterator[tuple[_Sample, str]]) -> Findi
     return None
 
 
-def _by_range(values: Floats) -> Finding | None:
-    if np.fmax.reduce(np.abs(values), axis=None, initial=0) > _TURN:
-        return "deg", "they pass 2 pi"
+def _by_wraps(values: Floats) -> Finding | None:
+    """A move of a whole turn among far smaller ones is no noise."""
     steps = np.abs(np.diff(values, axis=0))
-    # A move of a whole turn among far smaller ones is no noise.
-    if len(steps) and ((np.abs(steps - 2 * np.pi) < 0.5) & (row_median(steps.T) < 0.5)).any():
-        return "rad", "they wrap round at pi or 2 pi"
+    for unit, scale in RAD_PER.items() if len(steps) else ():
+        wraps = (np.abs(steps * scale - 2 * np.pi) < 0.5) & (row_median(steps.T) * scale < 0.5)
+        if wraps.any() and (unit == "deg" or not _by_range(values)):
+            return unit, "they wrap round at a whole turn"
     return None
+
+
+def _by_range(values: Floats) -> Finding | None:
+    return _BEYOND if np.fmax.reduce(np.abs(values), axis=None, initial=0) > _TURN else None
 
 
 def _by_whole_range(streams: Sequence[Stream], sample: _Sample) -> Finding | None:
     stream, column = streams[sample.angles[0].place[0]], sample.angles[0].place[1]
     with stream.uncounted():
-        found = (_by_range(values) for _, _, values in stream.read([column], None))
+        found = (_by_wraps(own) or _by_range(own) for _, _, own in stream.read([column], None))
         return next(filter(None, found), None)
+
+
+def _noise_ratio(sample: _Sample) -> float:
+    if len(sample.values) < 10:
+        return np.nan
+    relative = sample.magnitude / (row_median(sample.magnitude) or np.nan)
+    across, along = (row_median(np.abs(np.diff(own, 2))) for own in (sample.values[:, 0], relative))
+    return float(across / along) if across > 0 and along > 0 else np.nan
 
 
 def _by_noise(
     sample: _Sample, beside: Sequence[tuple[_Sample, str]], subject: str, notes: Notes
 ) -> Finding:
     """The last resort, where the grid hardly turned. `beside` are the file's settled PMUs."""
-
-    def ratio(own: _Sample) -> float:
-        if len(own.values) < 10:
-            return np.nan
-        relative = own.magnitude / (row_median(own.magnitude) or np.nan)
-        across, along = (row_median(np.abs(np.diff(v, 2))) for v in (own.values[:, 0], relative))
-        return float(across / along) if across > 0 and along > 0 else np.nan
-
-    usual = row_median(np.array([np.nan, *(ratio(own) * RAD_PER[unit] for own, unit in beside)]))
-    found, units = ratio(sample) / np.nan_to_num(usual, nan=1), {unit for _, unit in beside}
+    usual = row_median(np.array([np.nan, *(_noise_ratio(own) * RAD_PER[u] for own, u in beside)]))
+    found, units = _noise_ratio(sample) / np.nan_to_num(usual, nan=1), {u for _, u in beside}
     plain = "rad" if found < _NOISE_RATIOS[0] else "deg" if found > _NOISE_RATIOS[1] else None
-    remedy = 'In the site file, set angle_unit = "deg" or "rad" in [recording], or for that PMU.'
     if len(units) == 1 and plain in (None, *units):
         return units.pop(), "the file's other PMUs"
     if np.isnan(found):
         return "deg", "assumed, since nothing tells"
     if plain is None:
-        raise InputError(f"{subject} never pass 2 pi, and may be in degrees or radians. {remedy}")
+        raise InputError(f"{subject} never pass 2 pi, and may be in degrees or radians. {_REMEDY}")
     if plain == "rad" or units:
-        notes.warn(f"{subject} were taken as {plain!r}, by their noise alone. {remedy}")
+        notes.warn(f"{subject} were taken as {plain!r}, by their noise alone. {_REMEDY}")
     return plain, "their noise, against the magnitudes'"
 
 
