@@ -150,7 +150,7 @@ def _find_header(
     for delimiter in _DELIMITERS:
         if not any(delimiter in line for line in lines):
             continue
-        if delimiter == " " and best and all(best[0][:2]):
+        if delimiter == " " and best and (all(best[0][:2]) or best[2] == "\t"):
             break
         rows = [cells_of(line, delimiter) for line in lines]
         if max(map(len, rows)) > MAX_COLUMNS:
