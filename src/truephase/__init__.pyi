@@ -8,7 +8,7 @@ from .batch.demo import demo as demo
 from .batch.inspection import inspect as inspect
 from .batch.planning import check_site as check_site
 from .batch.planning import draft_site as draft_site
-from .batch.results import Result as Result
+from .batch.result import Result as Result
 from .calibration.file import Calibration as Calibration
 from .calibration.file import load_calibration as load_calibration
 from .clocks.assessment import Verdict as Verdict

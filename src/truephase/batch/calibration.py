@@ -11,23 +11,23 @@ from truephase.calibration.file import Calibration, write_calibration
 from truephase.calibration.learning import learn
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.formats.recordings.opening import FilePaths
 from truephase.formats.recordings.recording import Recording
 from truephase.formats.staging import staged_file
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import SiteLike
+from truephase.memory import Source, Sources, Spool
 
 _MOST_CELLS = 4_000_000
 _STRETCH_NS = 30 * NS
 
 
 def calibrate(
-    site: SiteLike | FilePaths | None,
-    recording: FilePaths | None = None,
+    site: SiteLike | Sources | None,
+    recording: Sources | None = None,
     *,
-    out: FilePath,
-    meters: FilePath | None = None,
-    status: FilePath | None = None,
+    out: FilePath | None = None,
+    meters: Source | None = None,
+    status: Source | None = None,
     window_s: float = 1.0,
 ) -> Calibration:
     """Learn the instruments' errors and the feeder's baseline, and write them to the file `out`.
@@ -37,8 +37,8 @@ def calibrate(
 
     Args:
         site: a site file, or a loaded `Site`. It may be left out, as for `correct`.
-        recording: one or more files of phasors, from a time when the clocks were right.
-        out: the JSON file to write.
+        recording: one or more tables or files of phasors, from a time when the clocks were right.
+        out: the JSON file to write, if any.
         meters: smart-meter readings.
         status: reported taps, capacitor steps and switch states.
         window_s: the window of the later runs, in seconds.
@@ -51,11 +51,11 @@ def calibrate(
         >>> learned.frames
         80
     """
-    site, recording = site_and_recording(site, recording)
-    site, streams = site_for(site, recording)
-    job = Job.of(site, recording, meters, status)
-    inputs = Inputs(job, site, streams)
-    with staged_file(Path(out), job.files) as stage, threadpool_limits(1, "blas"):
+    with Spool() as spool, threadpool_limits(1, "blas"):
+        site, files = site_and_recording(site, recording, spool)
+        site, streams = site_for(site, files)
+        job = Job.of(site, files, spool.path(meters, "meters"), spool.path(status, "status"))
+        inputs = Inputs(job, site, streams)
         frames = _sample(inputs.recording)
         try:
             calibration = learn(
@@ -68,7 +68,9 @@ def calibrate(
             )
         except InputError as error:
             raise InputError(f"{inputs.recording.name}: {error}") from error
-        write_calibration(calibration, stage)
+        if out is not None:
+            with staged_file(Path(out), job.files) as stage:
+                write_calibration(calibration, stage)
     return calibration
 
 

@@ -6,15 +6,16 @@ from typing import Protocol
 
 from threadpoolctl import threadpool_limits
 
+from truephase.batch.collecting import Collector, Progress
 from truephase.batch.job import Inputs, Job, site_and_recording, site_for
 from truephase.batch.passes import Pass
-from truephase.batch.results import RESULT_FILES, Collector, Progress, Result
+from truephase.batch.result import RESULT_FILES, Result
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
-from truephase.formats.recordings.opening import FilePaths
 from truephase.formats.staging import staged_folder
 from truephase.measurements.site import SiteLike
+from truephase.memory import Source, Sources, Spool
 
 SPLIT_S = 3600.0
 
@@ -26,12 +27,12 @@ class Runner(Protocol):
 
 
 def correct(
-    site: SiteLike | FilePaths | None,
-    recording: FilePaths | None = None,
+    site: SiteLike | Sources | None,
+    recording: Sources | None = None,
     *,
-    out: FilePath,
-    meters: FilePath | None = None,
-    status: FilePath | None = None,
+    out: FilePath | None = None,
+    meters: Source | None = None,
+    status: Source | None = None,
     calibration: FilePath | None = None,
     settings: Settings | None = None,
     cluster: Runner | None = None,
@@ -41,15 +42,18 @@ def correct(
     frequency_hz: float | None = None,
     offsets_format: str = "csv",
     causal: bool = False,
-    overrides: FilePath | None = None,
+    overrides: Source | None = None,
 ) -> Result:
-    """Judge every PMU's clock, repair the phasors, estimate the state, and write the results.
+    """Judge every PMU's clock, repair the phasors, and estimate the feeder's state.
+
+    Each table may be a file or a DataFrame, which is never changed.
 
     Args:
         site: a site file, or a loaded `Site`. Without one, the recording's stations are judged
             against each other: `correct("pmu.csv", out="results")`.
-        recording: one or more files of phasors, in any supported format.
-        out: the folder for the results. A run that fails leaves it as it was.
+        recording: one or more tables or files of phasors, or a mapping from PMUs' names to tables.
+        out: the folder for the results. A run that fails leaves it as it was. Without it they are
+            kept in memory.
         meters: smart-meter readings. Without them the model's loads stand in.
         status: reported taps, capacitor steps and switch states.
         calibration: a file that `calibrate` wrote for this site.
@@ -71,11 +75,28 @@ def correct(
         >>> [(event.pmu, round(event.peak_offset_rad, 1)) for event in result.events]
         [('P820', 0.5)]
     """
-    site, recording = site_and_recording(site, recording)
-    site, streams = site_for(site, recording, frequency_hz)
-    job = Job.of(site, recording, meters, status, calibration, settings)
-    job = replace(job, offsets_format=offsets_format, causal=causal)
-    job = replace(job, overrides=None if overrides is None else Path(overrides))
+    with Spool() as spool:
+        site, files = site_and_recording(site, recording, spool)
+        site, streams = site_for(site, files, frequency_hz)
+        tables = spool.path(meters, "meters"), spool.path(status, "status")
+        job = Job.of(site, files, *tables, calibration, settings)
+        job = replace(job, offsets_format=offsets_format, causal=causal)
+        if overrides is not None:
+            job = replace(job, overrides=Path(spool.path(overrides, "overrides")))
+        job = _saving(job, save_calibration)
+        folder = spool.folder / ".results" if out is None else Path(out)
+        if cluster is None:
+            result = in_one_pass(Inputs(job, site, streams), folder, progress)
+        else:
+            result = cluster.run_job(job, folder, split_s, progress)
+        summary = (folder / "summary.json").read_text(encoding="utf-8")
+        if (plain := spool.plain(summary)) != summary:
+            (folder / "summary.json").write_text(plain, encoding="utf-8")
+        result = replace(result, warnings=tuple(map(spool.plain, result.warnings)))
+        return result.in_memory() if out is None else result
+
+
+def _saving(job: Job, save_calibration: FilePath | None) -> Job:
     if save_calibration is not None:
         if not job.settings.window_s or job.settings.method != "joint":
             raise InputError(
@@ -83,9 +104,7 @@ def correct(
                 "methods. Leave the option out."
             )
         job = replace(job, save_calibration=Path(save_calibration))
-    if cluster is None:
-        return in_one_pass(Inputs(job, site, streams), Path(out), progress)
-    return cluster.run_job(job, Path(out), split_s, progress)
+    return job
 
 
 def in_one_pass(inputs: Inputs, out: Path, progress: Progress | None = None) -> Result:

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from truephase.batch.calibration import calibrate
+from truephase.batch.collecting import Progress
 from truephase.batch.correction import correct
-from truephase.batch.results import RESULT_FILES, Progress, Result
+from truephase.batch.result import RESULT_FILES, Result
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
 from truephase.formats.staging import staged_file, staged_folder

@@ -22,6 +22,7 @@ from truephase.formats.tables.numbers import labels
 from truephase.formats.tables.table import only_table
 from truephase.measurements.site import Site, SiteLike, load_site, settings_of, table_settings
 from truephase.measurements.spec import LABELS, RecordingSpec, SiteSpec
+from truephase.memory import Sources, Spool
 
 
 @dataclass(frozen=True)
@@ -78,12 +79,12 @@ class Inspection:
 
 
 def inspect(
-    recording: FilePaths, *, site: SiteLike | None = None, write: FilePath | None = None
+    recording: Sources, *, site: SiteLike | None = None, write: FilePath | None = None
 ) -> Inspection:
     """Read a recording or a meter file once through, and say what is in it.
 
     Args:
-        recording: one or more files, in any supported format.
+        recording: one or more tables or files, in any supported format.
         site: supplies settings such as the time zone, and a model to check meters against.
         write: a site file to put the mapping in. It is made if there is none; otherwise its
             settings are used, and all that it holds is kept.
@@ -96,6 +97,12 @@ def inspect(
         80
     """
     site = write if site is None and write is not None and Path(write).exists() else site
+    with Spool() as spool:
+        found = _inspected(spool.paths(recording), site, write)
+        return replace(found, warnings=tuple(map(spool.plain, found.warnings)))
+
+
+def _inspected(recording: FilePaths, site: SiteLike | None, write: FilePath | None) -> Inspection:
     keys = {} if site is None else table_settings(site)
     loaded = load_site(site) if site is not None and keys is None else None
     spec = loaded.spec if loaded else settings_of(Path(str(site)), keys or {})

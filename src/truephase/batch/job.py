@@ -36,6 +36,7 @@ from truephase.measurements.site import (
     table_settings,
 )
 from truephase.measurements.spec import SiteSpec
+from truephase.memory import Sources, Spool
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,12 @@ class Sketch:
 
 
 def site_and_recording(
-    first: SiteLike | FilePaths | None, second: FilePaths | None
+    first: SiteLike | Sources | None, second: Sources | None, spool: Spool
 ) -> tuple[SiteLike | None, FilePaths]:
     """Sort out arguments that are a site and a recording, or files whose first may be a site."""
     if second is not None:
-        return cast("SiteLike | None", first), second
-    files = [] if first is None or isinstance(first, Site) else as_paths(first)
+        return cast("SiteLike | None", first), spool.paths(second)
+    files = [] if first is None or isinstance(first, Site) else as_paths(spool.paths(first))
     site = files.pop(0) if files and is_site_file(files[0]) else None
     if site is None and (misplaced := [path for path in files if path.suffix.lower() == ".toml"]):
         raise InputError(f"{misplaced[0]}: a site file must be the first argument. Put it there.")

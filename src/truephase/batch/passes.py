@@ -13,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from truephase.arrays import NS, Ints
+from truephase.batch.collecting import Tally
 from truephase.batch.job import Inputs
-from truephase.batch.results import Tally
 from truephase.clocks.assessment import Assessment, States
 from truephase.clocks.fitting import Fitter
 from truephase.formats import results

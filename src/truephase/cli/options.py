@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -48,6 +49,12 @@ Split = Annotated[
 ]
 Method = Annotated[
     str, Option("--method", metavar="NAME", help="joint, probing, golden or alternating.")
+]
+Json = Annotated[bool, Option("--json", help="Print the summary as JSON, and nothing else.")]
+Unwanted = StrEnum("Unwanted", ["spoofed", "fault", "unknown"])
+FailOn = Annotated[
+    list[Unwanted] | None,
+    Option("--fail-on", help="Exit with status 3 if a PMU ends up so. It may be repeated."),
 ]
 Probe = Annotated[float, Option("--probe", metavar="RAD", help="The probing method's probe size.")]
 VoltagesEvery = Annotated[

@@ -1,14 +1,13 @@
 """Tables, warnings and progress on the terminal. Names from files are printed as plain text."""
 
-import math
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from truephase.batch.results import Result
+    from truephase.batch.result import Result
 
 
 def printable(text: str) -> str:
@@ -63,40 +62,26 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
-def show_result(result: "Result") -> None:
-    from truephase.arrays import STANDARD_LIMIT_RAD, microseconds
-    from truephase.report.outcome import MOST_LISTED, percent, rest_sentence, worst_first
-    from truephase.report.page import bound_text, number
+def fail_on(refused: Sequence[str] | None, verdicts: Iterable[str]) -> None:
+    """End with status 3 if any of the PMUs' verdicts is among those `refused`."""
+    if found := sorted(set(refused or ()).intersection(verdicts)):
+        print(f"truephase: a PMU ended up {' and '.join(found)}.", file=sys.stderr)
+        raise SystemExit(3)
 
-    us, outcomes = microseconds(1.0, result.frequency_hz), list(result.outcomes)
-    outcomes = worst_first(outcomes) if len(outcomes) > MOST_LISTED else outcomes
-    table(
-        [
-            "PMU",
-            "verdict",
-            ">offset (deg)",
-            ">offset (us)",
-            ">sigma (us)",
-            ">worst bound (us)",
-            f">within {STANDARD_LIMIT_RAD * us:.1f} us",
-            "detail",
-        ],
-        (
-            (
-                o.pmu,
-                str(o.verdict),
-                number(math.degrees(o.offset_rad), 3, "+"),
-                number(o.offset_rad * us, 1, "+"),
-                number(o.sigma_rad * us, 1),
-                bound_text(o.bound_rad * us),
-                percent(o.share_within_limit),
-                o.detail,
-            )
-            for o in outcomes[:MOST_LISTED]
-        ),
-    )
-    if rest := outcomes[MOST_LISTED:]:
-        say(f"{rest_sentence(rest, us)}. The report lists them all.")
+
+def verdicts_of(summary: dict[str, Any]) -> set[str]:
+    """Return the verdicts in a `summary.json`. A PMU that is spoofed may have a fault too."""
+    verdicts = {own["verdict"] for own in summary["pmus"].values()}
+    return verdicts | ({"fault"} if summary.get("faulty") else set())
+
+
+def show_result(result: "Result") -> None:
+    from truephase.report.closing import closing_table
+
+    header, rows, rest = closing_table(result.outcomes, result.frequency_hz)
+    table(header, rows)
+    if rest:
+        say(rest)
     warn(result.warnings)
     notes("The model seems wrong", result.model_findings)
     notes("What this run could see", result.reach)

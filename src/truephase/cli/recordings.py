@@ -1,5 +1,6 @@
 """Commands on recordings: correct, calibrate, convert, inspect."""
 
+import json
 import math
 from dataclasses import astuple
 from pathlib import Path
@@ -10,7 +11,16 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
-from truephase.cli.printing import notes, progress_bar, say, show_result, table, warn
+from truephase.cli.printing import (
+    fail_on,
+    notes,
+    progress_bar,
+    say,
+    show_result,
+    table,
+    verdicts_of,
+    warn,
+)
 
 if TYPE_CHECKING:
     from truephase.batch.inspection import Inspection
@@ -46,6 +56,8 @@ def correct(
     overrides: Annotated[
         Path | None, Option(metavar="FILE", help="A table of an operator's overrides.")
     ] = None,
+    as_json: options.Json = False,
+    refused: options.FailOn = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
     settings = truephase.Settings(
@@ -74,7 +86,12 @@ def correct(
             causal=causal,
             overrides=overrides,
         )
-    show_result(result)
+    if as_json:
+        warn(result.warnings)
+        print(json.dumps(result.summary, indent=2))
+    else:
+        show_result(result)
+    fail_on(refused, verdicts_of(result.summary))
 
 
 @app.command()

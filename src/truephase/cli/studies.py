@@ -1,6 +1,8 @@
 """Commands that run many tasks: study and fleet."""
 
+import json
 import math
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +11,7 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
-from truephase.cli.printing import progress_bar, say, table, warn
+from truephase.cli.printing import fail_on, progress_bar, say, table, verdicts_of, warn
 from truephase.errors import InputError
 
 app = typer.Typer()
@@ -116,6 +118,8 @@ def fleet(
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
     offsets: options.OffsetsFormat = "csv",
+    as_json: options.Json = False,
+    refused: options.FailOn = None,
 ) -> None:
     """Correct many feeders. A rerun resumes, and one bad feeder does not stop the rest."""
     settings = truephase.Settings(
@@ -134,11 +138,21 @@ def fleet(
             offsets_format=offsets,
             progress=progress,
         )
-    table(
-        ["feeder", "state", ">events", "verdict"],
-        ((r.name, r.state, str(r.events), r.message) for r in reports),
-    )
+    summaries = {
+        r.name: json.loads((out / r.name / "summary.json").read_text(encoding="utf-8"))
+        for r in reports
+        if r.state != "failed"
+    }
     warn(f"{report.name}: {text}" for report in reports for text in report.warnings)
-    say(f"Results are in {out}; see fleet.csv.")
+    if as_json:
+        rows = [asdict(report) | {"summary": summaries.get(report.name)} for report in reports]
+        print(json.dumps({"feeders": rows}, indent=2))
+    else:
+        table(
+            ["feeder", "state", ">events", "verdict"],
+            ((r.name, r.state, str(r.events), r.message) for r in reports),
+        )
+        say(f"Results are in {out}; see fleet.csv.")
     if failed := [f"{r.name}: {r.message}" for r in reports if r.state == "failed"]:
         raise InputError("\n".join([f"{len(failed)} of {len(reports)} feeders failed.", *failed]))
+    fail_on(refused, (verdict for own in summaries.values() for verdict in verdicts_of(own)))

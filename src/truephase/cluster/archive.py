@@ -13,8 +13,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from truephase.batch.collecting import Progress
 from truephase.batch.job import Inputs, Job
-from truephase.batch.results import Progress, Result
+from truephase.batch.result import Result
 from truephase.cluster import parts
 from truephase.cluster.following import SpanFollower, follow_whole
 from truephase.cluster.tasks import Tasks, Then

@@ -9,8 +9,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from truephase.batch.collecting import Progress
 from truephase.batch.job import Job
-from truephase.batch.results import Progress, Result
+from truephase.batch.result import Result
 from truephase.cluster.archive import Archive
 from truephase.cluster.tasks import open_tasks
 

@@ -10,9 +10,10 @@ from typing import Annotated, Any, Literal
 import pyarrow as pa
 from pydantic import Field, ValidationError
 
+from truephase.batch.collecting import Progress
 from truephase.batch.correction import SPLIT_S
 from truephase.batch.job import Job
-from truephase.batch.results import Progress, Result
+from truephase.batch.result import Result
 from truephase.clocks.method import Settings
 from truephase.cluster.archive import Archive
 from truephase.cluster.cluster import Cluster

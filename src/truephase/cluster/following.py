@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
+from truephase.batch.collecting import Collector, Tally
 from truephase.batch.job import Inputs, Job
-from truephase.batch.results import RESULT_FILES, Collector, Result, Tally
+from truephase.batch.result import RESULT_FILES, Result
 from truephase.cluster.parts import Plan
 from truephase.cycles.corrections import Corrections
 from truephase.formats.recordings.repairing import can_split, corrected_name, reach_of

@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from truephase.arrays import NS
+from truephase.batch.collecting import Tally
 from truephase.batch.correction import in_one_pass
 from truephase.batch.job import Inputs, Job
 from truephase.batch.passes import Pass, stretch_ns
-from truephase.batch.results import Result, Tally
+from truephase.batch.result import Result
 from truephase.clocks.assessment import Assessment
 from truephase.cycles.corrections import Corrections
 from truephase.errors import InputError

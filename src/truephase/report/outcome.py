@@ -34,6 +34,12 @@ class Outcome:
     """The most by which any judged window's angles may still be off after the repair."""
     share_within_limit: float = 0.0
     """The share of all its windows whose bound is within the standard's limit."""
+    total_rad: float = math.nan
+    """`offset_rad` with its whole cycles, where a spoofed clock's are known."""
+
+    @property
+    def whole_offset_rad(self) -> float:
+        return self.offset_rad if math.isnan(self.total_rad) else self.total_rad
 
 
 def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
@@ -46,7 +52,7 @@ def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
     def rank(outcome: Outcome) -> tuple[int, float]:
         if outcome.detail == DE_ENERGISED:
             return len(ranks), 0.0
-        size = outcome.offset_rad if outcome.verdict == Verdict.SPOOFED else outcome.bound_rad
+        size = outcome.whole_offset_rad if outcome.verdict == Verdict.SPOOFED else outcome.bound_rad
         return ranks.index(outcome.verdict), -abs(size) if math.isfinite(size) else 0.0
 
     return sorted(outcomes, key=rank)
@@ -68,7 +74,7 @@ def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Ou
     for index, name in enumerate(site.pmu_names):
         of_pmu = sorted(
             (e for e in events if e.pmu == name),
-            key=lambda e: (e.kind == "fault", -abs(e.peak_offset_rad)),
+            key=lambda e: (e.kind == "fault", -abs(e.peak_total_us or 0), -abs(e.peak_offset_rad)),
         )
         counts, offset, detail = digest.counts[index], float(digest.clean_offset_rad[index]), ""
         if of_pmu:
@@ -87,7 +93,9 @@ def run_outcomes(site: Site, digest: Digest, events: Sequence[Event]) -> list[Ou
             detail = "; ".join(filter(None, [detail, unjudged]))
         sigma, bound = float(digest.usual_sigma_rad[index]), float(digest.worst_bound_rad[index])
         share = float(digest.within_limit[index] / max(counts.sum(), 1))
-        outcomes.append(Outcome(name, verdict, offset, sigma, detail, bound, share))
+        total_us = of_pmu[0].peak_total_us if of_pmu else None
+        total = math.nan if total_us is None else total_us / site.microseconds(1.0)
+        outcomes.append(Outcome(name, verdict, offset, sigma, detail, bound, share, total))
     return outcomes
 
 
@@ -113,6 +121,7 @@ def present_outcomes(
                 detail,
                 float(latest.bound_rad[0, index]),
                 float(digest.within_limit[index] / digest.windows),
+                float(latest.total_rad[0, index]),
             )
         )
     return outcomes

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from truephase.batch.results import Progress
+from truephase.batch.collecting import Progress
 from truephase.clocks.method import METHODS, Settings
 from truephase.cluster.cluster import Cluster, run_all
 from truephase.errors import missing_extra

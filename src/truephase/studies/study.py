@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from truephase.arrays import Floats
-from truephase.batch.results import Progress
+from truephase.batch.collecting import Progress
 from truephase.clocks.method import Settings
 from truephase.cluster.cluster import Cluster, run_all
 from truephase.errors import InputError, suggestion

@@ -20,19 +20,20 @@ from truephase.grid.network import Network
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 from truephase.measurements.spec import MeterSpec
+from truephase.memory import Source, Spool
 
 _NEAR_NS = 2 * 86400 * NS  # A day for any time zone, and a day after which a reading says little.
 _MOST_OF_TOTAL = 1.25  # Lost readings leave the means of phases and of their total this unlike.
 
 
-def read_meters(site: Site, path: FilePath) -> MeterReadings:
+def read_meters(site: Site, path: Source) -> MeterReadings:
     """Read a meter export of any layout in `docs/formats.md`, or a zip archive of several.
 
     Returns each device's mean power over each of its intervals, by device, phase and time.
 
     Args:
         site: a loaded `Site`.
-        path: the export. Its powers come back in W + j var, with NaN for var that was not read.
+        path: the export, or a DataFrame. Powers come back in W + j var, with NaN for var not read.
 
     Raises:
         InputError: the file cannot be read, or only in more ways than one.
@@ -41,7 +42,8 @@ def read_meters(site: Site, path: FilePath) -> MeterReadings:
         >>> readings = truephase.read_meters(site, "meters.csv")
         >>> engine = truephase.Engine(site, meters=readings)
     """
-    return read_meters_noting(site, path, Notes())
+    with Spool() as spool:
+        return read_meters_noting(site, spool.path(path, "meters"), Notes())
 
 
 def read_meters_noting(

@@ -22,6 +22,7 @@ from truephase.formats.recordings.taps import Tap
 from truephase.formats.recordings.timing import checked_timing
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
+from truephase.memory import Sources, Spool
 
 
 def to_phasors(values: Floats, rectangular: Bools) -> Complexes:
@@ -261,12 +262,12 @@ class Recording:
         ]
 
 
-def read_frames(site: Site, files: FilePaths) -> Frames:
+def read_frames(site: Site, files: Sources) -> Frames:
     """Read a whole recording, of any supported format, into memory.
 
     Args:
         site: a loaded `Site`.
-        files: one path, or several.
+        files: one path or DataFrame, or several.
 
     Returns:
         `time_ns`, and `phasors` as times by `site.channel_names`, in volts and amperes. NaN is a
@@ -279,4 +280,5 @@ def read_frames(site: Site, files: FilePaths) -> Frames:
         >>> truephase.read_frames(site, "pmu.csv").phasors.shape == (80, len(site.channel_names))
         True
     """
-    return Frames.joined(list(Recording(site, files).frames()))
+    with Spool() as spool:
+        return Frames.joined(list(Recording(site, spool.paths(files)).frames()))

@@ -17,6 +17,7 @@ import numpy as np
 from truephase._version import __version__
 from truephase.arrays import NS, Floats, Ints, iso_time
 from truephase.batch.job import Inputs
+from truephase.batch.result import Result
 from truephase.calibration.file import write_calibration
 from truephase.calibration.learning import calibration_from_run
 from truephase.clocks.assessment import Assessment, Verdict
@@ -43,32 +44,12 @@ from truephase.tracking.hindsight import Hindsight
 from truephase.tracking.limits import limits_of
 from truephase.tracking.outputs import Tracked
 
-RESULT_FILES = (
-    "offsets.csv", "offsets.parquet", "corrected.csv", "corrected.parquet", "voltages.parquet",
-    "events.csv", "report.html", "summary.json",
-)  # fmt: skip
 SUMMARY_FORMAT = 1
 _GRAVE = re.compile("as lost|bad clock|marks|words in|absurd|not understood")
 """The flags that cost values or a reference. The others are only counted in the summary."""
 
 Progress = Callable[[float], None]
 """Called with the share of the work that is done, from 0 to 1."""
-
-
-@dataclass(frozen=True)
-class Result:
-    """What `correct` found. The tables are in the folder `out`."""
-
-    out: Path
-    headline: str
-    outcomes: tuple[Outcome, ...]
-    events: tuple[Event, ...]
-    warnings: tuple[str, ...]
-    frequency_hz: float
-    model_findings: tuple[str, ...] = ()
-    """Where the feeder's model seems wrong."""
-    reach: tuple[str, ...] = ()
-    """What the run could detect."""
 
 
 @dataclass
@@ -346,6 +327,7 @@ class Collector:
                 }
                 for outcome, counts in zip(outcomes, self.digest.counts.tolist(), strict=True)
             },
+            "faulty": sorted({event.pmu for event in events if event.kind == "fault"}),
             "suspect_meters": tally.suspect_meters,
             "warnings": warnings,
         }
