@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from truephase.grid.commands import Dss
 from truephase.grid.devices import DEVICE_CLASSES, read_devices
 from truephase.grid.elements import each_enabled, node_voltages, read_branch
 from truephase.grid.network import Branch, Network, Source
+from truephase.grid.pandapower.tables import saved
 from truephase.grid.powerflow import factorise, without_zero_sequence
 from truephase.grid.solving import find_script, solved
 from truephase.grid.topology import reached_nodes, ungrounded_zones
@@ -30,13 +32,13 @@ _AGREEMENT_PU = 1e-4
 
 
 def load_feeder(
-    feeder: str | PathLike[str],
+    feeder: str | PathLike[str] | Mapping[str, Any],
     *,
     switches: Mapping[str, bool] | None = None,
     frequency_hz: float | None = None,
     tapped: Collection[str] = (),
 ) -> Network:
-    """Load an OpenDSS script, or the bundled "ieee34" or "ieee123", as a network.
+    """Load an OpenDSS script, a pandapower net or its JSON file, or "ieee34" or "ieee123".
 
     Taps, capacitor steps and leg powers are those of OpenDSS's own snapshot solution. `switches`
     maps element names to True (closed) or False (open), applied after the script. `frequency_hz`
@@ -50,10 +52,11 @@ def load_feeder(
         >>> truephase.load_feeder("ieee34").frequency_hz
         60.0
     """
-    script = find_script(feeder)
+    script = saved(feeder) if isinstance(feeder, Mapping) else find_script(feeder)
     with solved(script, switches, frequency_hz or 60.0) as engine:
         network = read_network(engine.dss, script, tapped)
-    return replace(network, states_frequency=engine.states_frequency)
+    warnings = network.warnings + engine.warnings
+    return replace(network, states_frequency=engine.states_frequency, warnings=warnings)
 
 
 def read_network(dss: Dss, script: Path, tapped: Collection[str] = ()) -> Network:

@@ -15,6 +15,8 @@ from pathlib import Path
 from truephase.errors import FeederError, suggestion
 from truephase.grid.commands import IGNORED_OPTIONS, MODELLING, Dss, Token, expand, quoted, tokens
 from truephase.grid.controls import HeldControls
+from truephase.grid.pandapower.tables import is_pandapower
+from truephase.grid.pandapower.translation import Translation
 from truephase.grid.paths import find_file, read_text
 
 MAX_SCRIPT_LINES = 5_000_000
@@ -37,6 +39,7 @@ class Compiled:
     dss: Dss
     states_frequency: bool
     """Whether the script says what the nominal frequency is."""
+    warnings: tuple[str, ...] = ()
 
 
 @contextmanager
@@ -53,6 +56,9 @@ def compiled(script: Path, frequency_hz: float = 60.0) -> Iterator[Compiled]:
     with tempfile.TemporaryDirectory(prefix="truephase-") as scratch:
         dss.Basic.DataPath(scratch)
         try:
+            if is_pandapower(script):
+                yield _translated(dss, script)
+                return
             runner = _Runner(dss, Path(scratch), frequency_hz)
             runner.run(script, ())
             if runner.late_frequency_hz:  # It works where OpenDSS remembers its last frequency.
@@ -71,6 +77,17 @@ def compiled(script: Path, frequency_hz: float = 60.0) -> Iterator[Compiled]:
             raise FeederError(f"{script}: OpenDSS says: {_reason(error)}") from error
         finally:
             dss.Basic.ClearAll()
+
+
+def _translated(dss: Dss, path: Path) -> Compiled:
+    translation = Translation(path)
+    for command in translation.commands:
+        dss.Text.Command(command)
+    for bus, x, y in translation.places():
+        if dss.Circuit.SetActiveBus(bus) >= 0:
+            dss.Bus.X(x)
+            dss.Bus.Y(y)
+    return Compiled(dss, True, translation.warnings)
 
 
 class _Runner:

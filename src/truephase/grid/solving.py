@@ -26,7 +26,8 @@ def find_script(feeder: str | PathLike[str]) -> Path:
         beside = [entry.name for entry in path.parent.glob("*")]
         raise FeederError(
             f"{feeder}: no such feeder file.{suggestion(path.name, [*BUNDLED, *beside])} "
-            f"Give the path of an OpenDSS script, or one of {', '.join(BUNDLED)}."
+            f"Give the path of an OpenDSS script or a pandapower file, or one of "
+            f" {', '.join(BUNDLED)}."
         )
     return path
 

@@ -17,6 +17,7 @@ from truephase.arrays import microseconds
 from truephase.errors import FeederError, SiteError, suggestion
 from truephase.grid.network import Network
 from truephase.grid.opendss import load_feeder
+from truephase.grid.pandapower.tables import saved
 from truephase.grid.solving import BUNDLED
 from truephase.measurements.channels import Channels, place_channels, unplaced_channels
 from truephase.measurements.spec import (
@@ -124,7 +125,8 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
     """Read and check a site file, or a mapping with the same keys, and load its feeder.
 
     Args:
-        site: a TOML file, a mapping, or a `Site`, which is returned as it is.
+        site: a TOML file, a mapping, or a `Site`, which is returned as it is. A mapping's `feeder`
+            may be a pandapower net.
 
     Raises:
         SiteError: with every problem found, and near matches for misspelt names.
@@ -137,7 +139,10 @@ def load_site(site: SiteLike | Mapping[str, Any]) -> Site:
         return site
     path = Path("site.toml") if isinstance(site, Mapping) else Path(site)
     if isinstance(site, Mapping):
-        return replace(checked_site(path, dict(site)), is_file=False)
+        content = dict(site)
+        if isinstance(content.get("feeder"), Mapping):
+            content["feeder"] = str(saved(content["feeder"]))
+        return replace(checked_site(path, content), is_file=False)
     return checked_site(path, read_toml(path))
 
 

@@ -1,0 +1,1 @@
+"""pandapower networks, which are read as data and translated into OpenDSS commands."""
