@@ -12,6 +12,7 @@ from streams import Device, monitoring
 import truephase
 from truephase.report.charts import trace_charts
 from truephase.report.digest import Digest
+from truephase.report.timeline import strip_of
 from truephase.tracking.outputs import Offsets
 
 NAME = "<img src=x onerror=alert(1)>"
@@ -69,6 +70,33 @@ def test_the_dashboard_follows_the_stream_and_says_when_the_monitor_is_gone(
         page.wait_for_selector("header.spoofed")
         assert_whole(page, f"1 of 6 clocks is wrong, by spoofing or failure: {NAME}.")
     page.wait_for_selector("#offline", state="visible")
+
+
+def test_the_report_says_each_event_once_with_its_whole_size_and_what_to_check(page, tmp_path):
+    site = bare_site(4)
+    frames, _ = grid_frames(site, 150, {1: step(1.0, 40), 2: step(1e-4, 20, 50)}, rate=10)
+    frames.phasors[1000:1200, 3] = np.nan
+    result = truephase.correct(as_table(site, frames), out=tmp_path, frequency_hz=60)
+    page.goto((tmp_path / "report.html").as_uri())
+    text = page.inner_text("main")
+    assert len(re.findall("(?<!A )step of", text)) == 2 and "Since" not in text and "IEEE C37.118.1" in text
+    first, second = page.locator("#events tbody tr").all_inner_texts()
+    assert "Possible causes" in first and "Likely" not in first and "Check next" in first
+    assert re.search("Likely cause\\s+a mishandled leap second", second)
+    row = page.locator("#pmus tbody tr").first.locator("th, td").all_inner_texts()
+    assert row[0] == "S1" and float(row[3]) == pytest.approx(1e6, abs=30)
+    assert result.summary["pmus"]["S1"]["total_offset_us"] == pytest.approx(1e6, abs=30)
+    assert page.locator("#timeline .unjudged[d]").count() == 1
+
+
+def test_the_timeline_says_when_data_is_within_the_limit():
+    digest, seconds = Digest(1), np.arange(100)[:, None]
+    bound = np.where((seconds >= 20) & (seconds < 30), 0.02, np.where(seconds < 90, 1e-3, np.nan))
+    verdict = np.full((100, 1), truephase.Verdict.CLEAN, np.int8)
+    digest.add(Offsets(seconds[:, 0] * 10**9, 0 * bound, bound, verdict, 0 * bound, bound))
+    strip = strip_of(digest.trace, 0)
+    assert strip.usable == "00:00:00 to 00:00:20, 00:00:30 to 00:01:30"
+    assert list(strip.paths) == ["sound", "loose", "unjudged"]
 
 
 def test_thinning_keeps_peaks_and_the_scale_shows_small_attacks_beside_large(case_site):

@@ -319,8 +319,9 @@ class Collector:
                 outcome.pmu: {
                     "verdict": str(outcome.verdict),
                     "detail": outcome.detail,
-                    "offset_rad": outcome.offset_rad if math.isfinite(outcome.offset_rad) else None,
-                    "sigma_rad": outcome.sigma_rad if math.isfinite(outcome.sigma_rad) else None,
+                    "offset_rad": _finite(outcome.offset_rad),
+                    "sigma_rad": _finite(outcome.sigma_rad),
+                    "total_offset_us": _finite(site.microseconds(outcome.whole_offset_rad)),
                     "worst_bound_us": _rounded_up(site.microseconds(outcome.bound_rad)),
                     "share_within_limit": round(outcome.share_within_limit, 6),
                     "windows": dict(zip(map(str, Verdict), counts, strict=True)),
@@ -331,6 +332,10 @@ class Collector:
             "suspect_meters": tally.suspect_meters,
             "warnings": warnings,
         }
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def _rounded_up(bound_us: float) -> float | None:

@@ -102,7 +102,7 @@ def trace_charts(
     charts = {}
     for pmu in pmus:
         name = site.pmu_names[pmu]
-        chart = Chart(name, _time_ticks(start, span), y_ticks, "µs", "deg")
+        chart = Chart(name, time_ticks(start, span), y_ticks, "µs", "deg")
         chart.paths += _shading([event for event in events if event.pmu == name], start, span)
         chart.paths.append(("limit", limits))
         low, high, sigma = (
@@ -150,7 +150,7 @@ def _shading(events: Sequence[Event], start_ns: int, span_ns: int) -> list[tuple
     return paths
 
 
-def _time_ticks(start_ns: int, span_ns: int) -> list[Tick]:
+def time_ticks(start_ns: int, span_ns: int) -> list[Tick]:
     step_s = next(
         (s for s in _STEPS_S if span_ns / NS / s <= 4), 86400 * math.ceil(span_ns / NS / 86400 / 4)
     )

@@ -23,7 +23,7 @@ def closing_table(
         [
             own.pmu,
             str(own.verdict),
-            number(math.degrees(own.offset_rad), 3, "+"),
+            number(math.degrees(own.turn_rad), 3, "+"),
             number(own.whole_offset_rad * us, 1, "+"),
             number(own.sigma_rad * us, 1),
             bound_text(own.bound_rad * us),

@@ -37,6 +37,8 @@ class Trace:
     high_rad: Floats
     sigma_rad: Floats
     verdict: Ints
+    bound_rad: Floats
+    """Infinite where a window has none."""
 
     def merged(self, width_ns: int) -> "Trace":
         starts = np.flatnonzero(np.diff(self.first_ns // width_ns, prepend=-1))
@@ -44,7 +46,8 @@ class Trace:
         merged = (
             rule.reduceat(v, starts) for rule, v in zip(rules, vars(self).values(), strict=False)
         )
-        return Trace(*[*merged, GRAVITY[np.maximum.reduceat(GRAVITY[self.verdict], starts)]])
+        verdict = GRAVITY[np.maximum.reduceat(GRAVITY[self.verdict], starts)]
+        return Trace(*[*merged, verdict, np.maximum.reduceat(self.bound_rad, starts)])
 
 
 @dataclass(eq=False)
@@ -96,7 +99,8 @@ class Digest:
             clean.sum(axis=0),
             np.where(clean, offset, 0).sum(axis=0),
         ]
-        trace = Trace(offsets.time_ns, offsets.time_ns, offset, offset, offsets.sigma_rad, verdict)
+        times, bound = offsets.time_ns, np.where(offsets.bound_rad >= 0, offsets.bound_rad, np.inf)
+        trace = Trace(times, times, offset, offset, offsets.sigma_rad, verdict, bound)
         if self.trace is not None:
             pairs = zip(vars(self.trace).values(), vars(trace).values(), strict=True)
             trace = Trace(*map(np.concatenate, pairs))

@@ -9,6 +9,7 @@ from truephase.arrays import NS
 from truephase.clocks.assessment import Verdict
 from truephase.events.episodes import ONGOING, Event, duration_text
 from truephase.measurements.site import Site
+from truephase.report.advice import advice_on
 from truephase.report.charts import Chart, trace_charts
 from truephase.report.digest import Trace
 from truephase.tracking.outputs import Offsets
@@ -48,6 +49,7 @@ def evidence_of(site: Site, event: Event, trace: Trace | None) -> Evidence:
                 f"{duration_text(peak_us)} is {abs(peak_us) / sigma_us:,.0f} times the sigma of "
                 f"{sigma_us:.2f} us before it"
             )
+    facts |= advice_on(event)
     return Evidence({label: text for label, text in facts.items() if text}, chart)
 
 
@@ -83,9 +85,8 @@ class Excerpts:
         ):
             rows = slice(max(row - _EITHER_SIDE, 0), row + _EITHER_SIDE)
             time_ns, offset, sigma, verdict = (block[rows].copy() for block in self._recent)
-            self._traces += [Trace(time_ns, time_ns, offset, offset, sigma, verdict)] * (
-                len(self._traces) < _MOST_EXCERPTS
-            )
+            trace = Trace(time_ns, time_ns, offset, offset, sigma, verdict, sigma + np.inf)
+            self._traces += [trace] * (len(self._traces) < _MOST_EXCERPTS)
             self._due.pop(0)
 
     def evidence(self, site: Site, events: Sequence[Event]) -> dict[str, Evidence]:

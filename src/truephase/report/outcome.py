@@ -41,19 +41,25 @@ class Outcome:
     def whole_offset_rad(self) -> float:
         return self.offset_rad if math.isnan(self.total_rad) else self.total_rad
 
+    @property
+    def turn_rad(self) -> float:
+        """The offset as an angle; NaN past half a cycle, where an angle would understate it."""
+        return self.offset_rad if abs(self.whole_offset_rad) < math.pi + 1e-6 else math.nan
+
 
 def worst_first(outcomes: Sequence[Outcome]) -> list[Outcome]:
-    """Put wrong clocks first, then faults, the PMUs that were not judged, and the widest bounds.
+    """Put wrong clocks first, then faults, those not judged, and those least within the limit.
 
     A terminal that was de-energised needs no attention, and comes last.
     """
     ranks = [Verdict.SPOOFED, Verdict.FAULT, Verdict.UNKNOWN, Verdict.CLEAN, Verdict.TRUSTED]
 
-    def rank(outcome: Outcome) -> tuple[int, float]:
+    def rank(outcome: Outcome) -> tuple[int, float, float]:
         if outcome.detail == DE_ENERGISED:
-            return len(ranks), 0.0
+            return len(ranks), 0.0, 0.0
         size = outcome.whole_offset_rad if outcome.verdict == Verdict.SPOOFED else outcome.bound_rad
-        return ranks.index(outcome.verdict), -abs(size) if math.isfinite(size) else 0.0
+        share = outcome.share_within_limit * (outcome.verdict != Verdict.SPOOFED)
+        return ranks.index(outcome.verdict), share, -abs(size) if math.isfinite(size) else 0.0
 
     return sorted(outcomes, key=rank)
 

@@ -17,7 +17,7 @@ from truephase.events.causes import by_cause
 from truephase.events.episodes import ONGOING, Event
 from truephase.measurements.overrides import Override
 from truephase.measurements.site import Site
-from truephase.report.charts import Chart, trace_charts
+from truephase.report.charts import Chart, time_ticks, trace_charts
 from truephase.report.diagram import Diagram, draw_feeder
 from truephase.report.digest import Digest, Trace
 from truephase.report.evidence import Evidence
@@ -30,6 +30,7 @@ from truephase.report.outcome import (
     worst_first,
 )
 from truephase.report.profile import Profile, ProfileCharts
+from truephase.report.timeline import STATES, strip_of
 
 MOST_EVENTS = 200
 _MOST_LIVE_EVENTS, _MOST_CONCERNS = 25, 8
@@ -143,8 +144,12 @@ class Pages:
         def link_to(event: Event) -> str:
             return f"events/{event.id}" if live else f"#{event.id}"
 
+        trace, pmus = content.digest.trace, enumerate(site.pmu_names)
         return self._render(
             "page.html",
+            strips={} if trace is None or live else {name: strip_of(trace, k) for k, name in pmus},
+            ticks=trace and time_ticks(int(trace.first_ns[0]), max(int(np.ptp(trace.last_ns)), 1)),
+            states=STATES,
             live=live,
             content=content,
             view=view,
@@ -239,8 +244,13 @@ def _subject(event: Event, *others: Event) -> str:
 def _concerns(
     content: Content, view: View, link_to: Callable[[Event], str], *, live: bool
 ) -> list[Concern]:
-    """Put first why the monitor cannot see, then wrong clocks, then all else."""
-    events = [e for e in content.events if not live or (e.ongoing and e.id not in view.notes)]
+    """Put first why the monitor cannot see, then wrong clocks, then all else.
+
+    A report has its events and its verdicts in places of their own, which leaves the warnings.
+    """
+    if not live:
+        return [Concern("", text) for text in content.warnings]
+    events = [event for event in content.events if event.ongoing and event.id not in view.notes]
     causes = sorted(
         by_cause(events),
         key=lambda own: (own[0].kind != "spoofed", -abs(own[0].peak_total_us or 0)),
@@ -253,7 +263,7 @@ def _concerns(
         concerns.append(
             Concern("", f"{len(causes) - _MOST_CONCERNS:,} more events are listed below.")
         )
-    if live and (count := sum(not e.ongoing and e.id not in view.notes for e in view.events)):
+    if count := sum(not e.ongoing and e.id not in view.notes for e in view.events):
         concerns.append(
             Concern("", f"Events in this range that are over, and not acknowledged: {count:,}.")
         )

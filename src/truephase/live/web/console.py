@@ -49,7 +49,7 @@ def stored_trace(store: Store, site: Site, span: Span) -> Trace | None:
     for rule, extremes, own in zip((np.fmin, np.fmax, np.fmax), table, values.T, strict=True):
         rule.at(extremes, cells, own)
     time_ns = np.maximum(starts[first], span[0])
-    return Trace(time_ns, time_ns, low, high, sigma, np.zeros(low.shape, np.int8))
+    return Trace(time_ns, time_ns, low, high, sigma, np.zeros(low.shape, np.int8), sigma + np.inf)
 
 
 def _link(start_ns: int, end_ns: int) -> str:
