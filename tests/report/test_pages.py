@@ -79,7 +79,11 @@ def test_the_report_says_each_event_once_with_its_whole_size_and_what_to_check(p
     result = truephase.correct(as_table(site, frames), out=tmp_path, frequency_hz=60)
     page.goto((tmp_path / "report.html").as_uri())
     text = page.inner_text("main")
-    assert len(re.findall("(?<!A )step of", text)) == 2 and "Since" not in text and "IEEE C37.118.1" in text
+    assert (
+        len(re.findall("(?<!A )step of", text)) == 2
+        and "Since" not in text
+        and "IEEE C37.118.1" in text
+    )
     first, second = page.locator("#events tbody tr").all_inner_texts()
     assert "Possible causes" in first and "Likely" not in first and "Check next" in first
     assert re.search("Likely cause\\s+a mishandled leap second", second)
