@@ -93,10 +93,14 @@ class Device:
         self.connection = self.listener.accept()[0]
         self.connection.settimeout(PATIENCE_S)
         self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if config is not None:
-            self.expect(5)
-            self.send(config)
-            self.expect(2)
+        try:
+            if config is not None:
+                self.expect(5)
+                self.send(config)
+                self.expect(2)
+        except (IndexError, ConnectionError):  # On a busy host the monitor gave up waiting for us.
+            self.connection.close()
+            self.accept(config)
 
     def expect(self, word):
         while (frame := self.connection.recv(18, socket.MSG_WAITALL))[15] != word:

@@ -157,6 +157,7 @@ def test_a_model_that_is_worse_than_stated_accuses_nobody(tmp_path):
     assert truephase.correct(case / "site.toml", case / "pmu.parquet", **inputs).events == ()
 
 
+@pytest.mark.long
 def test_unreported_switching_is_named_and_accuses_nobody(tmp_path):
     case = shared("cases") / "switching123"
     site = truephase.load_site(case / "site.toml")
@@ -176,6 +177,7 @@ def test_unreported_switching_is_named_and_accuses_nobody(tmp_path):
 
 
 @pytest.mark.parametrize("with_site", [long(True), False])
+@pytest.mark.long
 def test_clocks_that_are_off_by_whole_cycles(with_site, tmp_path):
     case = shared("cases") / "clocks34"
     site = truephase.load_site(case / "site.toml")

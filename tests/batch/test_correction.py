@@ -162,6 +162,7 @@ def test_meters_from_another_day_earn_a_warning(case, case_site, tmp_path):
 
 
 @pytest.mark.parametrize("share, found", [(1.0, True), (0.25, False)])
+@pytest.mark.long
 def test_check_predicts_what_is_detected(case_site, share, found):
     case_site = changed(case_site, accuracy={"load_variation": 0.01})  # The loads stand still.
     limits = truephase.check_site(case_site, rate_hz=10)

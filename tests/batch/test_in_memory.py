@@ -119,6 +119,7 @@ def test_json_and_the_exit_status(case, tmp_path):
     assert "ended up spoofed" in done.stderr and command(*line).stdout
 
 
+@pytest.mark.long
 def test_a_fleet_gives_json_and_the_exit_status(case, tmp_path):
     entry = {"name": "north", "site": str(case / "site.toml"), "recording": str(case / "pmu.csv")}
     keys = "\n".join(f"{key} = {json.dumps(value)}" for key, value in entry.items())

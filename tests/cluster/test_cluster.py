@@ -84,6 +84,7 @@ def test_a_rerun_does_only_the_spans_that_are_missing(long_case, tmp_path, monke
     assert_same_results(tmp_path, long_case / "whole")
 
 
+@pytest.mark.long
 def test_a_worker_killed_in_mid_run_changes_nothing(long_case, tmp_path):
     distributed = pytest.importorskip("distributed")
     dask, address_file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
@@ -140,6 +141,7 @@ def test_a_scheduler_with_no_workers_or_one_that_goes_is_named(monkeypatch, capl
             queue.run()
 
 
+@pytest.mark.long
 def test_a_split_table_is_repaired_as_a_whole_one_and_offsets_can_be_parquet(tmp_path, monkeypatch):
     spec = tomllib.loads(site_text("ieee34", exact=False))
     site = truephase.load_site(spec)

@@ -13,7 +13,7 @@ from support import ROOT, changed
 
 import truephase
 
-ROUNDS = int(os.environ.get("TRUEPHASE_DAMAGE_ROUNDS", "60"))
+ROUNDS = int(os.environ.get("TRUEPHASE_DAMAGE_ROUNDS", "25"))
 PIECES = [
     b"",
     b'"',

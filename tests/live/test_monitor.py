@@ -87,6 +87,7 @@ def test_replay_through_the_monitor_gives_repaired_phasors_and_the_events_of_cor
     )
 
 
+@pytest.mark.long
 def test_split_merged_and_early_frames_garbage_a_new_layout_and_a_source_that_dies(
     case, case_site, case_frames, tmp_path
 ):
@@ -122,6 +123,7 @@ def test_split_merged_and_early_frames_garbage_a_new_layout_and_a_source_that_di
     assert subscriber.frames[-1]["P816"][1] == pytest.approx([60.002, 0.25, 22, 0x1202])
 
 
+@pytest.mark.long
 def test_tcp_and_udp_sources_with_one_far_ahead(case, case_site, case_frames, tmp_path):
     ahead = Frames(case_frames.time_ns + 3600 * 10**9, case_frames.phasors)
     streams = [
@@ -152,6 +154,7 @@ def test_tcp_and_udp_sources_with_one_far_ahead(case, case_site, case_frames, tm
     assert np.nanmax(left_over(case_site, case_frames, subscriber)) < 0.02
 
 
+@pytest.mark.long
 def test_a_stalled_subscriber_is_dropped_and_the_others_get_everything(
     case, case_site, case_frames, tmp_path
 ):
@@ -184,6 +187,7 @@ def test_a_stalled_subscriber_is_dropped_and_the_others_get_everything(
 @pytest.mark.parametrize(
     "resume_at", [50, long(0)], ids=["the stream goes on", "the stream starts over"]
 )
+@pytest.mark.long
 def test_a_killed_monitor_loses_nothing_committed_and_its_episode_carries_on(
     case, case_site, case_frames, tmp_path, resume_at
 ):
@@ -291,6 +295,7 @@ for count in range(900):
 """
 
 
+@pytest.mark.long
 def test_a_stream_from_an_independent_server(case, tmp_path):
     pytest.importorskip("synchrophasor")
     with running(
@@ -321,6 +326,7 @@ def test_replay_serves_the_recording_under_the_sites_names(case, case_site, case
     assert subscriber.layouts[0]["P820"][0] == ["VA", "IA"]
 
 
+@pytest.mark.long
 def test_the_live_demo_runs(tmp_path):
     done = command("demo", "--live", "--seconds", "3", "--http", "127.0.0.1:0", "--out", tmp_path)
     assert "Dashboard at http://127.0.0.1:" in done.stdout

@@ -212,6 +212,7 @@ def test_a_meter_file_is_waited_for_while_half_written_and_read_while_it_grows(t
     assert len(watched.content) > 10 and (watched.content.power_va.real == 60500).all()
 
 
+@pytest.mark.long
 def test_what_was_learned_outlives_a_restart(tmp_path):
     first, second = clean(60)[:400], turned(clean(60), (P836, 0.006, 0, 99))[450:]
     Rig(SITE, tmp_path).play(first).records.close(export=False)

@@ -111,6 +111,7 @@ def test_a_helper_that_hangs_is_ended_and_started_again(case, monkeypatch):
     assert asyncio.run(run()) == {None, "did not answer for 1.5 s"}
 
 
+@pytest.mark.long
 def test_two_feeders_one_with_no_site_file_from_one_configuration_over_tls(
     case, case_site, case_frames, tmp_path
 ):

@@ -56,6 +56,7 @@ def test_the_report_is_one_file_that_fits_a_phone(page, case, odd_site, tmp_path
     assert requests == [(tmp_path / "report.html").as_uri()]
 
 
+@pytest.mark.long
 def test_the_dashboard_follows_the_stream_and_says_when_the_monitor_is_gone(
     page, case_site, case_frames, odd_site, tmp_path
 ):

@@ -129,6 +129,7 @@ def test_a_ramp_is_followed_through_whole_cycles():
 
 
 @pytest.mark.parametrize(("period_s", "slope"), [(1, 60), (17, 4)])
+@pytest.mark.long
 def test_a_sawtooth_is_one_event_and_is_repaired_within_its_period(period_s, slope):
     attack = {"pmu": "P854", "ramp_us_per_s": slope, "sawtooth_s": period_s, "start_s": 63}
     found = run(SITE, attacks=[attack], **SHORT | {"rate": 30})

@@ -58,6 +58,7 @@ def test_a_faulty_channel_is_named_and_a_tiny_baseline_is_refused(case_frames):
         learn(SITE, case_frames[:10], MeterReadings.none(), StatusChanges.none())
 
 
+@pytest.mark.long
 def test_a_slow_biased_recording_without_meters_is_usable_once_calibrated():
     precise = changed(SITE, accuracy={"pmu_magnitude": 0.002, "pmu_angle": 0.005, "impedance": 0.3})
     since = {"start_s": -1e6}

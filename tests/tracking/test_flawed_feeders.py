@@ -50,6 +50,7 @@ def test_a_step_of_five_microseconds_and_a_slow_ramp_under_sun_and_heat(feeder, 
 RAMPED = FLAWED | {"start": "2026-01-05T12:00:00Z", "rate": 2, "solve_every_s": 10, "seed": 1}
 
 
+@pytest.mark.long
 def test_a_long_ramp_does_not_teach_the_weights_its_own_slope():
     attack = {"pmu": "P854", "ramp_us_per_s": 0.25, "start_s": 200}
     found = run(SITE, attacks=[attack], seconds=1500, **RAMPED)
@@ -110,6 +111,7 @@ def test_a_step_just_after_the_feeder_changes_is_dated_to_its_frame(after_s):
     assert found.since_start(event.start_ns) == pytest.approx(900 + after_s, abs=0.01)
 
 
+@pytest.mark.long
 def test_searches_and_linearisations_are_rationed_however_badly_the_data_fits(monkeypatch):
     calls = []
     for owner, name in ((Reviewer, "_search"), (NodalEstimator, "follow")):
@@ -173,6 +175,7 @@ def test_a_capacitor_that_opens_during_an_early_attack_leaves_no_false_offset(se
     assert spans == [("P836", 98, 143), ("P854", 188, 233)]
 
 
+@pytest.mark.long
 def test_noisy_pmus_with_no_model_raise_nothing_at_sunrise_or_when_an_unseen_ramp_ends():
     noisy = HOURS | {"voltage_noise": None, "current_noise": None, "noise_across_phases": 0}
     noisy |= {"start": "2026-06-09T04:00:00Z", "seconds": 5 * 3600, "solve_every_s": 60}

@@ -67,6 +67,7 @@ def test_an_error_of_any_shape_is_one_event_and_what_is_left_is_bounded(shape, t
     assert (left_us <= bound_us).all() and left_us.max() < 15 and np.median(bound_us) < 26.5
 
 
+@pytest.mark.long
 def test_a_sawtooth_with_too_many_teeth_is_still_measured_from_the_first_frame(tmp_path):
     errors = {"P820": lambda t: 2 * (t % 110)}
     _, verdict, left_us, bound_us = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)

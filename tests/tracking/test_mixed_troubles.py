@@ -88,6 +88,7 @@ def test_the_fault_of_a_dead_voltage_ends_when_it_returns(site):
     assert (event.end_ns - frames.time_ns[0]) / 1e9 == pytest.approx(250, abs=10)
 
 
+@pytest.mark.long
 def test_a_clean_sunrise_is_no_fault_of_a_current_transformer():
     keys = {"start": "2026-06-01T05:00:00Z", "seconds": 5 * 3600, "rate": 1 / 20, "seed": SHIFT}
     recorded_day = record(SITE, truephase.make_scenario(**FLAWS | keys | {"solve_every_s": 120}))

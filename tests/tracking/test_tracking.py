@@ -127,6 +127,7 @@ def test_any_rate_with_gaps_spikes_and_off_nominal_frequency(rate, seconds):
     ],
     ids=["none", "no kvar", "by phase", "late"],
 )
+@pytest.mark.long
 def test_meters_as_they_are(meters):
     found = run(
         SITE, seconds=20, solve_every_s=10, attacks=[{"pmu": "P836", "offset_rad": 0.03}], **meters

@@ -39,6 +39,7 @@ def sunrise():
 
 
 @pytest.mark.parametrize("site", [long(FEEDER), without_model(FEEDER)], ids=["model", "no model"])
+@pytest.mark.long
 def test_without_currents_a_sunrise_is_no_clock(site, sunrise):
     block, events = judged(site, sunrise)
     assert [event.pmu for event in events] == ["P836"]
