@@ -59,6 +59,27 @@ def hour(folder: Path) -> None:
     print(f"  of which imports take {start_s:.1f} s")
 
 
+def day(folder: Path) -> None:
+    """At a frame a second every frame is a window, so the tracker's cost shows."""
+    print("A day of IEEE 123, 8 PMUs at a frame a second:")
+    site_file = folder / "site.toml"
+    site_file.write_text(site_file.read_text().replace("interval_s = 900", "interval_s = 3600"))
+    site = truephase.load_site(site_file)
+    attacks = common.three_attacks(site.pmu_names, 86400)
+    settings = {"seconds": 86400, "rate": 1, "solve_every_s": 60, "attacks": attacks}
+    files = truephase.simulate(site, truephase.make_scenario(**FLAWS | settings), out=folder)
+    pq.write_table(pq.read_table(files.recording), recording := folder / "archive.parquet")
+    copy_s, _ = common.whole_process("-c", COPY[".parquet"], recording, folder / "copy.parquet")
+    modelled = [site_file, recording, "--meters", files.meters, "--voltages-every", 3600]
+    for title, inputs in (("no model", [recording]), ("its model", modelled)):
+        line = ["-m", "truephase", "correct", *inputs, "--out", folder / "out"]
+        seconds, memory = common.whole_process(*line, repeats=2)
+        print(
+            f"  {title}: {seconds:.1f} s and {memory:.0f} MiB, {seconds / copy_s:.1f} times a copy"
+        )
+    print(f"  {megabytes(recording):.0f} MB, which PyArrow copies in {copy_s:.1f} s")
+
+
 def calibration(folder: Path) -> None:
     scenario = truephase.make_scenario(**FLAWS, seconds=3600, rate=60, solve_every_s=5)
     files = truephase.simulate(folder / "site.toml", scenario, out=folder)
@@ -114,7 +135,14 @@ def large_feeder(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["hour", "calibration", "fleet", "ten_hours", "large_feeder"]:
+    for part in sys.argv[1:] or [
+        "hour",
+        "day",
+        "calibration",
+        "fleet",
+        "ten_hours",
+        "large_feeder",
+    ]:
         with tempfile.TemporaryDirectory() as name:
             (Path(name) / "site.toml").write_text(common.site_text("ieee123", exact=False))
             globals()[part](Path(name))

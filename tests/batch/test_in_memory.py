@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 
+import pyarrow as pa
 import pytest
 from support import command, shared
 
@@ -64,7 +65,9 @@ def test_other_kinds_of_table(case_frames, case_site, tables):
         """Offers Arrow's stream interface and nothing else, as Polars does."""
 
         def __arrow_c_stream__(self, requested_schema=None):
-            return tables[0].__arrow_c_stream__(requested_schema)
+            table = pa.table(tables[0])
+            table = table.set_column(0, "time", table["time"].cast(pa.string_view()))
+            return table.__arrow_c_stream__(requested_schema)
 
     frame = tables[0].set_index(pd.to_datetime(tables[0]["time"]).rename(None)).drop(columns="time")
     levels = frame.set_axis(pd.MultiIndex.from_tuples([n.split(".") for n in frame]), axis=1)

@@ -163,6 +163,12 @@ def test_what_is_assumed_or_cannot_be_modelled_is_named():
         truephase.load_feeder(net)
 
 
+def test_a_solution_other_than_pandapowers_is_refused():
+    pp.runpp(net := networks.create_cigre_network_hv(), numba=False)
+    with pytest.raises(truephase.FeederError, match="saved power flow is not the one"):
+        truephase.load_feeder(net)
+
+
 def test_a_file_is_only_data(tmp_path):
     net, mark = small_net(), tmp_path / "ran"
     pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV", name=f"x\nExport Voltages {mark}")

@@ -29,6 +29,7 @@ _REFUSED_CLASSES = (
     "VSConverter",
 )  # fmt: skip
 _AGREEMENT_PU = 1e-4
+_HELD_PU = 1e-3  # With reactive powers held, a heavily loaded grid has a second solution.
 
 
 def load_feeder(
@@ -55,6 +56,12 @@ def load_feeder(
     script = saved(feeder) if isinstance(feeder, Mapping) else find_script(feeder)
     with solved(script, switches, frequency_hz or 60.0) as engine:
         network = read_network(engine.dss, script, tapped)
+    for node, volts in engine.held_volts.items() if not switches else ():
+        if volts and abs(abs(network.voltages[network.node_index[node]]) / volts - 1) > _HELD_PU:
+            raise FeederError(
+                f"{script}: its saved power flow is not the one found here, at node {node}. Run "
+                "pandapower.runpp and save again. If it is a transmission grid, give no model."
+            )
     warnings = network.warnings + engine.warnings
     return replace(network, states_frequency=engine.states_frequency, warnings=warnings)
 

@@ -7,9 +7,9 @@ find files by Windows rules, pass over reports and shell commands, and name the 
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from truephase.errors import FeederError, suggestion
@@ -40,6 +40,8 @@ class Compiled:
     states_frequency: bool
     """Whether the script says what the nominal frequency is."""
     warnings: tuple[str, ...] = ()
+    held_volts: Mapping[str, float] = field(default_factory=dict)
+    """By node, what a solution of the model as it stands must give."""
 
 
 @contextmanager
@@ -87,7 +89,7 @@ def _translated(dss: Dss, path: Path) -> Compiled:
         if dss.Circuit.SetActiveBus(bus) >= 0:
             dss.Bus.X(x)
             dss.Bus.Y(y)
-    return Compiled(dss, True, translation.warnings)
+    return Compiled(dss, True, translation.warnings, translation.held_volts)
 
 
 class _Runner:

@@ -44,6 +44,9 @@ class Table:
             with _errors(file), self._parquet() as parquet:
                 self.schema, self.rows = parquet.schema_arrow, parquet.metadata.num_rows
                 self._check_size(parquet.metadata)
+            for k, own in enumerate(self.schema):  # Polars writes a type that few functions take.
+                if pa.types.is_string_view(own.type):
+                    self.schema = self.schema.set(k, own.with_type(pa.string()))
             self.header = self.schema.names
         if len(self.header) > MAX_COLUMNS:
             raise file.error(f"more than {MAX_COLUMNS:,} columns. Export only those you need.")
@@ -122,8 +125,6 @@ class Table:
     def _spelled_out(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Texts are read as dictionaries, so that their size is known before it is taken."""
         coded = [column for column in batch.columns if pa.types.is_dictionary(column.type)]
-        if not coded:
-            return batch
         sizes = (pc.binary_length(column.dictionary).take(column.indices) for column in coded)
         check_expansion(self.file.path, sum(pc.sum(size).as_py() or 0 for size in sizes))
         return batch.cast(pa.schema([self.schema.field(name) for name in batch.schema.names]))

@@ -32,6 +32,8 @@ class Translation:
         self.path, (self._tables, self.frequency_hz) = path, read_tables(path)
         self._buses = {row.index: row for row in self._tables["bus"]}
         self._remarks: dict[str, list[str]] = {}
+        self.held_volts: dict[str, float] = {}
+        """By node, the voltages that generators held in the saved power flow."""
         for name, rows in self._tables.items():
             used = [str(row) for row in rows if row.cells.get("in_service") is True]
             if used and name == "controller":
@@ -191,6 +193,8 @@ class Translation:
             )
         self._remark("The reactive power is held at that of the saved power flow", row)
         bus = self._bus(row)
+        kilovolts = solved.number("vm_pu") * bus.positive("vn_kv")
+        self.held_volts[f"{bus.index}.1"] = 1e3 * kilovolts / math.sqrt(3)
         yield (
             f"New Generator.gen{row.index} bus1={bus.index} kv={bus.positive('vn_kv')} "
             f"kw={1e3 * solved.number('p_mw')} kvar={1e3 * solved.number('q_mvar')} {_ANY_VOLTAGE}"
