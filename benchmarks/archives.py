@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import common
+import days
 import pyarrow.parquet as pq
 
 import truephase
@@ -65,9 +66,8 @@ def day(folder: Path) -> None:
     site_file = folder / "site.toml"
     site_file.write_text(site_file.read_text().replace("interval_s = 900", "interval_s = 3600"))
     site = truephase.load_site(site_file)
-    attacks = common.three_attacks(site.pmu_names, 86400)
-    settings = {"seconds": 86400, "rate": 1, "solve_every_s": 60, "attacks": attacks}
-    files = truephase.simulate(site, truephase.make_scenario(**FLAWS | settings), out=folder)
+    scenario = days.day(site, 0, rate=1, solve_every_s=60, baseline_s=0)
+    files = truephase.simulate(site, scenario, out=folder)
     pq.write_table(pq.read_table(files.recording), recording := folder / "archive.parquet")
     copy_s, _ = common.whole_process("-c", COPY[".parquet"], recording, folder / "copy.parquet")
     modelled = [site_file, recording, "--meters", files.meters, "--voltages-every", 3600]
