@@ -13,7 +13,7 @@ from truephase.arrays import NS, Bools, Ints
 
 NO_TIME = np.iinfo(np.int64).min
 
-_DAY_NS = 86400 * NS
+DAY_NS = 86400 * NS
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _PATTERN = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
@@ -63,14 +63,14 @@ def date_order(batches: Iterable[pa.Array], name: str) -> tuple[str, str, str | 
             times = read_dates(text, order)[0]
             valid[order] += int((times != NO_TIME).sum())
             times = np.unique(times[times != NO_TIME])
-            seen.update(np.unique(times // _DAY_NS).tolist())
-            if ((np.diff(times // _DAY_NS) > 0) & (np.diff(times) <= _UNBROKEN_NS)).any():
+            seen.update(np.unique(times // DAY_NS).tolist())
+            if ((np.diff(times // DAY_NS) > 0) & (np.diff(times) <= _UNBROKEN_NS)).any():
                 unbroken.add(order)
 
     def is_named(order: str) -> bool:
         return any(str(np.datetime64(day, "D")).replace("-", "") in digits for day in days[order])
 
-    digits, tomorrow = re.sub(r"\D", "", name), time.time_ns() // _DAY_NS + 1
+    digits, tomorrow = re.sub(r"\D", "", name), time.time_ns() // DAY_NS + 1
     fitting, evidence = list(days), "the dates' form"
     tests: dict[str, Callable[[str], bool]] = {
         "no other order gives real dates": lambda order: valid[order] == max(valid.values()),

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from truephase.arrays import NS, Bools, Ints
-from truephase.formats.tables.dates import NO_TIME
+from truephase.formats.tables.dates import DAY_NS, NO_TIME
 from truephase.formats.tables.zones import to_utc
 
 HOUR_NS = 3600 * NS
-DAY_NS = 24 * HOUR_NS
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from truephase.arrays import NS, Floats, Ints, iso_time
 from truephase.errors import listed
 from truephase.formats.tables.dates import (
+    DAY_NS,
     NO_TIME,
     Ambiguous,
     date_order,
@@ -27,7 +28,7 @@ from truephase.formats.tables.epochs import (
     from_written_counts,
 )
 from truephase.formats.tables.numbers import is_text
-from truephase.formats.tables.stamps import DAY_NS, Stamps, in_utc, interval_lengths
+from truephase.formats.tables.stamps import Stamps, in_utc, interval_lengths
 from truephase.formats.tables.table import Table
 from truephase.formats.tables.time_columns import (
     CLOCK,
