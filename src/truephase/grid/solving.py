@@ -27,7 +27,7 @@ def find_script(feeder: str | PathLike[str]) -> Path:
         raise FeederError(
             f"{feeder}: no such feeder file.{suggestion(path.name, [*BUNDLED, *beside])} "
             f"Give the path of an OpenDSS script or a pandapower file, or one of "
-            f" {', '.join(BUNDLED)}."
+            f"{', '.join(BUNDLED)}."
         )
     return path
 
