@@ -54,6 +54,18 @@ def drawn(random, rows):
     return replace(rows, values=np.hstack([angles, rows.values[:, PMUS:]]))
 
 
+def test_the_bound_covers_a_daily_error_that_the_weights_have_learned(random):
+    """The magnitudes follow the sun, so no single day of the error stands out."""
+    count, spacing_s = 200, 6000
+    sun = np.maximum(np.sin(2 * np.pi * np.arange(count) * spacing_s / 86400), 0)[:, None]
+    magnitudes = np.log(7200) + 0.02 * sun + 1e-4 * random.normal(size=(count, PMUS))
+    error_rad = 0.012 * sun * (np.arange(PMUS) == 2)
+    values = np.hstack([error_rad + 1e-4 * random.normal(size=(count, PMUS)), magnitudes])
+    rows = Rows.at(START_NS + np.arange(count) * spacing_s * 10**9, values, PMUS)
+    judged = Estimate(SETUP, rows[:0], rows, [], NOISE).judge(rows)
+    assert (np.abs(error_rad - judged.applied_rad) < judged.bound_rad).all()
+
+
 def turned(rows, pmu, angle_rad):
     turn = np.outer(angle_rad, np.arange(PMUS) == pmu)
     return replace(rows, values=SETUP.variables.turned(rows.values, turn))

@@ -33,7 +33,8 @@ def unseen_rad(
     start, peak, _ = hypotheses.corners.T
     is_seen = tree.under[tree.clocks] @ used > 0
     first = is_seen.argmax(axis=1)[:, None]
-    possible = np.isfinite(tests.variance) & ((start > first) | ((start == first) & (peak > start)))
+    possible = np.isfinite(tests.variance)
+    possible[:, : tests.straight] &= (start > first) | ((start == first) & (peak > start))
     possible &= is_seen.sum(axis=1, keepdims=True) > 1  # A ramp in the only row is in its spread.
     size, variance = (np.where(possible, v, np.nan) for v in (tests.size_rad, tests.variance))
     alone = np.nan_to_num([np.abs(size), np.sqrt(variance)])
@@ -61,7 +62,7 @@ def unseen_rad(
         at = np.arange(len(left)), (size + BOUND_SIGMAS * sigma).argmax(axis=1)
         return np.array([size[at], sigma[at], size.max(axis=1)])
 
-    found, plain = [], cache(lambda place: worst(place, hypotheses.shapes[rows]))
+    found, plain = [], cache(lambda place: worst(place, np.abs(hypotheses.shapes[rows])))
     for pmu in range(len(used)):
         places = [
             pmu,

@@ -10,11 +10,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from truephase.arrays import Floats, Ints
+from truephase.arrays import NS, Floats, Ints
 from truephase.tracking.course import Course
 from truephase.tracking.model import Model
+from truephase.tracking.pooling import Rows
+from truephase.tracking.priors import DAY_S
 
 _NARROWEST = 4  # Rows. A narrower ramp is as good as a step.
+_DAILY_PHASES = 12  # Two hours apart, so the nearest fits any daily error to within 3%.
+_DAILY_SAMPLES = 8  # In each row, for its mean.
 
 
 @lru_cache(maxsize=8)
@@ -35,6 +39,24 @@ def _corners(count: int) -> Ints:
     return np.hstack(parts).T
 
 
+def _daily_shapes(rows: Rows) -> Floats:
+    """Return rows by hypotheses: errors that come back each day, as the sun's height does.
+
+    The weights can learn such an error from a feeder's solar panels, and then no one day stands
+    out. They begin with the recording, or with its last half, its last quarter and so on.
+    """
+    first, last = (np.array([rows.first_ns, rows.last_ns]) - rows.first_ns[0]) / NS / DAY_S
+    days = np.linspace(first, last, _DAILY_SAMPLES)[:, :, None]
+    phases = np.arange(_DAILY_PHASES) / _DAILY_PHASES
+    shapes, length = [np.zeros((len(rows), 0))], last[-1]
+    while length > 1:
+        onset = last[-1] - length
+        sun, at_first = (np.maximum(np.sin(2 * np.pi * (own - phases)), 0) for own in (days, onset))
+        shapes.append(((sun - at_first) * (days >= onset)).mean(axis=0))
+        length /= 2
+    return np.hstack(shapes)
+
+
 @dataclass(frozen=True, eq=False)
 class Tests:
     """The tree's `clocks` by hypotheses."""
@@ -45,11 +67,13 @@ class Tests:
     overlap: dict[int, Floats]
     """Hypotheses by freedoms: how much of each shape the accepted course would take up. It is kept
     for the clocks whose PMUs have changes, by their places among the `clocks`."""
+    straight: int
+    """How many of the hypotheses have corners. The others serve the bound, and are never accepted."""
 
     @cached_property
     def score(self) -> Floats:
-        """The fall in chi-square that each would bring."""
-        return np.asarray(self.size_rad**2 / self.variance)
+        """The fall in chi-square that each of the `straight` ones would bring."""
+        return np.asarray(self.size_rad**2 / self.variance)[:, : self.straight]
 
 
 class Hypotheses:
@@ -61,8 +85,9 @@ class Hypotheses:
         time_ns = (rows.middle_ns - edges_ns[0])[:, None] + 0.5
         rise = np.clip((time_ns - start) / np.maximum(peak - start, 0.25), 0, 1)
         fall = np.clip((time_ns - peak) / np.maximum(end - peak, 1), 0, 1)
-        self.shapes: Floats = rise - fall * (self.corners[:, 2] <= len(rows))
-        """The rows that are not vouched for, by hypotheses. Each peaks at 1."""
+        straight = rise - fall * (self.corners[:, 2] <= len(rows))
+        self.shapes: Floats = np.hstack([straight, _daily_shapes(rows)])
+        """The rows that are not vouched for, by hypotheses. Those with `corners` come first."""
         own = slice(model.vouched, None)
         self._information = np.array(
             [
@@ -86,4 +111,4 @@ class Hypotheses:
         testable = information > 1e-6 * self._information + 1e-2  # Less is rounding.
         variance = np.where(testable, 1 / np.where(testable, information, 1), np.inf)
         size = under @ course.weighed[:, own] @ self.shapes * np.where(testable, variance, 0)
-        return Tests(size, variance, overlap)
+        return Tests(size, variance, overlap, len(self.corners))
