@@ -22,6 +22,7 @@ _LEAST_CT_ERROR = 1.2  # The taps of a multi-ratio CT are at least this far apar
 _OFF_LOAD_TAPS = 0.06  # Two steps of 2.5%, and a little.
 _DEAD_SHARE = 0.03  # Of what is expected. An open circuit still picks up a percent or so.
 _DEAD_CURRENT_SHARE = 0.01  # Solar can bring a live current near zero, but seldom its kvar too.
+_WHOLE_SHARE = 0.9  # Of a current. Charging and the coupling of phases make the rest.
 _ABSURD_VOLTAGE = 0.25  # Past any tap and any drop together.
 _NEAR_A_THIRD_RAD = 0.1  # Phases are 120 degrees apart to within this, however unbalanced.
 
@@ -202,6 +203,7 @@ class Diagnostician:
         measured = as_complex(fit.residual[0])[group] + expected
         least = np.where(self.channels.is_voltage[group], _DEAD_SHARE, _DEAD_CURRENT_SHARE)
         dead = bool((np.abs(measured) < least * np.abs(expected)).all())
+        dead = dead and not self._is_of_one_load(fit, group)
         if dead or self._is_gross:
             yield self._without(so_far, group, dead=dead)
         along = np.zeros(2 * len(self.channels))
@@ -217,6 +219,14 @@ class Diagnostician:
             left = np.abs(factor * measured / self.channels.typical[group]).max()
             if 1e-4 < factor < 1e4 and left > _DEAD_SHARE and not slight:
                 yield self._rescaled(so_far, group, np.full(group.size, factor))
+
+    def _is_of_one_load(self, fit: Fit, group: Ints) -> bool:
+        """Tell whether a lone load draws all of a current. It may be off, or on another phase."""
+        effects, loads = fit.weights.prior.effects, self.estimator.loads
+        by_part = as_complex(effects.sensitivity)[:, group].reshape(len(loads), 2, group.size)
+        amps = np.abs((by_part * as_real(loads.nominal_va).reshape(-1, 2, 1)).sum(axis=1))
+        largest = amps[np.bincount(loads.leg_point) == 1].max(axis=0, initial=0)
+        return bool((largest > _WHOLE_SHARE * np.abs(effects.point.predicted[group])).all())
 
     def _without(self, so_far: Diagnosis, group: Ints, *, dead: bool) -> Diagnosis:
         cause = (
