@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support import EVERYTHING, changed, paper_site, placed_site, run, tied_script
 
-from truephase import Frames, Settings, Verdict, load_site
+from truephase import Frames, Settings, Verdict
 from truephase.clocks.assessment import Assessment
 from truephase.events.health import SWITCHED, Health
 from truephase.measurements.windows import summarise
@@ -183,24 +183,11 @@ def test_a_finding_of_moved_wires_is_believed_only_if_the_channels_moved_so(turn
     assert health.feed(channels, assessment, []).faulty[:, 3].any() == believed
 
 
-def test_a_phase_whose_one_load_is_off_is_no_dead_channel(tmp_path):
-    def site(name, kw):
-        loads = "".join(
-            f"new load.l{k} bus1=end.{k} phases=1 kv=7.2 kw={own} pf=0.9\n"
-            for k, own in enumerate((300, 200, kw), 1)
-        )
-        (tmp_path / name).write_text(
-            "new circuit.c basekv=12.47 bus1=head\n"
-            "new line.main bus1=head bus2=mid length=3 units=km c0=0 c1=0\n"
-            "new line.spur bus1=mid bus2=end length=2 units=km c0=0 c1=0\n"
-            f"new load.big bus1=mid kv=12.47 kw=2000 pf=0.9\n{loads}"
-            "set voltagebases=[12.47]\ncalcv\n"
-        )
-        pmus = [
-            {"name": "head", "bus": "head", "element": "line.main", "trusted": True},
-            {"name": "spur", "bus": "mid", "element": "line.spur"},
-        ]
-        return load_site({"feeder": str(tmp_path / name), "pmu": pmus})
-
-    true, modelled = site("true.dss", 0.01), site("model.dss", 250)
-    assert not run(true, judged_as=modelled, meters=False, seconds=5).episodes("fault")
+def test_a_phase_whose_one_load_is_on_another_is_no_dead_channel(tmp_path):
+    modelled = placed_site("13", exact=False)
+    (script := tmp_path / "moved.dss").write_text(
+        f'redirect "{modelled.spec.feeder}"\nedit load.634c bus1=634.1\n'
+    )
+    found = run(changed(modelled, feeder=str(script)), judged_as=modelled, seconds=5)
+    assert np.abs(found.recorded.run.frames.phasors).min(axis=0).min() < 0.01
+    assert not found.episodes("fault")

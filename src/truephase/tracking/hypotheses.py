@@ -68,7 +68,7 @@ class Tests:
     """Hypotheses by freedoms: how much of each shape the accepted course would take up. It is kept
     for the clocks whose PMUs have changes, by their places among the `clocks`."""
     straight: int
-    """How many of the hypotheses have corners. The others serve the bound, and are never accepted."""
+    """How many of the hypotheses have corners. The others serve only the bound."""
 
     @cached_property
     def score(self) -> Floats:
