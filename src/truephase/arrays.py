@@ -1,7 +1,7 @@
 """Array aliases and the few array operations that every layer uses."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,21 @@ STANDARD_LIMIT_RAD = 0.01
 """The angle that alone makes the 1% total vector error which IEEE C37.118.1 allows."""
 _CACHED_NUMBERS = 1 << 15
 _OWNERS_A_PRODUCT = 16  # Up to about this many, a product with ones is the quickest way to sum.
+
+
+class ByRow:
+    """The base of a dataclass whose fields are all arrays with one entry for each row."""
+
+    def __len__(self) -> int:
+        return len(next(iter(vars(self).values())))
+
+    def __getitem__(self, rows: int | slice | Ints | Bools) -> Self:
+        return type(self)(*[values[rows] for values in vars(self).values()])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Put the rows of several end to end."""
+        return cls(*map(np.concatenate, zip(*(vars(own).values() for own in parts), strict=True)))
 
 
 def wrap(angle_rad: Floats | float) -> Floats:

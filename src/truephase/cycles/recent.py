@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints
+from truephase.arrays import Bools, ByRow, Floats, Ints
 
 KEPT_WINDOWS = 200  # Those that a count may use: over the two minutes in which it is due.
 
 
 @dataclass(frozen=True, eq=False)
-class Recent:
+class Recent(ByRow):
     """Windows by PMUs, where nothing else is said."""
 
     first_ns: Ints
@@ -29,16 +29,6 @@ class Recent:
     """Whether the tracker holds the clock to be wrong."""
     believed: Bools
     unlocked: Bools
-
-    def __len__(self) -> int:
-        return len(self.first_ns)
-
-    def __getitem__(self, rows: slice | Ints) -> "Recent":
-        return Recent(*(values[rows] for values in vars(self).values()))
-
-    def followed_by(self, later: "Recent") -> "Recent":
-        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        return Recent(*map(np.concatenate, pairs))
 
     @property
     def middle_ns(self) -> Ints:

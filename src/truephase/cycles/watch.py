@@ -137,7 +137,7 @@ class CycleWatch:
 
     def _take(self, windows: Recent, counts: Counts) -> None:
         """Take windows within which no counter opens, closes or falls due."""
-        recent = self._recent[0].followed_by(windows) if self._recent else windows
+        recent = Recent.joined([*self._recent[:1], windows])
         self._recent, self._windows = [recent[-KEPT_WINDOWS:]], self._windows + len(windows)
         first_ns, now_ns = int(windows.first_ns[0]), int(windows.last_ns[-1])
         is_far = windows.is_wrong & (np.abs(wrap(windows.offset_rad)) > STANDARD_LIMIT_RAD)

@@ -5,7 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, as_complex, as_real, group_quantile
+from truephase.arrays import (
+    NS,
+    Bools,
+    ByRow,
+    Complexes,
+    Floats,
+    Ints,
+    as_complex,
+    as_real,
+    group_quantile,
+)
 from truephase.estimation import assumptions
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
@@ -14,7 +24,7 @@ _SAME_INSTANT_NS = 1_000_000  # Stamps are rounded, by up to a millisecond in ta
 
 
 @dataclass(frozen=True, eq=False)
-class LoadBeliefs:
+class LoadBeliefs(ByRow):
     """Rows are epochs, spans of time over which the readings stand; columns are meter points."""
 
     power_va: Complexes
@@ -24,14 +34,6 @@ class LoadBeliefs:
     size_va: Floats
     """What `wander` is a share of."""
     has_kvar: Bools
-
-    def __len__(self) -> int:
-        return len(self.power_va)
-
-    def __getitem__(self, rows: int | slice) -> "LoadBeliefs":
-        return LoadBeliefs(
-            self.power_va[rows], self.wander[rows], self.size_va[rows], self.has_kvar[rows]
-        )
 
     @property
     def own_sigma_va(self) -> Floats:

@@ -5,7 +5,6 @@ which no clock affects. Shapes are averaged as they are. Turns are averaged rela
 the anchor's, which removes off-nominal frequency. A window in which a turn steps is cut there.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +15,7 @@ from scipy import sparse
 from truephase.arrays import (
     NS,
     Bools,
+    ByRow,
     Complexes,
     Floats,
     Ints,
@@ -37,7 +37,7 @@ GRID_SLACK_NS = 500_000
 
 
 @dataclass(frozen=True, eq=False)
-class Windows:
+class Windows(ByRow):
     """Mean phasors of runs of frames. A row is a window, or one piece of a window that was cut."""
 
     first_ns: Ints
@@ -53,17 +53,6 @@ class Windows:
     """The uncertainty added by referring the mean to the first frame."""
     spread_rad: Floats
     """Rows by PMUs: how far the turn of any one frame lies from the mean and the slope."""
-
-    def __len__(self) -> int:
-        return len(self.first_ns)
-
-    def __getitem__(self, rows: slice | Ints) -> "Windows":
-        return Windows(*(values[rows] for values in vars(self).values()))
-
-    @staticmethod
-    def joined(parts: Sequence["Windows"]) -> "Windows":
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return Windows(*map(np.concatenate, columns))
 
 
 def window_starts(time_ns: Ints, window_s: float) -> Ints:

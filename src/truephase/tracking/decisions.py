@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, ByRow, Floats, Ints, row_median, wrap
 from truephase.clocks.assessment import Assessment, Verdict
 from truephase.cycles.corrections import Shift, lateness_s
 from truephase.cycles.recent import Recent
@@ -25,7 +25,7 @@ _SPREAD_SIGMAS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Decisions:
+class Decisions(ByRow):
     """Rows by PMUs."""
 
     offset_rad: Floats
@@ -49,16 +49,6 @@ class Decisions:
     is_adrift: Bools
     is_disturbed: Bools
     """Both as `Judgement` has them, but by PMUs."""
-
-    def __len__(self) -> int:
-        return len(self.offset_rad)
-
-    def __getitem__(self, rows: slice) -> "Decisions":
-        return Decisions(*(values[rows] for values in vars(self).values()))
-
-    @staticmethod
-    def joined(parts: Sequence["Decisions"]) -> "Decisions":
-        return Decisions(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
 
     def for_events(self, assessment: Assessment) -> ClockWindows:
         windows = assessment.windows

@@ -1,12 +1,12 @@
 """Rows: windows, or the means of runs of windows. They are all that the tracker remembers."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, row_median
+from truephase.arrays import NS, Bools, ByRow, Floats, Ints, row_median
 from truephase.stored import Stored
 
 GAP_SPACINGS = 10
@@ -17,7 +17,7 @@ _LEAST_PRESENT = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(ByRow):
     """In time order. Each array has one entry for each row, and some have columns too."""
 
     first_ns: Stored
@@ -80,16 +80,6 @@ class Rows:
     @staticmethod
     def none(variables: int, pmus: int) -> "Rows":
         return Rows.at(np.zeros(0, np.int64), np.zeros((0, variables)), pmus)
-
-    @staticmethod
-    def joined(parts: Sequence["Rows"]) -> "Rows":
-        return Rows(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
-
-    def __len__(self) -> int:
-        return len(self.first_ns)
-
-    def __getitem__(self, rows: slice | Ints) -> "Rows":
-        return Rows(*(values[rows] for values in vars(self).values()))
 
     @property
     def is_measured(self) -> Bools:

@@ -5,7 +5,7 @@ from enum import IntFlag
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, Ints, wrap
+from truephase.arrays import NS, Bools, ByRow, Floats, Ints, wrap
 from truephase.formats.c37.config import Config
 from truephase.formats.c37.framing import HEAD, MAX_FRAME, FrameError, check_word
 
@@ -50,7 +50,7 @@ def is_unlocked(stat: Ints) -> Bools:
 
 
 @dataclass(frozen=True, eq=False)
-class DataBlock:
+class DataBlock(ByRow):
     """Rows are frames. Columns are stations, or all their channels of one kind in order."""
 
     time_ns: Ints
@@ -64,12 +64,6 @@ class DataBlock:
     rocof_hz_per_s: Floats
     analogs: Floats
     digitals: Ints
-
-    def __len__(self) -> int:
-        return len(self.time_ns)
-
-    def __getitem__(self, rows: slice | Ints | Bools) -> "DataBlock":
-        return DataBlock(*(values[rows] for values in vars(self).values()))
 
     @property
     def unusable(self) -> Bools:

@@ -1,13 +1,13 @@
 """A meter's registers, what their labels say of them, and the rows that any export comes to."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints
+from truephase.arrays import Bools, ByRow, Floats, Ints
 from truephase.formats.tables.names import squeezed, words
 
 Flow = Literal["import", "export", "net", "ignore"]
@@ -121,7 +121,7 @@ class Register:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(ByRow):
     """Readings, one entry each."""
 
     register: Ints
@@ -133,18 +133,6 @@ class Rows:
     length_ns: Ints
     """Of the interval; 0 where it is not known."""
     values: Floats
-
-    def __len__(self) -> int:
-        return len(self.register)
-
-    def __getitem__(self, rows: Ints | Bools) -> "Rows":
-        return Rows(*(column[rows] for column in vars(self).values()))
-
-    @staticmethod
-    def joined(parts: Sequence["Rows"]) -> "Rows":
-        return Rows(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
 
     @staticmethod
     def of(register: int, start_ns: Ints, length_ns: Ints, values: Floats) -> "Rows":

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints
+from truephase.arrays import Bools, ByRow, Floats, Ints
 
 _MOST_PIECES = 96  # A reading is spread over its companions' shorter intervals up to a day's worth.
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Series(ByRow):
     """Mean powers, one entry a reading; each `owner` has one at most for any time."""
 
     owner: Ints
@@ -22,12 +22,6 @@ class Series:
     length_ns: Ints
     values: Floats
     """A row for each reading."""
-
-    def __len__(self) -> int:
-        return len(self.owner)
-
-    def __getitem__(self, rows: Ints | Bools) -> "Series":
-        return Series(*(column[rows] for column in vars(self).values()))
 
 
 def summed(series: Series, whole_of: Ints) -> tuple[Series, Ints]:

@@ -1,11 +1,10 @@
 """Rows' times as they are written, and the step from there to UTC."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Ints
+from truephase.arrays import NS, Bools, ByRow, Ints
 from truephase.formats.tables.dates import DAY_NS, NO_TIME
 from truephase.formats.tables.zones import to_utc
 
@@ -13,7 +12,7 @@ HOUR_NS = 3600 * NS
 
 
 @dataclass(frozen=True, eq=False)
-class Stamps:
+class Stamps(ByRow):
     """A time is `base_ns + after_ns`: a date and its clock, say, or a whole time and nothing."""
 
     base_ns: Ints
@@ -28,15 +27,6 @@ class Stamps:
     def of(time_ns: Ints, is_local: Bools | bool = False) -> "Stamps":
         nothing = np.broadcast_to(np.int64(0), time_ns.shape)
         return Stamps(time_ns, nothing, np.broadcast_to(is_local, time_ns.shape), nothing)
-
-    @staticmethod
-    def joined(parts: Sequence["Stamps"]) -> "Stamps":
-        return Stamps(
-            *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
-        )
-
-    def __getitem__(self, rows: slice | Ints | Bools) -> "Stamps":
-        return Stamps(*(column[rows] for column in vars(self).values()))
 
     @property
     def written_ns(self) -> Ints:
