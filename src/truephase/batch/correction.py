@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from truephase.batch.collecting import Collector, Progress
 from truephase.batch.job import Inputs, Job, site_and_recording, site_for
 from truephase.batch.passes import Pass
-from truephase.batch.result import RESULT_FILES, Result
+from truephase.batch.result import RESULT_FILES, Result, in_memory
 from truephase.clocks.method import Settings
 from truephase.errors import InputError
 from truephase.formats.files import FilePath
@@ -93,7 +93,7 @@ def correct(
         if (plain := spool.plain(summary)) != summary:
             (folder / "summary.json").write_text(plain, encoding="utf-8")
         result = replace(result, warnings=tuple(map(spool.plain, result.warnings)))
-        return result.in_memory() if out is None else result
+        return in_memory(result) if out is None else result
 
 
 def _saving(job: Job, save_calibration: FilePath | None) -> Job:

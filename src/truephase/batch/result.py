@@ -48,10 +48,6 @@ class Result:
     """What the run could detect."""
     _files: Mapping[str, bytes] = field(default_factory=dict, compare=False)
 
-    def in_memory(self) -> "Result":
-        """Return this result with its files read, so that their folder can go."""
-        return replace(self, out=None, _files=self._all_files())
-
     def _all_files(self) -> dict[str, bytes]:
         return {name: own for name in RESULT_FILES if (own := self._content(name)) is not None}
 
@@ -144,6 +140,11 @@ class Result:
         notes = [*filter(None, [rest]), *(f"Warning: {text}" for text in self.warnings)]
         below = "".join(f"<p>{escape(text)}</p>" for text in notes)
         return f"<p><b>{escape(self.headline)}</b></p><table>{table}</table>{below}"
+
+
+def in_memory(result: Result) -> Result:
+    """Return a result with its files read, so that their folder can go."""
+    return replace(result, out=None, _files=result._all_files())
 
 
 def _imported(module: str, extra: str) -> Any:
