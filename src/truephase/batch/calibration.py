@@ -1,5 +1,6 @@
 """Calibrate a site from a recording that is known to be clean."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -51,10 +52,11 @@ def calibrate(
         >>> learned.frames
         80
     """
-    with Spool() as spool, threadpool_limits(1, "blas"):
+    with Spool() as spool, threadpool_limits(1, "blas"), ExitStack() as stack:
         site, files = site_and_recording(site, recording, spool)
         site, streams = site_for(site, files)
         job = Job.of(site, files, spool.path(meters, "meters"), spool.path(status, "status"))
+        stage = None if out is None else stack.enter_context(staged_file(Path(out), job.files))
         inputs = Inputs(job, site, streams)
         frames = _sample(inputs.recording)
         try:
@@ -68,9 +70,8 @@ def calibrate(
             )
         except InputError as error:
             raise InputError(f"{inputs.recording.name}: {error}") from error
-        if out is not None:
-            with staged_file(Path(out), job.files) as stage:
-                write_calibration(calibration, stage)
+        if stage is not None:
+            write_calibration(calibration, stage)
     return calibration
 
 
