@@ -183,11 +183,9 @@ def test_a_finding_of_moved_wires_is_believed_only_if_the_channels_moved_so(turn
     assert health.feed(channels, assessment, []).faulty[:, 3].any() == believed
 
 
-def test_a_phase_whose_one_load_is_on_another_is_no_dead_channel(tmp_path):
-    modelled = placed_site("13", exact=False)
-    (script := tmp_path / "moved.dss").write_text(
-        f'redirect "{modelled.spec.feeder}"\nedit load.634c bus1=634.1\n'
-    )
-    found = run(changed(modelled, feeder=str(script)), judged_as=modelled, seconds=5)
-    assert np.abs(found.recorded.run.frames.phasors).min(axis=0).min() < 0.01
-    assert not found.episodes("fault")
+def test_no_current_where_a_lone_load_may_be_off_is_not_called_a_dead_channel():
+    """Phase C of P633 feeds one load of IEEE 13, and that of the head feeds many."""
+    site = placed_site("13", exact=False)
+    for pmu, is_named in (("P633", False), (site.pmu_names[0], True)):
+        found = run(site, seconds=5, faults=[{"pmu": pmu, "kind": "dead", "channels": ["IC"]}])
+        assert any("dead channel" in event.detail for event in found.events) == is_named
