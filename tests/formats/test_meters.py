@@ -5,6 +5,7 @@ from support import changed, paper_site
 import truephase
 from truephase.arrays import iso_time
 from truephase.formats.meters.readings import read_meters_noting
+from truephase.formats.meters.status import read_status_noting
 from truephase.formats.notes import Notes
 
 SITE = paper_site(exact=False)
@@ -163,3 +164,9 @@ def test_the_status_table(tmp_path):
         path.write_text(f"time,element,value\n2026-03-14T12:00Z,{row}")
         with pytest.raises(truephase.InputError, match=f"data row 1.*{message}"):
             truephase.read_status(SITE, path)
+
+
+def test_a_status_table_whose_times_have_no_zone_says_so(tmp_path):
+    (path := tmp_path / "s.csv").write_text("time,element,value\n2026-03-14 12:00,Line.L8,open\n")
+    read_status_noting(SITE, path, notes := Notes())
+    assert "taken as UTC" in notes.warnings[0]

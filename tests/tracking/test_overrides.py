@@ -4,11 +4,13 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import openpyxl
 import pytest
 from seeds import SHIFT
 from support import paper_site, rows_of, without_model
 
 import truephase
+from truephase.formats.notes import Notes
 from truephase.formats.overrides import read_overrides, write_overrides
 from truephase.formats.recordings.rewriting import polar, write_standard
 from truephase.measurements.overrides import Override
@@ -111,12 +113,12 @@ def test_the_table_is_read_as_people_write_it(tmp_path):
         ";;stop_repair;2026-03-14T14:00+01:00;\n"
     )
     noon = 1_773_489_600 * NS
-    assert read_overrides(SITE, path) == [
+    assert read_overrides(SITE, path, Notes()) == [
         Override("stop-repair", "P836", noon, note="by the book"),
         Override("stop-repair", "", 0, noon + 3600 * NS),
     ]
     write_overrides([], path)
-    assert read_overrides(SITE, path) == []
+    assert read_overrides(SITE, path, Notes()) == []
 
 
 @pytest.mark.parametrize(
@@ -132,7 +134,7 @@ def test_the_table_is_read_as_people_write_it(tmp_path):
 def test_a_faulty_table_names_the_place(tmp_path, row, message):
     (path := tmp_path / "o.csv").write_text(f"time,pmu,action,until\n{row}\n")
     with pytest.raises(truephase.InputError, match=message):
-        read_overrides(SITE, path)
+        read_overrides(SITE, path, Notes())
 
 
 def of_pmus(order, frames):
@@ -158,3 +160,13 @@ def test_learning_follows_each_pmu_when_others_join_leave_or_change_places():
     assert offsets.offset_rad[-1] == pytest.approx([0.03, 0, 0.02, 0, 0], abs=0.003)
     events = {event.pmu: event.id for event in after.open_events()}
     assert events.keys() == {"P854", "P836"} and events["P854"] == before.open_events()[0].id
+
+
+def test_a_sheet_that_is_not_understood_is_named(tmp_path):
+    book = openpyxl.Workbook()
+    for sheet, header in ((book.active, "pmu"), (book.create_sheet("March"), "which")):
+        sheet.append(["time", header, "action"] if header == "pmu" else ["time", header, "what"])
+        sheet.append(["2026-03-14T12:00Z", "P836", "maintenance"])
+    book.save(path := tmp_path / "o.xlsx")
+    assert len(read_overrides(SITE, path, notes := Notes())) == 1
+    assert "March" in notes.warnings[0] and "left out" in notes.warnings[0]

@@ -153,7 +153,7 @@ class Collector:
         findings = self._sample.findings(site, inputs.meters, inputs.status)
         summary = self._summary(tally, outcomes, events, warnings)
         summary["model_findings"] = findings
-        notes = recording.notes, inputs.meter_notes, inputs.status_notes
+        notes = recording.notes, inputs.meter_notes, inputs.status_notes, inputs.override_notes
         decisions = merged(decision for own in notes for decision in own.decisions)
         summary["how_read"] = list(map(asdict, decisions))
         reach = self._reach()
@@ -164,8 +164,7 @@ class Collector:
         if self._state_turns and inputs.wants_voltages:
             turns = map(np.concatenate, zip(*self._state_turns, strict=True))
             results.turn_voltages(self.stage / "voltages.parquet", *turns)
-        with TableWriter(self.stage / "events.csv", results.EVENTS) as writer:
-            writer.write(results.event_columns(events, site.frequency_hz))
+        results.write_events(self.stage / "events.csv", events, site.frequency_hz)
         profile = None
         if self._worst_window is not None:
             profile = estimate_profile(self._configurations(), self._worst_window)

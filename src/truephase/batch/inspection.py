@@ -12,7 +12,7 @@ from truephase.errors import InputError
 from truephase.formats.files import TABLES, FilePath, Format, InputFile, open_inputs
 from truephase.formats.meters.naming import MeterNames
 from truephase.formats.meters.readings import meter_rows, read_meters_noting
-from truephase.formats.meters.registers import Rows
+from truephase.formats.meters.registers import Gathering, Rows
 from truephase.formats.notes import Decision, Notes, merged
 from truephase.formats.recordings.opening import FilePaths, as_paths, open_streams
 from truephase.formats.recordings.signals import Signals
@@ -138,9 +138,7 @@ def _of_meters(
         return []
     names = MeterNames(spec.meters, site.network if site and site.has_model else None)
     try:
-        registers, parts = meter_rows(
-            files, spec.meters, names, own, lambda t: np.ones(t.size, bool)
-        )
+        parts = meter_rows(files, gathered := Gathering(spec.meters, names, notes=own))
     except InputError:
         if files[0].format in TABLES:
             return []
@@ -153,6 +151,7 @@ def _of_meters(
     else:
         own.warn("Units, multipliers and running totals are checked only with a site's model.")
     notes.add(own)
+    registers = list(gathered.registers)
     rows = Rows.joined(parts) if parts else Rows.of(0, *np.zeros((3, 0), int))
     rows = rows[np.flatnonzero(np.isfinite(rows.values))]
     rows = rows[np.lexsort((rows.time_ns, rows.register))]

@@ -177,7 +177,7 @@ class Inputs:
     def __init__(self, job: Job, site: Site | None = None, streams: Sequence[Stream] = ()) -> None:
         """`site` and `streams` are the job's own, if they are at hand."""
         self.job, self.site, self._streams = job, site or job.load_site(), list(streams)
-        self.meter_notes, self.status_notes = Notes(), Notes()
+        self.meter_notes, self.status_notes, self.override_notes = Notes(), Notes(), Notes()
         self.meters, self.status = MeterReadings.none(), StatusChanges.none()
         self.calibration: Calibration | None = None
         if job.calibration is not None:
@@ -188,7 +188,8 @@ class Inputs:
             self.meters = read_meters_noting(self.site, job.meters, self.meter_notes, span_ns)
         if job.status is not None and self.site.has_model:
             self.status = read_status_noting(self.site, job.status, self.status_notes)
-        self.overrides = read_overrides(self.site, job.overrides) if job.overrides else []
+        path = job.overrides
+        self.overrides = read_overrides(self.site, path, self.override_notes) if path else []
 
     @cached_property
     def recording(self) -> Recording:
@@ -238,7 +239,7 @@ class Inputs:
         found = [f"A file was left out: {reason}" for reason in self.job.left_out]
         found += self.site.model.warnings if self.site.model else ()
         found += self.meter_notes.warnings + self.status_notes.warnings
-        found += self.recording.notes.warnings
+        found += self.override_notes.warnings + self.recording.notes.warnings
         if self.calibration is not None:
             found += [f"From the calibration: {text}" for text in self.calibration.warnings]
             if self.calibration.baseline and not self.calibration.suits_baseline(self.site):

@@ -7,7 +7,7 @@ from typing import Any
 
 from truephase.errors import listed
 from truephase.formats.staging import staged_file
-from truephase.formats.tables.names import squeezed, words
+from truephase.formats.tables.names import squeezed, word_runs
 from truephase.text import decode, toml_string
 
 _GUESSED = "phases guessed from the values and their order; check them"
@@ -46,11 +46,7 @@ class StationMapping:
         """Tell whether a `[[pmu]]` table means this station, as `P800` means `UTIL_P800`."""
         if "id_code" in entry and self.id_code is not None:
             return bool(entry["id_code"] == self.id_code)
-        parts = words(self.station)
-        runs = {
-            "".join(parts[a:b]) for a in range(len(parts)) for b in range(a + 1, len(parts) + 1)
-        }
-        return squeezed(str(entry.get("station", entry.get("name", "")))) in runs
+        return squeezed(str(entry.get("station", entry.get("name", "")))) in word_runs(self.station)
 
 
 def mapping_text(stations: Sequence[StationMapping]) -> str:

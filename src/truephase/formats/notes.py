@@ -5,6 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
+from truephase.arrays import Bools, Ints
 from truephase.errors import TruephaseError, listed
 
 _ACCOUNT = "Accounts"
@@ -35,6 +38,13 @@ class Notes:
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
+
+    def drop(self, cause: str, marks: Bools | Ints | int) -> None:
+        """Count rows that were dropped: so many, or those that are marked."""
+        self.dropped_rows[cause] += int(np.sum(marks))
+
+    def flag(self, cause: str, marks: Bools | Ints | int) -> None:
+        self.flags[cause] += int(np.sum(marks))
 
     def decide(
         self, path: Path | str, subject: str, reading: str, evidence: str = "", key: str = ""

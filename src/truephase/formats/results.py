@@ -11,7 +11,7 @@ from truephase.arrays import Floats, Ints, microseconds, wrap
 from truephase.clocks.assessment import States, Verdict
 from truephase.events.causes import by_cause
 from truephase.events.episodes import Event
-from truephase.formats.tables.writing import TableWriter, number_array, time_array
+from truephase.formats.tables.writing import TableWriter, number_array, time_array, write_records
 from truephase.tracking.outputs import Offsets
 
 _TIME, _NAME = pa.timestamp("ns", "UTC"), pa.dictionary(pa.int32(), pa.string())
@@ -67,24 +67,13 @@ def offset_rows(
     return [time_array(time_ns), pmu, *numbers, verdict, *later]
 
 
-def event_columns(events: Sequence[Event], frequency_hz: float) -> list[pa.Array]:
-    us_per_rad = microseconds(1.0, frequency_hz)
-    cause = {event.id: group[0].id for group in by_cause(events) for event in group}
-    rows = [
-        (
-            e.pmu or None,
-            e.kind,
-            e.start_ns,
-            e.end_ns,
-            round(e.peak_offset_rad, 9),
-            e.detail,
-            round(e.drift_rad_per_s * us_per_rad, 6),
-            e.id,
-            cause[e.id],
-        )
-        for e in events
-    ]
-    return [pa.array([row[k] for row in rows], field.type) for k, field in enumerate(EVENTS)]
+def write_events(path: Path, events: Sequence[Event], frequency_hz: float) -> None:
+    cause, rows = {event.id: group[0].id for group in by_cause(events) for event in group}, []
+    for own in events:
+        drift = round(microseconds(own.drift_rad_per_s, frequency_hz), 6)
+        what = own.pmu or None, own.kind, own.start_ns, own.end_ns, round(own.peak_offset_rad, 9)
+        rows.append((*what, own.detail, drift, own.id, cause[own.id]))
+    write_records(path, EVENTS, rows)
 
 
 def voltage_columns(states: States, nodes: Sequence[str]) -> list[pa.Array]:

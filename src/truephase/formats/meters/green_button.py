@@ -13,12 +13,8 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
 from truephase.arrays import NS, Floats
-from truephase.errors import listed
 from truephase.formats.files import InputFile
-from truephase.formats.meters.naming import MeterNames
-from truephase.formats.meters.registers import Flow, Register, Registers, Rows, Sense, Unit, Wanted
-from truephase.formats.notes import Notes
-from truephase.measurements.spec import MeterSpec
+from truephase.formats.meters.registers import Flow, Gathering, Register, Rows, Sense, Unit
 
 # ESPI's codes: UnitSymbolKind, FlowDirectionKind, AccumulationKind, PhaseCodeKind, CommodityKind.
 _UNITS = {"38": "W", "63": "var", "72": "Wh", "73": "varh"}
@@ -42,16 +38,9 @@ class _Entry:
     """Rows of start (s), duration (s) and value."""
 
 
-def green_button_rows(
-    file: InputFile,
-    spec: MeterSpec,
-    names: MeterNames,
-    notes: Notes,
-    registers: Registers,
-    wanted: Wanted,
-) -> Iterator[Rows]:
+def green_button_rows(file: InputFile, into: Gathering) -> Iterator[Rows]:
     """Yield each block's readings. A meter is known by its usage point's ID or title."""
-    entries = list(_entries(file, notes, wanted))
+    entries, spec, notes = list(_entries(file, into)), into.spec, into.notes
     points, meterings, types, blocks = ([e for e in entries if e.kind == k] for k in _RESOURCES)
     if not blocks:
         raise file.error("XML with no Green Button IntervalBlock. Export interval usage, or CSV.")
@@ -60,7 +49,6 @@ def green_button_rows(
             f"{file.path.name}: it has no ReadingType, so its values were taken as "
             f"{spec.unit or 'Wh'}. If they are not, set unit in the site file's [meters]."
         )
-    others: dict[str, None] = {}
     metering_of, point_of = _Parents(meterings), _Parents(points)
     linked = {link: entry for entry in types for link in entry.own_links[:1]}
     has_intervals = any((block.readings[:, 1] < _DAY_S).any() for block in blocks)
@@ -74,30 +62,22 @@ def green_button_rows(
         is_electric = fields.get("commodity", "") in _ELECTRICITY
         if unit is None or not is_electric or (point and point.fields.get("kind", "0") != "0"):
             notes.dropped_rows["not electric power"] += len(block.readings)
-            others[f"unit code {code}"] = None
+            into.others[f"unit code {code}"] = None
             continue
         ids = [point.own_links[0].rpartition("/")[2]] if point and point.own_links else []
         aliases = [candidate for candidate in (*ids, point and point.title, file.stem) if candidate]
-        meter = names.chosen(aliases, aliases[0] if len(points) > 1 else file.stem)
+        meter = into.names.chosen(aliases, aliases[0] if len(points) > 1 else file.stem)
         label = f"flow direction {fields.get('flowdirection', '1')}"
         sense = Sense.of(label, spec.registers).refined(Sense(_FLOWS.get(label.split()[-1])))
         cumulative = fields.get("accumulationbehaviour") in _RUNNING_TOTALS
         phase = _PHASES.get(fields.get("phase", ""), 0)
         start_s, length_s, values = block.readings.T
-        values = values * 10.0 ** np.clip(
-            _number(fields.get("poweroftenmultiplier") or "0"), -12, 12
-        )
-        wanted_length = (length_s < _DAY_S) | (not has_intervals)
-        notes.dropped_rows["sums over a day or more, beside intervals"] += int(
-            (~wanted_length).sum()
-        )
-        register = registers.number(Register(meter, phase, label, unit, sense, 1.0, cumulative))
-        start_ns, length_ns = (
-            column[wanted_length].astype(np.int64) * NS for column in (start_s, length_s)
-        )
-        yield Rows.of(register, start_ns, length_ns, values[wanted_length])
-    if others:
-        notes.warn(f"Readings of other quantities were left out: {listed(list(others))}.")
+        power = np.clip(_number(fields.get("poweroftenmultiplier") or "0"), -12, 12)
+        kept = (length_s < _DAY_S) | (not has_intervals)
+        notes.drop("sums over a day or more, beside intervals", ~kept)
+        register = into.number(Register(meter, phase, label, unit, sense, 1.0, cumulative))
+        start_ns, length_ns = (own[kept].astype(np.int64) * NS for own in (start_s, length_s))
+        yield Rows.of(register, start_ns, length_ns, values[kept] * 10.0**power)
 
 
 class _Parents:
@@ -123,7 +103,7 @@ def _nearest(entries: list[_Entry], child: _Entry) -> _Entry | None:
     return before[-1] if before else next(iter(entries), None)
 
 
-def _entries(file: InputFile, notes: Notes, wanted: Wanted) -> Iterator[_Entry]:
+def _entries(file: InputFile, into: Gathering) -> Iterator[_Entry]:
     entry, readings = _Entry(0), list[list[float]]()
     try:
         for _, element in iterparse(str(file.content), forbid_dtd=True):
@@ -137,7 +117,7 @@ def _entries(file: InputFile, notes: Notes, wanted: Wanted) -> Iterator[_Entry]:
                 element.clear()
             elif tag == "entry":
                 _describe(entry, element)
-                entry.readings = _usable(np.array(readings).reshape(-1, 3), notes, wanted)
+                entry.readings = _usable(np.array(readings).reshape(-1, 3), into)
                 yield entry
                 entry, readings = _Entry(entry.position + 1), []
                 element.clear()
@@ -161,13 +141,13 @@ def _describe(entry: _Entry, element: Element) -> None:
             entry.own_links.insert(0 if relation == "self" else len(entry.own_links), link)
 
 
-def _usable(readings: Floats, notes: Notes, wanted: Wanted) -> Floats:
+def _usable(readings: Floats, into: Gathering) -> Floats:
     readings[:, 1] = np.where((readings[:, 1] > 0) & (readings[:, 1] < 1e8), readings[:, 1], 0)
     timed = (readings[:, 0] > 0) & (readings[:, 0] < 4e9)
-    notes.dropped_rows["no time"] += int((~timed).sum())
+    into.notes.drop("no time", ~timed)
     readings = readings[timed]
-    readings = readings[wanted(readings[:, 0].astype(np.int64) * NS)]
-    notes.dropped_rows["empty reading"] += int(np.isnan(readings[:, 2]).sum())
+    readings = readings[into.wanted(readings[:, 0].astype(np.int64) * NS)]
+    into.notes.drop("empty reading", np.isnan(readings[:, 2]))
     return readings
 
 

@@ -8,30 +8,21 @@ from typing import Any
 import numpy as np
 
 from truephase.arrays import NS, Ints
-from truephase.errors import listed, missing_extra
+from truephase.errors import missing_extra
 from truephase.formats.files import InputFile
-from truephase.formats.meters.naming import MeterNames
-from truephase.formats.meters.registers import Register, Registers, Rows, Sense, Unit, Wanted
+from truephase.formats.meters.registers import Gathering, Register, Rows, Sense, Unit
 from truephase.formats.notes import Notes
 from truephase.formats.tables.dates import Ambiguous
 from truephase.formats.tables.dialect import text_lines
 from truephase.formats.tables.zones import to_utc
-from truephase.measurements.spec import MeterSpec
 
-_MARKET_TIME_NS = 10 * 3600 * NS  # The market keeps UTC+10 all year, in every state.
+_MARKET_TIME = "UTC+10"  # The market keeps it all year, in every state.
 _HEADER = "100,NEM12,200001010000,,"
 
 
-def nem12_rows(
-    file: InputFile,
-    spec: MeterSpec,
-    names: MeterNames,
-    notes: Notes,
-    registers: Registers,
-    wanted: Wanted,
-) -> Iterator[Rows]:
+def nem12_rows(file: InputFile, into: Gathering) -> Iterator[Rows]:
     """Yield each data stream's readings. A meter is known by its NMI, or its serial number."""
-    others: dict[str, None] = {}
+    spec, notes = into.spec, into.notes
     for number, lines in _streams(file, notes):
         days, read = sum(line.lstrip('" ').startswith("300") for line in lines), 0
         for nmi, suffix, readings in _parsed(file, number, lines):
@@ -41,31 +32,25 @@ def nem12_rows(
             read += np.unique(start_ns // (86400 * NS)).size
             if (unit := Unit.within(first.uom)) is None:
                 notes.dropped_rows["not electric power"] += len(readings)
-                others[first.uom] = None
+                into.others[first.uom] = None
                 continue
             values = np.array([r.read_value for r in readings], float)
             null = np.array([r.quality_method.startswith("N") for r in readings])
-            kept = wanted(start_ns)
-            notes.dropped_rows["marked as bad"] += int((kept & null).sum())
-            notes.dropped_rows["empty reading"] += int((kept & ~null & np.isnan(values)).sum())
+            kept = into.wanted(start_ns)
+            notes.drop("marked as bad", kept & null)
+            notes.drop("empty reading", kept & ~null & np.isnan(values))
             kept &= ~null
-            meter = names.chosen([nmi, first.meter_serial_number], nmi)
+            meter = into.names.chosen([nmi, first.meter_serial_number], nmi)
             register = Register(meter, 0, suffix, unit, Sense.of(suffix, spec.registers), 1, False)
             try:
-                start_ns = (
-                    to_utc(start_ns[kept], spec.timezone, 0 * start_ns[kept])
-                    if spec.timezone
-                    else start_ns[kept] - _MARKET_TIME_NS
-                )
+                start_ns = to_utc(start_ns[kept], spec.timezone or _MARKET_TIME, 0 * start_ns[kept])
             except Ambiguous as error:
                 raise file.error(
                     f"its times do not fit {spec.timezone}. NEM12 is in market time, so remove "
                     "timezone from the site file's [meters]."
                 ) from error
-            yield Rows.of(registers.number(register), start_ns, length_ns[kept], values[kept])
+            yield Rows.of(into.number(register), start_ns, length_ns[kept], values[kept])
         notes.dropped_rows["days that are repeated or of the wrong length"] += max(days - read, 0)
-    if others:
-        notes.warn(f"Readings of other quantities were left out: {listed(list(others))}.")
     if spec.timezone:
         notes.warn(
             f"NEM12 times were taken as {spec.timezone}, as the site file says, and not as market "
@@ -76,7 +61,7 @@ def nem12_rows(
 def _streams(file: InputFile, notes: Notes) -> Iterator[tuple[int, list[str]]]:
     """Yield each 200 record's line number, and its lines; the library holds all it is given."""
     first, lines = 0, list[str]()
-    for number, line in enumerate(text_lines(file, file.content), 1):
+    for number, line in enumerate(text_lines(file), 1):
         kind = line.lstrip('" ')[:3]
         if kind == "100" and "NEM13" in line:
             raise file.error("NEM13 holds no interval readings. Ask for the NEM12 file.")
@@ -112,9 +97,4 @@ def _parsed(file: InputFile, number: int, lines: list[str]) -> list[tuple[str, s
             f"not readable as NEM12 ({str(error.__cause__ or error)[:100]}). Export it again.",
             f"the data stream from line {number}",
         ) from error
-    return [
-        (nmi, suffix, readings)
-        for nmi in found
-        for suffix, readings in found[nmi].items()
-        if readings
-    ]
+    return [(nmi, suffix, own) for nmi in found for suffix, own in found[nmi].items() if own]

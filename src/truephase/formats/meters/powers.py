@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -26,15 +27,11 @@ class Powers:
         self, site: Site, registers: list[Register], device: Ints, source: str, notes: Notes
     ) -> None:
         self.spec, self.registers, self.device = site.spec.meters, registers, device
-        self.source, self.notes = source, notes
-        self._size_va = np.array(
-            [device.rating_va * (device.sign > 0) for device in site.network.devices]
-        )
+        self.source, self.notes, self._decide = source, notes, partial(notes.decide, source)
+        self._size_va = np.array([own.rating_va * (own.sign > 0) for own in site.network.devices])
         self._is_energy = np.array([register.unit.energy for register in registers])
         self._is_reactive = np.array([register.unit.reactive for register in registers])
-        self._is_drawn = np.array(
-            [not r.unit.reactive and r.sense.flow != "export" for r in registers]
-        )
+        self._is_drawn = ~self._is_reactive & [own.sense.flow != "export" for own in registers]
         self.cumulative = np.zeros(len(registers), bool)
         self.fates: dict[str, int] = {}
         """How many readings give no power, by cause."""
@@ -45,10 +42,7 @@ class Powers:
         scale = np.array([register.unit.scale for register in self.registers])
         rows = replace(rows, values=rows.values * scale[rows.register])
         stated_ns = round(self.spec.interval_s * NS)
-        kinds = [
-            f"{register.unit.reactive}{register.phase}{register.meter}"
-            for register in self.registers
-        ]
+        kinds = [f"{own.unit.reactive}{own.phase}{own.meter}" for own in self.registers]
         spacing_ns = spacings_ns(rows, np.unique(kinds, return_inverse=True)[1], stated_ns)
         self.cumulative = self._running_totals(rows, spacing_ns)
         length_ns = lengths_ns(rows, spacing_ns, stated_ns, self._by_spacing(rows, spacing_ns))
@@ -62,14 +56,13 @@ class Powers:
 
     def _distinct(self, rows: Rows) -> Rows:
         rows = rows[np.lexsort((rows.time_ns, rows.register))]
-        starts = np.flatnonzero(
-            np.diff(rows.register, prepend=-1) | np.diff(rows.time_ns, prepend=0)
-        )
+        changes = np.diff(rows.register, prepend=-1) | np.diff(rows.time_ns, prepend=0)
+        starts = np.flatnonzero(changes)
         values, clash = merge_rows(rows.values[:, None], starts)
         active = ~self._is_reactive[rows.register[starts]]
         repeats = np.diff(starts, append=len(rows)) - 1
-        self.notes.dropped_rows["repeated time"] += int(repeats[active].sum())
-        self.notes.dropped_rows["conflicting readings"] += int(clash[active].sum())
+        self.notes.drop("repeated time", repeats[active])
+        self.notes.drop("conflicting readings", clash[active])
         if clash.sum() > max(0.2 * clash.size, 1):
             raise InputError(
                 f"{self.source}: most times have several different readings of "
@@ -97,8 +90,7 @@ class Powers:
         for spacing in np.unique(spacing_ns[differs & by_spacing])[:4]:
             self.notes.warn(
                 f"The readings of {self._meters(differs & by_spacing & (spacing_ns == spacing))} "
-                "are "
-                f"{spacing / NS:g} s apart, which was taken as their interval."
+                f"are {spacing / NS:g} s apart, which was taken as their interval."
             )
         return np.asarray(by_spacing)
 
@@ -124,10 +116,8 @@ class Powers:
                 self._loading(rows.register[counted], values[counted], per_hour, chosen)
                 for values in (rows.values, rises)
             )
-            lasting = (
-                counted.sum() >= _A_DAY_OF_STEPS * chosen.sum()
-                and (rises[counted] > 0).mean() > 0.25
-            )
+            lasting = counted.sum() >= _A_DAY_OF_STEPS * chosen.sum()
+            lasting &= (rises[counted] > 0).mean() > 0.25
             suits = as_read > 2 and _is_nearer(as_steps, as_read, _USUAL_LOADING)
             if rises[counted].any() and (lasting or suits or _SAYS_CUMULATIVE.search(label)):
                 found |= chosen
@@ -144,9 +134,7 @@ class Powers:
             )
         if (found & is_open).any():
             found |= still
-            self.notes.decide(
-                self.source, "Energies", "running totals", "they never fall", "cumulative"
-            )
+            self._decide("Energies", "running totals", "they never fall", "cumulative")
             self.notes.warn(
                 f"The readings of {self._meters(found)} never fall, and were taken as running "
                 "totals. If they are not, set cumulative = false in the site file's [meters]."
@@ -158,35 +146,24 @@ class Powers:
         rises = np.diff(rows.values, prepend=0)
         may_fall = np.array([r.sense.flow == "net" for r in self.registers])[rows.register]
         reset = is_total & (steps > 0) & (rises < 0) & ~may_fall
-        self.notes.dropped_rows["running totals that went back"] += int(reset.sum())
-        values, length_ns = (
-            np.where(is_total, rises, rows.values),
-            np.where(is_total, steps, rows.length_ns),
-        )
+        self.notes.drop("running totals that went back", reset)
+        values = np.where(is_total, rises, rows.values)
+        length_ns = np.where(is_total, steps, rows.length_ns)
         return replace(rows, values=values, length_ns=length_ns)[~is_total | ((steps > 0) & ~reset)]
 
     def _multipliers(self, rows: Rows) -> Floats:
         """A file may list multipliers that it has applied already; the model's loads tell."""
         given = {name.casefold(): factor for name, factor in self.spec.multipliers.items()}
-        stated = np.array(
-            [given.get(register.meter.casefold(), np.nan) for register in self.registers]
-        )
+        stated = np.array([given.get(own.meter.casefold(), np.nan) for own in self.registers])
         factors = np.array([register.multiplier for register in self.registers])
         chosen, applied = (factors != 1) & np.isnan(stated), self.spec.multiplied
         if chosen.any() and applied is None:
-            bare, scaled, others = (
-                self._loading(rows.register, rows.values, scale, scaled)
-                for scale, scaled in (
-                    (factors**0, chosen),
-                    (factors, chosen),
-                    (factors, factors == 1),
-                )
-            )
+            loading = partial(self._loading, rows.register, rows.values)
+            bare, scaled = loading(factors**0, chosen), loading(factors, chosen)
+            others = loading(factors, factors == 1)
             applied = _is_nearer(bare, scaled, others if others > 0 else _USUAL_LOADING)
             reading = "in the readings already" if applied else "applied"
-            self.notes.decide(
-                self.source, "Multipliers", reading, "the model's loads", "multiplied"
-            )
+            self._decide("Multipliers", reading, "the model's loads", "multiplied")
             self.notes.warn(
                 f"The readings of {self._meters(chosen)} were {'not ' * applied}multiplied by "
                 "their listed multipliers, as suits the model's loads. If that is wrong, set "
@@ -200,15 +177,12 @@ class Powers:
         chosen = chosen & self._is_drawn & (usual > 0)
         drawn = np.bincount(self.device[chosen], usual[chosen], self._size_va.size)
         telling = (drawn > 0) & (self._size_va > 0)
-        return (
-            float(np.median(drawn[telling] / self._size_va[telling])) if telling.any() else np.nan
-        )
+        shares = drawn[telling] / self._size_va[telling]
+        return float(np.median(shares)) if shares.size else np.nan
 
     def _meters(self, chosen: Bools) -> str:
         return listed(list({self.registers[k].meter: None for k in np.flatnonzero(chosen)}))
 
 
 def _is_nearer(first: float, second: float, target: float) -> bool:
-    return bool(
-        first > 0 and second > 0 and abs(np.log(first / target)) < abs(np.log(second / target))
-    )
+    return bool(first > 0 < second and abs(np.log(first / target)) < abs(np.log(second / target)))

@@ -11,7 +11,7 @@ from truephase.formats.meters.naming import MeterNames
 from truephase.formats.meters.nem12 import nem12_rows
 from truephase.formats.meters.netting import register_signs
 from truephase.formats.meters.powers import Powers
-from truephase.formats.meters.registers import Register, Registers, Rows, Wanted
+from truephase.formats.meters.registers import Gathering, Register, Rows
 from truephase.formats.meters.sizes import plausible_readings
 from truephase.formats.meters.sums import Series, summed
 from truephase.formats.meters.tabular import table_rows
@@ -19,7 +19,6 @@ from truephase.formats.notes import Notes
 from truephase.grid.network import Network
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
-from truephase.measurements.spec import MeterSpec
 from truephase.memory import Source, Spool
 
 _NEAR_NS = 2 * 86400 * NS  # A day for any time zone, and a day after which a reading says little.
@@ -54,27 +53,21 @@ def read_meters_noting(
     With `span_ns`, only readings within two days of it are kept, so that months of them take
     little memory; or, if there are none, the nearest.
     """
-    spec = site.spec.meters
-    files, names, source = (
-        open_inputs(path, notes.warnings),
-        MeterNames(spec, site.network),
-        str(path),
-    )
-    near, read_notes = _Near(span_ns, round(2 * site.spec.meters.interval_s * NS)), Notes()
-    registers, parts = meter_rows(files, spec, names, read_notes, near.marks)
+    spec, source, files = site.spec.meters, str(path), open_inputs(path, notes.warnings)
+    names, near = MeterNames(spec, site.network), _Near(span_ns, round(2 * spec.interval_s * NS))
+    parts = meter_rows(files, gathered := Gathering(spec, names, near.marks))
     if not sum(map(len, parts)) and near.moved():
-        registers, parts = meter_rows(files, spec, names, read_notes := Notes(), near.marks)
-    notes.add(read_notes)
+        parts = meter_rows(files, gathered := Gathering(spec, names, near.marks))
+    registers = list(gathered.registers)
+    notes.add(gathered.notes)
     notes.flags["rows far from the recording's time"] += near.passed_over
     device = names.devices([register.meter for register in registers], source, notes)
     rows = Rows.joined(parts) if parts else None
     if rows is None or not np.isfinite(rows.values[device[rows.register] >= 0]).any():
         raise _nothing_usable(source, notes)
-    known, is_active = (
-        device[rows.register] >= 0,
-        np.array([not r.unit.reactive for r in registers]),
-    )
-    notes.dropped_rows["unknown meter"] += int((~known & is_active[rows.register]).sum())
+    known = device[rows.register] >= 0
+    is_active = np.array([not register.unit.reactive for register in registers])
+    notes.drop("unknown meter", ~known & is_active[rows.register])
     powers = Powers(site, registers, device, source, notes)
     is_read = np.isfinite(rows.values)
     rows = powers.of(rows[known & is_read])
@@ -90,17 +83,14 @@ def read_meters_noting(
     found = found[plausible_readings(site, found.owner // 4, found.values, source, notes)]
     found = found[~_phases_unlike_their_total(site.network, found, notes)]
     power_va = np.ascontiguousarray(found.values).view(complex)[:, 0]
-    return MeterReadings(
-        found.end_ns, found.owner // 4, power_va, found.owner % 4, found.length_ns / NS
-    )
+    device, phase = np.divmod(found.owner, 4)
+    return MeterReadings(found.end_ns, device, power_va, phase, found.length_ns / NS)
 
 
 def _nothing_usable(source: str, notes: Notes) -> InputError:
     causes = ", ".join(f"{cause}: {count:,}" for cause, count in (+notes.dropped_rows).items())
-    return InputError(
-        f"{source}: no usable reading{f' ({causes})' * bool(causes)}. Export it again, or leave "
-        "out --meters."
-    )
+    remedy = "Export it again, or leave out --meters."
+    return InputError(f"{source}: no usable reading{f' ({causes})' * bool(causes)}. {remedy}")
 
 
 class _Near:
@@ -125,27 +115,27 @@ class _Near:
         return moves
 
 
-def meter_rows(
-    files: Sequence[InputFile], spec: MeterSpec, names: MeterNames, notes: Notes, wanted: Wanted
-) -> tuple[list[Register], list[Rows]]:
-    """Return the registers of some files, and their numbers as they are written."""
-    registers, parts, problems = Registers(), list[Rows](), []
+def meter_rows(files: Sequence[InputFile], into: Gathering) -> list[Rows]:
+    """Return the numbers of some files as they are written."""
+    parts, problems = list[Rows](), []
     for file in files:
         try:
             if file.format == Format.NEM12:
-                parts += list(nem12_rows(file, spec, names, notes, registers, wanted))
+                parts += list(nem12_rows(file, into))
             elif file.format == Format.XML:
                 from truephase.formats.meters.green_button import green_button_rows
 
-                parts += list(green_button_rows(file, spec, names, notes, registers, wanted))
+                parts += list(green_button_rows(file, into))
             else:
-                parts += table_rows(file, spec, names, notes, registers, wanted)
+                parts += table_rows(file, into)
         except InputError as error:
             problems.append(error)
     if len(problems) == len(files):
         raise problems[0]
-    notes.warnings += [f"A file was left out: {error}" for error in problems]
-    return registers.listed(), parts
+    into.notes.warnings += [f"A file was left out: {error}" for error in problems]
+    if into.others:
+        into.notes.warn(f"Readings of other quantities were left out: {listed(list(into.others))}.")
+    return parts
 
 
 def _by_meter(
@@ -162,9 +152,8 @@ def _by_meter(
     sums = sums[np.lexsort((sums.owner % 2, sums.end_ns, sums.owner // 2))]
     active = np.flatnonzero(sums.owner % 2 == 0)
     after = np.minimum(active + 1, len(sums) - 1)
-    paired = (sums.owner[after] == sums.owner[active] + 1) & (
-        sums.end_ns[after] == sums.end_ns[active]
-    )
+    paired = sums.owner[after] == sums.owner[active] + 1
+    paired &= sums.end_ns[after] == sums.end_ns[active]
     power = np.stack([sums.values[active, 0], np.where(paired, sums.values[after, 0], np.nan)], 1)
     sums = sums[active]
     return meters, Series(sums.owner // 2, sums.end_ns, sums.length_ns, power)

@@ -2,18 +2,19 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from truephase.arrays import Bools, ByRow, Floats, Ints
+from truephase.formats.meters.naming import MeterNames
+from truephase.formats.notes import Notes
 from truephase.formats.tables.names import squeezed, words
+from truephase.measurements.spec import MeterSpec
 
 Flow = Literal["import", "export", "net", "ignore"]
 """As the utility sees it: a customer imports what is delivered, and exports what is received."""
-Wanted = Callable[[Ints], Bools]
-"""Marks the times, right to within a day, whose readings are to be kept."""
 
 _UNIT = re.compile(r"(?i)(?:^|[\W_])([kM]?)(w|var)(h?)(?:$|[\W_])")
 _FLOWS: dict[Flow, str] = {
@@ -41,9 +42,7 @@ class Unit:
 
     @staticmethod
     def within(text: str) -> "Unit | None":
-        text = re.sub(
-            r"(?i)kilowatt[\W_]?(hours?)?", lambda arrays: "kWh" if arrays[1] else "kW", text
-        )
+        text = re.sub(r"(?i)kilowatt[\W_]?(hours?)?", lambda own: "kW" + "h" * bool(own[1]), text)
         text = re.sub(r"(?i)\b([km]) (?=(w|var) ?h?\b)|(?<=[km]w) (?=h\b)", r"\1", text)
         found = _UNIT.findall(text.replace("_", "  ").replace(".", "  "))
         if not found:
@@ -66,9 +65,7 @@ class Sense:
         """`stated` is the site file's `registers`, which comes first."""
         if flow := next((f for name, f in stated.items() if _key(name) == _key(label)), None):
             return Sense(flow, "part")
-        if sign := re.search(
-            r"\b[APRQ]([-+])(?!\w)|(?<!\w)([-+])[APRQ]\b", label
-        ):  # IEC's A+ and A-.
+        if sign := re.search(r"\b[APRQ]([-+])(?!\w)|(?<!\w)([-+])[APRQ]\b", label):  # IEC's A+.
             return Sense("import" if "+" in sign.groups() else "export")
         if suffix := _SUFFIX.fullmatch(label):
             return Sense("import" if suffix[1] in "EQ" else "export", "part")
@@ -80,9 +77,7 @@ class Sense:
         said -= {"min"} if re.search(r"(?i)\d\W?min", label) else set()  # As in "15 min".
         if unit and not unit.energy and said & {*_EXTREMES.split(), "peak"} and "off" not in said:
             return Sense(None, "extreme")
-        if re.search(
-            r"(?i)[ck]apa[cz]i|\bcap\b|indu[ck]t|\bind\b", label
-        ):  # Whichever way P flows.
+        if re.search(r"(?i)[ck]apa[cz]i|\bcap\b|indu[ck]t|\bind\b", label):  # Either way of P.
             return Sense("import" if re.search(r"(?i)ind", label) else "export", "part")
         said -= {"usage"} if said & set(_FLOWS["export"].split()) else set()
         flows = [flow for flow, names in _FLOWS.items() if said & set(names.split())]
@@ -141,14 +136,18 @@ class Rows(ByRow):
         return Rows(np.full(count, register), start_ns, np.ones(count, bool), length_ns, values)
 
 
-class Registers:
-    """Numbers the registers of one or more files."""
+@dataclass
+class Gathering:
+    """What the readers of a site's meter files go by, and what they add to."""
 
-    def __init__(self) -> None:
-        self._index: dict[Register, int] = {}
+    spec: MeterSpec
+    names: MeterNames
+    wanted: Callable[[Ints], Bools] = lambda time_ns: np.ones(time_ns.size, bool)
+    """Marks the times, right to within a day, whose readings are to be kept."""
+    notes: Notes = field(default_factory=Notes)
+    registers: dict[Register, int] = field(default_factory=dict)
+    others: dict[str, None] = field(default_factory=dict)
+    """The units of what is not electric power."""
 
     def number(self, register: Register) -> int:
-        return self._index.setdefault(register, len(self._index))
-
-    def listed(self) -> list[Register]:
-        return list(self._index)
+        return self.registers.setdefault(register, len(self.registers))

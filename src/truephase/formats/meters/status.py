@@ -16,15 +16,8 @@ from truephase.measurements.frames import StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.spec import TableSpec
 
-_STATES = {
-    "open": 0.0,
-    "off": 0.0,
-    "false": 0.0,
-    "closed": 1.0,
-    "close": 1.0,
-    "on": 1.0,
-    "true": 1.0,
-}
+_STATES = dict.fromkeys(("open", "off", "false"), 0.0)
+_STATES |= dict.fromkeys(("closed", "close", "on", "true"), 1.0)
 
 
 def read_status(site: Site, path: FilePath) -> StatusChanges:
@@ -48,14 +41,11 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
     """Like `read_status`, counting in `notes` what was dropped."""
     network, meters = site.network, site.spec.meters
     table = only_table(open_input(path), (), notes)
-    columns = [
-        find_column(table.names, n) for n in ("element device name", "value state status position")
-    ]
-    if columns[0] is None or columns[1] is None:
+    of_names = find_column(table.names, "element device name")
+    of_values = find_column(table.names, "value state status position")
+    if of_names is None or of_values is None:
         raise table.file.error("it needs the columns time, element and value. Rename them.")
-    (names, element), (texts, text) = (
-        labels(table, table.whole([k])[0]) for k in columns if k is not None
-    )
+    (names, element), (texts, text) = (labels(table, c) for c in table.whole([of_names, of_values]))
     spec = TableSpec(timezone=meters.timezone, date_order=meters.date_order)
     time_ns = Times(table, spec, "meters").whole(element)
     values = np.array([_number(word) for word in texts])[text]
@@ -64,9 +54,8 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
     keep = (time_ns != NO_TIME) & ~np.array([bool(re.match(EMPTY, word)) for word in texts])[text]
     if not keep.any():
         raise table.file.error("no row has a time and a value. Fill them, or leave out --status.")
-    notes.dropped_rows += table.notes.dropped_rows
-    notes.decisions |= table.notes.decisions
-    notes.dropped_rows["no time or no value"] += int((~keep).sum())
+    notes.add(table.notes)
+    notes.drop("no time or no value", ~keep)
     for index, name in enumerate(names):
         rows, name = np.flatnonzero(keep & (element == index)), name.lower()
         cells = {texts[word] for word in set(text[rows].tolist())}
@@ -84,39 +73,31 @@ def read_status_noting(site: Site, path: FilePath, notes: Notes) -> StatusChange
             good = (np.abs(values[rows] - 1) < 0.3) & ~worded
             wanted = "a tap position, or a ratio near 1"
         elif name in banks:
-            good, wanted = (
-                (values[rows] >= 0) & (values[rows] <= 1),
-                "open, closed, or a share from 0 to 1",
-            )
+            good = (values[rows] >= 0) & (values[rows] <= 1)
+            wanted = "open, closed, or a share from 0 to 1"
         elif name in network.switchable or not rows.size:
             good, wanted = np.isin(values[rows], (0, 1)), "open or closed"
         else:
-            raise table.file.error(
-                f"the feeder has no regulator, capacitor or switch {names[index]!r}."
-                f"{suggestion(name, [*steps, *banks, *network.switchable])} Correct the name.",
-                table.place(int(rows[0]), columns[0]),
-            )
+            near = suggestion(name, [*steps, *banks, *network.switchable])
+            problem = f"the feeder has no regulator, capacitor or switch {names[index]!r}.{near}"
+            raise table.error(f"{problem} Correct the name.", of_names, int(rows[0]))
         if not good.all():
             row = int(rows[good.argmin()])
-            raise table.file.error(
-                f"{texts[text[row]]!r} will not do for {name}. Write {wanted}.",
-                table.place(row, columns[1]),
-            )
+            problem = f"{texts[text[row]]!r} will not do for {name}. Write {wanted}."
+            raise table.error(problem, of_values, row)
     order = np.flatnonzero(keep)[np.argsort(time_ns[keep], kind="stable")]
     # A polled table repeats itself; only the changes matter.
-    last: dict[str, float] = {}
-    changes = []
+    last, changes = dict[str, float](), []
     for row in order.tolist():
         if last.get(name := names[element[row]].lower()) != values[row]:
             last[name] = values[row]
             changes.append(row)
-    return StatusChanges(
-        time_ns[changes], tuple(names[k].lower() for k in element[changes]), values[changes]
-    )
+    changed = tuple(names[k].lower() for k in element[changes])
+    return StatusChanges(time_ns[changes], changed, values[changes])
 
 
 def _number(text: str) -> float:
     try:
-        return _STATES[text.lower()] if text.lower() in _STATES else float(text.replace(",", "."))
+        return float(_STATES.get(text.lower(), text.replace(",", ".")))
     except ValueError:
         return np.nan

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +11,14 @@ from truephase.arrays import NS, Floats, Ints, row_median, wrap
 from truephase.errors import InputError, listed
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.stream import Stream
-from truephase.formats.recordings.survey import Place, on_common_times
+from truephase.formats.recordings.survey import (
+    RAD_PER,
+    TURN_RAD,
+    Place,
+    on_common_times,
+    unit_of_phases,
+)
 
-RAD_PER = {"deg": np.pi / 180, "rad": 1.0}
-_THIRD_SLACK_RAD = 0.6  # Unbalanced currents stray this far from 120 degrees apart.
-_TURN = 2 * np.pi + 0.01
 _NOISE_RATIOS = 3.0, 10.0
 """A phasor's noise is much the same along it and across it. So its angle scatters about as far as
 its relative magnitude if in radians, and 57 times as far if in degrees. Between these, neither."""
@@ -26,21 +30,21 @@ _REMEDY = 'In the site file, set angle_unit = "deg" or "rad" in [recording], or 
 
 
 @dataclass(frozen=True)
-class Angle:
-    """A column of angles whose unit nobody states."""
+class Source:
+    """A column of a PMU: a part of one of its phasors, or its frequency."""
 
     place: Place
     pmu: str
-    label: str | None
-    magnitude: Place | None
-    frequency: Place | None
+    phasor: object = None
+    """The same for a magnitude and its angle."""
+    label: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
     """The first rows of one PMU in one file."""
 
-    angles: list[Angle]
+    angles: list[Source]
     time_ns: Ints
     values: Floats
     magnitude: Floats
@@ -48,14 +52,14 @@ class _Sample:
 
 
 def angle_units(
-    streams: Sequence[Stream], angles: Sequence[Angle], notes: Notes
+    streams: Sequence[Stream], angles: list[Source], others: list[Source], notes: Notes
 ) -> dict[Place, str]:
-    """Return "deg" or "rad" for each.
+    """Return "deg" or "rad" for each of the `angles`. The `others` are magnitudes and frequencies.
 
     Raises:
         InputError: both fit a PMU's angles.
     """
-    samples = dict(_samples(streams, angles))
+    samples = dict(_samples(streams, angles, others))
     found: dict[tuple[Path, str], Finding] = {}
     # Each round leans on those before it. Angles that were unwrapped pass 2 pi in radians too.
     for test in (
@@ -87,42 +91,35 @@ def angle_units(
 
 
 def _samples(
-    streams: Sequence[Stream], angles: Sequence[Angle]
+    streams: Sequence[Stream], angles: list[Source], others: list[Source]
 ) -> Iterator[tuple[tuple[Path, str], _Sample]]:
-    groups: dict[tuple[Path, str], list[Angle]] = {}
-    wanted: dict[int, dict[int, None]] = {}
+    def key_of(source: Source) -> tuple[Path, str]:
+        return streams[source.place[0]].file.path, source.pmu
+
+    groups, wanted = dict[tuple[Path, str], list[Source]](), dict[int, dict[int, None]]()
     for angle in sorted(angles, key=lambda angle: (angle.label or "?")[0] != "V"):
-        groups.setdefault((streams[angle.place[0]].file.path, angle.pmu), []).append(angle)
-        for stream, column in filter(None, (angle.place, angle.magnitude, angle.frequency)):
-            wanted.setdefault(stream, {})[column] = None
+        groups.setdefault(key_of(angle), []).append(angle)
+    beside = {(key_of(source), source.phasor): source.place for source in others}
+    places = {
+        key: [*(a.place for a in own), beside.get((key, own[0].phasor)), beside.get((key, None))]
+        for key, own in groups.items()
+    }
+    for stream, column in (place for own in places.values() for place in own if place):
+        wanted.setdefault(stream, {})[column] = None
     heads: dict[Place | None, tuple[Ints, Floats]] = {None: (np.zeros(0, int), np.zeros(0))}
     for stream, columns in wanted.items():
         times, values = streams[stream].head(list(columns))
         heads |= {(stream, k): (times, own) for k, own in zip(columns, values.T, strict=True)}
     for key, own in groups.items():
-        places = [*(angle.place for angle in own), own[0].magnitude, own[0].frequency]
-        time_ns, table = on_common_times([heads[place] for place in places])
+        time_ns, table = on_common_times([heads[place] for place in places[key]])
         rows = np.isfinite(table[:, :-2]).any(axis=1)
         yield key, _Sample(own, time_ns[rows], table[rows, :-2], *table[rows, -2:].T)
-
-
-def unit_of_phases(first: Floats, second: Floats) -> str | None:
-    """Return the unit in which two phases' angles stand a third of a turn apart, if only one."""
-    apart = (first - second)[np.isfinite(first - second)]
-    fits = [
-        unit
-        for unit, scale in RAD_PER.items()
-        if (np.abs(np.abs(wrap(apart * scale)) - 2 * np.pi / 3) < _THIRD_SLACK_RAD).sum()
-        > 0.8 * apart.size
-    ]
-    # A difference of 121.5 is a third of a turn in radians too, by chance.
-    return fits[0] if fits and (fits[0] == "deg" or np.abs(apart).max() < 2 * _TURN) else None
 
 
 def _by_phases(sample: _Sample) -> Finding | None:
     labels = [angle.label or "" for angle in sample.angles]
     if len(labels) > 1 and labels[0][:1] == labels[1][:1] == "V" and labels[0] != labels[1]:
-        unit = unit_of_phases(sample.values[:, 0], sample.values[:, 1])
+        unit = unit_of_phases(sample.values[:, :2])
         return (unit, "its phases stand 120 degrees apart") if unit else None
     return None
 
@@ -167,7 +164,7 @@ def _by_wraps(values: Floats) -> Finding | None:
 
 
 def _by_range(values: Floats) -> Finding | None:
-    return _BEYOND if np.fmax.reduce(np.abs(values), axis=None, initial=0) > _TURN else None
+    return _BEYOND if np.fmax.reduce(np.abs(values), axis=None, initial=0) > TURN_RAD else None
 
 
 def _by_whole_range(streams: Sequence[Stream], sample: _Sample) -> Finding | None:
@@ -206,14 +203,12 @@ def _by_noise(
 def check_phases(degrees: Floats, pairs: Mapping[str, tuple[int, int]], where: str) -> None:
     """Refuse a block in which a PMU's two columns of `degrees` are phases only in another unit."""
     rows = degrees[:: 1 + len(degrees) // 16].astype(float)
-    first, second = (rows[:, side] for side in np.array([*pairs.values()], int).reshape(-1, 2).T)
-    is_odd = row_median(np.abs(np.abs(wrap(np.radians(first - second))) - 2 * np.pi / 3).T) > 0.1
-    for pmu, place in ((pmu, k) for k, pmu in enumerate(pairs) if is_odd[k]):
-        own = first[:, place], second[:, place]
-        if np.isfinite(own[0] - own[1]).sum() < 4:
-            continue
+    both = rows[:, np.array([*pairs.values()], int).reshape(-1, 2)]
+    apart = np.diff(both)[:, :, 0].T
+    is_odd = row_median(np.abs(np.abs(wrap(np.radians(apart))) - 2 * np.pi / 3)) > 0.1
+    for place, pmu in compress(enumerate(pairs), is_odd & (np.isfinite(apart).sum(axis=1) > 3)):
         for unit, scale in (("rad", 1.0), ("deg", RAD_PER["deg"])):
-            if unit_of_phases(own[0] * scale, own[1] * scale) == unit:
+            if unit_of_phases(both[:, place] * scale) == unit:
                 other = "radians, not degrees" if unit == "rad" else "degrees, not radians"
                 raise InputError(
                     f"{where}: by the angles between its phases, those of {pmu} look like {other}. "

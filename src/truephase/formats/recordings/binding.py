@@ -10,11 +10,11 @@ from truephase.errors import InputError
 from truephase.formats.c37.config import short_names
 from truephase.formats.recordings.spellings import is_positive_sequence, label_of, split_signal
 from truephase.formats.recordings.stream import Column, Part
-from truephase.formats.tables.names import squeezed, words
+from truephase.formats.tables.names import squeezed, word_runs, words
 from truephase.measurements.site import Site
 from truephase.measurements.spec import LABELS, Label, PmuSpec
 
-UNIT_SCALES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3, "deg": 1.0, "rad": 180 / math.pi}
+SCALES = {"V": 1.0, "kV": 1e3, "A": 1.0, "kA": 1e3, "deg": 1.0, "rad": 180 / math.pi}
 
 
 @dataclass(frozen=True)
@@ -33,25 +33,18 @@ class Binder:
 
     def __init__(self, site: Site) -> None:
         self.site = site
-        pairs = zip(site.channels.pmu.tolist(), site.channels.labels, strict=True)
-        self._channel = {pair: index for index, pair in enumerate(pairs)}
+        self._places = list(zip(site.channels.pmu.tolist(), site.channels.labels, strict=True))
+        self._channel = {pair: index for index, pair in enumerate(self._places)}
         short = short_names(site.pmu_names)
         self._identities = [
             (k, code, pmu.address)
             for k, pmu in enumerate(site.spec.pmu)
             if (code := _id_code(pmu)) is not None or pmu.address
         ]
-        stations = sorted(
-            {
-                (squeezed(name), index)
-                for index, pmu in enumerate(site.spec.pmu)
-                for name in (pmu.station or pmu.name, pmu.name, short[index])
-            },
-            key=lambda pair: (-len(pair[0]), pair[1]),
-        )
         self._of_station: dict[str, list[int]] = {}
-        for station, index in stations:
-            self._of_station.setdefault(station, []).append(index)
+        for index, pmu in enumerate(site.spec.pmu):
+            for station in set(map(squeezed, (pmu.station or pmu.name, pmu.name, short[index]))):
+                self._of_station.setdefault(station, []).append(index)
         self._mapping: dict[str, set[int]] = {}
         """The PMUs whose own mappings could claim a column of this squeezed name."""
         for index, pmu in enumerate(site.spec.pmu):
@@ -61,9 +54,7 @@ class Binder:
                     for key in (text, squeezed(pmu.station or pmu.name) + text):
                         self._mapping.setdefault(key, set()).add(index)
         self._standard = {name.casefold(): index for index, name in enumerate(site.channel_names)}
-        self._exact = {
-            (pmu.station or pmu.name).casefold(): index for index, pmu in enumerate(site.spec.pmu)
-        }
+        self._exact = {(p.station or p.name).casefold(): k for k, p in enumerate(site.spec.pmu)}
 
     def bind(
         self, columns: Sequence[Column], source: Path | str, *, hint: bool = True
@@ -76,16 +67,10 @@ class Binder:
         mapped = {bound.channel for bound in bounds if bound is not None}
         for index, column in enumerate(columns):
             channel, bound = self._standard.get(column.signal.casefold()), bounds[index]
-            if (
-                column.part
-                and channel is not None
-                and channel not in mapped
-                and not (bound and bound.channel is not None)
-            ):
-                channels = self.site.channels
-                bounds[index] = self._bound(
-                    int(channels.pmu[channel]), channels.labels[channel], column.part, column
-                )
+            is_free = channel not in mapped and not (bound and bound.channel is not None)
+            if column.part and channel is not None and is_free:
+                pmu, label = self._places[channel]
+                bounds[index] = self._bound(pmu, label, column.part, column)
         self._bind_by_station(columns, bounds)
         if not self.site.has_model:
             self._take_positive_sequences(columns, bounds)
@@ -165,6 +150,11 @@ class Binder:
                     label: Label = "VA" if is_voltage else "IA"
                     bounds[index] = self._bound(bound.pmu, label, bound.part, column)
 
+    def owners(self, columns: Sequence[Column], bounds: Sequence[Bound | None]) -> dict[int, int]:
+        """Return the PMU of each status or frequency column."""
+        pmus = {k: self.owner(c, bounds) for k, c in enumerate(columns) if c.role and not bounds[k]}
+        return {column: pmu for column, pmu in pmus.items() if pmu is not None}
+
     def owner(self, column: Column, bounds: Sequence[Bound | None]) -> int | None:
         """Return the PMU of a column that is no phasor, among `bounds` of the same table."""
         column = self._identified(column)
@@ -180,11 +170,7 @@ class Binder:
     def _named_by(self, path: Path) -> int | None:
         is_inside = path.parent.is_file()  # A workbook or an archive.
         for text in (path.name, path.parent.name, path.parent.parent.name * is_inside):
-            parts = words(text)
-            runs = {
-                "".join(parts[a:b]) for a in range(len(parts)) for b in range(a + 1, len(parts) + 1)
-            }
-            if (pmu := self._longest_of(runs)) is not None:
+            if (pmu := self._longest_of(word_runs(text))) is not None:
                 return pmu
         return None
 
@@ -248,11 +234,11 @@ class Binder:
         pmu, units = self.site.spec.pmu[index], self.site.spec.recording
         if part == "ang":
             unit = pmu.angle_unit or (column.unit in ("deg", "rad") and column.unit)
-            scale = UNIT_SCALES[unit or units.angle_unit or "deg"]
+            scale = SCALES[unit or units.angle_unit or "deg"]
         elif label is not None and LABELS.index(label) < 3:
-            scale = UNIT_SCALES[column.unit or units.voltage_unit or "V"] * pmu.voltage_scale
+            scale = SCALES[column.unit or units.voltage_unit or "V"] * pmu.voltage_scale
         else:
-            scale = UNIT_SCALES[column.unit or units.current_unit or "A"] * pmu.ct_ratio
+            scale = SCALES[column.unit or units.current_unit or "A"] * pmu.ct_ratio
         return Bound(index, self._channel.get((index, label)) if label else None, part, scale)
 
 

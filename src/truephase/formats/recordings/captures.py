@@ -16,7 +16,7 @@ from truephase.formats.foreign import foreign_protocol
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.packets import Flow, payloads
 from truephase.formats.recordings.spellings import label_of
-from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Stream, block_starts
+from truephase.formats.recordings.stream import BLOCK_CELLS, Column, Stream
 from truephase.measurements.spec import LABELS
 
 MAX_STREAMS = 2000
@@ -37,21 +37,16 @@ def config_columns(config: Config) -> list[Column]:
     columns = []
     seen: Counter[str] = Counter()
     for station in config.stations:
-        station_label = station.label
         for phasor in station.phasors:
-            signal = f"{station_label}.{phasor.name}"
+            signal = f"{station.label}.{phasor.name}"
             seen[signal] += 1
             signal += f" #{seen[signal]}" * (seen[signal] > 1)
             unit, code = "A" if phasor.is_current else "V", station.id_code
             label = None
             if phasor.component in _PHASE_CODES and not label_of(phasor.name):
                 label = LABELS[phasor.component - _PHASE_CODES[0] + 3 * phasor.is_current]
-            columns.append(
-                Column(f"{signal}.mag", signal, "mag", unit, station_label, label, id_code=code)
-            )
-            columns.append(
-                Column(f"{signal}.ang", signal, "ang", "deg", station_label, label, id_code=code)
-            )
+            size = Column(f"{signal}.mag", signal, "mag", unit, station.label, label, id_code=code)
+            columns += [size, replace(size, name=f"{signal}.ang", part="ang", unit="deg")]
     return columns
 
 
@@ -67,12 +62,7 @@ class FrameStream(Stream):
 
     def __init__(self, file: InputFile, codec: DataCodec, address: str | None) -> None:
         stations, columns = codec.config.stations, config_columns(codec.config)
-        for station in stations if columns else ():
-            name = f"{station.label}.STAT"
-            stat = Column(
-                name, name, None, None, station.label, role="stat", id_code=station.id_code
-            )
-            columns.append(stat)
+        columns += [Column.of_status(s.label, s.label, s.id_code) for s in stations if columns]
         super().__init__(file, [replace(column, address=address) for column in columns])
         self.nominal_hz = float(stations[0].nominal_hz) if stations else None
         self.rate_hz = 1 / codec.config.period_s if codec.config.rate else None
@@ -91,36 +81,28 @@ class FrameStream(Stream):
         self._unsaved = []
 
     def raw_blocks(self, rows: range | None = None) -> Iterator[tuple[int, bytes]]:
-        size = self.codec.frame_size
+        size, rows = self.codec.frame_size, range(2**62) if rows is None else rows
         count = max(16, 4 * BLOCK_CELLS // size)
         with self._path.open("rb") as source:
-            for start in block_starts(self._path.stat().st_size // size, count, rows):
+            for start in rows[: max(self._path.stat().st_size // size - rows.start, 0) : count]:
                 source.seek(start * size)
                 yield start, source.read(count * size)
 
     def read(self, chosen: list[int], rows: range | None) -> Iterator[tuple[int, Ints, Floats]]:
         for start, raw in self.raw_blocks(rows):
             if not chosen:
-                times = self.codec.times(raw)
-                yield start, times, np.zeros((times.size, 0))
+                yield start, (times := self.codec.times(raw)), np.zeros((times.size, 0))
                 continue
             block = self.codec.decode(raw)
             for bits, text in _FLAGS.items():
-                self.notes.flags[text] += int(np.count_nonzero(block.stat & int(bits)))
-            self.notes.flags["frames with a time-quality warning"] += int(
-                np.count_nonzero(block.time_quality & 15)
-            )
-            self.notes.flags["frames near a leap second"] += int(
-                np.count_nonzero(block.time_quality & 0x30)
-            )
+                self.notes.flag(text, block.stat & int(bits) > 0)
+            self.notes.flag("frames with a time-quality warning", block.time_quality & 15 > 0)
+            self.notes.flag("frames near a leap second", block.time_quality & 0x30 > 0)
             stat = block.whole_stat(one_clock=block.stat.shape[1] == 1)
             # What is unusable is lost already, and another sender may have the same PMU's data.
             stat = np.where(block.unusable, np.nan, stat)
-            yield (
-                start,
-                block.time_ns,
-                np.hstack([usable_values(self.codec, block), stat])[:, chosen],
-            )
+            values = np.hstack([usable_values(self.codec, block), stat])
+            yield start, block.time_ns, values[:, chosen]
 
 
 class _Flows:
@@ -191,21 +173,17 @@ class _Flows:
         Devices leave the factory with one ID code, so a configuration is not lent while its own
         sender's data runs beside the borrower's, nor to another host before the capture ends.
         """
-        if (code := receiver.last_id_code) is None or not (
-            waiting := receiver.waiting_seconds(code)
-        ):
+        code = receiver.last_id_code
+        if code is None or not (waiting := receiver.waiting_seconds(code)):
             return
 
         def is_busy(lender: Flow) -> bool:
+            is_near = lender.source == flow.source
             return any(
                 first < waiting[1] and last > waiting[0] if at_end else True
-                for (seen_sender, own_code), (first, last) in self._seconds.items()
-                if own_code == code and seen_sender != flow
-                if (
-                    seen_sender == lender
-                    if lender.source == flow.source
-                    else seen_sender.source == lender.source
-                )
+                for (sender, own_code), (first, last) in self._seconds.items()
+                if own_code == code and sender != flow
+                if (sender == lender if is_near else sender.source == lender.source)
             )
 
         lenders = [
@@ -221,11 +199,10 @@ class _Flows:
 
 def capture_streams(file: InputFile) -> list[Stream]:
     """Find C37.118 traffic on any port."""
-    flows, notes, skipped = _Flows(file), Notes(), Counter[str]()
-    for flow, data in payloads(file, skipped) if file.format == Format.CAPTURE else _dump(file):
+    flows, notes, is_capture = _Flows(file), Notes(), file.format == Format.CAPTURE
+    for flow, data in payloads(file, notes.dropped_rows) if is_capture else _dump(file):
         flows.feed(flow, data)
     flows.finish(notes)
-    notes.dropped_rows += skipped
     foreign = {
         protocol: flow.address
         for flow, head in flows.heads.items()
@@ -248,9 +225,7 @@ def _why_none(skipped: Counter[str]) -> str:
             "from before the connection starts."
         )
     counts = "".join(f"; {cause}: {count:,}" for cause, count in (+skipped).items())
-    return (
-        f"no C37.118 data frames with phasors{counts}. Capture the PMU's own traffic on Ethernet."
-    )
+    return f"no C37.118 data frames with phasors{counts}. Capture a PMU's own traffic on Ethernet."
 
 
 def _dump(file: InputFile) -> Iterator[tuple[Flow, bytes]]:

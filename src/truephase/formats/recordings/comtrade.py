@@ -37,13 +37,9 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
     layout = re.sub(r"[\0\x1a]", "", layout)  # Devices end a file with these.
     try:
         config = _config(file, layout)
-        columns = _paired(
-            [_column(channel, config.station_name) for channel in config.analog_channels]
-        )
+        columns = _paired([_column(own, config.station_name) for own in config.analog_channels])
         if not any(column.part in ("ang", "im") for column in columns):
-            raise file.error(
-                "it holds waveforms or RMS values, but no phasor angles. Export phasors."
-            )
+            raise file.error("it has waveforms or RMS values, but no phasor angles. Export those.")
         with np.errstate(all="ignore"):
             start_ns, *zone = _start(config, layout, timezone)
             stream = _stream(file, config, columns, data, offset, start_ns)
@@ -54,9 +50,8 @@ def comtrade_streams(file: InputFile, timezone: str | None) -> list[Stream]:
     except Ambiguous as error:
         raise file.error(str(error).replace("[]", "[recording]")) from error
     except Exception as error:  # The package lets damaged input surface as any built-in error.
-        raise file.error(
-            f"not a readable COMTRADE record ({str(error)[:100]}). Export it again."
-        ) from error
+        problem = f"not a readable COMTRADE record ({str(error)[:100]}). Export it again."
+        raise file.error(problem) from error
 
 
 def _config(file: InputFile, layout: str) -> Any:
@@ -79,9 +74,7 @@ def _stream(
         else 1.0
         for channel, column in zip(channels, columns, strict=True)
     ]
-    scale, zero = (
-        np.array([getattr(channel, key) for channel in channels]) * ratio for key in "ab"
-    )
+    scale, zero = np.transpose([(channel.a, channel.b) for channel in channels]) * ratio
     flags = _status_flags(config, columns)
     spill, counters = Spill(file, len(columns) + len(flags)), []
     for numbers, stamps, analogs, bits in sample_blocks(file, config, data, offset, notes):
@@ -94,20 +87,14 @@ def _stream(
     if not counters:
         raise ValueError("no whole sample")
     numbers, stamps = map(np.concatenate, zip(*counters, strict=True))
-    promised = config.sample_rates[-1][1]
-    notes.dropped_rows["samples missing from the end"] += max(promised - len(numbers), 0)
-    notes.flags["samples beyond the declared count, which were read"] += max(
-        len(numbers) - promised, 0
-    )
+    lacking = config.sample_rates[-1][1] - len(numbers)
+    notes.drop("samples missing from the end", max(lacking, 0))
+    notes.flag("samples beyond the declared count, which were read", max(-lacking, 0))
     seconds = elapsed_s(file, config, numbers, stamps, notes)
     if not (np.abs(seconds) < 1e8).all():
         raise ValueError("no usable sample times")
     spill.retime(0, start_ns + np.rint(seconds * 1e6).astype(np.int64) * 1000)
-    names = [f"{station}.STAT" for station in flags]
-    columns = columns + [
-        Column(name, name, None, None, station, role="stat")
-        for name, station in zip(names, flags, strict=True)
-    ]
+    columns = columns + [Column.of_status(station, station) for station in flags]
     stream = SpilledStream(file, columns, spill, 0, BLOCK_CELLS // len(columns))
     stream.notes = notes
     stream.nominal_hz = config.frequency if config.frequency in (50, 60) else None
@@ -129,12 +116,9 @@ def _status_flags(config: Any, columns: list[Column]) -> dict[str, dict[int, Fla
 
 def _stat(bits: Ints | Bools, flags: dict[int, Flag]) -> Floats:
     """Above STAT's 16 bits lies the message time quality, which counts as it does in a frame."""
-    word = np.bitwise_or.reduce(
-        [(bits[:, k] == when) * int(mask) for k, (mask, when) in flags.items()]
-    )
-    return np.asarray(
-        word & 0xFFFF | (word >> 16 >= POOR_MESSAGE_TIME) * int(Stat.SYNC_LOST), float
-    )
+    word = np.bitwise_or.reduce([(bits[:, k] == on) * int(mask) for k, (mask, on) in flags.items()])
+    is_poor = word >> 16 >= POOR_MESSAGE_TIME
+    return np.asarray(word & 0xFFFF | is_poor * int(Stat.SYNC_LOST), float)
 
 
 def _contents(file: InputFile) -> tuple[str, Path, int]:

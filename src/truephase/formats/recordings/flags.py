@@ -1,12 +1,14 @@
 """Apply the PMUs' STAT words to their values, whatever container they came in."""
 
-from collections import Counter
+from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from truephase.arrays import Floats, Ints
 from truephase.formats.c37.data import is_unlocked, is_unusable
-from truephase.formats.recordings.stream import Stream
+from truephase.formats.notes import Notes
+from truephase.formats.recordings.taps import Tap
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
 
@@ -19,16 +21,19 @@ def pmu_words(columns: Floats, owner: Ints, count: int) -> Ints:
     return stat
 
 
-def admits_bad_clock(stream: Stream, chosen: list[int]) -> list[int]:
-    """Return those of a stream's status columns that ever admit a bad clock."""
-    found = np.zeros(len(chosen), bool)
-    with stream.uncounted():
-        for _, _, values in stream.read(chosen, None) if chosen else ():
-            found |= is_unlocked(np.nan_to_num(values).astype(np.int64)).any(axis=0)
-    return [column for column, admits in zip(chosen, found, strict=True) if admits]
+def with_bad_clocks(taps: Sequence[Tap], first: int, owner: Ints) -> list[int]:
+    """Return the PMUs that ever admit one. Status columns are the targets from `first` on."""
+    found = set[int]()
+    for tap in taps:
+        links = [link for link in tap.links if link.target >= first]
+        with tap.stream.uncounted():
+            for _, _, values in tap.stream.read([k.column for k in links], None) if links else ():
+                admits = map(np.any, is_unlocked(np.nan_to_num(values).astype(np.int64)).T)
+                found |= {int(owner[link.target - first]) for link in compress(links, admits)}
+    return sorted(found)
 
 
-def flagged(frames: Frames, stat: Ints, channels: Channels, counts: Counter[str]) -> Frames:
+def flagged(frames: Frames, stat: Ints, channels: Channels, notes: Notes) -> Frames:
     """Return `frames` less the values that `stat` (frames by PMUs) disowns.
 
     A trusted PMU that admits a bad clock is lost too. Any other is judged, and is no reference.
@@ -37,9 +42,7 @@ def flagged(frames: Frames, stat: Ints, channels: Channels, counts: Counter[str]
         return frames
     unusable, unlocked = is_unusable(stat), is_unlocked(stat)
     had = channels.by_pmu(np.isfinite(frames.phasors)) > 0
-    counts["PMU frames whose status says that they are bad, taken as lost"] += int(
-        (unusable & had).sum()
-    )
-    counts["PMU frames whose status admits a bad clock"] += int((unlocked & had).sum())
+    notes.flag("PMU frames whose status says that they are bad, taken as lost", unusable & had)
+    notes.flag("PMU frames whose status admits a bad clock", unlocked & had)
     lost = (unusable | (unlocked & channels.trusted))[:, channels.pmu]
     return Frames(frames.time_ns, np.where(lost, np.nan, frames.phasors), unlocked)

@@ -132,9 +132,7 @@ def site_content(streams: Sequence[Stream], source: object) -> dict[str, Any]:
     """Return a site file's content for a recording that has none."""
     columns = [
         (column, stream.called, size)
-        for stream, surveyed_columns in zip(streams, surveyed(streams), strict=True)
-        for column, size in zip(
-            surveyed_columns, _usual_sizes(stream, surveyed_columns), strict=True
-        )
+        for stream, own in zip(streams, surveyed(streams), strict=True)
+        for column, size in zip(own, _usual_sizes(stream, own), strict=True)
     ]
     return {"pmu": pmus_of(columns, source, by_code=True)}

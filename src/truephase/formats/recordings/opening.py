@@ -40,9 +40,7 @@ def open_streams(files: FilePaths, spec: RecordingSpec) -> list[Stream]:
                 streams += _streams_of(file, spec)
             except InputError as error:
                 problems.append(error)
-        if problems and not any(
-            stream.file.place == file.place for file in members for stream in streams
-        ):
+        if problems and not {own.place for own in members} & {s.file.place for s in streams}:
             raise problems[0]
         warnings += [f"A file was left out: {error}" for error in problems]
     if not streams:
@@ -60,9 +58,8 @@ def _tell_files_apart(streams: Sequence[Stream]) -> None:
     """
 
     def run_together(group: Iterable[Stream]) -> bool:
-        spans = sorted(
-            {s.file.path: (s.outline.first_ns, s.outline.last_ns) for s in group}.values()
-        )
+        outlines = {stream.file.path: stream.outline for stream in group}.values()
+        spans = sorted((own.first_ns, own.last_ns) for own in outlines)
         return any(sum(later) / 2 < earlier[1] for earlier, later in pairwise(spans))
 
     def grouped(key: Callable[[Stream], object]) -> Iterable[list[Stream]]:

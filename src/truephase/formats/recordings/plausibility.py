@@ -38,32 +38,21 @@ def stream_unit_scales(
     The keys may be meant for other files, so they count only where the values bear them out.
     """
     spec, channels = site.spec.recording, site.channels
-    chosen = [
-        (index, bound.channel, bound.scale)
+    chosen = {
+        index: bound
         for index, (column, bound) in enumerate(zip(stream.columns, bounds, strict=True))
-        if column.id_code is not None
-        and bound
-        and bound.channel is not None
-        and bound.part == "mag"
+        if column.id_code is not None and bound and bound.part == "mag"
+        if bound.channel is not None
         if (spec.voltage_unit if channels.is_voltage[bound.channel] else spec.current_unit)
         in ("kV", "kA")
-    ]
+    }
     if not (chosen and site.has_model):
         return {}
-    sizes = np.fmax.reduce(stream.head([index for index, _, _ in chosen])[1], axis=0, initial=0)
-    shares = np.array(
-        [
-            size * channel[2] / channels.typical[channel[1]]
-            for size, channel in zip(sizes, chosen, strict=True)
-        ]
-    )
-    kinds = np.array([2 * channels.pmu[c] + channels.is_voltage[c] for _, c, _ in chosen])
+    own, scales = np.array([b.channel for b in chosen.values()]), [b.scale for b in chosen.values()]
+    sizes = np.fmax.reduce(stream.head(list(chosen))[1], axis=0, initial=0) * scales
+    shares, kinds = sizes / channels.typical[own], 2 * channels.pmu[own] + channels.is_voltage[own]
     # Halfway between 1 and 1/1000, on a logarithmic scale.
-    return {
-        channel[0]: 1e3
-        for channel, k in zip(chosen, kinds, strict=True)
-        if shares[kinds == k].max() < 0.03
-    }
+    return {k: 1e3 for at, k in enumerate(chosen) if shares[kinds == kinds[at]].max() < 0.03}
 
 
 def check_units(site: Site, phasors: Complexes, source: object) -> bool:
@@ -94,10 +83,8 @@ def check_units(site: Site, phasors: Complexes, source: object) -> bool:
         return int(np.flatnonzero(wrong)[np.argsort(ratio[wrong])[wrong.sum() // 2]])
 
     if (worst := mostly(loaded & channels.is_voltage, 0.72, 1.28)) is not None:
-        guess, remedy = (
-            "secondary or per-unit values, or another feeder's",
-            "Set pt_ratio and ct_ratio for each PMU, or check its bus",
-        )
+        guess = "secondary or per-unit values, or another feeder's"
+        remedy = "Set pt_ratio and ct_ratio for each PMU, or check its bus"
         for factor, name, advice in _VOLTAGE_MISTAKES:
             if 0.88 < ratio[worst] / factor < 1.12:
                 guess, remedy = name, advice

@@ -10,15 +10,15 @@ from truephase.arrays import NS, Bools, Complexes, Floats, Ints, iso_time, unit
 from truephase.errors import InputError, listed, suggestion
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.alignment import aligned
-from truephase.formats.recordings.angles import Angle, angle_units, check_phases
-from truephase.formats.recordings.binding import UNIT_SCALES, Binder, Bound
-from truephase.formats.recordings.flags import admits_bad_clock, flagged, pmu_words
+from truephase.formats.recordings.angles import Source, angle_units, check_phases
+from truephase.formats.recordings.binding import SCALES, Binder, Bound
+from truephase.formats.recordings.flags import flagged, pmu_words, with_bad_clocks
 from truephase.formats.recordings.opening import FilePaths, as_paths, gathered_notes, open_streams
 from truephase.formats.recordings.plausibility import check_units, stream_unit_scales
 from truephase.formats.recordings.spellings import PER_UNIT
 from truephase.formats.recordings.stamps import stamp_warnings
-from truephase.formats.recordings.stream import ALWAYS, Span, Stream
-from truephase.formats.recordings.taps import Tap
+from truephase.formats.recordings.stream import ALWAYS, Span, Stream, overlap
+from truephase.formats.recordings.taps import Link, Tap
 from truephase.formats.recordings.timing import checked_timing
 from truephase.measurements.frames import Frames
 from truephase.measurements.site import Site
@@ -48,21 +48,13 @@ class Recording:
         binder = Binder(site)
         self.bounds = [binder.bind(stream.columns, stream.file.path) for stream in self.streams]
         """For each stream, what each of its columns is to the site."""
-        self.owners = [
-            {
-                k: pmu
-                for k, c in enumerate(s.columns)
-                if c.role and not bounds[k]
-                if (pmu := binder.owner(c, bounds)) is not None
-            }
-            for s, bounds in zip(self.streams, self.bounds, strict=True)
-        ]
+        self.owners = list(map(binder.owners, (s.columns for s in self.streams), self.bounds))
         """For each stream, the PMU of each status or frequency column."""
         self._settle_angles()
         self._rectangular = np.zeros(len(site.channels), bool)
         self._stat_slots: dict[tuple[int, str], int] = {}
         """The merged table has each channel's two parts, and then each status column."""
-        taps = [t for t in map(self._tap, self.streams, self.bounds, self.owners) if t.chosen]
+        taps = [t for t in map(self._tap, self.streams, self.bounds, self.owners) if t.links]
         self._check_coverage()
         self._stat_pmu = np.array([pmu for pmu, _ in self._stat_slots], int)
         target_pmu = np.append(np.repeat(site.channels.pmu, 2), self._stat_pmu)
@@ -88,19 +80,13 @@ class Recording:
     def instants(self, pmu: int, time_ns: Ints) -> Ints:
         """Return the times that `frames` gives to one PMU's rows of such a table."""
         target = 2 * np.flatnonzero((self.site.channels.pmu == pmu) & self.carried)[:1]
-        grids = (
-            tap.grid for tap in self._taps if tap.is_sparse and np.isin(target, tap.targets).any()
-        )
+        grids = (t.grid for t in self._taps if t.is_sparse and np.isin(target, t.targets).any())
         return grid.nearest(time_ns) if (grid := next(grids, None)) else time_ns
 
     @cached_property
     def unlocked_pmus(self) -> list[int]:
         """The PMUs that admit a bad clock at any time."""
-        found = set()
-        for stream, owners in zip(self.streams, self.owners, strict=True):
-            chosen = [k for k in owners if stream.columns[k].role == "stat"]
-            found |= {owners[k] for k in admits_bad_clock(stream, chosen)}
-        return sorted(found)
+        return with_bad_clocks(self._taps, 2 * len(self.site.channels), self._stat_pmu)
 
     def why_absent(self, pmu: int) -> str | None:
         """Return why `frames` holds nothing of a PMU, if that was known before it was read."""
@@ -119,8 +105,8 @@ class Recording:
         Raises:
             InputError: the values are in units other than the site file says.
         """
-        checked = False
-        count = 2 * len(self.site.channels)
+        # Later on, a feeder that is dead or faulted must not be taken for a wrong unit.
+        checked, count = span[0] > self.first_ns, 2 * len(self.site.channels)
         width = count + self._stat_pmu.size
         channels, pairs = self.site.channels, {}
         for pmu, name in enumerate(self.site.pmu_names):
@@ -130,66 +116,42 @@ class Recording:
         for times, values in aligned(self._taps, width, self._notes.dropped_rows, span):
             check_phases(values, pairs, f"{self.name}, from {iso_time(times[0])}")
             phasors = to_phasors(values[:, :count], self._rectangular)
-            # Later on, a feeder that is dead or faulted must not be taken for a wrong unit.
-            checked = (
-                checked or span[0] > self.first_ns or check_units(self.site, phasors, self.name)
-            )
+            checked = checked or check_units(self.site, phasors, self.name)
             frames = Frames(times, phasors)
             if self._stat_pmu.size:
                 stat = pmu_words(values[:, count:], self._stat_pmu, len(self.site.pmu_names))
-                frames = flagged(frames, stat, self.site.channels, self._notes.flags)
+                frames = flagged(frames, stat, self.site.channels, self._notes)
             yield frames
 
     def _settle_angles(self) -> None:
         """Scale each column of angles whose unit neither its file nor the site file states."""
-        site = self.site
-        placed = {
-            (s, k): bound
-            for s, own in enumerate(self.bounds)
-            for k, bound in enumerate(own)
-            if bound
-        }
-        files = [stream.file.path for stream in self.streams]
-        sizes = {(files[s], b.channel): (s, k) for (s, k), b in placed.items() if b.part == "mag"}
-        hertz = {
-            (files[s], pmu): (s, k)
-            for s, owners in enumerate(self.owners)
-            for k, pmu in owners.items()
-            if self.streams[s].columns[k].role == "frequency"
-        }
-        angles = [
-            Angle(
-                (s, k),
-                site.pmu_names[bound.pmu],
-                None if bound.channel is None else site.channels.labels[bound.channel],
-                None if bound.channel is None else sizes.get((files[s], bound.channel)),
-                hertz.get((files[s], bound.pmu)),
-            )
-            for (s, k), bound in placed.items()
-            if bound.part == "ang" and self.streams[s].columns[k].unit not in ("deg", "rad")
-            if not (site.spec.recording.angle_unit or site.spec.pmu[bound.pmu].angle_unit)
-        ]
-        for (s, k), found in angle_units(self.streams, angles, self._notes).items():
-            self.bounds[s][k] = replace(placed[s, k], scale=UNIT_SCALES[found])
+        site, angles, others = self.site, [], []
+        for s, stream in enumerate(self.streams):
+            for k, (column, bound) in enumerate(zip(stream.columns, self.bounds[s], strict=True)):
+                if column.role == "frequency" and k in self.owners[s]:
+                    others.append(Source((s, k), site.pmu_names[self.owners[s][k]]))
+                elif bound:
+                    label = None if bound.channel is None else site.channels.labels[bound.channel]
+                    own = Source((s, k), site.pmu_names[bound.pmu], label or column.signal, label)
+                    stated = site.spec.recording.angle_unit or site.spec.pmu[bound.pmu].angle_unit
+                    is_open = not stated and column.unit not in ("deg", "rad")
+                    angles += [own] * (bound.part == "ang" and is_open)
+                    others += [own] * (bound.part == "mag")
+        for (s, k), found in angle_units(self.streams, angles, others, self._notes).items():
+            self.bounds[s][k] = (bound := self.bounds[s][k]) and replace(bound, scale=SCALES[found])
 
     def _tap(self, stream: Stream, bounds: list[Bound | None], owners: dict[int, int]) -> Tap:
-        found, units = [], stream_unit_scales(self.site, stream, bounds)
-        for index, bound in enumerate(bounds):
+        links, units = [], stream_unit_scales(self.site, stream, bounds)
+        for k, bound in enumerate(bounds):
             if bound is not None and bound.channel is not None:
                 target = 2 * bound.channel + (bound.part in ("ang", "im"))
-                found.append(
-                    (target, index, bound.scale * units.get(index, 1), bound.part == "ang")
-                )
+                links.append(Link(target, k, bound.scale * units.get(k, 1), bound.part == "ang"))
                 self._rectangular[bound.channel] |= bound.part in ("re", "im")
-        for index, pmu in owners.items():
-            if (column := stream.columns[index]).role == "stat":
+        for k, pmu in owners.items():
+            if (column := stream.columns[k]).role == "stat":
                 slot = self._stat_slots.setdefault((pmu, column.name), len(self._stat_slots))
-                found.append((2 * len(self.site.channels) + slot, index, 1.0, False))
-        found.sort()
-        angles = tuple(place for place, bound in enumerate(found) if bound[3])
-        return Tap(
-            stream, [f[1] for f in found], [f[0] for f in found], [f[2] for f in found], angles
-        )
+                links.append(Link(2 * len(self.site.channels) + slot, k))
+        return Tap(stream, sorted(links))
 
     def _check_coverage(self) -> None:
         channels = self.site.channels
@@ -227,9 +189,7 @@ class Recording:
             )
         lacking = ~self.carried & (self.site.has_model | ~present[channels.pmu])
         if absent := [channels.names[channel] for channel in np.flatnonzero(lacking)]:
-            self._notes.warnings.append(
-                f"The recording has no columns for {listed(absent)}. {advice}"
-            )
+            self._notes.warn(f"The recording has no columns for {listed(absent)}. {advice}")
         if unused:
             self._notes.warn(f"Columns that were not used: {listed(list(unused))}.")
         if remarks:
@@ -252,13 +212,10 @@ class Recording:
                     senders.setdefault(bound.pmu, {})[column.id_code, column.address] = stream
         return [
             f"{self.site.pmu_names[pmu]} comes from several stations at once ("
-            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in sender_names])}"
-            "), and is "
+            f"{listed([f'ID code {code}' + f' at {at}' * bool(at) for code, at in own])}), and is "
             "lost where they differ. Choose with id_code or address in the site file."
-            for pmu, sender_names in senders.items()
-            if len(sender_names) > 1
-            if max(s.outline.first_ns for s in sender_names.values())
-            < min(s.outline.last_ns for s in sender_names.values())
+            for pmu, own in senders.items()
+            if len(own) > 1 and overlap(own.values())
         ]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from truephase.arrays import Bools, Complexes, Floats, Ints, wrap
+from truephase.arrays import Bools, Complexes, Floats, Ints, unit, wrap
 from truephase.cycles.corrections import Corrections
 from truephase.cycles.retiming import Retiming, source_span
 from truephase.engine import corrected
@@ -46,14 +46,10 @@ def write_corrected(
         write_frames(path, recording, _repaired(recording, corrections, span), header=is_first)
         return
     first = tables[0].table
-    schema = (
-        pa.schema([(name, pa.string()) for name in first.header]) if first.is_text else first.schema
-    )
+    schema = pa.schema([(n, pa.string()) for n in first.header]) if first.is_text else first.schema
     delimiter = first.text.heading.delimiter.replace(" ", ",") if first.is_text else ","
     with TableWriter(path, schema, delimiter, header=is_first) as writer:
-        for row in (
-            first.text.heading.subheads if first.is_text and is_first else ()
-        ):  # Units still hold.
+        for row in first.text.heading.subheads if first.is_text and is_first else ():  # Its units.
             writer.write([pa.array([cell]) for cell in row[: len(first.header)]])
         for stream in sorted(tables, key=lambda stream: stream.outline.first_ns):
             if rows := _rows_beginning_in(stream, span):
@@ -63,14 +59,10 @@ def write_corrected(
 
 def can_split(recording: Recording) -> bool:
     """Tell whether the repaired recording is its spans' parts, end to end."""
-    outlines = sorted(
-        (stream.outline for stream in recording.streams), key=lambda stream: stream.first_ns
-    )
+    outlines = sorted((s.outline for s in recording.streams), key=lambda own: own.first_ns)
     in_a_row = all(a.last_ns < b.first_ns for a, b in pairwise(outlines))
-    is_copied = bool(_copied_tables(recording, None))
-    return not is_copied or (
-        in_a_row and all(outline.rises for outline in outlines) and not recording.is_staggered
-    )
+    is_plain = in_a_row and all(own.rises for own in outlines) and not recording.is_staggered
+    return is_plain or not _copied_tables(recording, None)
 
 
 def _rows_beginning_in(stream: WideTable, span: Span) -> range:
@@ -88,9 +80,7 @@ def reach_of(recording: Recording, span: Span) -> int:
     for stream in _copied_tables(recording, None):
         times = [*(time_ns for _, time_ns in stream.outline.marks), stream.outline.last_ns + 1]
         if times[0] < span[1]:
-            reaches.append(
-                next((stream_times for stream_times in times if stream_times >= span[1]), times[-1])
-            )
+            reaches.append(next((own for own in times if own >= span[1]), times[-1]))
     return max(reaches)
 
 
@@ -125,11 +115,8 @@ def _copied_tables(recording: Recording, corrections: Corrections | None) -> lis
         _layout(table) == _layout(tables[0]) and bounds == recording.bounds[0]
         for table, bounds in zip(tables, recording.bounds, strict=True)
     )
-    return (
-        tables
-        if same and not (recording.is_staggered and corrections and corrections.shifts)
-        else []
-    )
+    is_retimed = recording.is_staggered and corrections and corrections.shifts
+    return tables if same and not is_retimed else []
 
 
 def _layout(stream: WideTable) -> object:
@@ -162,11 +149,9 @@ class _Copier:
     def __init__(self, recording: Recording, stream: WideTable, corrections: Corrections) -> None:
         self.recording, self.stream, self.corrections = recording, stream, corrections
         placed = [
-            ((bound.pmu, column.signal if bound.channel is None else bound.channel), index, bound)
-            for index, (column, bound) in enumerate(
-                zip(stream.columns, recording.bounds[0], strict=True)
-            )
-            if bound
+            ((own.pmu, stream.columns[k].signal if own.channel is None else own.channel), k, own)
+            for k, own in enumerate(recording.bounds[0])
+            if own
         ]
         firsts = {key: index for key, index, bound in placed if bound.part in ("mag", "re")}
         self.phasors = [
@@ -174,14 +159,10 @@ class _Copier:
             for key, index, b in placed
             if b.part == "ang" or (b.part == "im" and key in firsts)
         ]
-        self.frequencies = {
-            index: pmu
-            for index, pmu in recording.owners[0].items()
-            if stream.columns[index].role == "frequency"
-        }
-        self.from_zero = _counts_from_zero(
-            stream, [k for _, k, b in placed if b.part == "ang" and b.channel is not None]
-        )
+        owners = recording.owners[0].items()
+        self.frequencies = {k: pmu for k, pmu in owners if stream.columns[k].role == "frequency"}
+        angles = [k for _, k, own in placed if own.part == "ang" and own.channel is not None]
+        self.from_zero = _counts_from_zero(stream, angles)
 
     def batches(self, rows: range) -> Iterator[list[pa.Array]]:
         stream, decimal = self.stream, self.stream.numbers.decimal
@@ -228,9 +209,7 @@ class _Copier:
         for pmu in {shift.pmu for shift in self.corrections.shifts}:
             phasors = [phasor for phasor in self.phasors if phasor.pmu == pmu]
             frequencies = [index for index, owner in self.frequencies.items() if owner == pmu]
-            chosen = [
-                k for phasor in phasors for k in (phasor.first, phasor.second) if k is not None
-            ]
+            chosen = [k for own in phasors for k in (own.first, own.second) if k is not None]
             source_ns, source = self._source(chosen + frequencies, span)
             shifts = [shift for shift in self.corrections.shifts if shift.pmu == pmu]
             retiming = Retiming.of(shifts, time_ns, source_ns, self.recording.site.frequency_hz)
@@ -238,9 +217,7 @@ class _Copier:
             for phasor in phasors:
                 first = 1.0 if phasor.first is None else source[phasor.first]
                 second, scale = source[phasor.second], phasor.rad_per_unit
-                values = (
-                    first + 1j * second if scale is None else first * np.exp(1j * scale * second)
-                )
+                values = first + 1j * second if scale is None else first * unit(scale * second)
                 new += self._parts(phasor, retiming.phasors(values))
             for index in frequencies:
                 error = self.corrections.frequency_error_hz(source_ns)[:, pmu]
@@ -258,11 +235,9 @@ class _Copier:
                 if stream.outline.first_ns < span[1] and stream.outline.last_ns >= span[0]:
                     stack.enter_context(stream.uncounted())
                     blocks += stream.blocks(chosen, span)
-        time_ns, rows = np.unique(
-            np.concatenate([block_times for block_times, _ in blocks]), return_index=True
-        )
-        values = np.concatenate([block_values for _, block_values in blocks])[rows].astype(float)
-        return time_ns, dict(zip(chosen, values.T, strict=True))
+        times, values = map(np.concatenate, zip(*blocks, strict=True))
+        time_ns, rows = np.unique(times, return_index=True)
+        return time_ns, dict(zip(chosen, values[rows].astype(float).T, strict=True))
 
     def _parts(self, phasor: _Phasor, values: Complexes) -> list[tuple[int, Floats]]:
         first, second = values.real, values.imag

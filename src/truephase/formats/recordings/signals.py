@@ -11,14 +11,14 @@ from truephase.errors import listed
 from truephase.formats.c37.data import is_unusable
 from truephase.formats.notes import Notes
 from truephase.formats.recordings.alignment import aligned
-from truephase.formats.recordings.angles import Angle, angle_units
-from truephase.formats.recordings.binding import UNIT_SCALES
-from truephase.formats.recordings.flags import admits_bad_clock, pmu_words
+from truephase.formats.recordings.angles import Source, angle_units
+from truephase.formats.recordings.binding import SCALES
+from truephase.formats.recordings.flags import pmu_words, with_bad_clocks
 from truephase.formats.recordings.opening import gathered_notes
 from truephase.formats.recordings.spellings import label_of, split_signal
 from truephase.formats.recordings.stream import Column, Stream
-from truephase.formats.recordings.survey import surveyed
-from truephase.formats.recordings.taps import Tap
+from truephase.formats.recordings.survey import Place, surveyed
+from truephase.formats.recordings.taps import Link, Tap
 from truephase.formats.tables.names import words
 from truephase.measurements.spec import RecordingSpec
 
@@ -57,56 +57,45 @@ class Signals:
         self.stations = list(dict.fromkeys(station for station, _ in split))
         self.station_of = np.array([self.stations.index(station) for station, _ in split])
         self.channel_names = [name for _, name in split]
-        self._status: dict[tuple[int, int], int] = {}
-        """The station of each status column, by stream and column."""
-        self._units = angle_units(streams, self._open_angles(), self._notes)
-        self._taps = [tap for k in range(len(streams)) if (tap := self._tap(k, unpaired)).chosen]
+        self._number = {name: index for index, name in enumerate(self.names)}
+        self._status: list[int] = []
+        """The station of each status column."""
+        self._units = self._angle_units()
+        self._taps = [tap for k in range(len(streams)) if (tap := self._tap(k, unpaired)).links]
         if unpaired:
             self._notes.warn(f"Not phasors, and left out: {listed(unpaired)}.")
 
-    def _open_angles(self) -> list[Angle]:
-        number = {name: index for index, name in enumerate(self.names)}
-        placed = [
-            ((s, k), column, number[name])
-            for s, columns in enumerate(self.columns)
-            for k, (column, name) in enumerate(zip(columns, self.named[s], strict=True))
-            if name in number
-        ]
-        sizes = {signal: place for place, column, signal in placed if column.part == "mag"}
-        return [
-            Angle(
-                place,
-                self.stations[self.station_of[signal]] or self.streams[place[0]].file.stem,
-                column.label or label_of(self.channel_names[signal]),
-                sizes.get(signal),
-                None,
-            )
-            for place, column, signal in placed
-            if column.part == "ang" and not (column.unit or self._spec.angle_unit)
-        ]
+    def _angle_units(self) -> dict[Place, str]:
+        angles, others, every = [], [], set(range(len(self.stations)))
+        for s, names in enumerate(self.named):
+            stem = self.streams[s].file.stem
+            for k, (column, name) in enumerate(zip(self.columns[s], names, strict=True)):
+                if (signal := self._number.get(name)) is not None:
+                    label = column.label or label_of(self.channel_names[signal])
+                    own = Source((s, k), split_signal(name, column.station)[0] or stem, name, label)
+                    angles += [own] * (column.part == "ang" and not column.unit)
+                    others += [own] * (column.part == "mag")
+                elif column.role == "frequency" and (at := self._owner(column, every)) is not None:
+                    others.append(Source((s, k), self.stations[at] or stem))
+        return angle_units(self.streams, angles * (not self._spec.angle_unit), others, self._notes)
 
     def _tap(self, index: int, unpaired: list[str]) -> Tap:
-        stream, columns, names = self.streams[index], self.columns[index], self.named[index]
-        place = {name: 2 * number for number, name in enumerate(self.names)}
-        chosen = [k for k, column in enumerate(columns) if column.part and names[k] in place]
-        targets = [place[names[k]] + (columns[k].part in ("ang", "im")) for k in chosen]
-        if len(set(targets)) < len(targets):
-            twice = next(k for k, t in zip(chosen, targets, strict=True) if targets.count(t) > 1)
-            raise stream.file.error(f"two columns stand for {columns[twice].name!r}. Remove one.")
-        stated = {"ang": self._spec.angle_unit}
-        units = (
-            columns[k].unit or self._units.get((index, k)) or stated.get(columns[k].part or "")
-            for k in chosen
-        )
-        scales = [UNIT_SCALES[unit or "V"] for unit in units]
-        present = set(self.station_of[np.array(targets, int) // 2].tolist())
+        stream, columns, links = self.streams[index], self.columns[index], dict[int, Link]()
+        for k, (column, name) in enumerate(zip(columns, self.named[index], strict=True)):
+            if column.part and name in self._number:
+                if (target := 2 * self._number[name] + (column.part in ("ang", "im"))) in links:
+                    raise stream.file.error(f"two columns stand for {column.name!r}. Remove one.")
+                stated = self._spec.angle_unit if column.part == "ang" else None
+                unit = column.unit or self._units.get((index, k)) or stated or "V"
+                links[target] = Link(target, k, SCALES[unit])
+        present = {int(self.station_of[target // 2]) for target in links}
         for k in (k for k, column in enumerate(columns) if column.role == "stat"):
             if (station := self._owner(columns[k], present)) is not None:
-                targets.append(2 * len(self.names) + len(self._status))
-                chosen, scales, self._status[index, k] = [*chosen, k], [*scales, 1.0], station
+                target = 2 * len(self.names) + len(self._status)
+                links[target], self._status = Link(target, k), [*self._status, station]
             elif not columns[k].station:
                 unpaired.append(columns[k].name)
-        return Tap(stream, chosen, targets, scales)
+        return Tap(stream, list(links.values()))
 
     def _owner(self, column: Column, present: set[int]) -> int | None:
         if column.station in self.stations:
@@ -114,13 +103,8 @@ class Signals:
         said = " ".join(["", *words(column.signal), ""])
         spelled = [" ".join(["", *words(station), ""]) for station in self.stations]
         named = [k for k, spelling in enumerate(spelled) if spelling.strip() and spelling in said]
-        return (
-            max(named, key=lambda k: len(spelled[k]))
-            if named
-            else min(present)
-            if len(present) == 1
-            else None
-        )
+        only = min(present) if len(present) == 1 else None
+        return max(named, key=lambda k: len(spelled[k]), default=only)
 
     @property
     def notes(self) -> Notes:
@@ -129,29 +113,21 @@ class Signals:
     @cached_property
     def unlocked_stations(self) -> list[int]:
         """The stations that admit a bad clock at any time."""
-        found = set()
-        for index, stream in enumerate(self.streams):
-            chosen = [column for status_station, column in self._status if status_station == index]
-            found |= {self._status[index, k] for k in admits_bad_clock(stream, chosen)}
-        return sorted(found)
+        return with_bad_clocks(self._taps, 2 * len(self.names), np.array(self._status))
 
     def blocks(self, flagged: Sequence[int] = ()) -> Iterator[tuple[Ints, Floats]]:
         """Yield times; each signal's magnitude and degrees, then `flagged` stations' STAT."""
-        count, owner = 2 * len(self.names), np.array(list(self._status.values()), int)
+        count, owner = 2 * len(self.names), np.array(self._status, int)
         for time_ns, merged in aligned(self._taps, count + owner.size, self._notes.dropped_rows):
             values = merged[:, :count].astype(float)
             stat = pmu_words(merged[:, count:], owner, len(self.stations))
             if (bad := is_unusable(stat)).any():
-                self._notes.flags["PMU frames whose status says that they are bad"] += int(
-                    bad.sum()
-                )
+                self._notes.flag("PMU frames whose status says that they are bad", bad)
                 values[bad[:, np.repeat(self.station_of, 2)]] = np.nan
             first, second, rectangular = values[:, ::2], values[:, 1::2], self._rectangular
             phasors = first[:, rectangular] + 1j * second[:, rectangular]
-            first[:, rectangular], second[:, rectangular] = (
-                np.abs(phasors),
-                np.angle(phasors, deg=True),
-            )
+            first[:, rectangular] = np.abs(phasors)
+            second[:, rectangular] = np.angle(phasors, deg=True)
             beyond = np.abs(second) > 180
             second[beyond] = np.degrees(wrap(np.radians(second[beyond])))
             yield time_ns, np.hstack([values, stat[:, flagged]]) if flagged else values

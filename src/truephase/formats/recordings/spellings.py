@@ -62,9 +62,8 @@ def has_phases_last(names: Iterable[str]) -> bool:
 
 def _has_phase_last(name: str) -> bool:
     own = _PHASE_LAST.fullmatch(name)
-    return bool(
-        own and (own[3].lower() not in ("a", "v") or re.fullmatch(_PARTS["ang"], own[2].lower()))
-    )
+    is_angle = own and re.fullmatch(_PARTS["ang"], own[2].lower())
+    return bool(own and (is_angle or own[3].lower() not in ("a", "v")))
 
 
 def parse_column(
@@ -108,12 +107,8 @@ def parse_column(
         rest, unit = match[1], unit_named(match[2])
     if part is None and unit is not None:
         part = "ang" if unit in ("deg", "rad") else "mag"
-    role = (
-        None
-        if part
-        else next((r for r, spellings in _ROLES.items() if spellings.search(rest)), None)
-    )
-    role = role or (None if part or not flag_named(rest) else "stat")
+    role = next((role for role, spelled in _ROLES.items() if spelled.search(rest)), None)
+    role = None if part else role or ("stat" if flag_named(rest) else None)
     if station:
         name, rest = f"{station}.{name}", f"{station}.{rest}".rstrip(".")
     return Column(name, rest, part, unit, station, role=role, remark=remark)
@@ -156,13 +151,8 @@ def split_signal(signal: str, station: str | None) -> tuple[str, str]:
 def sequence_of(channel: str) -> int:
     """Return 0, 1 or 2 for a zero, positive or negative sequence. What is unnamed is positive."""
     name = squeezed(channel)
-    return (
-        0
-        if re.search("0|zero", name)
-        else 2
-        if re.search("2|neg", name) or "-" in channel[-1:]
-        else 1
-    )
+    is_negative = re.search("2|neg", name) or channel.endswith("-")
+    return 0 if re.search("0|zero", name) else 2 if is_negative else 1
 
 
 def is_positive_sequence(channel: str) -> bool:

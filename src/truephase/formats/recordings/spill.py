@@ -28,9 +28,8 @@ class Spill:
         records["time"], records["local"], records["values"] = time_ns, is_local, values
         with self._path.open("ab") as sink:
             records.take(order).tofile(sink)
-        for number, first, count in zip(
-            *np.unique(series[order], return_index=True, return_counts=True), strict=True
-        ):
+        pieces = np.unique(series[order], return_index=True, return_counts=True)
+        for number, first, count in zip(*pieces, strict=True):
             self._pieces.setdefault(int(number), array("q")).extend((self._count + first, count))
         self._count += len(series)
 
@@ -39,18 +38,14 @@ class Spill:
     ) -> Iterator[tuple[int, NDArray[np.void]]]:
         """Yield (first row, records) of one series, at most `size` at a time."""
         firsts, counts = np.array(self._pieces.get(series, ()), int).reshape(-1, 2).T
-        ends = np.cumsum(counts)
-        total = int(counts.sum())
-        for start in range(
-            rows.start if rows else 0, min(rows.stop if rows else total, total), size
-        ):
+        ends, total = np.cumsum(counts), int(counts.sum())
+        for start in range(total)[rows.start : rows.stop : size] if rows else range(0, total, size):
             parts, at, stop = [], start, min(start + size, total)
             with self._path.open("rb") as source:
                 while at < stop:
                     piece = np.searchsorted(ends, at, side="right")
-                    source.seek(
-                        (firsts[piece] + counts[piece] - ends[piece] + at) * self.dtype.itemsize
-                    )
+                    record = firsts[piece] + counts[piece] - ends[piece] + at
+                    source.seek(record * self.dtype.itemsize)
                     parts.append(np.fromfile(source, self.dtype, min(ends[piece], stop) - at))
                     at += len(parts[-1])
             yield start, np.concatenate(parts)

@@ -1,7 +1,6 @@
 """Make C37.118's STAT word of the ways that tables and COMTRADE records carry a PMU's status."""
 
 import re
-from collections import Counter
 from contextlib import suppress
 
 import numpy as np
@@ -45,9 +44,8 @@ def flag_named(name: str, *, annex_h: bool = False) -> tuple[str, Flag] | None:
 class StatusColumn:
     """Reads decimal or hexadecimal words (`8208`, `0x2010`, `20 10`), flags, and plain words."""
 
-    def __init__(self, table: Table, column: int, counts: Counter[str]) -> None:
-        self.table, self.counts = table, counts
-        named = flag_named(table.names[column])
+    def __init__(self, table: Table, column: int) -> None:
+        self.table, named = table, flag_named(table.names[column])
         self._flag = named[1] if named else None
         cells = labels(table, table.sample[column])[0] if is_text(table.sample[column]) else []
         padded = r"(?i)0[\da-f]{3}|(?=.*[a-f])[\da-f]{4}"
@@ -59,10 +57,8 @@ class StatusColumn:
             return np.asarray(column.to_numpy(zero_copy_only=False) % 65536, float)
         texts, rows = labels(self.table, column)
         stat = np.array([self._word(text) for text in texts], float)[rows]
-        unknown = np.array([not re.match(EMPTY, text) for text in texts], bool)[rows] & np.isnan(
-            stat
-        )
-        self.counts["status cells that were not understood"] += int(unknown.sum())
+        is_filled = np.array([not re.match(EMPTY, text) for text in texts], bool)[rows]
+        self.table.notes.flag("status cells that were not understood", is_filled & np.isnan(stat))
         return stat
 
     def _word(self, text: str) -> float:

@@ -1,7 +1,7 @@
 """A stream: numeric columns over time, from one file or one sender within it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -53,6 +53,11 @@ class Column:
     """The names of its phasor's two columns, if only their values showed them to be one."""
     remark: str | None = None
     """What else its header says in brackets."""
+
+    @staticmethod
+    def of_status(owner: str, station: str | None, id_code: int | None = None) -> "Column":
+        name = f"{owner}.STAT"
+        return Column(name, name, None, None, station, role="stat", id_code=id_code)
 
 
 @dataclass
@@ -158,8 +163,7 @@ class Stream(ABC):
         parts = list(self.read(chosen, None))
         times, values = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
         if (inserted := _leap_seconds(times)).any():
-            counted = inserted & (times >= span[0]) & (times < span[1])
-            self.notes.dropped_rows["in a leap second"] += int(counted.sum())
+            self.notes.drop("in a leap second", inserted & (times >= span[0]) & (times < span[1]))
             times = np.where(inserted, NO_TIME, times)
         order = np.argsort(times, kind="stable")[(times == NO_TIME).sum() :]
         times, values = times[order], values[order]
@@ -169,10 +173,8 @@ class Stream(ABC):
         repeats = np.diff(starts, append=order.size) - 1
         fates = {"used": times.size, "repeated": int(repeats.sum()), "leap": int(inserted.sum())}
         balance(self.file.path, "Rows with a time", outline.rows, fates)
-        self.notes.dropped_rows["repeated time"] += int(repeats[counted].sum())
-        self.notes.flags["times with conflicting values, taken as lost"] += int(
-            clash[counted].sum()
-        )
+        self.notes.drop("repeated time", repeats[counted])
+        self.notes.flag("times with conflicting values, taken as lost", clash[counted])
         if clash.sum() > max(0.2 * times.size, 1):
             raise self.file.error(
                 f"{iso_time(times[clash.argmax()])} and most other times have several rows with "
@@ -185,6 +187,12 @@ class Stream(ABC):
             yield times[start : start + size], values[start : start + size]
 
 
+def overlap(streams: Iterable[Stream]) -> bool:
+    """Tell whether there is a time at which all of them run."""
+    outlines = [stream.outline for stream in streams]
+    return max(own.first_ns for own in outlines) < min(own.last_ns for own in outlines)
+
+
 def _leap_seconds(times: Ints) -> Bools:
     """Mark the rows of 23:59:60, which bear the stamps of the second before it or after it."""
     inserted, second = np.zeros(times.size, bool), times // NS
@@ -192,12 +200,5 @@ def _leap_seconds(times: Ints) -> Bools:
     for row in back[np.isin(second[back] % 86400, (0, 86399))]:
         in_second = np.flatnonzero(second == second[row])
         if (np.diff(times[in_second]) < 0).sum() == 1:
-            inserted[
-                in_second[in_second >= row] if second[row] % 86400 else in_second[in_second < row]
-            ] = True
+            inserted[in_second[(in_second >= row) == bool(second[row] % 86400)]] = True
     return inserted
-
-
-def block_starts(count: int, size: int, rows: range | None) -> range:
-    """Return the first row of each block of `size` that covers `rows` of `count`."""
-    return range(0, count, size) if rows is None else range(rows.start, min(rows.stop, count), size)

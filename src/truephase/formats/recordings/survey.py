@@ -8,14 +8,16 @@ from itertools import combinations
 
 import numpy as np
 
-from truephase.arrays import Floats, Ints
+from truephase.arrays import Floats, Ints, wrap
 from truephase.errors import InputError
 from truephase.formats.recordings.spellings import label_of, split_signal
-from truephase.formats.recordings.stream import Column, Stream
+from truephase.formats.recordings.stream import Column, Stream, overlap
 from truephase.formats.tables.names import words
 from truephase.measurements.spec import LABELS
 
-_THIRD_SLACK_DEG = 35  # Unbalanced currents stray this far from 120 degrees apart.
+RAD_PER = {"deg": np.pi / 180, "rad": 1.0}
+TURN_RAD = 2 * np.pi + 0.01  # And a little, for rounding.
+_THIRD_SLACK_RAD = 0.6  # Unbalanced currents stray this far from 120 degrees apart.
 _BALANCE = 0.08  # Phase voltages lie this close together, and currents seldom do.
 _VOLTAGE = re.compile(r"(v|u|kv)(\d.*|[abc]{0,2}|p|pos)|volt.*")
 _CURRENT = re.compile(r"i(\d.*|[abc]?|p|pos)|curr.*|amps?")
@@ -30,14 +32,9 @@ def is_current(column: Column, name: str) -> bool | None:
         return label[0] == "I"
     if column.is_current is not None or column.unit in ("V", "kV", "A", "kA"):
         return column.is_current or column.unit in ("A", "kA")
-    said = words(name)
-    return (
-        True
-        if any(map(_CURRENT.fullmatch, said))
-        else False
-        if any(map(_VOLTAGE.fullmatch, said))
-        else None
-    )
+    if any(map(_CURRENT.fullmatch, words(name))):
+        return True
+    return False if any(map(_VOLTAGE.fullmatch, words(name))) else None
 
 
 def surveyed(streams: Sequence[Stream]) -> list[list[Column]]:
@@ -46,12 +43,8 @@ def surveyed(streams: Sequence[Stream]) -> list[list[Column]]:
     A column keeps its ID code and address only where they are what tells its station apart.
     """
     columns = _told_apart(streams)
-    unnamed = [
-        (s, k)
-        for s, stream_columns in enumerate(columns)
-        for k, c in enumerate(stream_columns)
-        if not (c.part or c.role)
-    ]
+    every = [((s, k), c) for s, own in enumerate(columns) for k, c in enumerate(own)]
+    unnamed = [place for place, column in every if not (column.part or column.role)]
     if len(unnamed) < 2:
         return columns
     places, values = first_values(streams, unnamed)
@@ -72,9 +65,8 @@ def surveyed(streams: Sequence[Stream]) -> list[list[Column]]:
             (s, k), (t, n) = places[size], places[angle]
             pair = columns[s][k].name, columns[t][n].name
             signal = f"{station}.{pair[0]}"
-            columns[s][k] = Column(
-                pair[0], signal, "mag", None, station, is_current=current, pair=pair
-            )
+            column = Column(pair[0], signal, "mag", None, station, is_current=current, pair=pair)
+            columns[s][k] = column
             columns[t][n] = replace(columns[s][k], name=pair[1], part="ang")
     return columns
 
@@ -104,11 +96,16 @@ def on_common_times(heads: Sequence[tuple[Ints, Floats]]) -> tuple[Ints, Floats]
     return instants, table
 
 
-def are_three_phases(angles_deg: Floats) -> bool:
-    """Tell whether three columns stay about 120 degrees apart."""
-    apart = np.abs((angles_deg - np.roll(angles_deg, 1, axis=1) + 180) % 360 - 180)
-    near = (np.abs(apart - 120) < _THIRD_SLACK_DEG).all(axis=1)
-    return bool(near.sum() > 0.8 * np.isfinite(apart).all(axis=1).sum())
+def unit_of_phases(angles: Floats) -> str | None:
+    """Return the unit in which two or three columns stay a third of a turn apart, if any."""
+    apart = angles - np.roll(angles, 1, axis=1)
+    apart = apart[np.isfinite(apart).all(axis=1)]
+    for unit, scale in RAD_PER.items():
+        near = np.abs(np.abs(wrap(apart * scale)) - 2 * np.pi / 3) < _THIRD_SLACK_RAD
+        if near.all(axis=1).sum() > 0.8 * len(apart):
+            # A difference of 121.5 is a third of a turn in radians too, by chance.
+            return unit if unit == "deg" or np.abs(apart).max() < 2 * TURN_RAD else None
+    return None
 
 
 def _phasors(values: Floats) -> list[list[tuple[int, int]]]:
@@ -126,9 +123,8 @@ def _phasors(values: Floats) -> list[list[tuple[int, int]]]:
     for start in range(values.shape[1]):
         for stride, away in ((2, 1), (1, 3)):
             angles = [start + stride * k for k in range(3)]
-            if not (free >= set(angles) and may_turn[angles].all()):
-                continue
-            if not any(are_three_phases(table[:, angles]) for table in (values, degrees)):
+            may_be = free >= set(angles) and may_turn[angles].all()
+            if not (may_be and unit_of_phases(values[:, angles])):
                 continue
             sides = [[k + step for k in angles] for step in (-away, away)]
             if sides := [side for side in sides if free >= set(side) and (low[side] >= 0).all()]:
@@ -154,8 +150,7 @@ def guessed_labels(
     for current, labels in ((False, LABELS[:3]), (True, LABELS[3:])):
         of_kind = [k for k, pair in enumerate(columns) if bool(is_current(*pair)) == current]
         for start in range(len(of_kind) - 2) if not taken & set(labels) else ():
-            three = angles_deg[:, of_kind[start : start + 3]]
-            if are_three_phases(three) or are_three_phases(np.degrees(three)):
+            if unit_of_phases(angles_deg[:, of_kind[start : start + 3]]):
                 found |= zip(of_kind[start:], labels, strict=False)
                 break
         else:
@@ -193,16 +188,11 @@ def _differ(name: str, *senders: tuple[tuple[int, str | None], Stream]) -> bool:
     """Two paths from one PMU carry the same values; two PMUs do not."""
     heads = []
     for (code, _), stream in senders:
-        matching = [
-            k for k, c in enumerate(stream.columns) if (c.station, c.id_code) == (name, code)
-        ]
-        heads.append(stream.head(matching[:2]))
+        own = [k for k, c in enumerate(stream.columns) if (c.station, c.id_code) == (name, code)]
+        heads.append(stream.head(own[:2]))
     (first_ns, first), (second_ns, second) = heads
     _, here, there = np.intersect1d(first_ns // 10**6, second_ns // 10**6, return_indices=True)
     if first.shape[1] != second.shape[1] or not here.size:
-        outlines = [stream.outline for _, stream in senders]
-        return max(outline.first_ns for outline in outlines) < min(
-            outline.last_ns for outline in outlines
-        )
+        return overlap(stream for _, stream in senders)
     unlike = np.abs(first[here] - second[there]) > 1e-2 + 1e-5 * np.abs(first[here])
     return bool(unlike.any(axis=1).mean() > 0.5)

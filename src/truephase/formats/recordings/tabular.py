@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 
 from truephase.arrays import Floats, Ints
-from truephase.errors import listed
 from truephase.formats.c37.data import is_unusable
 from truephase.formats.files import InputFile
 from truephase.formats.notes import Notes
@@ -53,11 +52,7 @@ class WideTable(Stream):
         phasors = [k for k, column in placed if column.part]
         self.numbers = Numbers(table, phasors or self.positions, spec, "recording")
         self.notes = table.notes
-        self._status = {
-            k: StatusColumn(table, k, self.notes.flags)
-            for k, signal in placed
-            if signal.role == "stat"
-        }
+        self._status = {k: StatusColumn(table, k) for k, own in placed if own.role == "stat"}
 
     def _column(self, position: int, phase_last: bool) -> Column:
         name, stem = self.table.names[position], self.table.file.stem
@@ -94,11 +89,7 @@ class WideTable(Stream):
 
 def table_streams(file: InputFile, spec: RecordingSpec) -> list[Stream]:
     def read(table: Table) -> list[Stream]:
-        blocks = (
-            [table]
-            if spec.time_names
-            else side_by_side(table, "recording", lambda n: parse_column(n).part)
-        )
+        blocks = side_by_side(table, spec.time_names, "recording", lambda n: parse_column(n).part)
         return [stream for block in blocks for stream in _streams(block, spec)]
 
     notes = Notes()
@@ -115,20 +106,16 @@ def _streams(table: Table, spec: RecordingSpec) -> list[Stream]:
         keys[key] = find_column(table.names, squeezed(name))
     if (phase := keys["phase"]) is not None and "phase" not in spec.columns:  # It may be an angle.
         cells = labels(table, table.sample[phase])[0]
-        keys["phase"] = (
-            phase if len(cells) < 9 and not re.search(r"\d[.,]\d|\d\d", " ".join(cells)) else None
-        )
+        if len(cells) > 8 or re.search(r"\d[.,]\d|\d\d", " ".join(cells)):
+            keys["phase"] = None
     # A table with names in its header is wide, even with a column such as 'station' beside them.
     named = sum(bool(c.part) and c.signal != file.stem for c in wide.columns)
     named *= keys["value"] is None or keys["channel"] is None
-    values = [
-        k
-        for k in wide.positions
-        if k == keys["value"] or (k not in keys.values() and parse_column(table.names[k]).part)
-    ]
+    parts = {k for k in wide.positions if parse_column(table.names[k]).part} - {*keys.values()}
+    values = [k for k in wide.positions if k == keys["value"] or k in parts]
     is_keyed = keys["station"] is not None or keys["phase"] is not None
     if named > 24 or not (is_keyed or (not named and keys["channel"] is not None and values)):
-        _account_for_columns(wide, {"of values": len(wide.positions)})
+        wide.times.account_for_columns(len(wide.positions), 0, [])
         return [wide]
     if not values:
         raise file.error(
@@ -139,18 +126,6 @@ def _streams(table: Table, spec: RecordingSpec) -> list[Stream]:
     return _long_streams(wide, keys, values)
 
 
-def _account_for_columns(wide: WideTable, fates: dict[str, int]) -> None:
-    table, times = wide.table, wide.times
-    fates = {
-        "of the time": len(times.columns),
-        "further times, not used": len(times.named) - len(times.columns),
-        "with no name, not used": sum(
-            not n and k not in times.named for k, n in enumerate(table.names)
-        ),
-    } | fates
-    table.notes.account(table.file.path, "Columns", len(table.names), fates)
-
-
 def _long_streams(
     wide: WideTable, keys: dict[str, int | None], positions: list[int]
 ) -> list[Stream]:
@@ -158,25 +133,20 @@ def _long_streams(
     table, times, flagged = wide.table, wide.times, keys["status"]
     naming = [keys[key] for key in ("station", "channel", "phase", "part", "unit")]
     signals, spill = Keys(table, naming), Spill(table.file, len(positions) + (flagged is not None))
-    status = None if flagged is None else StatusColumn(table, flagged, wide.notes.flags)
+    status = None if flagged is None else StatusColumn(table, flagged)
     used = sorted({*times.columns, *positions, *(k for k in (*naming, flagged) if k is not None)})
     zoned = False
     for start, batch in table.batches(used):
         cells = dict(zip(used, batch, strict=True))
         series = signals.numbers(cells, len(batch[0]))
         if len(signals.texts) > MAX_COLUMNS:
-            raise table.file.error(
-                f"more than {MAX_COLUMNS:,} signals. Export only those you need."
-            )
-        values = np.stack([wide.numbers.read(cells[k], k, start) for k in positions], 1).astype(
-            float
-        )
+            problem = f"more than {MAX_COLUMNS:,} signals. Export only those you need."
+            raise table.file.error(problem)
+        values = np.stack([wide.numbers.read(cells[k], k, start) for k in positions], 1)
         if status is not None and flagged is not None:
             stat = status.read(cells[flagged])
             bad = is_unusable(np.nan_to_num(stat).astype(int))
-            wide.notes.flags["rows whose status says that they are bad, taken as lost"] += int(
-                bad.sum()
-            )
+            wide.notes.flag("rows whose status says that they are bad, taken as lost", bad)
             values = np.where(bad[:, None], np.nan, np.column_stack([values, stat]))
         stamps = times.written([cells[k] for k in times.columns], start)
         zoned |= times.zone is not None and bool(stamps.is_local.any())
@@ -191,17 +161,13 @@ def _long_streams(
         headers = ["" if k == keys["value"] else table.names[k] for k in positions]
         columns = [_long_column(station, signal, header, unit, phase_last) for header in headers]
         if status is not None:
-            name = f"{columns[0].name}.STAT"
-            columns.append(Column(name, name, None, None, columns[0].station, role="stat"))
+            columns.append(Column.of_status(columns[0].name, columns[0].station))
         size = BLOCK_CELLS // (len(signals.texts) * len(columns))
         streams.append(SpilledStream(table.file, columns, spill, number, size))
     streams[0].notes = wide.notes
-    if unused := [table.names[k] for k in wide.positions if k not in used]:
-        wide.notes.warn(f"Columns that were not used: {listed(unused)}.")
+    unused = [table.names[k] for k in wide.positions if k not in used]
     others = len(wide.positions) - len(unused) - len(positions)
-    _account_for_columns(
-        wide, {"of values": len(positions), "naming a row": others, "not used": len(unused)}
-    )
+    times.account_for_columns(len(positions), others, unused)
     return streams
 
 
@@ -214,8 +180,5 @@ def _long_column(
     if phase := {"1": "A", "2": "B", "3": "C"}.get(phase, phase):
         column = replace(column, name=f"{column.name}.{phase}", signal=f"{column.signal}_{phase}")
     # A row's unit is its magnitude's, if it holds the angle too.
-    return (
-        replace(column, unit=None)
-        if column.part == "ang" and column.unit not in ("deg", "rad")
-        else column
-    )
+    is_of_magnitude = column.part == "ang" and column.unit not in ("deg", "rad")
+    return replace(column, unit=None) if is_of_magnitude else column

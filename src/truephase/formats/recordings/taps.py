@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +18,19 @@ def same_instant_ns(periods_ns: Sequence[int]) -> int:
     return min([period // 8 for period in periods_ns if period] + [_MOST_JITTER_NS])
 
 
+class Link(NamedTuple):
+    """Where one column of a stream goes in the merged table, and by what it is multiplied."""
+
+    target: int
+    column: int
+    scale: float = 1.0
+    is_angle: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Tap:
-    """Which columns of a stream go where in the merged table, and by what they are multiplied."""
-
     stream: Stream
-    chosen: list[int]
-    targets: list[int]
-    scales: list[float]
-    angles: tuple[int, ...] = ()
-    """Which of them are then angles in degrees."""
+    links: list[Link]
     grid: Grid | None = None
     """Stamps further from this than `slack_ns` are moved onto it."""
     slack_ns: int = 0
@@ -34,10 +38,16 @@ class Tap:
     """Rows in which all its columns are empty are another PMU's."""
 
     @property
+    def chosen(self) -> list[int]:
+        return [link.column for link in self.links]
+
+    @property
+    def targets(self) -> list[int]:
+        return [link.target for link in self.links]
+
+    @property
     def period_ns(self) -> int:
-        return (
-            self.grid.period_ns if self.grid and self.is_sparse else self.stream.outline.period_ns
-        )
+        return (self.grid if self.grid and self.is_sparse else self.stream.outline).period_ns
 
     @property
     def span(self) -> Span:
@@ -48,8 +58,8 @@ class Tap:
     def blocks(self, span: Span) -> Iterator[tuple[Ints, Floats]]:
         last_ns = ALWAYS[0]
         for times, values in self.stream.blocks(self.chosen, self._widened(span)):
-            if any(scale != 1 for scale in self.scales):
-                values = values * np.array(self.scales, values.dtype)
+            if any(link.scale != 1 for link in self.links):
+                values = values * np.array([link.scale for link in self.links], values.dtype)
             if self.is_sparse:
                 has_values = np.isfinite(values).any(axis=1)
                 times, values = times[has_values], values[has_values]
@@ -71,15 +81,13 @@ class Tap:
         instants = times - lag_ns
         inside = (instants >= span[0]) & (instants < span[1])
         if lag_ns.any():
-            values, angles = values.copy(), list(self.angles)
+            values, angles = values.copy(), [k for k, own in enumerate(self.links) if own.is_angle]
             if angles:
                 values[:, angles] = carried(values[:, angles], times, lag_ns)
             moved = inside & (np.abs(lag_ns) > same_instant_ns([grid.period_ns]))
-            notes.flags["frames stamped off the reporting grid, and moved onto it"] += int(
-                moved.sum()
-            )
+            notes.flag("frames stamped off the reporting grid, and moved onto it", moved)
             before = np.maximum.accumulate(np.append(last_ns, instants[:-1]))
             crowded = inside & (instants <= before + self.slack_ns)
-            notes.dropped_rows["a second frame at one reporting instant"] += int(crowded.sum())
+            notes.drop("a second frame at one reporting instant", crowded)
             inside &= ~crowded
         return (instants, values) if inside.all() else (instants[inside], values[inside])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -53,14 +54,10 @@ def checked_timing(
                 timing.set_aside |= dict.fromkeys(target_pmu[tap.targets].tolist(), reason)
                 continue
         elif declared and rate and not rates_agree(rate, declared):
-            note(
-                tap,
-                f"come {rate:.3g} a second, where DATA_RATE is {declared:g}; they were believed",
-            )
+            note(tap, f"come {rate:.3g} a second, where DATA_RATE is {declared:g}")
         kept.append((tap, times, None if reach_s else grid_of(times, declared)))
-    phase_ns = _common_phase_ns(
-        kept, [any(trusted[k] for k in target_pmu[t.targets]) for t, _, _ in kept]
-    )
+    is_trusted = [any(trusted[k] for k in target_pmu[tap.targets]) for tap, _, _ in kept]
+    phase_ns = _common_phase_ns(kept, is_trusted)
     for tap, times, grid in kept:
         if grid is not None and len(kept) > 1:
             grid, jitter_ns = replace(grid, phase_ns=phase_ns), same_instant_ns([grid.period_ns])
@@ -72,9 +69,7 @@ def checked_timing(
                     "moved onto it, with their angles carried along at the grid's frequency",
                 )
         timing.taps.append(tap)
-    timing.warnings = [
-        f"The timestamps of {listed(list(pmus))} {text}." for text, pmus in found.items()
-    ]
+    timing.warnings = [f"The timestamps of {listed([*own])} {text}." for text, own in found.items()]
     return timing
 
 
@@ -96,14 +91,8 @@ def _by_stamping(tap: Tap, target_pmu: Ints) -> list[tuple[Tap, Ints]]:
         return whole
     parts = []
     for pmu, rows in present.items():
-        of_pmu = np.flatnonzero(owner == pmu).tolist()
-        chosen, targets = ([column[k] for k in of_pmu] for column in (tap.chosen, tap.targets))
-        scales = [tap.scales[k] for k in of_pmu]
-        angles = tuple(place for place, k in enumerate(of_pmu) if k in tap.angles)
-        part = Tap(tap.stream, chosen, targets, scales, angles, is_sparse=True)
-        parts.append(
-            (part, np.unique(times[rows]) if grids[pmu] else np.unique(times[present[fastest]]))
-        )
+        part = Tap(tap.stream, list(compress(tap.links, owner == pmu)), is_sparse=True)
+        parts.append((part, np.unique(times[rows if grids[pmu] else present[fastest]])))
     return parts
 
 
@@ -114,8 +103,6 @@ def _common_phase_ns(taps: Sequence[tuple[Tap, Ints, Grid | None]], is_trusted: 
         for (_, times, grid), trusted in zip(taps, is_trusted, strict=True)
         if grid is not None
     ]
-    if not lags or any(
-        abs(lag) <= same_instant_ns([lagging.period_ns]) for lag, lagging, _ in lags
-    ):
+    if not lags or any(abs(lag) <= same_instant_ns([own.period_ns]) for lag, own, _ in lags):
         return 0
     return max(lags, key=lambda entry: (entry[2], -entry[1].rate_hz))[0]

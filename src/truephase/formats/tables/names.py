@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import combinations
 
 
 def _set_of(text: str) -> frozenset[str]:
@@ -48,6 +49,12 @@ def squeezed(name: str) -> str:
     return "".join(words(name))
 
 
+def word_runs(name: str) -> set[str]:
+    """Return each run of a name's words, squeezed."""
+    parts = words(name)
+    return {"".join(parts[start:stop]) for start, stop in combinations(range(len(parts) + 1), 2)}
+
+
 def unit_named(text: str) -> str | None:
     """Return V, kV, A, kA, deg or rad for any spelling of it."""
     return PHASOR_UNITS.get(text.strip().lower())
@@ -72,9 +79,8 @@ def mentions_time(name: str) -> bool:
     """Tell whether a name, such as `USAGE_END_TIME`, may be a time's if its cells look so."""
     said = set(time_words(name))
     timely = said & (_TIME_NAMES | STARTS | ENDS | {"interval", "period"})
-    return bool(timely or re.search("time|date", squeezed(name[:100]))) and not CLERICAL.search(
-        name.lower()
-    )
+    is_timely = timely or re.search("time|date", squeezed(name[:100]))
+    return bool(is_timely and not CLERICAL.search(name.lower()))
 
 
 def find_column(names: list[str], spellings: str) -> int | None:

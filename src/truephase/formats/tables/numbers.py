@@ -27,73 +27,50 @@ def _grouped(mark: str) -> str:
 
 def is_text(column: pa.Array) -> bool:
     kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-    return bool(
-        pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
-    )
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
 
 
-def _distinct(table: Table, column: pa.Array) -> tuple[list[str], Ints]:
+def _encoded(table: Table, column: pa.Array) -> pa.DictionaryArray:
     try:
-        encoded = pc.fill_null(column.cast(pa.string()), "").dictionary_encode()
+        return pc.fill_null(column.cast(pa.string()), "").dictionary_encode()
     except pa.ArrowException as error:
-        raise table.file.error(
-            f"a column of names holds {column.type}. Export it as text."
-        ) from error
-    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-
-
-class Labels:
-    """Numbers the distinct texts of a column, batch after batch."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.index: dict[str, int] = {}
-        self._raw: dict[str, int] = {}
-
-    def codes(self, column: pa.Array) -> Ints:
-        texts, rows = _distinct(self.table, column)
-        for text in texts:
-            if text not in self._raw:
-                self._raw[text] = self.index.setdefault(clean_name(text), len(self.index))
-        return np.array([self._raw[text] for text in texts], int)[rows]
+        problem = f"a column of names holds {column.type}. Export it as text."
+        raise table.file.error(problem) from error
 
 
 class Keys:
     """Numbers the distinct rows of some columns, batch after batch. None is an empty column."""
 
     def __init__(self, table: Table, columns: Sequence[int | None]) -> None:
-        self._columns = columns
-        self._labels = {k: Labels(table) for k in columns if k is not None}
-        self._index: dict[tuple[int, ...], int] = {}
-        self.texts: list[tuple[str, ...]] = []
-        """The cells of each distinct row, in the order in which they first came."""
+        self._table, self._columns = table, columns
+        self._as_written: dict[tuple[str, ...], int] = {}
+        self.texts: dict[tuple[str, ...], int] = {}
+        """The number of each distinct row of cleaned cells, in the order in which they came."""
 
     def numbers(self, cells: Mapping[int, pa.Array], count: int) -> Ints:
-        """Return each of `count` rows' index in `texts`."""
-        codes = {k: label.codes(cells[k]) for k, label in self._labels.items()}
+        """Return the number of each of `count` rows."""
+        coded = {k: _encoded(self._table, cells[k]) for k in self._columns if k is not None}
         key = np.zeros(count, np.int64)
-        for column in codes.values():
-            key = pa.array(key * (column.max(initial=0) + 1) + column).dictionary_encode().indices
-            key = np.asarray(key, np.int64)
+        for own in coded.values():
+            key = key * len(own.dictionary) + own.indices.to_numpy()
+            key = np.asarray(pa.array(key).dictionary_encode().indices, np.int64)
         firsts = np.zeros(key.max(initial=-1) + 1, int)
         firsts[key[::-1]] = np.arange(count)[::-1]
-        rows = np.array([column[firsts] for column in codes.values()], int)
-        found = list(map(tuple, rows.reshape(len(codes), firsts.size).T.tolist()))
-        if new := [row for row in found if row not in self._index]:
-            texts = {k: list(label.index) for k, label in self._labels.items()}
-            for row in new:
-                self._index[row], by_role = len(self.texts), dict(zip(codes, row, strict=True))
-                self.texts.append(
-                    tuple("" if k is None else texts[k][by_role[k]] for k in self._columns)
-                )
-        return np.array([self._index[row] for row in found], int)[key]
+        texts = {k: own.take(firsts).cast(pa.string()).to_pylist() for k, own in coded.items()}
+        blank = [""] * firsts.size
+        rows = list(zip(*(blank if k is None else texts[k] for k in self._columns), strict=True))
+        rows = rows or [()] * firsts.size  # With no columns, all rows are alike.
+        for row in (row for row in rows if row not in self._as_written):
+            cleaned = tuple(map(clean_name, row))
+            self._as_written[row] = self.texts.setdefault(cleaned, len(self.texts))
+        return np.array([self._as_written[row] for row in rows], int)[key]
 
 
 def labels(table: Table, column: pa.Array) -> tuple[list[str], Ints]:
     """Return a column's distinct cleaned texts, and each row's index among them."""
-    found = Labels(table)
-    codes = found.codes(column)
-    return list(found.index), codes
+    coded, index = _encoded(table, column), dict[str, int]()
+    found = [index.setdefault(clean_name(own), len(index)) for own in coded.dictionary.to_pylist()]
+    return list(index), np.array(found, int)[coded.indices.to_numpy()]
 
 
 class Numbers:
@@ -102,7 +79,6 @@ class Numbers:
     def __init__(self, table: Table, columns: Sequence[int], spec: TableSpec, section: str) -> None:
         """`section` is where the site file states the `spec`."""
         self.table, self.section = table, section
-        self.unreadable = table.notes.flags
         self.decimal = spec.decimal or self._detect(columns)
         if self.decimal == ",":
             evidence = "the site file" if spec.decimal else "the numbers' form"
@@ -110,9 +86,8 @@ class Numbers:
         self._marks = np.array([*_MISSING_MARKS, *spec.missing])
 
     def _detect(self, columns: Sequence[int]) -> str:
-        texts = [
-            self.table.sample[c].cast(pa.string()) for c in columns if is_text(self.table.sample[c])
-        ]
+        samples = (self.table.sample[column] for column in columns)
+        texts = [own.cast(pa.string()) for own in samples if is_text(own)]
         if not texts:
             return "."
         cells = _tidied(pa.concat_arrays(texts[:200]))
@@ -143,10 +118,8 @@ class Numbers:
             try:
                 column = column.cast(pa.float64(), safe=False)
             except pa.ArrowException as error:
-                raise self.table.file.error(
-                    f"it holds {column.type}. Export it as numbers.",
-                    f"column {self.table.names[index]!r}",
-                ) from error
+                problem = f"it holds {column.type}. Export it as numbers."
+                raise self.table.error(problem, index) from error
         values: Floats = column.to_numpy(zero_copy_only=False)
         if not values.size:
             return values
@@ -154,12 +127,12 @@ class Numbers:
         low, high = np.fmin.reduce(values), np.fmax.reduce(values)
         if max(-low, high) > _LARGEST:
             absurd = np.abs(values) > _LARGEST
-            self.unreadable["infinite or absurd values"] += int(absurd.sum())
+            self.table.notes.flag("infinite or absurd values", absurd)
             values = np.where(absurd, np.nan, values)
         marks = self._marks.astype(values.dtype)
         for mark in marks[(marks >= low) & (marks <= high)]:
             if (marked := values == mark).any():
-                self.unreadable["missing-value marks"] += int(marked.sum())
+                self.table.notes.flag("missing-value marks", marked)
                 values = np.where(marked, np.nan, values)
         return values
 
@@ -183,13 +156,14 @@ class Numbers:
             wrong = pc.and_(odd, pc.match_substring_regex(text, r"\pN"))
             wrong = pc.and_not(wrong, pc.match_substring_regex(text, _ERROR_CELL))
             if (row := pc.index(wrong, True).as_py()) >= 0:
-                raise self.table.file.error(
+                raise self.table.error(
                     f"{cells[row].as_py()[:40]!r} is not a number with the decimal mark "
                     f"{self.decimal!r}. Correct or empty the cell, or set 'decimal' in the site "
                     f"file's [{self.section}].",
-                    self.table.place(start + row, index),
+                    index,
+                    start + row,
                 )
-            self.unreadable["words in place of numbers"] += pc.sum(odd).as_py()
+            self.table.notes.flag("words in place of numbers", pc.sum(odd).as_py())
         return pc.if_else(good, text, None).cast(pa.float64())
 
 
@@ -198,9 +172,8 @@ def _empty_as_null(cells: pa.Array) -> pa.Array:
     if cells.offset or cells.null_count:
         return pc.if_else(pc.equal(cells, ""), None, cells)
     filled = pc.not_equal(pc.binary_length(cells), 0)
-    return pa.Array.from_buffers(
-        cells.type, len(cells), [filled.buffers()[1], *cells.buffers()[1:]]
-    )
+    buffers = [filled.buffers()[1], *cells.buffers()[1:]]
+    return pa.Array.from_buffers(cells.type, len(cells), buffers)
 
 
 def _tidied(cells: pa.Array) -> pa.Array:

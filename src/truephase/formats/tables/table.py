@@ -69,9 +69,10 @@ class Table:
         own.sample, own._first, own.notes = self.sample[columns], columns.start, Notes()
         return own
 
-    def place(self, row: int, column: int) -> str:
-        """Say where a cell is, for a message; `row` counts data rows from 0."""
-        return f"data row {row + 1}, column {self.names[column]!r}"
+    def error(self, text: str, column: int, row: int | None = None) -> InputError:
+        """Say what is wrong with a column or a cell; `row` counts data rows from 0."""
+        place = "" if row is None else f"data row {row + 1}, "
+        return self.file.error(text, f"{place}column {self.names[column]!r}")
 
     def batches(
         self, columns: Sequence[int] | None = None, rows: range | None = None
@@ -154,9 +155,8 @@ def _errors(file: InputFile) -> Iterator[None]:
         yield
     except (pa.ArrowException, OSError, KeyError, UnicodeError) as error:
         reason = " ".join(str(error).split())[:200]
-        raise file.error(
-            f"not a readable {file.format.value} ({reason}). Export it again."
-        ) from error
+        problem = f"not a readable {file.format.value} ({reason}). Export it again."
+        raise file.error(problem) from error
 
 
 def read_tables(
@@ -176,7 +176,7 @@ def read_tables(
         try:
             if file.format != Format.PARQUET:
                 with _errors(sheet):
-                    texts = sections_of(sheet, sheet.content, time_names, notes)
+                    texts = sections_of(sheet, time_names, notes)
         except InputError as error:
             texts, refused = [], [*refused, (None, error)]
         for table in (Table(sheet, text) for text in texts):

@@ -40,9 +40,8 @@ _SECONDS_IN = {
 }
 _FRACTIONS = "fracsec fracsecs fraction frac fos fractionofsecond subsecond subseconds"
 _ORDINALS = {"hour", "hr", "he", "hora", "heure", "interval", "period"}
-_COUNTING = (
-    _ORDINALS | STARTS | ENDS | {"number", "no", "index", "trading", "settlement", "delivery"}
-)
+_COUNTING = _ORDINALS | STARTS | ENDS | {"number", "no", "index"}
+_COUNTING |= {"trading", "settlement", "delivery"}
 
 
 class Kind(IntEnum):
@@ -122,9 +121,8 @@ class TimeColumns:
         if leading.is_span:
             start, end = replace(leading, side="start"), replace(leading, side="end")
             return self._around(start), self._around(end)
-        others = [
-            p for p in self.parts if p.kind <= Kind.CLOCK and p.side not in (None, leading.side)
-        ]
+        sided = [part for part in self.parts if part.side not in (None, leading.side)]
+        others = [part for part in sided if part.kind <= Kind.CLOCK]
         if leading.side is None or leading.kind > Kind.CLOCK or not others:
             return None
         pair = self._around(leading), self._around(min(others, key=self._rank))
@@ -153,9 +151,8 @@ class TimeColumns:
         fine = any(re.search(r"[.,]\d*[1-9]\d*\D*([-+][\d:]+)?$|^\d{12}", c) for c in cells)
         most_s = 60 if leading.kind == Kind.ORDINAL else 0 if fine else 0.5
         amounts = [p for p in pool if p.kind == Kind.AMOUNT]
-        return found + [
-            p for p in amounts if p.column in self._stated or (p.unit_s or 1e-9) <= most_s
-        ]
+        is_finer = {part: (part.unit_s or 1e-9) <= most_s for part in amounts}
+        return found + [part for part in amounts if part.column in self._stated or is_finer[part]]
 
     def _part(self, column: int, *, by_cells: bool = False) -> TimePart | None:
         name, sample = self.table.names[column], self.table.sample[column]
@@ -169,9 +166,7 @@ class TimeColumns:
         named = plain or piece or mentions_time(name) or said & {"year", "month", "hr", "elapsed"}
         if not (named or (by_cells and not (self.parts and CLERICAL.search(name.lower())))):
             return None
-        cells = [
-            text[:80] for text in as_text(sample[:: 1 + len(sample) // 40]).to_pylist() if text
-        ]
+        cells = [own[:80] for own in as_text(sample[:: 1 + len(sample) // 40]).to_pylist() if own]
 
         def mostly(pattern: str) -> bool:
             return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) > len(cells)
@@ -208,9 +203,11 @@ class TimeColumns:
         return TimePart(column, Kind.ELAPSED, side, unit_s) if plain else None
 
 
-def side_by_side(table: Table, section: str, holds_values: Callable[[str], object]) -> list[Table]:
+def side_by_side(
+    table: Table, stated: tuple[str, ...], section: str, holds_values: Callable[[str], object]
+) -> list[Table]:
     """Cut a table whose blocks of columns each have their own times, if those ever differ."""
-    parts = TimeColumns(table, (), section).parts
+    parts = [] if stated else TimeColumns(table, (), section).parts
     timed = [part.column for part in parts if part.kind in (Kind.WHOLE, Kind.ELAPSED)]
     timed = [k for k in timed if k - 1 not in timed]
     width = len(table.names)
@@ -228,6 +225,4 @@ def side_by_side(table: Table, section: str, holds_values: Callable[[str], objec
 
 
 def _unit_s(said: list[str]) -> float | None:
-    return next(
-        (unit for names, unit in _SECONDS_IN.items() if set(said) & set(names.split())), None
-    )
+    return next((unit for names, unit in _SECONDS_IN.items() if {*said} & {*names.split()}), None)

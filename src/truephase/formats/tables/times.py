@@ -12,21 +12,8 @@ import pyarrow.compute as pc
 
 from truephase.arrays import NS, Floats, Ints, iso_time
 from truephase.errors import listed
-from truephase.formats.tables.dates import (
-    DAY_NS,
-    NO_TIME,
-    Ambiguous,
-    date_order,
-    has_open_dates,
-    read_dates,
-)
-from truephase.formats.tables.epochs import (
-    SERIAL_DAYS,
-    from_counts,
-    from_serial_days,
-    from_timestamps,
-    from_written_counts,
-)
+from truephase.formats.tables import dates, epochs
+from truephase.formats.tables.dates import DAY_NS, NO_TIME, Ambiguous, has_open_dates, read_dates
 from truephase.formats.tables.numbers import is_text
 from truephase.formats.tables.stamps import Stamps, in_utc, interval_lengths
 from truephase.formats.tables.table import Table
@@ -48,6 +35,7 @@ _DATED_NAME = re.compile(
     r"(?<!\d)((?:19|20)\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)\D?(\d\d)(?!\d)"
 )
 _BARE_END = rf"^(\S+\d)[T ]({CLOCK})\s*(?:to|-)\s*({CLOCK})$"
+_SECONDS = r"(:\d\d):[\d.,:]+"
 _ZONE_LETTERS = r"\s*\b[A-Z]{1,3}[SDE]T$"  # Such as EST or CEST, which name no zone for sure.
 _SPEAKS_OF_A_ZONE = re.compile(r"\b[A-Z]{1,3}[SDE]T\b|(?i:local|zone|utc|gmt)")
 
@@ -65,16 +53,12 @@ class Times:
         both = found.interval() if isinstance(spec, MeterSpec) else None
         self._parts, self._end_parts = both or (found.instant(), [])
         self.columns = sorted({part.column for part in self._parts + self._end_parts})
-        self.named = sorted(
-            {*self.columns, *(p.column for p in found.parts if p.kind <= Kind.DATE)}
-        )
+        timely = (part.column for part in found.parts if part.kind <= Kind.DATE)
+        self.named = sorted({*self.columns, *timely})
         """Those and any other columns that hold times."""
-        self._decide(
-            "Times",
-            f"from {listed([repr(table.names[k]) for k in self.columns])}",
-            "the site file" if spec.time_names else "the headers and cells",
-            "time_column",
-        )
+        headers = listed([repr(table.names[k]) for k in self.columns])
+        evidence = "the site file" if spec.time_names else "the headers and cells"
+        self._decide("Times", f"from {headers}", evidence, "time_column")
         self.zone, self._zone_evidence = self._stated_zone()
         self._is_serial = self._holds_serial_days()
         self._date_order: str | None = spec.date_order
@@ -98,6 +82,17 @@ class Times:
     @property
     def is_daily(self) -> bool:
         return self._parts[0].kind >= Kind.DATE
+
+    def account_for_columns(self, values: int, naming: int, unused: list[str]) -> None:
+        """Check that every column has a part: these counts, or the time's."""
+        table, of_meters = self.table, " of the meter file" * (self.section == "meters")
+        fates = {"of the time": len(self.columns), "of values": values, "naming a row": naming}
+        fates["further times, not used"] = len(self.named) - len(self.columns)
+        fates["with no name"] = sum(not n for k, n in enumerate(table.names) if k not in self.named)
+        fates["not used"] = len(unused)
+        table.notes.account(table.file.path, "Columns", len(table.names), fates)
+        if unused:
+            table.notes.warn(f"Columns{of_meters} that were not used: {listed(unused)}.")
 
     def batch(self, columns: list[pa.Array], start: int) -> Ints:
         """Return the times of a batch that holds `self.columns` and begins at data row `start`."""
@@ -163,16 +158,12 @@ class Times:
     def _holds_serial_days(self) -> bool:
         """No PMU reports a thousand times a second, and no meter several times a second."""
         part, *others = self._parts
-        if (
-            part.kind not in (Kind.ELAPSED, Kind.ORDINAL)
-            or part.unit_s
-            or others
-            or self.spec.start
-        ):
+        is_bare = not (part.unit_s or others or self.spec.start)
+        if not (is_bare and part.kind in (Kind.ELAPSED, Kind.ORDINAL)):
             return False
         numbers = np.unique(_numbers(self.table.sample[self._parts[0].column]))
         numbers, most = numbers[np.isfinite(numbers)], 1 if self.section == "meters" else 1e-3
-        fits = numbers.size > 1 and SERIAL_DAYS[0] < numbers[0] < SERIAL_DAYS[1]
+        fits = numbers.size > 1 and epochs.SERIAL_DAYS[0] < numbers[0] < epochs.SERIAL_DAYS[1]
         if is_serial := bool(fits and np.median(np.diff(numbers)) <= most):
             evidence = "as seconds, they would come too fast"
             self._decide("Times", "a spreadsheet's serial days", evidence, "start")
@@ -183,16 +174,14 @@ class Times:
         try:
             yield
         except Ambiguous as error:
-            place = f"column {self.table.names[self._parts[0].column]!r}"
-            raise self.table.file.error(
-                str(error).replace("[]", f"[{self.section}]"), place
-            ) from error
+            problem = str(error).replace("[]", f"[{self.section}]")
+            raise self.table.error(problem, self._parts[0].column) from error
 
     def _sum(self, parts: list[TimePart], cells: dict[int, pa.Array], start: int) -> Stamps:
         leading, kinds = parts[0], {part.kind: part for part in parts}
         if self._is_serial:
             step_ns = NS if self.section == "meters" else NS // 10**4
-            times = from_serial_days(_numbers(cells[leading.column]), step_ns)
+            times = epochs.from_serial_days(_numbers(cells[leading.column]), step_ns)
             self._check(leading, as_text(cells[leading.column]), times, start)
             return Stamps.of(times, True)
         if leading.kind == Kind.WHOLE or leading.kind == Kind.DATE:
@@ -229,7 +218,7 @@ class Times:
             self._date_order = self._found_order(part)
         times, is_local = read_dates(distinct, self._date_order)
         if (times == NO_TIME).any():
-            times = np.where(times == NO_TIME, from_written_counts(distinct), times)
+            times = np.where(times == NO_TIME, epochs.from_written_counts(distinct), times)
         self._check(part, text, times[rows], start)
         return Stamps.of(times[rows], is_local[rows])
 
@@ -246,13 +235,9 @@ class Times:
         """Each minute is tried once, since a recording has thousands of stamps in one."""
         table = self.table
         texts = (as_text(cells).unique() for _, (cells,) in table.batches([part.column]))
-        minutes = (
-            pc.replace_substring_regex(
-                self._spelled(part, own), r"(:\d\d):[\d.,:]+", r"\1"
-            ).unique()
-            for own in texts
-        )
-        order, evidence, other = date_order(minutes, table.file.path.name)
+        spelled = (self._spelled(part, own) for own in texts)
+        minutes = (pc.replace_substring_regex(own, _SECONDS, r"\1").unique() for own in spelled)
+        order, evidence, other = dates.date_order(minutes, table.file.path.name)
         self._decide("Dates", order, evidence, "date_order")
         if other:
             table.notes.warn(
@@ -290,9 +275,9 @@ class Times:
         for _, (column,) in self.table.batches([part.column]):
             seen = np.unique(np.append(seen, _numbers(column)))[:3000]
         seen = seen[np.isfinite(seen)]
-        if not seen.size or (
-            100 <= seen.max() <= 2400 and (seen % 100 < 60).all() and 1 not in np.diff(seen)
-        ):
+        if not seen.size:
+            return None
+        if 100 <= seen.max() <= 2400 and (seen % 100 < 60).all() and 1 not in np.diff(seen):
             return None
         length_s = part.unit_s or getattr(self.spec, "interval_s", 0) or 3600.0
         if seen.max() * length_s > 25 * 3600:
@@ -321,10 +306,8 @@ class Times:
             return float(seen.max() + 1)
         for base in _TIME_BASES if step else ():
             rate = base / step
-            if (
-                base > seen.max() >= base - 3 * step
-                and abs(rate - round(rate)) < rate / step + 0.01
-            ):
+            is_whole = abs(rate - round(rate)) < rate / step + 0.01
+            if is_whole and base > seen.max() >= base - 3 * step:
                 return base
         raise Ambiguous(
             f"{self.table.names[part.column]!r} counts parts of a second, but of what size is not "
@@ -339,16 +322,17 @@ class Times:
         if text is None and from_zero and (dated := _DATED_NAME.search(self.table.file.path.name)):
             text = "{}-{}-{} {}:{}:{}".format(*dated.groups())
         if text is None:
-            raise self.table.file.error(
+            raise self.table.error(
                 f"{first[:60]!r} is not a date with a time. If it counts from a start, or its date "
                 f'is elsewhere, set start (such as "2026-03-02T{"12" if is_elapsed else "00"}:00'
                 f":00Z\") or list the columns in time_column, in the site file's [{self.section}].",
-                self.table.place(0, leading.column),
+                leading.column,
+                0,
             )
         written = pa.array([text])
         order: str | None = self.spec.date_order
         if order is None and has_open_dates(written):
-            order = date_order([written], "")[0]
+            order = dates.date_order([written], "")[0]
         stamps = Stamps.of(*read_dates(written, order))
         if stamps.base_ns[0] == NO_TIME:
             raise Ambiguous(f"its start, {text!r}, is not a time. Set start in the site file's [].")
@@ -376,10 +360,8 @@ class Times:
             remedy = "Write times as 2026-03-02T12:00:00Z, or as seconds since 1970."
             if re.search(_ZONE_LETTERS, cell) and self.zone is None:
                 remedy = f"Set timezone in the site file's [{self.section}]."
-            raise self.table.file.error(
-                f"{cell[:60]!r} is not a date with a time. {remedy}",
-                self.table.place(start + row, part.column),
-            )
+            problem = f"{cell[:60]!r} is not a date with a time. {remedy}"
+            raise self.table.error(problem, part.column, start + row)
 
 
 def _quick(column: pa.Array) -> Stamps | None:
@@ -393,9 +375,9 @@ def _quick(column: pa.Array) -> Stamps | None:
             except pa.ArrowInvalid:
                 continue
     if pa.types.is_timestamp(column.type):
-        return Stamps.of(from_timestamps(column), column.type.tz is None)
+        return Stamps.of(epochs.from_timestamps(column), column.type.tz is None)
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        times = from_counts(column)
+        times = epochs.from_counts(column)
         blunt = was_text and pa.types.is_floating(column.type) and pc.max(column).as_py() > 2**53
         compact = pc.any(pc.starts_with(column[:1].cast(pa.string()), "20")).as_py()
         if (times != NO_TIME).sum() == len(column) - column.null_count and not (compact or blunt):

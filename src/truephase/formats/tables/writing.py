@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 import numpy as np
@@ -45,9 +44,8 @@ def _cells(column: pa.Array, delimiter: str) -> pa.Array:
         # Whole microseconds suit most readers; finer times keep their nanoseconds.
         exact = not pc.any(pc.not_equal(pc.multiply(pc.divide(ticks, 1000), 1000), ticks)).as_py()
         text = ticks.cast(pa.timestamp("ns")).cast(pa.timestamp("us" if exact else "ns"))
-        return pc.binary_join_element_wise(
-            pc.replace_substring(text.cast(pa.string()), " ", "T"), "Z", ""
-        )
+        text = pc.replace_substring(text.cast(pa.string()), " ", "T")
+        return pc.binary_join_element_wise(text, "Z", "")
     if pa.types.is_dictionary(column.type):
         return _cells(column.dictionary, delimiter).take(column.indices)
     text = column.cast(pa.string())
@@ -93,18 +91,16 @@ class TableWriter:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *problem: object) -> None:
         (self._parquet or self._text).close()
 
 
 def write_table(path: Path, columns: dict[str, pa.Array]) -> None:
     """Write a whole table at once."""
-    with TableWriter(
-        path, pa.schema([(n, column.type) for n, column in columns.items()])
-    ) as writer:
+    with TableWriter(path, pa.table(columns).schema) as writer:
         writer.write(list(columns.values()))
+
+
+def write_records(path: Path, schema: pa.Schema, rows: Sequence[Sequence[object]]) -> None:
+    with TableWriter(path, schema) as writer:
+        writer.write([pa.array([row[k] for row in rows], own.type) for k, own in enumerate(schema)])

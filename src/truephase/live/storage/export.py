@@ -18,8 +18,8 @@ _BATCH_ROWS = 65536
 
 
 def write_events(store: Store, path: Path) -> None:
-    with staged_file(path, [store.path]) as stage, TableWriter(stage, results.EVENTS) as writer:
-        writer.write(results.event_columns(store.events(), store.frequency_hz))
+    with staged_file(path, [store.path]) as stage:
+        results.write_events(stage, store.events(), store.frequency_hz)
 
 
 def write_offsets(store: Store, path: Path) -> None:
