@@ -150,7 +150,8 @@ class Collector:
                 f"Values of {listed(shifted)} were put back at their true instants. Where that "
                 "leaves an instant with none, the repaired recording is empty."
             )
-        findings = self._sample.findings(site, inputs.meters, inputs.status)
+        findings, of_meters = self._sample.findings(site, inputs.meters, inputs.status)
+        warnings += of_meters
         summary = self._summary(tally, outcomes, events, warnings)
         summary["model_findings"] = findings
         notes = recording.notes, inputs.meter_notes, inputs.status_notes, inputs.override_notes

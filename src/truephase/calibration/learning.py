@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
+from itertools import chain
 
 import numpy as np
 
@@ -76,7 +77,7 @@ def learn(
         update={
             "warnings": (*warnings, *_event_warnings(tracker.open_events(final=True))),
             "not_learned": tuple(not_learned),
-            "model_findings": tuple(sample.findings(site, meters, status)),
+            "model_findings": tuple(chain(*sample.findings(site, meters, status))),
         }
     )
 

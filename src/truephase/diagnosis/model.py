@@ -6,15 +6,17 @@ measured, and can be set against what its meters and the model say. None of this
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from truephase.arrays import Bools, Floats, Ints, as_real
 from truephase.errors import listed
-from truephase.estimation.assumptions import LOAD_MEMORY_S, LOOSE_LOADS
+from truephase.estimation.assumptions import LOAD_MEMORY_S, LOOSE_LOADS, UNMETERED
 from truephase.estimation.configurations import Configurations
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
+from truephase.estimation.loads import LoadModel
 from truephase.estimation.nodal import NodalEstimator
 from truephase.grid.topology import bus_tree
 from truephase.measurements.frames import MeterReadings, StatusChanges
@@ -26,6 +28,16 @@ _LEAST_WINDOWS = 8  # Fewer give no spread to test against.
 _SIGMAS = 4.0  # With a few dozen things tested, a false finding in one run of 500.
 _LEAST_IMPEDANCE_ERROR = 0.15  # Less is not worth a visit,
 _LEAST_LOAD_SHARE = 0.1  # nor less of what a section draws.
+_METER_SLACK = 1.6
+"""Losses, and an hour's mean against a moment, leave the PMUs' power within this factor of the
+meters'. The least slip of a unit is 2: half-hourly kWh read as kW."""
+
+
+class Findings(NamedTuple):
+    of_model: list[str]
+    """A sentence for each place where the model seems wrong."""
+    of_meters: list[str]
+    """A warning, if the meters together are not of the size that the PMUs allow."""
 
 
 class Sample:
@@ -50,10 +62,9 @@ class Sample:
             )
         self._kept, self._numbers = new, np.arange(0, self._count, self._stride)
 
-    def findings(self, site: Site, meters: MeterReadings, status: StatusChanges) -> list[str]:
-        """Return a sentence for each place where the model seems wrong."""
+    def findings(self, site: Site, meters: MeterReadings, status: StatusChanges) -> Findings:
         if not site.has_model or self._kept is None or len(self._kept) < _LEAST_WINDOWS:
-            return []
+            return Findings([], [])
         windows, configurations = self._kept, Configurations(site, ErrorModel.stated(site))
         configurations.use(meters, status)
         runs = list(configurations.runs(windows))
@@ -67,11 +78,12 @@ class Sample:
         span_s = (windows.last_ns[rows[-1]] - windows.first_ns[rows[0]]) / 1e9
         draws = min(1 + span_s / LOAD_MEMORY_S, rows.size)
         sections = _sections(estimator.site)
-        return [
+        of_model = [
             *_impedances(estimator.site, fits),
             *(text for section in sections for text in _loads(estimator, fits, section, draws)),
             *_exports(site, meters),
         ]
+        return Findings(of_model, _meters_in_all(estimator.loads, windows, fits, sections))
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +117,47 @@ def _sections(site: Site) -> list[_Section]:
     ]
 
 
+def _extra_kw(fits: list[Fit], nodes: Bools) -> tuple[Floats, Floats]:
+    """Return windows by phases: what some nodes draw beyond what is expected; and its sigma."""
+    extra, stated = [], []
+    for fit in fits:
+        point, causes = fit.weights.prior.point, fit.weights.prior.input_factor
+        on_phase = nodes[:, None] & (point.network.node_phase[:, None] == [1, 2, 3])
+        # The watts drawn on each phase, by the real and imaginary parts of the currents drawn.
+        watts = -point.injection.T @ as_real((point.voltages[:, None] * on_phase).T).T
+        watts[point.inputs.emf.start : point.inputs.zones.stop] = watts[point.inputs.impedance] = 0
+        by_cause = causes.T @ watts
+        extra.append(fit.weighted_residual @ (fit.weights.prior.channel_factor.T @ by_cause))
+        stated.append(np.sqrt((by_cause**2).sum(axis=0)) / LOOSE_LOADS)
+    return np.concatenate(extra) / 1e3, np.mean(stated, axis=0) / 1e3
+
+
+def _meters_in_all(
+    loads: LoadModel, windows: Windows, fits: list[Fit], sections: list[_Section]
+) -> list[str]:
+    """Compare the power that flows past the PMUs with the sum of the meters beyond them.
+
+    A load with no meter may draw anything up to what the model gives it.
+    """
+    network = fits[0].weights.prior.point.network
+    nodes = np.any([0 * network.live, *(section.nodes for section in sections)], axis=0)
+    points = np.unique(loads.leg_point[nodes[network.leg_nodes.max(axis=1)] & network.live_legs])
+    beliefs, epoch = loads.at(windows.first_ns, windows.last_ns)
+    beliefs = beliefs[epoch[np.concatenate([fit.rows for fit in fits])]]
+    kw, is_read = beliefs.power_va[:, points].real / 1e3, beliefs.wander[:, points] != UNMETERED
+    measured_kw = (kw.sum(axis=1) + _extra_kw(fits, nodes)[0].sum(axis=1)).mean()
+    read, unread = kw * is_read, kw * ~is_read
+    least = np.minimum(read / _METER_SLACK, read * _METER_SLACK) + np.minimum(unread, 0)
+    most = np.maximum(read / _METER_SLACK, read * _METER_SLACK) + np.maximum(unread, 0)
+    if not read.any() or least.sum(axis=1).mean() <= measured_kw <= most.sum(axis=1).mean():
+        return []
+    return [
+        f"The meters add up to about {read.sum(axis=1).mean():,.0f} kW where the PMUs measure "
+        f"{measured_kw:,.0f} kW. Unless the model lacks much load or generation, check unit, "
+        "interval_s and multipliers in the site file's [meters]."
+    ]
+
+
 def _loads(
     estimator: NodalEstimator, fits: list[Fit], section: _Section, draws: float
 ) -> Iterator[str]:
@@ -113,17 +166,7 @@ def _loads(
     legs = section.nodes[network.leg_nodes.max(axis=1)] & network.live_legs
     if not legs.any():
         return
-    on_phase = section.nodes[:, None] & (network.node_phase[:, None] == [1, 2, 3])
-    extra, stated = [], []
-    for fit in fits:
-        point, causes = fit.weights.prior.point, fit.weights.prior.input_factor
-        # The watts drawn on each phase, by the real and imaginary parts of the currents drawn.
-        watts = -point.injection.T @ as_real((point.voltages[:, None] * on_phase).T).T
-        watts[point.inputs.emf.start : point.inputs.zones.stop] = watts[point.inputs.impedance] = 0
-        by_cause = causes.T @ watts
-        extra.append(fit.weighted_residual @ (fit.weights.prior.channel_factor.T @ by_cause))
-        stated.append(np.sqrt((by_cause**2).sum(axis=0)) / LOOSE_LOADS)
-    extra_kw, sigma_kw = np.concatenate(extra) / 1e3, np.mean(stated, axis=0) / 1e3
+    extra_kw, sigma_kw = _extra_kw(fits, section.nodes)
     mean = extra_kw.mean(axis=0)
     size_kw = np.abs(network.leg_powers[legs].real).sum() / 1e3
     limit = np.maximum(_SIGMAS * sigma_kw / np.sqrt(draws), _LEAST_LOAD_SHARE * size_kw / 3)
