@@ -36,7 +36,7 @@ bench: .venv-bench/installed
 clean:
 	rm -rf .venv-demo .venv-test .venv-lint .venv-bench build dist
 
-.venv-%/installed: pyproject.toml constraints.txt
+.venv-%/installed: pyproject.toml constraints.txt setup.py $(wildcard src/truephase/kernels/*)
 	$(PYTHON) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --constraint constraints.txt --editable '.$(EXTRAS_$*)'
 	touch $@

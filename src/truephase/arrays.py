@@ -1,10 +1,13 @@
 """Array aliases and the few array operations that every layer uses."""
 
+import math
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+
+from truephase import _kernels
 
 # Precision is left open: long runs of frames are kept in single precision.
 Floats: TypeAlias = NDArray[np.floating[Any]]
@@ -149,22 +152,9 @@ def microseconds(angle_rad: Any, frequency_hz: float) -> Any:
 
 def row_median(values: Floats) -> Floats:
     """Return the median of each row's known values, or NaN. It is far quicker than `nanmedian`."""
-    ordered, count = np.sort(values, axis=-1), np.isfinite(values).sum(axis=-1, keepdims=True)
-    middle = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], axis=-1)
-    return np.asarray(np.take_along_axis(ordered, middle, axis=-1).mean(axis=-1))
-
-
-def median_of_the_others(values: Floats) -> Floats:
-    """Return, for each value, the median of the other known ones in its row; or NaN."""
-    padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
-    ordered = np.pad(np.sort(values, axis=-1), padding, constant_values=np.nan)
-    is_known = np.isfinite(values)
-    others = np.maximum(is_known.sum(axis=-1, keepdims=True) - is_known, 1)
-    total = np.zeros(values.shape)
-    for place in ((others - 1) // 2, others // 2):
-        below, above = (np.take_along_axis(ordered, place + k, axis=-1) for k in (0, 1))
-        total += np.where(below >= values, above, below)
-    return total / 2
+    rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+    median = _kernels.row_median(rows).reshape(values.shape[:-1])
+    return median.astype(np.float32) if values.dtype == np.float32 else median
 
 
 def last_known(values: NDArray[Scalar]) -> NDArray[Scalar]:

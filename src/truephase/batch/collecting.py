@@ -40,6 +40,7 @@ from truephase.report.outcome import Outcome, headline, run_outcomes
 from truephase.report.page import MOST_EVENTS, Content, Pages
 from truephase.report.profile import WorstWindow, estimate_profile, worst_window
 from truephase.report.reach import Reach
+from truephase.threads import behind
 from truephase.tracking.hindsight import Hindsight
 from truephase.tracking.limits import limits_of
 from truephase.tracking.outputs import Tracked
@@ -84,6 +85,7 @@ class Collector:
 
     def __enter__(self) -> "Collector":
         self._stack.enter_context(self._offsets)
+        self._hand_over = self._stack.enter_context(behind())
         if self.engine.tracker.remembers and not self.inputs.job.causal:
             self._hindsight = Hindsight(self.engine.tracker, self._stack, self.stage)
         return self
@@ -109,7 +111,8 @@ class Collector:
         if tracked is None:
             return
         site, offsets = self.site, tracked.offsets
-        self._offsets.write(results.offset_columns(offsets, site.pmu_names, site.frequency_hz))
+        columns = results.offset_columns(offsets, site.pmu_names, site.frequency_hz)
+        self._hand_over(self._offsets.write, columns)
         self.digest.add(offsets)
         self.digest.add_reasons(tracked, site.channels, self.engine.tracker.overrides)
         self._excerpts.add(offsets)
@@ -132,6 +135,12 @@ class Collector:
 
     def finish(self, tally: Tally, out: Path) -> Result:
         """Write the other files. The repaired recording is left as it is, if it is there."""
+        with behind() as hand_over:
+            result = self._finish(tally, out, hand_over)
+        self._save_calibration(tally)
+        return result
+
+    def _finish(self, tally: Tally, out: Path, hand_over: Callable[..., None]) -> Result:
         inputs, site, recording = self.inputs, self.site, self.inputs.recording
         events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
@@ -150,21 +159,21 @@ class Collector:
                 f"Values of {listed(shifted)} were put back at their true instants. Where that "
                 "leaves an instant with none, the repaired recording is empty."
             )
+        notes = recording.notes, inputs.meter_notes, inputs.status_notes, inputs.override_notes
+        if not (repaired := self.stage / corrected_name(recording)).exists():
+            hand_over(write_corrected, recording, corrections, repaired)
+        if self._state_turns and inputs.wants_voltages:
+            turns = map(np.concatenate, zip(*self._state_turns, strict=True))
+            hand_over(results.turn_voltages, self.stage / "voltages.parquet", *turns)
         findings, of_meters = self._sample.findings(site, inputs.meters, inputs.status)
         warnings += of_meters
         summary = self._summary(tally, outcomes, events, warnings)
         summary["model_findings"] = findings
-        notes = recording.notes, inputs.meter_notes, inputs.status_notes, inputs.override_notes
         decisions = merged(decision for own in notes for decision in own.decisions)
         summary["how_read"] = list(map(asdict, decisions))
         reach = self._reach()
         summary["learning"] = reach and reach.record(site)
         seen = reach.sentences(site) if reach else []
-        if not (repaired := self.stage / corrected_name(recording)).exists():
-            write_corrected(recording, corrections, repaired)
-        if self._state_turns and inputs.wants_voltages:
-            turns = map(np.concatenate, zip(*self._state_turns, strict=True))
-            results.turn_voltages(self.stage / "voltages.parquet", *turns)
         results.write_events(self.stage / "events.csv", events, site.frequency_hz)
         profile = None
         if self._worst_window is not None:
@@ -188,7 +197,6 @@ class Collector:
         (self.stage / "summary.json").write_text(
             json.dumps(summary, indent=2) + "\n", encoding="utf-8"
         )
-        self._save_calibration(tally)
         return Result(
             out,
             summary["verdict"],

@@ -7,7 +7,7 @@ each *stretch*. A span of whole stretches therefore gives the very numbers that 
 import math
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +15,16 @@ import numpy as np
 from truephase.arrays import NS, Ints
 from truephase.batch.collecting import Tally
 from truephase.batch.job import Inputs
-from truephase.clocks.assessment import Assessment, States
+from truephase.clocks.assessment import Assessment
 from truephase.clocks.fitting import Fitter
 from truephase.formats import results
 from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.tables.writing import TableWriter
 from truephase.measurements.frames import Frames
+from truephase.measurements.grouping import Grouped
 from truephase.measurements.jumps import FRAMES_BEFORE
 from truephase.measurements.windows import GRID_SLACK_NS
+from truephase.threads import ahead, behind
 
 _STRETCH_S = 600
 _STRETCH_FRAMES = 1800  # Starting afresh costs as much as fitting a few hundred windows.
@@ -51,39 +53,39 @@ class Pass:
         with ExitStack() as stack:
             if self.inputs.wants_voltages:
                 writer = stack.enter_context(TableWriter(voltages, results.VOLTAGES))
-            for assessment, states in self._fitted(span):
+                names = self.inputs.site.network.node_names
+            hand_over, stretch = stack.enter_context(behind()), None
+            for number, grouped in stack.enter_context(closing(ahead(self._grouped(span)))):
+                if stretch != (stretch := number):
+                    self.fitter.method.forget()
+                assessment, states = self.fitter.assess(grouped)
                 if len(states):
-                    writer.write(
-                        results.voltage_columns(states, self.inputs.site.network.node_names)
-                    )
+                    hand_over(writer.write, results.voltage_columns(states, names))
                 yield assessment
 
     def tally(self) -> Tally:
         suspects = Counter(self.fitter.method.suspect_meters)
         return Tally(self.fitter.quality, self.inputs.recording.notes, suspects)
 
-    def _fitted(self, span: Span) -> Iterator[tuple[Assessment, States]]:
-        """Feed each block with the next one's first frame, which closes its last window."""
+    def _grouped(self, span: Span) -> Iterator[tuple[int, Grouped]]:
+        """Yield each block's stretch and windows. The next one's first frame closes the last."""
         margin = (
             0 if span == ALWAYS else round((FRAMES_BEFORE + 0.5) * self.inputs.recording.period_ns)
         )
         wider = (max(span[0] - margin, ALWAYS[0]), min(span[1] + margin, ALWAYS[1]))
         blocks = self._on_grid(self.inputs.recording.frames(wider))
-        fitter, fed, stretch = self.fitter, 0, None
+        fitter, fed = self.fitter, 0
         frames = next(blocks, None)
         while frames is not None and frames.time_ns[0] < span[1]:
             following = next(blocks, None)
             if frames.time_ns[0] < span[0]:
                 fitter.look_back(frames)
             else:
-                if stretch != (stretch := (frames.time_ns[0] + GRID_SLACK_NS) // self._stretch_ns):
-                    fitter.method.forget()
-                closing = (
-                    [following[:1]] if following is not None and fitter.settings.window_s else []
-                )
-                if fitted := fitter.feed(Frames.joined([frames[fed:], *closing]), last=not closing):
-                    yield fitted
-                fed = len(closing)
+                last = following is None or not fitter.settings.window_s
+                closer = [following[:1]] if following is not None and not last else []
+                if grouped := fitter.group(Frames.joined([frames[fed:], *closer]), last=last):
+                    yield (int(frames.time_ns[0]) + GRID_SLACK_NS) // self._stretch_ns, grouped
+                fed = len(closer)
             frames = following
 
     def _on_grid(self, blocks: Iterator[Frames]) -> Iterator[Frames]:

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
+from truephase.cli.importing import import_lightly
 from truephase.cli.printing import (
     fail_on,
     notes,
@@ -60,6 +61,7 @@ def correct(
     refused: options.FailOn = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
+    import_lightly(has_model=files[0].suffix.lower() == ".toml")
     settings = truephase.Settings(
         window_s=window,
         method=method,
@@ -103,6 +105,7 @@ def calibrate(
     window: options.Window = 1.0,
 ) -> None:
     """Learn the instruments and the feeder from a clean recording, as a head start."""
+    import_lightly(has_model=files[0].suffix.lower() == ".toml")
     calibration = truephase.calibrate(files, out=out, meters=meters, status=status, window_s=window)
     table(
         ["channel", ">ratio error (%)", ">angle error (deg)", ">scatter (%)", ">scatter (deg)"],

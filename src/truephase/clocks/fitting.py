@@ -40,6 +40,8 @@ class Fitter:
         self.site, self.errors, self.settings = site, errors, settings
         self.method = make_method(site, errors, settings)
         self.overrides = Overrides(site.pmu_names)
+        volts, pmu = np.flatnonzero(site.channels.is_voltage), site.channels.pmu
+        self._three_voltages = volts[np.bincount(pmu[volts])[pmu[volts]] == 3].reshape(-1, 3)
         self.start_afresh()
 
     def start_afresh(self) -> None:
@@ -58,6 +60,11 @@ class Fitter:
 
     def feed(self, frames: Frames, *, last: bool = False) -> tuple[Assessment, States] | None:
         """Take the next frames; assess the windows that they complete, if any."""
+        grouped = self.group(frames, last=last)
+        return None if grouped is None else self.assess(grouped)
+
+    def group(self, frames: Frames, *, last: bool) -> Grouped | None:
+        """Do the first half of `feed`. Another thread may `assess` earlier windows meanwhile."""
         channels = self.site.channels
         if frames.phasors.shape != (len(frames), len(channels)):
             raise InputError(
@@ -68,8 +75,9 @@ class Fitter:
             if frames.time_ns[0] <= self._last_ns or (np.diff(frames.time_ns) <= 0).any():
                 raise InputError("The frames' times do not rise. Sort them, and drop repeats.")
             self._last_ns = int(frames.time_ns[-1])
-        if (grouped := self._grouper.feed(self._in_service(frames), last=last)) is None:
-            return None
+        return self._grouper.feed(self._in_service(frames), last=last)
+
+    def assess(self, grouped: Grouped) -> tuple[Assessment, States]:
         windows = grouped.windows
         assessment, states = self.method.assess(windows, self._wants_state(grouped))
         assessment.opens_window[:] = grouped.opens_window
@@ -102,9 +110,7 @@ class Fitter:
 
     def _mark_reversed(self, assessment: Assessment) -> None:
         """One reversed PT of three shows in the PMU's own voltages, with no model and any clock."""
-        channels, windows = self.site.channels, assessment.windows
-        volts = np.flatnonzero(channels.is_voltage)
-        own = volts[np.bincount(channels.pmu[volts])[channels.pmu[volts]] == 3].reshape(-1, 3)
+        channels, windows, own = self.site.channels, assessment.windows, self._three_voltages
         three = windows.phasors[:, own]
         total = three.sum(axis=2)
         if not (is_odd := np.abs(total) > np.abs(three[:, :, 0])).any():

@@ -156,7 +156,7 @@ class Counter:
 
     def _follow(self, fitted: Line, line: Line, run: Run) -> None:
         """Follow the clock, but not the errors of windows far less sure than earlier ones."""
-        variance = float(np.median(run.variance[-counting.LEAST_ROWS :]))
+        variance = float(row_median(run.variance[-counting.LEAST_ROWS :]))
         moved = (fitted.offset_rad - line.at(fitted.time_ns)) ** 2 > _STRAY_SIGMAS**2 * variance
         if moved or line.drift_rad_per_s or variance < 4 * self.variance:
             self.line, self.variance = fitted, variance if moved else min(variance, self.variance)
@@ -182,7 +182,7 @@ class Counter:
                 self.findings.rough.append(Shift(self.pmu, since_ns, now_ns, self.rough_s, 0.0))
                 return
             line = Line(0, round(seconds) * grid.speed, 0.0)
-        self.line, self.variance = line, float(np.median(run.variance))
+        self.line, self.variance = line, float(row_median(run.variance))
         if _is_shift(line, now_ns) or was_shifted:
             self.note(since_ns, now_ns, grid)
 
@@ -219,12 +219,12 @@ class Counter:
         """Return the windows that are whole, if the grid's phase can be followed through them."""
         origin_ns, pmu = int(recent.last_ns[-1]), self.pmu
         phases = grid.before(origin_ns)
-        if len(phases.time_ns) < 2 or np.median(np.diff(phases.time_ns)) > _LONGEST_WINDOW_S * NS:
+        if len(phases.time_ns) < 2 or row_median(np.diff(phases.time_ns)) > _LONGEST_WINDOW_S * NS:
             return None
         first_s, last_s = (np.array([recent.first_ns, recent.last_ns]) - origin_ns) / NS
         own = MeanPhase(phases, pmu, origin_ns, int(recent.first_ns[0])).over(first_s, last_s)
         rows = np.isfinite(own + recent.offset_rad[:, pmu])
-        rows &= 2 * recent.frames > np.median(recent.frames)
+        rows &= 2 * recent.frames > row_median(recent.frames)
         if rows.sum() <= counting.LEAST_ROWS:
             return None
         loading = recent.loading[rows, pmu]

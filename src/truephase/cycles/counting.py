@@ -10,13 +10,14 @@ the PMU's angle keep step with another's. The angle itself leaves candidates a c
 is accepted when a likelihood ratio test rejects all the others.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from truephase.arrays import STANDARD_LIMIT_RAD, Floats, unit, wrap
+from truephase._kernels import count_tests
+from truephase.arrays import STANDARD_LIMIT_RAD, Floats, row_median, unit, wrap
 from truephase.measurements.phases import MeanPhase
 
 REACH_S = 70.0
@@ -29,7 +30,7 @@ _PLAIN_RATIO = 3.0  # Over 24 rows, noise falls that far at one of the shifts in
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
-_MEMORIES = (0.0, 0.4, 0.7, 0.9, 1.0)  # Correlations of one row's noise with the last's.
+_MEMORIES = np.array([0, 0.4, 0.7, 0.9, 1])  # Correlations of one row's noise with the last's.
 _OUTLIER_SIGMAS = 4.0  # Noise passes it in 1 row of 16,000.
 _FITTED_ROWS = 64  # The line is then eight times surer than a row, and still follows a clock.
 _SLOPE_SIGMAS = 12.0  # Loads make neighbouring rows alike, so these are worth about four.
@@ -68,15 +69,13 @@ class Run:
     speed: float
     """2 pi f0."""
 
-    @property
+    @cached_property
     def middle_s(self) -> Floats:
         return np.asarray((self.first_s + self.last_s) / 2)
 
     def last(self, count: int) -> "Run":
-        rows = {
-            k: values[-count:] for k, values in vars(self).items() if isinstance(values, np.ndarray)
-        }
-        return replace(self, **cast("dict[str, Any]", rows))
+        origin_ns, *by_row, speed = (getattr(self, own.name) for own in fields(self))
+        return Run(*(origin_ns, *(values[-count:] for values in by_row), speed))
 
     def seen_by(self, other: MeanPhase, shift_s: Floats | float) -> Floats:
         """Return the other PMU's angle at the rows' true times."""
@@ -125,15 +124,15 @@ def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:
     if rows.size < 3:
         return None
     time_s, base = run.middle_s[rows], run.speed * run.shift_s(near)[rows]
-    clock = base + np.unwrap(clock[rows] - base)
-    weight = 1 / run.variance[rows]
-    middle_s, level = (float(np.average(series, weights=weight)) for series in (time_s, clock))
+    clock, weight = clock[rows], 1 / run.variance[rows]
+    clock[1:] -= 2 * np.pi * np.cumsum(np.rint(np.diff(clock - base) / (2 * np.pi)))
+    middle_s, level = (float(weight @ series / weight.sum()) for series in (time_s, clock))
     centred = time_s - middle_s
     lever = float(weight @ centred**2)
     slope = float(weight @ (centred * clock)) / lever
     left = float(weight @ (clock - level - slope * centred) ** 2) / rows.size
     slope *= bool(slope**2 * lever > _SLOPE_SIGMAS**2 * max(left, 0.25))
-    slope *= bool(abs(slope) * np.ptp(time_s) > STANDARD_LIMIT_RAD)  # Less is followed in steps.
+    slope *= bool(abs(slope) * (time_s[-1] - time_s[0]) > STANDARD_LIMIT_RAD)  # Or in steps.
     return Line(run.origin_ns + round(1e9 * middle_s), level, slope)
 
 
@@ -146,7 +145,7 @@ def counted_line(
     """
     if (line := fitted_line(run, other, near) if has_level else near) is None:
         return None, np.inf
-    grid_speed = np.nanmedian(wrap(np.diff(run.seen_by(other, 0.0))) / np.diff(run.middle_s))
+    grid_speed = row_median(wrap(np.diff(run.seen_by(other, 0.0))) / np.diff(run.middle_s))
     cycles = np.arange(-_NEAR_CYCLES, _NEAR_CYCLES + 1)
     steps_s = 2 * np.pi * cycles / (run.speed + grid_speed)
     apart = run.own_rad - run.seen_by(other, run.shift_s(line) + steps_s[:, None])
@@ -154,13 +153,18 @@ def counted_line(
     if rows.sum() < LEAST_ROWS:
         return None, np.inf
     nuisance = np.column_stack([np.ones(rows.sum()), run.middle_s[rows], run.loading[rows]])
-    apart = np.unwrap(apart[:, rows], axis=1)
-    tests = [_test(apart, nuisance, memory) for memory in _MEMORIES]
-    likeliest = int(np.argmin([noise for _, _, noise in tests]))
+    # A load that steps between the two PMUs says nothing of the count, so it is an outlier.
+    bests, usual, least, second, noises = count_tests(
+        apart[:, rows], nuisance, _MEMORIES, _OUTLIER_SIGMAS * 1.4826, LEAST_SIGMA_RAD
+    )
+    likeliest = int(noises.argmin())
+    best, noise = int(bests[likeliest]), float(noises[likeliest])
     # A short run understates how long its noise lasts, so the next longer memory must agree.
-    best, is_sure, noise = tests[likeliest]
-    if not is_sure or tests[min(likeliest + 1, len(tests) - 1)][:2] != (best, True):
-        return None, noise
+    for memory in {likeliest, min(likeliest + 1, _MEMORIES.size - 1)}:
+        dof = max(int(usual[memory]) - nuisance.shape[1] - 1, 1)
+        limit = special.stdtrit(dof, _WRONG_COUNT) ** 2 * (least[memory] / dof + LEAST_SIGMA_RAD**2)
+        if bests[memory] != best or second[memory] - least[memory] <= limit:
+            return None, noise
     if abs(cycles[best]) == _NEAR_CYCLES:
         return None, noise
     line = replace(line, offset_rad=line.offset_rad + run.speed * float(steps_s[best]))
@@ -178,26 +182,3 @@ def latest_count(run: Run, other: MeanPhase, line: Line) -> Line | None:
                 return counted
         rows *= 2
     return None
-
-
-def _test(apart: Floats, nuisance: Floats, memory: float) -> tuple[int, bool, float]:
-    """Return the best of the candidates `apart`, whether the others are rejected, and its noise."""
-    apart, nuisance = apart[:, 1:] - memory * apart[:, :-1], nuisance[1:] - memory * nuisance[:-1]
-    left = _unexplained(apart, nuisance)
-    best_left = np.abs(left[(left**2).sum(axis=1).argmin()])
-    every = float(np.sqrt((best_left**2).mean()))
-    # A load that steps between the two PMUs says nothing of the count.
-    usual = best_left < _OUTLIER_SIGMAS * 1.4826 * np.median(best_left) + LEAST_SIGMA_RAD
-    squares = (_unexplained(apart[:, usual], nuisance[usual]) ** 2).sum(axis=1)
-    best, second = np.argsort(squares)[:2].tolist()
-    dof = max(int(usual.sum()) - nuisance.shape[1] - 1, 1)
-    variance = squares[best] / dof + LEAST_SIGMA_RAD**2
-    limit = special.stdtrit(dof, _WRONG_COUNT) ** 2
-    return best, bool(squares[second] - squares[best] > limit * variance), every
-
-
-def _unexplained(values: Floats, nuisance: Floats) -> Floats:
-    scaled = nuisance / np.maximum(np.abs(nuisance).max(axis=0), 1e-30)
-    basis, sizes, _ = np.linalg.svd(scaled, full_matrices=False)
-    basis = basis[:, sizes > 1e-9 * sizes[0]]
-    return np.asarray(values - values @ basis @ basis.T)

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Floats, wrap
+from truephase._kernels import sign_tests
+from truephase.arrays import NS, Bools, Floats, row_median, wrap
 from truephase.cycles.counting import COARSE_S, LEAST_ROWS, RIGHT, Line
 from truephase.cycles.dating import Grid, date_change
 from truephase.cycles.recent import Recent
@@ -66,7 +67,7 @@ def find_slip(
 
 def _suspect(recent: Recent, grid: Grid, pivot: int, in_step: set[int]) -> _Suspicion | None:
     """Test which PMUs' angles from the `pivot` follow the frequency, and note those that do not."""
-    sound = ~recent.is_wrong & (2 * recent.frames > np.median(recent.frames))[:, None]
+    sound = ~recent.is_wrong & (2 * recent.frames > row_median(recent.frames))[:, None]
     chosen = np.flatnonzero(sound[:, pivot] & np.isfinite(recent.offset_rad[:, pivot]))
     if chosen.size <= LEAST_ROWS:
         return None
@@ -76,17 +77,13 @@ def _suspect(recent: Recent, grid: Grid, pivot: int, in_step: set[int]) -> _Susp
     cycle_s = 1 / grid.frequency_hz
     advance = phase.over(first_s, last_s) - phase.over(first_s - cycle_s, last_s - cycle_s)
     offset = np.where(sound[chosen], recent.unexplained_rad[chosen], np.nan)
-    moves, cycle = wrap(np.diff(offset - offset[:, [pivot]], axis=0)), np.diff(advance)[:, None]
-    known = np.isfinite(moves + cycle)
-    moves, cycle = np.where(known, moves, 0), np.where(known, cycle, 0)
-
-    # Either way: how much nearer each move is to a cycle's than to none.
-    nearer = np.abs(moves) - np.abs(moves - np.array([1, -1])[:, None, None] * cycle)
-    until, score = _sign_test(nearer, cycle), _sign_test(nearer[:, ::-1], cycle[::-1])
+    moves, cycle, rejected, score = sign_tests(offset, advance, pivot)
     # Across a transmission grid angles swing with the frequency, and that is no slip.
-    steady = {pivot, *np.flatnonzero(until.max(axis=0).min(axis=0) < -_IN_STEP_SIGMAS).tolist()}
+    steady = {pivot, *np.flatnonzero(rejected < -_IN_STEP_SIGMAS).tolist()}
     if len(steady) > 1:
         in_step |= steady
+    if score.max() < _SUSPECT_SIGMAS:
+        return None
     watched = np.isin(np.arange(moves.shape[1]), list(in_step)) & (pivot in in_step)
     # A PMU that never was in step may have been seconds off all along, which no flows mimic.
     far = np.abs(moves).sum(axis=0) > COARSE_S * grid.frequency_hz * np.abs(cycle).sum(axis=0)
@@ -94,19 +91,15 @@ def _suspect(recent: Recent, grid: Grid, pivot: int, in_step: set[int]) -> _Susp
     score *= grid.nearness(pivot) > 0
     if score.max() < _SUSPECT_SIGMAS:
         return None
-    sign, _, pmu = np.unravel_index(score.argmax(), score.shape)
-    count = int(np.cumsum(nearer[sign, ::-1, pmu]).argmax()) + 1
+    is_early, pmu = np.unravel_index(score.argmax(), score.shape)
+    nearer = np.abs(moves[:, pmu]) - np.abs(moves[:, pmu] - (-1) ** is_early * cycle[:, pmu])
+    count = int(np.cumsum(nearer[::-1]).argmax()) + 1
     moves, cycle = moves[-count:], cycle[-count:]
     cycles = _slope(cycle[:, pmu], moves[:, pmu])
     alike = np.abs(moves - cycles * cycle).sum(axis=0) < np.abs(moves).sum(axis=0)
     if not alike[pmu] or not (watched[pmu] or abs(cycles) > COARSE_S * grid.frequency_hz):
         return None
     return _Suspicion(int(pmu), cycles, alike)
-
-
-def _sign_test(nearer: Floats, cycle: Floats) -> Floats:
-    """Return the sum up to each row, in sigmas: whatever the noise, no term exceeds its cycle."""
-    return np.asarray(np.cumsum(nearer, axis=1) / np.sqrt(np.cumsum(cycle**2, axis=0) + 1e-30))
 
 
 def _slope(cycle: Floats, moves: Floats) -> int:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from truephase._kernels import phase_integral, phase_means
 from truephase.arrays import NS, Bools, Floats, Ints, unit
 from truephase.measurements.channels import Channels
 from truephase.measurements.frames import Frames
@@ -62,40 +63,11 @@ class MeanPhase:
 
     def __init__(self, phases: Phases, pmu: int, origin_ns: int, since_ns: int = 0) -> None:
         """Times are in seconds from `origin_ns`. Frames before `since_ns` are left out."""
-        first = np.searchsorted(phases.time_ns, since_ns)
-        time_s, angle = (phases.time_ns - origin_ns) / NS, phases.angle_rad[first:, pmu]
-        steps_s = np.diff(time_s[:256])
-        self.period_s = float(np.median(steps_s)) if steps_s.size else 1.0
-        self._first_s, self._step_s, self._integral = 0.0, 1.0, np.zeros(1)
-        self._gaps: Floats | None = None
-        seen_s, angle = time_s[first:][np.isfinite(angle)], angle[np.isfinite(angle)].astype(float)
-        if seen_s.size > 1:
-            count = round((seen_s[-1] - seen_s[0]) / self.period_s) + 1
-            even_s, step_s = np.linspace(seen_s[0], seen_s[-1], max(count, 2), retstep=True)
-            angle[1:] -= 2 * np.pi * np.cumsum(np.rint(np.diff(angle) / (2 * np.pi)))
-            self._first_s, self._step_s = seen_s[0] - step_s / 2, float(step_s)
-            self._integral = np.append(0, np.cumsum(np.interp(even_s, seen_s, angle)) * step_s)
-            if (long := np.diff(seen_s) > max(_LONGEST_BRIDGE_S, 1.5 * self.period_s)).any():
-                edges_s = self._first_s + step_s * np.arange(self._integral.size)
-                self._gaps = np.interp(edges_s, seen_s, np.append(0, np.cumsum(long)))
+        angle_rad = phases.angle_rad[np.searchsorted(phases.time_ns, since_ns) :, pmu]
+        time_s = (phases.time_ns - origin_ns) / NS
+        self._integral = phase_integral(time_s, angle_rad, _LONGEST_BRIDGE_S)
+        self.period_s = float(self._integral[2][2])
 
     def over(self, first_s: Floats, last_s: Floats) -> Floats:
         """Return the mean of frames at these times and between; NaN where they are not all had."""
-        # In steps from the first edge, which are even, so that nothing need be searched for.
-        start = (first_s - self.period_s / 2 - self._first_s) / self._step_s
-        stop = (last_s + self.period_s / 2 - self._first_s) / self._step_s
-        count, slack = self._integral.size - 1, self.period_s / 100 / self._step_s
-        inside = (start > -slack) & (stop < count + slack) & (count > 0)
-        # Within the slack, what lies past an edge is left out of the mean.
-        start, stop = np.clip(start, 0, count), np.clip(stop, 0, count)
-        if self._gaps is not None:
-            inside &= _at(self._gaps, stop) - _at(self._gaps, start) < 1e-6
-        total = _at(self._integral, stop) - _at(self._integral, start)
-        return np.where(inside, total / np.maximum((stop - start) * self._step_s, 1e-9), np.nan)
-
-
-def _at(values: Floats, places: Floats) -> Floats:
-    """Interpolate at fractional indices."""
-    whole = places.astype(int)
-    below = values.take(whole)
-    return np.asarray(below + (places - whole) * (values.take(whole + 1, mode="clip") - below))
+        return phase_means(*self._integral, first_s.ravel(), last_s.ravel()).reshape(first_s.shape)

@@ -237,14 +237,14 @@ class Estimate:
         row = np.maximum(np.searchsorted(rows.first_ns, windows.first_ns, side="right") - 1, 0)
         windows = self._without(windows, self.areas.alone[row])
         angles, x, lost = model.point.split(windows.values)
-        unexplained, row_x = angles.copy(), model.x[row - len(rows)]
-        x -= row_x
+        unexplained = angles.copy()
         clock, rate, clock_variance = self.course.at(windows.middle_ns)
         left: Floats = angles - self._feeder_rad[row] - clock
         for own in np.unique(row).tolist() if x.size else ():
-            inside, weights = row == own, self.weights(own).T
-            left[inside] -= x[inside] @ weights
-            unexplained[inside] -= (x[inside] + row_x[inside]) @ weights
+            inside, weights = slice(*np.searchsorted(row, [own, own + 1])), self.weights(own).T
+            x[inside] -= (row_x := model.x[own - len(rows)])
+            left[inside] -= (explained := x[inside] @ weights)
+            unexplained[inside] -= explained + row_x @ weights
         erratic = rows.erratic[row] | windows.erratic
         # A ramp is dated from where it left zero, but is wrong only from where it passes the
         # tolerance, since that date is less sure than the ramp is.

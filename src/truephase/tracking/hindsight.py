@@ -13,10 +13,13 @@ from truephase.arrays import Bools, Ints
 from truephase.clocks.assessment import Assessment
 from truephase.cycles.corrections import Shift, merged_shifts
 from truephase.cycles.watch import CycleWatch
+from truephase.measurements.overrides import InForce
+from truephase.threads import behind, mapped
 from truephase.tracking.decisions import Decisions, amend
 from truephase.tracking.estimate import Estimate
 from truephase.tracking.head_start import head_start
 from truephase.tracking.intake import late_in, set_aside
+from truephase.tracking.judgement import Judgement
 from truephase.tracking.outputs import Tracked
 from truephase.tracking.pooling import Rows
 from truephase.tracking.smoother import smoothed
@@ -24,6 +27,8 @@ from truephase.tracking.state import Learned
 from truephase.tracking.tracker import Tracker
 
 Item = TypeVar("Item")
+Part = tuple[slice, InForce, Estimate]
+"""Windows of a block in which the same overrides are in force."""
 
 
 class _Spool(Generic[Item]):
@@ -46,6 +51,11 @@ class _Spool(Generic[Item]):
             yield pickle.load(self._file)
 
 
+def _judged(block: tuple[Rows, list[Part]]) -> tuple[Rows, list[tuple[Part, Judgement]]]:
+    rows, parts = block
+    return rows, [(part, part[2].judge(rows[part[0]])) for part in parts]
+
+
 class Hindsight:
     """Uses a new `Tracker`'s intake and events, with the smoother in place of its filter."""
 
@@ -53,8 +63,10 @@ class Hindsight:
         """The temporary files are made in `folder`, and go when `stack` is left."""
         self.tracker = tracker
         self.estimate: Estimate | None = None
+        self._writing = ExitStack()
         self._assessed = _Spool[tuple[Assessment, Bools]](stack, folder)
         self._rows, self._decided = _Spool[Rows](stack, folder), _Spool[Decisions](stack, folder)
+        self._hand_over = stack.enter_context(self._writing).enter_context(behind())
         self._count, self._aside = 0, list[Shift]()
         self._switched_rad = np.zeros(0)
         self._accepted_ns = tracker.filter.accepted_ns
@@ -63,9 +75,9 @@ class Hindsight:
         """Take the next whole windows."""
         condition = self.tracker.condition_of(assessment)
         rows = self.tracker.intake.rows(assessment, condition)
-        self._rows.append(rows)
+        self._hand_over(self._rows.append, rows)
         self._switched_rad = np.append(self._switched_rad, rows.switched_rad[rows.switched_rad > 0])
-        self._assessed.append((assessment, condition.faulty))
+        self._hand_over(self._assessed.append, (assessment, condition.faulty))
         self._count += len(assessment)
 
     def head_start(self) -> Learned:
@@ -73,6 +85,7 @@ class Hindsight:
 
     def tracked(self) -> Iterator[Tracked]:
         """Yield all the windows, judged. The events come from the tracker's `open_events`."""
+        self._writing.close()
         if not self._count:
             return
         tracker = self.tracker
@@ -106,7 +119,7 @@ class Hindsight:
         for rows in self._blocks():
             yield rows.without_angles(rows.first_ns[:, None] < self._accepted_ns, angle_pmu)
 
-    def _estimate(self, accepted_ns: Ints, cycles: CycleWatch) -> Estimate:
+    def _estimate(self, accepted_ns: Ints) -> Estimate:
         """Return the estimate in which each PMU is taken as first seen at these times."""
         if self.estimate is None or (accepted_ns != self._accepted_ns).any():
             tracker, self._accepted_ns = self.tracker, accepted_ns
@@ -116,20 +129,26 @@ class Hindsight:
             self.estimate = smoothed(
                 tracker.setup, vouched, noise, self._accepted_blocks, self._count
             )
-            self.estimate.brief(cycles)
             self.estimate.unseen_rad(np.arange(len(self.estimate.rows)))  # Not for each block.
         return self.estimate
+
+    def _parts(self) -> Iterator[tuple[Rows, list[Part]]]:
+        for rows in self._blocks():
+            spans = self.tracker.overrides.spans(rows.first_ns)
+            yield rows, [(span, own, self._estimate(own.accepted_ns)) for span, own in spans]
 
     def _judge(self) -> CycleWatch:
         """Decide every window, and return what the counts of cycles found."""
         tracker, cycles, self.estimate = self.tracker, self.tracker.new_cycle_watch(), None
         self._decided.clear()
-        for (assessment, _), rows in zip(self._assessed, self._blocks(), strict=True):
+        for (assessment, _), (rows, judged) in zip(
+            self._assessed, mapped(_judged, self._parts()), strict=True
+        ):
             cycles.hear(assessment.phases)
             parts = []
-            for span, in_force in tracker.overrides.spans(rows.first_ns):
-                judged = self._estimate(in_force.accepted_ns, cycles).judge(rows[span])
-                parts.append(tracker.decide(judged, rows[span], assessment[span], cycles, in_force))
+            for (span, in_force, estimate), own in judged:
+                estimate.brief(cycles)
+                parts.append(tracker.decide(own, rows[span], assessment[span], cycles, in_force))
             self._decided.append(Decisions.joined(parts))
             cycles.shifts[:] = merged_shifts(cycles.shifts)
             cycles.rough[:] = merged_shifts(cycles.rough)

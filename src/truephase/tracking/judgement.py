@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints, row_median, wrap
+from truephase import _kernels
+from truephase.arrays import Bools, Floats, Ints
 from truephase.tracking.witnesses.tree import Tree
 
 
@@ -57,14 +58,8 @@ def from_the_believed(
     """
     deviation, believed = np.empty(left_rad.shape), np.empty(left_rad.shape, bool)
     for pmus in (tree.members[root] for root in np.unique(tree.area)):
-        own, chosen = left_rad[:, pmus], usable[:, pmus]
-        sound = chosen & ~doubted[:, pmus]
-        for better in (sound, sound & trusted[pmus]):
-            chosen = np.where(better.any(axis=1, keepdims=True), better, chosen)
-        own = wrap(own - np.take_along_axis(own, chosen.argmax(axis=1)[:, None], axis=1))
-        own = wrap(own - row_median(np.where(chosen, own, np.nan))[:, None])
-        own[np.isfinite(own).sum(axis=1) < 2] = np.nan  # One clock alone shows nothing.
-        deviation[:, pmus], believed[:, pmus] = own, chosen
+        own = left_rad[:, pmus], usable[:, pmus], doubted[:, pmus], trusted[pmus]
+        deviation[:, pmus], believed[:, pmus] = _kernels.from_the_believed(*own)
     return deviation, believed
 
 

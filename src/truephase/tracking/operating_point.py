@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from truephase._kernels import split_variables
 from truephase.arrays import Bools, Floats, equal_rows, row_median, unit, wrap
 from truephase.measurements.spec import Flows
 from truephase.tracking import priors
@@ -61,14 +62,15 @@ class OperatingPoint:
         common = common / np.sqrt(np.maximum(common.sum(axis=0), 1))
         self.prior = np.eye(len(common)) + (priors.COMMON_WEIGHT_RATIO**2 - 1) * common @ common.T
         """The covariance of the lasting part of the weights."""
-        _, x, known = self._observed(values)
+        self._mean = np.zeros(self._scale.size)
+        known = np.isfinite(x := self._observed(values)[1])
         count = np.maximum(known.sum(axis=0), 1)
-        self._mean = x.sum(axis=0) / count
+        self._mean = np.nansum(x, axis=0) / count
         spread = np.where(known, x - self._mean, 0) / np.sqrt(count)
         self._covariance = spread.T @ spread
         own = _SHRINKAGE * self._covariance.diagonal() + _LEAST_SPREAD_RAD**2
         self._covariance += np.diag(own)
-        self._fillers: dict[bytes, tuple[Floats, Floats, Floats]] = {}
+        self._fillers: dict[bytes, tuple[Floats, ...]] = {}
 
     @property
     def _steps_rad(self) -> Floats:
@@ -94,24 +96,19 @@ class OperatingPoint:
 
         A lost part of x is put at its likeliest value, given the other parts.
         """
-        angles, x, known = self._observed(values)
-        doubt = np.zeros(angles.shape)
-        gaps = np.flatnonzero(~known.all(axis=1))
-        for alike in equal_rows(known[gaps]):
-            rows = gaps[alike]
-            filler, bias, variance = self._filler(known[rows[0]])
-            x[rows] = self._mean + (x[rows] - self._mean @ self._seen(known[rows[0]])) @ filler
-            angles[rows] -= x[rows] @ bias
-            doubt[rows] = variance
-        return angles, x - self._mean, doubt
+        angles, x, is_whole = self._observed(values)
+        doubt, gaps = np.zeros(angles.shape), np.flatnonzero(~is_whole)
+        for alike in equal_rows(known := np.isfinite(x[gaps])):
+            rows, is_known = gaps[alike], known[alike[0]]
+            filler, seen_mean, bias, doubt[rows] = self._filler(is_known)
+            x[rows] = (np.where(is_known, x[rows] + self._mean, 0) - seen_mean) @ filler
+            angles[rows] -= (x[rows] + self._mean) @ bias
+        return angles, x, doubt
 
     def _observed(self, values: Floats) -> tuple[Floats, Floats, Bools]:
-        variables, change = self.variables, values - self._origin
-        phases = variables.together(change[:, variables.angles])
-        angles = variables.by_pmu(phases)
-        change[:, variables.angles] = phases - angles[:, variables.pmu[variables.angles]]
-        x = change[:, self._used] * self._scale
-        return angles, np.nan_to_num(x), np.isfinite(x)
+        """Return y, x from its mean with NaN where it is lost, and which rows of x are whole."""
+        layout = self.variables.pmus, self.variables.angle_pmu, np.flatnonzero(self._used)
+        return split_variables(values, self._origin, *layout, self._scale, self._mean)
 
     def _phase_means(self, known: Bools) -> tuple[Floats, Floats]:
         """Return two of x by PMUs: ones on each PMU's known angles, and weights for their mean."""
@@ -125,7 +122,7 @@ class OperatingPoint:
         ones, means = self._phase_means(known)
         return np.asarray(np.diag(1.0 * known) - means @ ones.T)
 
-    def _filler(self, known: Bools) -> tuple[Floats, Floats, Floats]:
+    def _filler(self, known: Bools) -> tuple[Floats, ...]:
         if (key := known.tobytes()) not in self._fillers:
             seen, covariance = self._seen(known), self._covariance
             shared = seen.T @ covariance
@@ -134,7 +131,7 @@ class OperatingPoint:
             left = covariance - shared.T @ filler
             bias = self._phase_means(known)[1] / self._scale[:, None]
             variance = np.trace(left) + np.einsum("vp,vp->p", bias, left @ bias)
-            self._fillers[key] = filler, bias, np.maximum(variance, 0)
+            self._fillers[key] = filler, self._mean @ seen, bias, np.maximum(variance, 0)
         return self._fillers[key]
 
     def _weights(self, values: Floats) -> Floats:

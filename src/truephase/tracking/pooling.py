@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from truephase._kernels import interpolated_mean
 from truephase.arrays import NS, Bools, ByRow, Floats, Ints, row_median
 from truephase.stored import Stored
 
@@ -124,13 +125,9 @@ class Rows(ByRow):
         """Return these rows as one. Lost values are interpolated, so all have one mean time."""
         if len(self) == 1:
             return self
-        weight, values = self.frames / self.frames.sum(), self.values
+        weight = self.frames / self.frames.sum()
         time_ns = (self.middle_ns - self.middle_ns[0]).astype(float)
-        mean = weight @ values
-        if (gaps := np.flatnonzero(np.isnan(mean))).size:
-            for column in gaps[weight @ np.isfinite(values[:, gaps]) >= _LEAST_PRESENT]:
-                own = np.isfinite(values[:, column])
-                mean[column] = weight @ np.interp(time_ns, time_ns[own], values[own, column])
+        mean = interpolated_mean(self.values, weight, time_ns, _LEAST_PRESENT)
         return Rows(
             self.first_ns[:1],
             self.last_ns[-1:],

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from truephase.arrays import Floats, median_of_the_others, row_median, wrap
+from truephase._kernels import median_of_the_others
+from truephase.arrays import Floats, row_median, wrap
 from truephase.tracking import priors
 from truephase.tracking.estimate import Estimate, Setup
 from truephase.tracking.pooling import Rows

@@ -6,10 +6,12 @@ the estimate shows that a finer look would pay, and the estimate is made again.
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints, wrap
+from truephase.threads import mapped
 from truephase.tracking import priors
 from truephase.tracking.estimate import Changes, Estimate, Setup
 from truephase.tracking.model import Noise
@@ -24,6 +26,7 @@ _MODELLED_STEPS, _UNSURE_STEP_RAD = 8, STANDARD_LIMIT_RAD / 10
 """The feeder's model is asked about so many steps a round, where a clock's step has this sigma."""
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7  # The noise has settled by the third.
 _CHUNK_WINDOWS = 4096
+_MOST_SHARED_VARIABLES = 1000  # With more, a chunk on each core takes too much memory.
 _CUT_SIGMAS = 4.0  # A needless cut costs only a row.
 _LEAST_SCATTER_WINDOWS, _TAILS = 8, 4.0
 """Loads move in steps, so the deviations in a row are allowed twice their own RMS as a sigma."""
@@ -116,26 +119,14 @@ def _closer_look(
     The estimate also learns the scatter within each row, which the rows' means cannot show.
     """
     setup, rows, best = estimate.setup, estimate.rows, _Best()
-    sums, first, scatter = np.zeros((2, setup.variables.pmus)), 0, estimate.scatter.copy()
+    sums, scatter = np.zeros((2, setup.variables.pmus)), estimate.scatter.copy()
     near_a_change = {change.row - side for change in estimate.course.changes for side in (0, 1)}
-    for chunk in chunks:
-        row = np.searchsorted(starts, first + np.arange(len(chunk)), side="right") - 1
-        chunk = replace(chunk, erratic=chunk.erratic | rows.erratic[row])
-        mean_square, count = window_noise(setup, chunk, estimate)
-        sums += [mean_square * count, count]
-        judged = estimate.judge(chunk, bound=False)
-        deviation = np.where(chunk.erratic, np.nan, judged.deviation_rad)
-        lasting = judged.deviation_variance - judged.noise
-        for own in np.unique(row[rows.windows[row] > 1]).tolist():
-            span = slice(starts[own] - first, starts[own] - first + rows.windows[own])
-            place, score = _likeliest_step(deviation[span], judged.noise[span], lasting[span])
-            if rows.windows[own] >= _LEAST_SCATTER_WINDOWS:
-                known = np.maximum(np.isfinite(deviation[span]).sum(axis=0), 1)
-                squares = np.nansum(deviation[span] ** 2, axis=0) / known
-                scatter[own] = np.where(known >= _LEAST_SCATTER_WINDOWS, _TAILS * squares, np.inf)
+    share_out = mapped if len(setup.variables) <= _MOST_SHARED_VARIABLES else map
+    for noise, looks in share_out(partial(_look_at, estimate), chunks):
+        sums += noise
+        for own, (place, score, scatter[own]) in looks.items():
             if score > (_CUT_SIGMAS if own not in near_a_change else _CUT_SIGMAS - 1) ** 2:
                 best.add(starts[[own]] + place, np.array([score]))
-        first += len(chunk)
     estimate.scatter = scatter
     # A ramp's corner is placed by halving the rows beside it, while that could still matter.
     rate = np.abs(estimate.course.at(rows.middle_ns)[1]) * ~rows.erratic
@@ -150,6 +141,26 @@ def _closer_look(
         best.add(starts[beside] + rows.windows[beside] // 2, np.full(beside.size, _CUT_SIGMAS**2))
     window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], frames)
     return np.append(best.places, _beside_modelled_steps(estimate, starts)), window
+
+
+def _look_at(
+    estimate: Estimate, chunk: Rows
+) -> tuple[Floats, dict[int, tuple[int, float, Floats]]]:
+    """Return the sums of the noise in some whole rows, and each row's step and scatter."""
+    rows, looks = estimate.rows, {}
+    row = np.searchsorted(rows.first_ns, chunk.first_ns, side="right") - 1
+    chunk = replace(chunk, erratic=chunk.erratic | rows.erratic[row])
+    mean_square, count = window_noise(estimate.setup, chunk, estimate)
+    judged = estimate.judge(chunk, bound=False)
+    deviation = np.where(chunk.erratic, np.nan, judged.deviation_rad)
+    lasting = judged.deviation_variance - judged.noise
+    for own in np.unique(row[rows.windows[row] > 1]).tolist():
+        span = slice(*np.searchsorted(row, [own, own + 1]))
+        known = np.maximum(np.isfinite(deviation[span]).sum(axis=0), 1)
+        squares = np.nansum(deviation[span] ** 2, axis=0) / known
+        scatter = np.where(known >= _LEAST_SCATTER_WINDOWS, _TAILS * squares, np.inf)
+        looks[own] = *_likeliest_step(deviation[span], judged.noise[span], lasting[span]), scatter
+    return np.array([mean_square * count, count]), looks
 
 
 def _beside_modelled_steps(estimate: Estimate, starts: Ints) -> Ints:

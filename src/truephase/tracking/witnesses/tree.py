@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from truephase.arrays import Bools, Floats, Ints, Sparse, median_of_the_others, row_median
+from truephase._kernels import median_of_the_others
+from truephase.arrays import Bools, Floats, Ints, Sparse, row_median
 
 _DISTINCT = 0.7
 """A place is kept only if its PMUs are nearer to each other than this share of the distances in the
@@ -103,8 +104,9 @@ class Tree:
         own, siblings = np.full((2, len(by_pmu), len(self) + 1), np.nan)
         own[:, : self.pmus] = by_pmu
         for nodes, children in self._families:
-            own[:, nodes] = row_median(own[:, children])
-            siblings[:, children] = median_of_the_others(own[:, children])
+            own[:, nodes] = row_median(families := own[:, children])
+            others = median_of_the_others(families.reshape(-1, children.shape[1]))
+            siblings[:, children] = others.reshape(families.shape)
         return own[:, :-1], siblings[:, :-1]
 
     def contrasts(self, by_pmu: Floats) -> Floats:
