@@ -1,6 +1,9 @@
 """The compiled kernels, whose source is in `kernels/`. NaN is a lost value throughout."""
 
-from truephase.arrays import Bools, Floats, Ints
+from collections.abc import Sequence
+from typing import Any
+
+from truephase.arrays import Bools, Complexes, Floats, Ints
 
 def row_median(values: Floats, /) -> Floats:
     """Return the median of each row's finite values."""
@@ -75,3 +78,103 @@ def count_tests(
     Return the best candidate; how many steps were no outliers; the least and the second least sum
     of squares over those; and the RMS that the best leaves with the outliers in.
     """
+
+def count_marks(text: bytes, delimiter: int, /) -> Ints:
+    """Count lines, delimiters, quotes, lines that begin with a letter, and bytes that are odd.
+
+    Those are the bytes beyond ASCII, NUL, DOS's end of file, and a return with no line feed.
+    """
+
+def split_cells(
+    text: bytes, delimiter: int, rows: int, width: int, columns: Sequence[int], /
+) -> tuple[Ints, Ints, Bools]:
+    """Return the offsets and the bytes of some columns of lines that have no quotes.
+
+    They are void unless the last result is true, as it is if every line has the `width`.
+    """
+
+def plain_numbers(offsets: Ints, text: Ints, decimal_mark: int, /) -> tuple[Floats, Bools]:
+    """Read cells, and tell whether each was empty or had only a minus, 15 digits and a mark."""
+
+def short_decimals(values: Floats, /) -> tuple[Ints, Ints, Bools]:
+    """Write numbers as cells, and tell whether 9 decimals and 15 digits held each exactly."""
+
+def solve(*factor_and_given: Any) -> Floats:
+    """Return a row of solutions for each column of the last argument, by `Factor.parts`."""
+
+def chord_step(*factor_and_legs: Any) -> None:
+    """Take one step of the chord method, in place, for each row of the last three arguments.
+
+    They are the legs' currents at the standing voltages, the changes of those currents, and the
+    changes of the node voltages. Before them come `Factor.parts`; each leg's two nodes, inverse
+    voltage and standing current; and the relative change of voltage that is taken as wild.
+    """
+
+def link_readings(
+    points: int, point_of: Ints, device: Ints, phase: Ints, time_ns: Ints, power_va: Complexes, /
+) -> tuple[Ints, Ints, Bools]:
+    """Return each reading's neighbours at its meter point, and each point's first reading; or -1.
+
+    Last comes whether every device and phase exists, and whether each point's are in time order.
+    """
+
+def epochs_of(
+    times_ns: Ints, lengths_ns: Ints, asked_ns: Ints, last_ns: Ints, /
+) -> tuple[Ints, Bools]:
+    """Return each window's epoch, and whether it opens one.
+
+    One opens when a reading's time, or the start of its interval, is passed; or its age doubles.
+    """
+
+def load_beliefs(
+    time_ns: Ints,
+    power_va: Complexes,
+    links: Ints,
+    place: Ints,
+    table: Floats,
+    figures: Floats,
+    doubted: Bools,
+    has_intervals: bool,
+    asked_ns: Ints,
+    last_ns: Ints,
+    /,
+) -> tuple[Complexes, Floats, Floats, Bools, Floats]:
+    """Return the fields of `LoadBeliefs`. Each point's `place` among its readings is moved."""
+
+def first_rotations(
+    phasors: Complexes, gain: Complexes, matched: Complexes, pmus: int, pmu: Ints, /
+) -> tuple[Floats, Complexes]:
+    """Return the angle of each PMU's sum of phasors times `gain` times `matched`.
+
+    Also return the phasors times `gain`, turned back by that angle.
+    """
+
+def residuals(
+    turned: Complexes,
+    expected: Complexes,
+    rows: Ints,
+    epoch: Ints,
+    further_rad: Floats,
+    pmu: Ints,
+    /,
+) -> Floats:
+    """Turn some `rows` back further, and take off what their epochs expect; by real channels."""
+
+def are_near(phasors: Complexes, rows: Ints, centre: Complexes, reach: Floats, /) -> Bools:
+    """Tell in which of the `rows` no squared distance from the `centre` passes its `reach`."""
+
+def are_close_in_sum(
+    shifts: Complexes, residual: Floats, epoch: Ints, weights: Floats, limits: Floats, /
+) -> Bools:
+    """Tell in which rows no weighted sum of |residual + its epoch's shift| passes its limit."""
+
+def shape_jumps(phasors: Complexes, lead: Ints, last: Complexes, /) -> Bools:
+    """Mark the rows in which a phasor, against its `lead`, differs by half from the row before.
+
+    `last` holds those products of the row before the first, and is left with the last row's.
+    """
+
+def finish_states(
+    states: Complexes, centre: Complexes, of_epochs: Complexes, epoch: Ints, clock_rad: Floats, /
+) -> None:
+    """Add the `centre` and its epoch's change to each row, and turn it, in place."""

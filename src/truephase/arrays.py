@@ -150,7 +150,7 @@ def microseconds(angle_rad: Any, frequency_hz: float) -> Any:
     return angle_rad * 1e6 / (2 * np.pi * frequency_hz)
 
 
-def row_median(values: Floats) -> Floats:
+def row_median(values: Floats | Ints) -> Floats:
     """Return the median of each row's known values, or NaN. It is far quicker than `nanmedian`."""
     rows = values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
     median = _kernels.row_median(rows).reshape(values.shape[:-1])

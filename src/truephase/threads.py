@@ -5,9 +5,10 @@ Items keep their order, so no result depends on the number of cores.
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, TypeVar
 
 Item = TypeVar("Item")
@@ -46,16 +47,20 @@ def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterato
             yield begun.popleft().result()
 
 
-def ahead(items: Iterable[Item]) -> Iterator[Item]:
+def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
     """Yield the same items, while another thread makes the next ones."""
-    source = ([item] for item in items)
+    source = iter(items)
+
+    def take() -> list[Item]:
+        return list(islice(source, 1))
+
     if cores() == 1:
-        yield from items
+        yield from source
         return
     with _pool(1) as pool:
-        begun = deque(pool.submit(next, source, []) for _ in range(_WAITING))
+        begun = deque(pool.submit(take) for _ in range(_WAITING))
         while found := begun.popleft().result():
-            begun.append(pool.submit(next, source, []))
+            begun.append(pool.submit(take))
             yield found.pop()
 
 

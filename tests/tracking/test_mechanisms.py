@@ -42,7 +42,7 @@ def test_a_single_house_varies_by_whole_appliances():
     power_va = 4e3 * np.array([houses.at(evening_s + 60 * minute) for minute in range(15)])
     reading = power_va.mean(axis=0)
     wander = np.full(400, SITE.spec.accuracy.load_variation / 3)
-    sigma_va = LoadBeliefs(reading + 0j, wander, reading, wander > 0).own_sigma_va
+    sigma_va = LoadBeliefs(reading + 0j, wander, reading, wander > 0, wander).own_sigma_va
     assert 0.5 < ((power_va - reading) / sigma_va).std() < 1.2
 
 

@@ -126,8 +126,12 @@ class Joint:
             sigmas = partial(self._sigmas, fit.weights, tied, referred.clock, order)
             states.put_sigmas(places[alike], sigmas)
         clock = part.rotation_rad[:, referred.clock] + change[:, referred.clock]
-        for rows, volts in voltages(part, change, clock):
-            states.volts[places[rows]] = volts[:, order]
+        if isinstance(order, slice) and places[-1] - places[0] + 1 == places.size:
+            voltages(part, change, clock, states.volts[places[0] : places[-1] + 1])
+        else:
+            volts = np.empty((places.size, part.epochs.voltages.shape[1]), np.complex64)
+            voltages(part, change, clock, volts)
+            states.volts[places] = volts[:, order]
         dof = fit.weights.dof
         excess = np.maximum(part.chi_square - dof - 2 * np.sqrt(2 * dof), 0)
         widening = np.minimum(np.sqrt(1 + excess / assumptions.FLAW_DOF), assumptions.MOST_WIDENING)

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints, squared
+from truephase._kernels import shape_jumps
+from truephase.arrays import Bools, Floats, Ints
 from truephase.diagnosis.assumptions import EACH_SWITCH
 from truephase.diagnosis.search import Diagnosis, Diagnostician, looks_miswired, score
 from truephase.diagnosis.switching import Switches, SwitchSearch
@@ -52,6 +53,8 @@ class Explained:
 class Reviewer:
     def __init__(self, configurations: Configurations) -> None:
         self.configurations, self.trusted = configurations, configurations.site.channels.trusted
+        pmu = configurations.site.channels.pmu
+        self._lead = np.searchsorted(pmu, pmu)
         self._switches = SwitchSearch(configurations)
         self.forget()
 
@@ -62,12 +65,12 @@ class Reviewer:
         self._moves, self._mild_searches, self._gross_searches = (Allowance() for _ in range(3))
         self._count, self._reviewed, self._span = 0, -1, _FIRST_SPAN
         self._mild_score = self._gross_score = 0.0
-        self._last_shape = np.zeros(len(self.configurations.site.channels), np.complex64)
+        self._last_shape = np.zeros(len(self.configurations.site.channels), complex)
         self._odd_pmus = np.zeros(self.trusted.size, bool)
 
     def explain(self, windows: Windows) -> Iterator[Explained]:
         """Yield fits that cover every row once. Drop each before asking for the next."""
-        base, self._jumped = self._count, self._jumps(windows)
+        base, self._jumped = self._count, shape_jumps(windows.phasors, self._lead, self._last_shape)
         for rows, reported in self.configurations.runs(windows):
             while rows.size:
                 batch = rows[
@@ -86,15 +89,6 @@ class Reviewer:
                     self._span = max(self._span, 4 * batch.size)
                 rows = rows[np.searchsorted(rows, min(stop, batch[-1] + 1)) :]
         self._count += len(windows)
-
-    def _jumps(self, windows: Windows) -> Bools:
-        """Mark the rows in which some channel differs by half from the row before."""
-        channels = self.configurations.site.channels
-        lead = windows.phasors[:, np.searchsorted(channels.pmu, channels.pmu)]
-        shape = np.vstack([self._last_shape, windows.phasors * np.conj(lead)])
-        self._last_shape, size = shape[-1].copy(), squared(shape)
-        jumped = 4 * squared(np.diff(shape, axis=0)) > np.maximum(size[1:], size[:-1])
-        return np.asarray((jumped & (size[1:] > 0) & (size[:-1] > 0)).any(axis=1))
 
     def _under(
         self, windows: Windows, rows: Ints, reported: Reported, diagnosis: Diagnosis

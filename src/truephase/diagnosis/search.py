@@ -14,7 +14,7 @@ from truephase.diagnosis import assumptions
 from truephase.diagnosis.wiring import likely_wirings
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.nodal import NodalEstimator
-from truephase.estimation.reference import refer, usable_pmus
+from truephase.estimation.reference import Referred, refer, usable_pmus
 from truephase.measurements.windows import Windows
 
 _MAX_FINDINGS = 6  # As many as one PMU has channels.
@@ -91,6 +91,14 @@ def looks_miswired(fit: Fit, trusted: Bools) -> Bools:
     return odd
 
 
+def _makes_a_third(referred: Referred, pmu: int, turn_rad: float) -> bool:
+    """Rolled voltages are 120 degrees of offset. A wiring may explain that, but not make it."""
+    moved = turn_rad * (np.arange(referred.offset_rad.size) == pmu)
+    offset_rad = wrap(referred.offset_rad[0] + moved - moved[referred.clock])
+    third = np.abs(np.abs(offset_rad) - 2 * np.pi / 3) < _NEAR_A_THIRD_RAD
+    return bool(third[pmu] or (pmu == referred.clock and 2 * third.sum() >= third.size))
+
+
 class Diagnostician:
     """Diagnoses one window at the estimator's present linearisation."""
 
@@ -108,9 +116,7 @@ class Diagnostician:
         for _ in range(_MAX_FINDINGS):
             trials = [(trial, *self._try(trial)) for trial in self._proposals(best, fit)]
             trials = [
-                tried
-                for tried in trials
-                if tried[2] < least and self._convinces(best, fit, *tried[:2])
+                tried for tried in trials if tried[2] < least and self._convinces(fit, *tried[:2])
             ]
             if not trials:
                 break
@@ -119,18 +125,10 @@ class Diagnostician:
                 return None
         return best if fit.fits[0] and best.believable else None
 
-    def _convinces(self, so_far: Diagnosis, before: Fit, trial: Diagnosis, after: Fit) -> bool:
+    def _convinces(self, before: Fit, trial: Diagnosis, after: Fit) -> bool:
         """Tell whether a finding that improves the fit is more than a feeder unlike its model."""
-        finding, trusted = trial.findings[-1], self.channels.trusted
+        finding = trial.findings[-1]
         on_voltage = self.channels.is_voltage[list(finding.channels)].any()
-        if on_voltage and len(trial.assumed.rewired) > len(so_far.assumed.rewired):
-            # Rolled voltages are 120 degrees of offset. A wiring may explain that, but not make it.
-            [referred] = refer(after, trusted)
-            third = np.abs(np.abs(wrap(referred.offset_rad[0])) - 2 * np.pi / 3) < _NEAR_A_THIRD_RAD
-            if third[finding.pmu] or (
-                finding.pmu == referred.clock and 2 * third.sum() >= third.size
-            ):
-                return False
         if finding.sure or on_voltage or not before.fits[0]:
             return True
         # Wrong loads can explain this window, so a vague finding must explain all of it.
@@ -186,7 +184,10 @@ class Diagnostician:
             yield from self._miswirings(so_far, fit, pmu)
 
     def _miswirings(self, so_far: Diagnosis, fit: Fit, pmu: int) -> Iterator[Diagnosis]:
-        for wiring in likely_wirings(self.channels, pmu, fit.weights.phasors, fit.expected[0]):
+        [referred], expected = refer(fit, self.channels.trusted), fit.expected[0]
+        for wiring in likely_wirings(self.channels, pmu, fit.weights.phasors, expected):
+            if wiring.turn_rad is not None and _makes_a_third(referred, pmu, wiring.turn_rad):
+                continue
             penalty = (
                 assumptions.MISWIRED + assumptions.EACH_MISTAKE * wiring.mistakes
                 if wiring.mistakes

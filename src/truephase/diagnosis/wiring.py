@@ -19,6 +19,8 @@ class Wiring:
     changes: tuple[tuple[int, int, int], ...]
     """(channel, the channel that really holds it, sign), for those that are not as labelled."""
     cause: str
+    turn_rad: float | None
+    """How far it moves the PMU's rotation; None if it leaves the voltages as they are."""
     mistakes: int
     """How many separate mistakes it takes; 0 when all phases are just named one step round."""
 
@@ -33,10 +35,11 @@ def likely_wirings(
         return []
     ways = _ways(volts.size)
     alive = np.minimum(np.abs(measured[volts]) / channels.typical[volts], 1)
-    mended = _mended(ways, alive * np.exp(1j * np.angle(measured[volts])))
+    mended = _mended(alive * np.exp(1j * np.angle(measured[volts])))
     match = mended @ np.exp(-1j * np.angle(expected[volts]))
     wirings = {}
     for index in np.flatnonzero(np.abs(match) > np.abs(match).max() - 0.15):
+        turn_rad = float(np.angle(match[index])) if index else None
         turned = measured[amps] * np.exp(-1j * np.angle(match[index]))
         distance = _distance(turned, expected[amps], channels.typical[amps])
         current_ways = _ways(amps.size)
@@ -47,7 +50,9 @@ def likely_wirings(
             signs = ways[index][1] + current_way[1]
             # Reversing every channel is exactly half a cycle of clock offset.
             if max(signs) > 0:
-                wiring = _wiring(channels, (volts, ways[index]), (amps, current_way))
+                wiring = _wiring(
+                    channels, (volts, ways[index]), (amps, current_way), turn_rad=turn_rad
+                )
                 wirings[wiring.changes] = wiring
     wirings.pop((), None)
     return sorted(wirings.values(), key=lambda wiring: wiring.mistakes)[:8]
@@ -59,15 +64,22 @@ def _ways(count: int) -> list[_Way]:
     return list(product(permutations(range(count)), product((1, -1), repeat=count)))
 
 
-def _mended(ways: list[_Way], phasors: Complexes) -> Complexes:
-    return np.array([phasors[list(order)] * signs for order, signs in ways])
+@cache
+def _tables(count: int) -> tuple[Ints, Ints, Ints]:
+    """The same as arrays: ways by channels, twice, and each way's mistakes."""
+    orders, signs = (np.array(own, int) for own in zip(*_ways(count), strict=True))
+    return orders, signs, np.array(list(map(_mistakes, _ways(count))))
+
+
+def _mended(phasors: Complexes) -> Complexes:
+    orders, signs, _ = _tables(phasors.size)
+    return np.asarray(phasors[orders] * signs)
 
 
 def _distance(measured: Complexes, expected: Complexes, typical: Floats) -> Floats:
-    ways = _ways(measured.size)
-    away = np.abs(_mended(ways, measured) - expected) ** 2
+    away = np.abs(_mended(measured) - expected) ** 2
     away /= np.abs(expected) ** 2 + (0.1 * typical) ** 2
-    return np.asarray(away.sum(axis=1) + [0.2 * _mistakes(way) for way in ways])
+    return np.asarray(away.sum(axis=1) + 0.2 * _tables(measured.size)[2])
 
 
 def _mistakes(way: _Way) -> int:
@@ -75,7 +87,7 @@ def _mistakes(way: _Way) -> int:
     return (order != tuple(sorted(order))) + min(signs.count(-1), 2 - (set(signs) == {-1}))
 
 
-def _wiring(channels: Channels, *groups: tuple[Ints, _Way]) -> Wiring:
+def _wiring(channels: Channels, *groups: tuple[Ints, _Way], turn_rad: float | None) -> Wiring:
     changes, causes, moved = [], [], []
     for (group, (order, signs)), noun in zip(groups, ("PT", "CT"), strict=True):
         holders = group[list(order)]
@@ -98,4 +110,4 @@ def _wiring(channels: Channels, *groups: tuple[Ints, _Way]) -> Wiring:
         mistakes -= 1
     if mistakes == 1 and voltage_way[0] in ((1, 2, 0), (2, 0, 1)):
         mistakes = int(bool(current_way[0]) and current_way[0] != voltage_way[0])
-    return Wiring(tuple(changes), "; ".join(causes), mistakes)
+    return Wiring(tuple(changes), "; ".join(causes), turn_rad, mistakes)

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from truephase.arrays import Complexes, Floats, Ints, as_complex, as_real, cached_slices, squared
+from truephase._kernels import chord_step
+from truephase.arrays import Complexes, Floats, as_complex, as_real, cached_slices, squared
 from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadModel
 
 _SETTLED_SIGMAS = 0.3  # Less than this adds under a tenth to a channel's variance.
 _MOST_ITERATIONS = 8  # A step cuts the error by the voltage's relative change; two are usual.
-_WILD_CHANGE = 0.3  # Of a leg's voltage. No working feeder moves this far.
+_WILD_CHANGE = 0.3
+"""Of a leg's voltage. No working feeder moves this far, so that flow is left as it is, and the PMUs
+correct the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +30,11 @@ class ChordFlow:
 
     def __init__(self, point: Linearisation, loads: LoadModel) -> None:
         self.point, self.loads = point, loads
-        legs, live = point.inputs.legs, point.network.live_legs
-        self._injection = point.injection[:, legs]
-        self._sensitivity = point.sensitivity[legs].astype(np.float32)
+        self._sensitivity = point.sensitivity[point.inputs.legs].astype(np.float32)
         self._per_volt = (1 / point.leg_voltages).astype(np.complex64)
         self._currents = point.leg_currents.astype(np.complex64)
-        ends = point.network.leg_nodes
-        self._starts, self._between = ends[:, 0], np.flatnonzero(live & (ends[:, 1] >= 0))
-        self._from_ground, self._ends = np.flatnonzero(ends[:, 0] < 0), ends[self._between, 1]
+        ends = np.where(point.network.live_legs[:, None], point.network.leg_nodes, -1)
+        self._feeder = *point.factor.parts, ends, self._per_volt, self._currents, _WILD_CHANGE
 
     def run(self, power_va: Complexes, variance: Floats) -> Epochs:
         """Solve rows of meter points' powers. `variance` is each channel's, for when to stop."""
@@ -44,12 +44,11 @@ class ChordFlow:
             np.empty((count, nodes), np.complex64),
             np.empty(variance.shape, complex),
         )
-        for rows in cached_slices(count, nodes, least=16):
+        for rows in cached_slices(count, nodes, least=48):
             # Each leg's current at the linearisation's voltage.
-            drawn = np.conj(self.loads.leg_powers(power_va[rows]) * self._per_volt)
-            self._iterate(
-                drawn, variance[rows], *(values[rows] for values in vars(epochs).values())
-            )
+            drawn = self.loads.leg_powers(power_va[rows]) * self._per_volt
+            own = epochs.leg_amps[rows], epochs.voltages[rows], epochs.channels[rows]
+            self._iterate(np.conjugate(drawn, out=drawn), variance[rows], *own)
         return epochs
 
     def _iterate(
@@ -62,24 +61,15 @@ class ChordFlow:
     ) -> None:
         np.subtract(drawn, self._currents, out=amps)
         channels[:] = as_complex(as_real(amps) @ self._sensitivity)
-        busy: Ints | slice = slice(None)
+        busy = np.arange(len(amps))
         for _ in range(_MOST_ITERATIONS):
-            volts[busy] = self.point.solve(self._injection @ as_real(amps[busy]).T)
-            change = np.conj(self._across(volts[busy]) * self._per_volt)
-            # Far beyond the feeder's means the flow is left as it is; the PMUs correct the rest.
-            change[np.abs(as_real(change)).max(axis=1, initial=0) > _WILD_CHANGE] = 0
-            better = drawn[busy] / (1 + change)
-            change -= 1
-            change *= self._currents
-            better += change
+            rows = slice(None) if busy.size == len(amps) else busy
+            better, moved = amps[rows], volts[rows]
+            chord_step(*self._feeder, drawn[rows], better, moved)
+            if rows is busy:
+                amps[rows], volts[rows] = better, moved
             seen = as_complex(as_real(better) @ self._sensitivity)
-            moved = squared(seen - channels[busy]) > _SETTLED_SIGMAS**2 * variance[busy]
-            amps[busy], channels[busy] = better, seen
-            if not (busy := np.arange(len(amps))[busy][moved.any(axis=1)]).size:
+            is_unsettled = squared(seen - channels[rows]) > _SETTLED_SIGMAS**2 * variance[rows]
+            channels[rows] = seen
+            if not (busy := busy[is_unsettled.any(axis=1)]).size:
                 break
-
-    def _across(self, volts: Complexes) -> Complexes:
-        across = volts.take(self._starts, axis=1)
-        across[:, self._from_ground] = 0
-        across[:, self._between] -= volts.take(self._ends, axis=1)
-        return across

@@ -92,12 +92,10 @@ class Precision:
         return Precision(self.blocks, np.concatenate([self.explained, more]))
 
     def times(self, rows: Floats) -> Floats:
-        """Return `rows` (of real channels) times the matrix, in their own precision."""
+        """Return `rows` (of real channels) times the matrix."""
         if rows.shape[-1] <= _DENSE_SIZE:
-            return np.asarray(rows @ (self._single if rows.dtype == np.float32 else self._dense))
-        wide = rows.astype(float)  # The two terms nearly cancel.
-        product = self.blocks.times(wide) - wide @ self.explained.T @ self.explained
-        return np.asarray(product, rows.dtype)
+            return np.asarray(rows @ self._dense)
+        return np.asarray(self.blocks.times(rows) - rows @ self.explained.T @ self.explained)
 
     @cached_property
     def diagonal(self) -> Ellipses:
@@ -106,10 +104,6 @@ class Precision:
     @cached_property
     def _dense(self) -> Floats:
         return np.asarray(self.blocks.dense() - self.explained.T @ self.explained)
-
-    @cached_property
-    def _single(self) -> Floats:
-        return self._dense.astype(np.float32)
 
 
 class Covariance:

@@ -65,7 +65,10 @@ class Fit:
             return self
         arrays = (self.rotation_rad, self.residual, self.weighted_residual)
         rows, epoch = self.rows[chosen], self.epoch[chosen]
-        return Fit(self.weights, self.epochs, rows, epoch, *(values[chosen] for values in arrays))
+        part = Fit(self.weights, self.epochs, rows, epoch, *(values[chosen] for values in arrays))
+        for name in {"chi_square", "fits"}.intersection(vars(self)):  # What is worked out stays so.
+            vars(part)[name] = vars(self)[name][chosen]
+        return part
 
     @cached_property
     def chi_square(self) -> Floats:
@@ -75,12 +78,11 @@ class Fit:
     def fits(self) -> Bools:
         """Whether each row passes the chi-square and the largest-normalised-residual tests."""
         weights = self.weights
-        fits = self.chi_square <= weights.chi_square_limit()
+        fits = self.chi_square <= weights.misfit_limit
         # No normalised residual can exceed chi-square.
-        if (fits & (self.chi_square > weights.residual_limit)).any():
-            fits &= (
-                weights.normalised_residuals(self.weighted_residual) <= weights.residual_limit
-            ).all(axis=1)
+        if (doubted := fits & (self.chi_square > weights.residual_limit)).any():
+            largest = weights.normalised_residuals(self.weighted_residual[doubted]).max(axis=1)
+            fits[doubted] = largest <= weights.residual_limit
         return fits
 
     @cached_property
@@ -107,8 +109,4 @@ class Fit:
         prior = self.weights.prior
         inputs = prior.point.inputs
         mean = prior.mean[inputs.taps.start : inputs.closed.stop]
-        return np.asarray(
-            mean
-            + self.weighted_residual
-            @ prior.setting_covariance[1].T.astype(self.weighted_residual.dtype)
-        )
+        return np.asarray(mean + self.weighted_residual @ prior.setting_covariance[1].T)

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from truephase.arrays import Complexes, Floats, Sparse, as_complex, cached_slices
 from truephase.grid.network import Network, Setting
-from truephase.grid.powerflow import factorise, jacobian, real_form
+from truephase.grid.powerflow import Factor, factorise, jacobian, real_form
 from truephase.measurements.channels import Channels
 
 
@@ -76,7 +76,7 @@ class Linearisation:
         self.leg_voltages = network.leg_voltages(self.voltages)
         self.leg_response = leg_currents / np.conj(self.leg_voltages)
         tangent = jacobian(network, admittance, self.leg_response)
-        self._factor = factorise(network, tangent)
+        self.factor = Factor(network, tangent)
 
         sensing = channels.node_rows + channels.conductor_rows @ primitive @ network.incidence
         self.predicted: Complexes = sensing @ self.voltages
@@ -94,12 +94,12 @@ class Linearisation:
             format="csr",
         )
         """Real nodal currents by inputs."""
-        # SuperLU solves a matrix of its own much faster than a transposed one.
-        adjoint, rows = factorise(network, tangent.T), real_form(sensing)
+        rows = real_form(sensing)
         self.sensitivity: Floats = np.empty((self.inputs.count, rows.shape[0]))
         """Inputs by real channels."""
         for batch in self._batches(rows.shape[0]):
-            self.sensitivity[:, batch] = self.injection.T @ adjoint.solve(rows[batch].toarray().T)
+            adjoint = self.factor.solve(rows[batch].T.toarray("C"), transposed=True)
+            self.sensitivity[:, batch] = self.injection.T @ adjoint.T
         direct = real_rows(channels.conductor_rows @ settings).T.toarray()
         self.sensitivity[self.inputs.taps.start : self.inputs.closed.stop] += direct
         direct = real_form(channels.conductor_rows @ impedances).T.tocoo()
@@ -122,12 +122,12 @@ class Linearisation:
         for batch in self._batches(len(changes)):
             currents = injection @ amounts[:, batch]
             changes[batch] = self.solve(
-                currents.toarray() if sparse.issparse(currents) else currents
+                currents.toarray("C") if sparse.issparse(currents) else currents
             )
         return changes
 
     def _batches(self, count: int) -> Iterator[slice]:
-        return cached_slices(count, self.voltages.size, least=16)
+        return cached_slices(count, self.voltages.size // 8, least=32)
 
     def moved(self, inputs: Floats) -> "Linearisation":
         """Linearise again where one vector of inputs leads."""
@@ -143,7 +143,7 @@ class Linearisation:
 
     def solve(self, currents: Floats) -> Complexes:
         """Return rows of voltage changes for columns of real nodal currents."""
-        return as_complex(self._factor.solve(currents).T)
+        return as_complex(self.factor.solve(currents))
 
     def _conductor_currents(self, ends: Complexes, currents: Complexes) -> tuple[Sparse, Sparse]:
         """Return d(conductor currents) by taps and capacitor steps, and by impedance errors."""

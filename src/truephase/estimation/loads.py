@@ -1,10 +1,12 @@
 """What the meters say each load and generator is doing at a time, and how surely."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
+from truephase._kernels import epochs_of, link_readings, load_beliefs
 from truephase.arrays import (
     NS,
     Bools,
@@ -12,14 +14,14 @@ from truephase.arrays import (
     Complexes,
     Floats,
     Ints,
-    as_complex,
-    as_real,
     group_quantile,
 )
+from truephase.errors import InputError
 from truephase.estimation import assumptions
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
 
+_DOUBTED = 2.0  # The wander of a load whose reading is set aside: it may be anything.
 _SAME_INSTANT_NS = 1_000_000  # Stamps are rounded, by up to a millisecond in tables.
 
 
@@ -34,6 +36,8 @@ class LoadBeliefs(ByRow):
     size_va: Floats
     """What `wander` is a share of."""
     has_kvar: Bools
+    variance: Floats
+    """Roughly that of the power, in VA^2, with the meter's own error."""
 
     @property
     def own_sigma_va(self) -> Floats:
@@ -69,34 +73,47 @@ class LoadModel:
         weight = np.abs(network.leg_powers) + 1e-9 * self.rating_va[self.leg_point]
         self.leg_share: Floats = weight / self._per_point(weight)[self.leg_point]
 
-        # Readings are kept point after point, in time order, under one sorted key.
-        point_of = np.full((legs.size, 4), -1, np.int32)
+        point_of = np.full((legs.size, 4), -1)
         point_of[keys // 4, keys % 4] = np.arange(keys.size)
         point_of[~by_phase] = point_of[~by_phase, :1]
-        point = point_of.ravel().take(4 * readings.device + readings.phase)
-        time_ns, power_va = readings.time_ns, readings.power_va
-        self._interval_s = self._intervals(point, readings.interval_s)
-        if not (known := (point >= 0) & np.isfinite(power_va.real)).all():
-            point, time_ns, power_va = point[known], time_ns[known], power_va[known]
-        self._times, rank = _ranked(time_ns)
-        self._stride = self._times.size + 1
-        narrow: Any = np.uint32 if (keys.size + 1) * self._stride < 2**32 else np.uint64
-        key = point.astype(narrow) * narrow(self._stride) + rank.astype(narrow)
-        power_va = power_va.astype(np.complex64)
-        self._key, self._power_va = _sorted_by(key, power_va, keys.size)
-        self._offsets = np.arange(keys.size + 1, dtype=narrow) * narrow(self._stride)
-        self._first = np.searchsorted(self._key, self._offsets)
-        self._repeats = bool((self._key[1:] == self._key[:-1]).any())
-        self._sign = np.repeat(sign, 2).astype(np.float32)
+        self._link(readings, point_of)
+        self._times = _distinct(readings.time_ns)
+        interval_s = self._intervals(readings, point_of)
+        self._lengths_ns = np.unique(interval_s * NS).astype(np.int64)
+        nominal = self.nominal_va
+        tangent = np.clip(nominal.imag * nominal.real / np.maximum(nominal.real**2, 1e-9), -3, 3)
+        within = np.minimum(np.sqrt(interval_s / assumptions.LOAD_MEMORY_S), 1)
+        least_va = self.rating_va * np.where(self.is_load, 0.2, 1.0)
+        by_point = sign, interval_s, within, least_va, nominal.real, nominal.imag, tangent
+        self._table, accuracy = np.array(by_point, np.float32), self.spec.accuracy
+        figures = [assumptions.LOAD_MEMORY_S, assumptions.DAILY_S, assumptions.DAILY_SHARE]
+        figures += [accuracy.load_variation / 3, assumptions.UNMETERED, _DOUBTED]
+        figures += [assumptions.APPLIANCE_VA, accuracy.meter / 3, assumptions.UNREAD_KVAR]
+        self._figures = np.array(figures, np.float32)
+        self._is_one_to_one = np.array_equal(self.leg_point, np.arange(keys.size))
+
+    def _link(self, readings: MeterReadings, point_of: Ints) -> None:
+        """Chain each point's readings in time order, leaving them where they are."""
+        time_ns = np.ascontiguousarray(readings.time_ns, np.int64)
+        power_va = np.ascontiguousarray(readings.power_va, complex)
+        whose = readings.device, readings.phase
+        links, first, findings = link_readings(len(self), point_of, *whose, time_ns, power_va)
+        self._readings, (are_known, rises) = (time_ns, power_va, links, first), findings
+        if not are_known:
+            raise InputError("A meter reading is of no device or phase of the feeder. Remove it.")
+        if not rises:
+            order = np.argsort(time_ns, kind="stable")
+            self._link(MeterReadings(*(own[order] for own in vars(readings).values())), point_of)
 
     def __len__(self) -> int:
         return len(self.names)
 
-    def _intervals(self, point: Ints, interval_s: Floats) -> Floats:
-        """Return each point's usual interval; or one for all, if they are the site's."""
-        stated_s = self.spec.meters.interval_s
+    def _intervals(self, readings: MeterReadings, point_of: Ints) -> Floats:
+        """Return each point's usual interval."""
+        stated_s, interval_s = self.spec.meters.interval_s, readings.interval_s
         if not stated_s or not (np.abs(interval_s - stated_s) > 0).any():
-            return np.array([stated_s])
+            return np.full(len(self), float(stated_s))
+        point = point_of[readings.device, readings.phase]
         known = (point >= 0) & (interval_s > 0)
         usual_s = group_quantile(interval_s[known], point[known], len(self), 0.5)
         return np.nan_to_num(usual_s, nan=stated_s)
@@ -109,104 +126,45 @@ class LoadModel:
     ) -> tuple[LoadBeliefs, Ints]:
         """Return the beliefs over these windows, and each window's epoch.
 
-        The readings of `doubted` points are set aside.
+        Each point takes the reading that covers the time, or else the nearest. The readings of
+        `doubted` points are set aside. `docs/estimator.md` gives the wander.
         """
-        interval_ns = round(self.spec.meters.interval_s * NS)
-        asked = (first_ns + last_ns) // 2 if interval_ns else first_ns + _SAME_INSTANT_NS
-        position = np.searchsorted(self._times, asked, side="right")
-        times = np.append(self._times, first_ns[:1])
-        age_s = np.abs(last_ns - times[np.maximum(position - 1, 0)]) / NS
-        age_class = np.log2(1 + 8 * age_s).astype(int) * bool(self._times.size)
-        lengths_ns = np.unique(self._interval_s * NS).astype(np.int64)[:, None]
-        ahead = np.searchsorted(self._times, asked + lengths_ns, side="right").sum(axis=0)
-        changed = np.diff(position) | np.diff(age_class) | np.diff(ahead)
-        starts = np.append(True, changed != 0)
-        power, age = self._readings(position[starts], last_ns[starts], interval_ns)
-        age[:, list(doubted)] = np.inf
-        return self._beliefs(power, age, doubted), np.cumsum(starts) - 1
+        has_intervals, is_doubted = self.spec.meters.interval_s > 0, np.zeros(len(self), bool)
+        if doubted:
+            is_doubted[list(doubted)] = True
+        asked = (first_ns + last_ns) // 2 if has_intervals else first_ns + _SAME_INSTANT_NS
+        epoch, opens = epochs_of(self._times, self._lengths_ns, asked, last_ns)
+        rules = self._table, self._figures, is_doubted, has_intervals
+        found = load_beliefs(*self._readings, *rules, asked[opens], last_ns[opens])
+        return LoadBeliefs(*found), epoch
 
-    def _readings(
-        self, position: Ints, time_ns: Ints, interval_ns: int
-    ) -> tuple[Complexes, Floats]:
-        """Choose each point's reading: the one that covers the time, or else the nearest."""
-        shape = (position.size, len(self))
-        if not self._key.size:
-            return np.zeros(shape, np.complex64), np.full(shape, np.inf, np.float32)
-        offsets, first, stop = (
-            self._offsets[:-1, None],
-            self._first[:-1, None],
-            self._first[1:, None],
+    @cached_property
+    def splits(self) -> tuple[Ints, Ints, Ints, Floats]:
+        """Each pair of legs under one meter: one, the other, and the other's number among such.
+
+        Last is what the one gets, of a total's share, when power moves to the other.
+        """
+        count = np.bincount(self.leg_point)[self.leg_point]
+        shared = np.flatnonzero(count > 1)
+        member = sparse.csr_array(
+            (np.ones(shared.size), (self.leg_point[shared], shared)), shape=(len(self), count.size)
         )
-        # Points by epochs. A point with a reading at every time needs no search.
-        after = first + position
-        if (
-            sparse := np.flatnonzero(np.diff(self._first) != self._times.size)
-        ).size or self._repeats:
-            sparse = np.arange(len(self)) if self._repeats else sparse
-            after[sparse] = np.searchsorted(
-                self._key, offsets[sparse] + position.astype(offsets.dtype)
-            )
-
-        def elapsed_s(reading: Ints) -> Floats:
-            rank = self._key.take(reading, mode="clip") - offsets
-            return np.asarray((time_ns - self._times.take(rank, mode="clip")) / NS, np.float32)
-
-        chosen = after - 1
-        age = np.where(after > first, np.maximum(elapsed_s(chosen), 0), np.inf)
-        if interval_ns or np.isinf(age).any():
-            early_s = -elapsed_s(after) - self._interval_s[:, None].astype(np.float32)
-            wait = np.where(after < stop, np.maximum(early_s, 0), np.inf)
-            later = wait <= age if interval_ns else np.isinf(age)
-            age, chosen = np.where(later, wait, age), chosen + later
-        # Part by part, since a complex product would spread a missing kvar's NaN to the kW.
-        parts = as_real(self._power_va.take(chosen, mode="clip").T) * self._sign
-        return as_complex(parts), np.ascontiguousarray(age.T)
-
-    def _beliefs(self, power: Complexes, age_s: Floats, doubted: frozenset[int]) -> LoadBeliefs:
-        unread = np.isinf(age_s)
-        has_kvar = np.isfinite(power.imag) | unread
-        if not has_kvar.all():
-            nominal = self.nominal_va
-            tangent = nominal.imag * nominal.real / np.maximum(nominal.real**2, 1e-9)
-            power = np.where(has_kvar, power, power.real * (1 + 1j * np.clip(tangent, -3, 3)))
-        within = np.minimum(np.sqrt(self._interval_s / assumptions.LOAD_MEMORY_S), 1).astype(
-            np.float32
+        leg, mover = (member.T @ member).nonzero()
+        return (
+            leg,
+            mover,
+            np.searchsorted(shared, mover),
+            ((leg == mover) - 1 / count[leg]) / count[leg],
         )
-        growth = within - (2 - within) * np.expm1(-age_s / assumptions.LOAD_MEMORY_S)
-        growth -= assumptions.DAILY_SHARE**2 * np.expm1(-age_s / assumptions.DAILY_S)
-        wander = np.sqrt(growth) * (self.spec.accuracy.load_variation / 3)
-        if unread.any():
-            power, wander = (
-                np.where(unread, self.nominal_va, power),
-                np.where(unread, assumptions.UNMETERED, wander),
-            )
-            wander[:, list(doubted)] = 2.0
-        least = (self.rating_va * np.where(self.is_load, 0.2, 1.0)).astype(np.float32)
-        size = np.maximum(np.abs(power), least)
-        return LoadBeliefs(power.astype(np.complex64, copy=False), wander, size, has_kvar)
 
     def leg_powers(self, power_va: Complexes) -> Complexes:
         """Split each point's power over its legs as the model does."""
-        if self.leg_point.size == len(self):
-            return power_va.take(self.leg_point, axis=-1)
+        if self._is_one_to_one:
+            return power_va
         share = self.leg_share.astype(power_va.real.dtype)
         return np.asarray(power_va.take(self.leg_point, axis=-1) * share)
 
 
-def _ranked(time_ns: Ints) -> tuple[Ints, Ints]:
-    """Return the distinct times and each entry's rank among them."""
-    if time_ns.size and (time_ns[1:] >= time_ns[:-1]).all():
-        starts = np.append(0, np.flatnonzero(time_ns[1:] != time_ns[:-1]) + 1)
-        sizes = np.diff(starts, append=time_ns.size)
-        return time_ns[starts], np.repeat(np.arange(starts.size, dtype=np.uint32), sizes)
-    return np.unique(time_ns, return_inverse=True)
-
-
-def _sorted_by(key: Ints, values: Complexes, points: int) -> tuple[Ints, Complexes]:
-    """Sort readings by their keys. A full table, time after time, need only be transposed."""
-    if points and not key.size % points:
-        turned = key.reshape(-1, points).T.ravel()
-        if (turned[1:] > turned[:-1]).all():
-            return turned, values.reshape(-1, points).T.ravel()
-    order = np.argsort(key, kind="stable")
-    return key.take(order), values.take(order)
+def _distinct(time_ns: Ints) -> Ints:
+    """Return the times once each, in order. Readings of one time usually stand together."""
+    return np.unique(np.append(time_ns[:1], time_ns[1:][time_ns[1:] != time_ns[:-1]]))

@@ -1,16 +1,19 @@
 """The nodal estimator: fits windows, and can linearise again where the feeder has moved to."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from truephase.arrays import Bools, Ints, as_complex
+from truephase._kernels import are_close_in_sum
+from truephase.arrays import Bools, Floats, Ints
 from truephase.errors import FeederError
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadModel
 from truephase.estimation.solver import Solver
+from truephase.estimation.weights import Weights
 from truephase.grid.network import Setting
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
@@ -90,25 +93,31 @@ class NodalEstimator:
 
     def is_near(self, fit: Fit) -> Bools:
         """Mark the rows for which the linearisation still serves."""
-        weights, channels = fit.weights, self.site.channels
-        point = weights.prior.point
-        regulators = len(point.network.regulators)
-        allowed = 3 * weights.setting_sigma
-        allowed[:regulators] += _TAP_CHANGE
-        allowed[regulators:] += _CAPACITOR_CHANGE
-        near = (np.abs(fit.setting_changes()) <= allowed).all(axis=1)
-        shifts = (fit.epochs.channels + weights.prior.shift).astype(np.complex64)
-        away = np.abs(as_complex(fit.residual) + (shifts[fit.epoch] if len(shifts) > 1 else shifts))
-        voltage = (weights.used & channels.is_voltage) / channels.typical
-        current = (weights.used & ~channels.is_voltage) * channels.base_volts
-        scatter = 2 * np.sqrt(2 * weights.error_variance)
-        usual = np.maximum(np.abs(point.predicted), 0.5 * channels.typical)
-        for weight, limit in (
-            (voltage, _VOLTAGE_CHANGE * channels.typical),
-            (current, _POWER_CHANGE * usual),
-        ):
-            near &= away @ weight.astype(away.dtype) <= (limit + scatter) @ weight
-        return np.asarray(near)
+        if (reach := _REACHES.get(fit.weights)) is None:
+            reach = _REACHES[fit.weights] = _reach_of(fit.weights)
+        shifts = fit.epochs.channels + fit.weights.prior.shift
+        near = are_close_in_sum(shifts, fit.residual, fit.epoch, *reach[1:])
+        if reach[0].size:
+            near &= (np.abs(fit.setting_changes()) <= reach[0]).all(axis=1)
+        return near
+
+
+_REACHES = WeakKeyDictionary[Weights, tuple[Floats, Floats, Floats]]()
+
+
+def _reach_of(weights: Weights) -> tuple[Floats, Floats, Floats]:
+    """Return how far the settings may move; and the weights and limits of two sums of channels."""
+    point, channels = weights.prior.point, weights.prior.point.channels
+    regulators, allowed = len(point.network.regulators), 3 * weights.setting_sigma
+    allowed[:regulators] += _TAP_CHANGE
+    allowed[regulators:] += _CAPACITOR_CHANGE
+    voltage = (weights.used & channels.is_voltage) / channels.typical
+    current = (weights.used & ~channels.is_voltage) * channels.base_volts
+    scatter = 2 * np.sqrt(2 * weights.error_variance)
+    usual = np.maximum(np.abs(point.predicted), 0.5 * channels.typical)
+    of_voltages = (_VOLTAGE_CHANGE * channels.typical + scatter) @ voltage
+    of_currents = (_POWER_CHANGE * usual + scatter) @ current
+    return allowed, np.array([voltage, current]), np.array([of_voltages, of_currents])
 
 
 def _tightest(solver: Solver, windows: Windows, rows: Ints, assumed: Assumptions) -> list[Fit]:

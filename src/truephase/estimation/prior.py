@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,17 +14,15 @@ from truephase.arrays import (
     Sparse,
     as_complex,
     as_real,
-    cached_slices,
     paired,
     squared,
 )
 from truephase.estimation import assumptions
 from truephase.estimation.covariance import compressed
 from truephase.estimation.instruments import ErrorModel
-from truephase.estimation.linear import Linearisation, real_rows
+from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadBeliefs, LoadModel
 from truephase.grid.network import Capacitor, Regulator
-from truephase.grid.powerflow import real_form
 
 _TESTED_METERS = 8  # The largest, since a small one cannot fail the residual test.
 
@@ -42,30 +41,17 @@ class LoadEffects:
 
     def __init__(self, point: Linearisation, loads: LoadModel) -> None:
         self.point, self.loads = point, loads
-        legs = np.arange(loads.leg_point.size)
-        self.sharing: Sparse = sparse.csr_array(
-            (loads.leg_share, (legs, loads.leg_point)), shape=(legs.size, len(loads))
-        )
-        self.per_va: Sparse = real_form(
-            sparse.diags_array(1 / np.conj(point.leg_voltages)), conjugate=True
-        )
-        """Leg inputs by leg powers."""
-        self.sensitivity: Floats = (self.per_va @ real_form(self.sharing)).T @ point.sensitivity[
-            point.inputs.legs
-        ]
+        self._amps_per_va = 1 / np.conj(point.leg_voltages)
+        by_power = np.outer(loads.leg_share, [1, 1j]), 2 * loads.leg_point[:, None] + [0, 1]
+        causes = self._causes([(np.arange(loads.leg_point.size), *by_power)], 2 * len(loads))
+        self.sensitivity: Floats = causes.T @ point.sensitivity[point.inputs.legs]
         """P and Q of each meter point, by real channels."""
         reach = squared(as_complex(self.sensitivity))
         self._reach = ((reach[::2] + reach[1::2]) / 2).astype(np.float32)
 
     def channel_variance(self, beliefs: LoadBeliefs) -> Floats:
         """Roughly how uncertain the loads leave each channel, to tell when a prior still serves."""
-        meter = self.loads.spec.accuracy.meter / 3
-        variance = np.empty((len(beliefs), self._reach.shape[1]), np.float32)
-        for rows in cached_slices(len(variance), len(self.loads), least=16):
-            batch = beliefs[rows]
-            share = meter**2 + np.float32(assumptions.UNREAD_KVAR**2) * ~batch.has_kvar
-            variance[rows] = (batch.own_sigma_va**2 + batch.size_va**2 * share) @ self._reach
-        return variance
+        return np.asarray(beliefs.variance @ self._reach)
 
     def input_factor(self, beliefs: LoadBeliefs) -> Sparse:
         """Return leg inputs by unit causes for one epoch."""
@@ -102,18 +88,50 @@ class LoadEffects:
             ],
             axis=1,
         )
-        totals = sparse.hstack([sparse.diags_array(first), sparse.diags_array(second), together])
-        splits = real_form(self._splits(beliefs))
-        return self.per_va @ sparse.hstack([real_rows(self.sharing @ totals), splits])
+        legs, points = np.arange(loads.leg_point.size), len(loads)
+        powers = np.column_stack([first, second, together])[loads.leg_point]
+        columns = np.broadcast_to(2 * points + np.arange(-2, 4), powers.shape).copy()
+        columns[:, :2] = loads.leg_point[:, None] + [0, points]
+        # A meter gives a total; power may move between the legs under it.
+        leg, mover, column, share = loads.splits
+        sigma = np.hypot(assumptions.EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va
+        moved = np.outer(share * sigma[loads.leg_point[mover]], [1, 1j])
+        parts = [
+            (legs, loads.leg_share[:, None] * powers, columns),
+            (leg, moved, 2 * (points + 2 + column[:, None]) + [0, 1]),
+        ]
+        return self._causes(parts, 2 * (points + 2 + column.max(initial=-1) + 1))
 
-    def _splits(self, beliefs: LoadBeliefs) -> Sparse:
-        """A meter gives a total; power may move between the legs under it."""
-        member = (self.sharing != 0).astype(float)
-        count = member.sum(axis=0)
-        sigma = np.hypot(assumptions.EVEN_SPLIT, 0.5 * beliefs.wander) * beliefs.size_va / count
-        moving = sparse.eye_array(member.shape[0]) - (member / count) @ member.T
-        shared = np.flatnonzero(count[self.loads.leg_point] > 1)
-        return (moving @ sparse.diags_array(sigma[self.loads.leg_point])).tocsc()[:, shared]
+    @cached_property
+    def source_causes(self) -> Sparse:
+        """Each source's magnitude and unbalance; its angle too, except for the first source's."""
+        blocks = []
+        for index, source in enumerate(self.point.network.sources):
+            ways = [1, 1j] if index else [1]
+            together = assumptions.SOURCE_MAGNITUDE * np.outer(source.emf, ways)
+            apart = assumptions.SOURCE_UNBALANCE * np.diag(source.emf)
+            blocks.append(sparse.csc_array(as_real(np.hstack([together, apart, 1j * apart]).T).T))
+        return _block_diagonal(blocks)
+
+    def _causes(self, parts: Sequence[tuple[Any, Any, Any]], count: int) -> Sparse:
+        """Return leg inputs by causes. A part is some legs, and a row of VA and causes for each."""
+        amps, rows, columns = list[Any](), list[Any](), list[Any]()
+        for legs, power_va, causes in parts:
+            amps.append((np.conj(power_va) * self._amps_per_va[legs, None]).ravel().view(float))
+            rows.append(paired(np.repeat(legs, causes.shape[1])))
+            columns.append(np.repeat(causes, 2))
+        values, row, column = map(np.concatenate, (amps, rows, columns))
+        kept, shape = values != 0, (2 * self._amps_per_va.size, count)
+        return sparse.csc_array((values[kept], (row[kept], column[kept])), shape=shape)
+
+
+def _block_diagonal(blocks: list[Sparse]) -> Sparse:
+    """Join matrices that are stored by columns, in a tenth of the time that SciPy's takes."""
+    rows, entries = np.cumsum([(0, 0), *((own.shape[0], own.nnz) for own in blocks)], axis=0).T
+    data = np.concatenate([own.data for own in blocks])
+    indices = np.concatenate([own.indices + rows[k] for k, own in enumerate(blocks)])
+    starts = np.concatenate([[0], *(own.indptr[1:] + entries[k] for k, own in enumerate(blocks))])
+    return sparse.csc_array((data, indices, starts), shape=(rows[-1], starts.size - 1))
 
 
 class Prior:
@@ -145,6 +163,8 @@ class Prior:
         self.mean[inputs.taps] = tap_mean - point.setting.taps
         self.mean[inputs.closed] = closed_mean - point.setting.closed
         self.shift: Complexes = as_complex(self.mean @ point.sensitivity)
+        self.expected: Complexes = point.predicted + self.shift
+        """The channels at the mean, loads aside."""
 
         zones = np.full(
             2 * len(network.ungrounded_zones), assumptions.ZERO_SEQUENCE * (impedance > 0)
@@ -152,13 +172,14 @@ class Prior:
         branches = np.outer(
             network.has_impedance, [impedance, assumptions.IMPEDANCE_ANGLE_SHARE * impedance]
         ).ravel()
-        load_causes, source_causes = effects.input_factor(beliefs[0]), self._source_causes()
+        load_causes = effects.input_factor(beliefs[0])
         strays = np.repeat(network.mislabelled_loads[1], 2) * assumptions.LOOSE_PHASE * loose
         plain = np.concatenate([tap_sigma, closed_sigma, zones, strays, branches])
-        causes = sparse.block_diag(
-            [load_causes, source_causes, sparse.diags_array(plain).tocsc()[:, plain > 0]],
-            format="csc",
+        kept = np.flatnonzero(plain > 0)
+        others = sparse.csc_array(
+            (plain[kept], kept, np.arange(kept.size + 1)), shape=(plain.size, kept.size)
         )
+        causes = _block_diagonal([load_causes, effects.source_causes, others])
         first_branch = causes.shape[1] - np.count_nonzero(branches)
         widening = np.ones(causes.shape[1])
         if loose:
@@ -166,9 +187,9 @@ class Prior:
                 assumptions.LOOSE_LOADS,
                 assumptions.LOOSE_IMPEDANCES,
             )
-            causes = causes @ sparse.diags_array(widening)
+            causes.data *= np.repeat(widening, np.diff(causes.indptr))
             widening[first_branch - np.count_nonzero(strays) : first_branch] = np.inf
-        self.input_factor: Sparse = causes.tocsc()
+        self.input_factor: Sparse = causes
         """Inputs by unit causes."""
         self.channel_factor: Floats = self.input_factor.T @ point.sensitivity
         """Unit causes by real channels."""
@@ -219,22 +240,11 @@ class Prior:
         held = np.array([self.equipment.held and name in known for name in names], bool)
         return mean, sigma * ~held
 
-    def _source_causes(self) -> Sparse:
-        """Each source's magnitude and unbalance; its angle too, except for the first source's."""
-        blocks = []
-        for index, source in enumerate(self.point.network.sources):
-            together = assumptions.SOURCE_MAGNITUDE * np.outer(
-                source.emf, [1, 1j] if index else [1]
-            )
-            apart = assumptions.SOURCE_UNBALANCE * np.diag(source.emf)
-            blocks.append(real_rows(np.hstack([together, apart, 1j * apart])))
-        return sparse.block_diag(blocks)
-
     @cached_property
     def setting_covariance(self) -> tuple[Floats, Floats]:
         """Taps and capacitor steps: their prior variances, and covariances with the channels."""
         inputs = self.point.inputs
-        rows = self.input_factor.tocsr()[inputs.taps.start : inputs.closed.stop]
+        rows = self.input_factor[inputs.taps.start : inputs.closed.stop].toarray()
         return (rows * rows).sum(axis=1), rows @ self.channel_factor
 
     @cached_property
@@ -255,21 +265,19 @@ class Prior:
         change = self.point.respond(self.mean[None])[0]
         return np.asarray(self.point.voltages + change, np.complex64)
 
-    def voltage_changes(self, weighted_residual: Floats, coming: int) -> Complexes:
-        """Return how rows of weighted residuals move the node voltages; `coming` rows are due.
+    def voltage_changes(self, weighted_residual: Floats, coming: int, out: Complexes) -> None:
+        """Put in `out` how rows of weighted residuals move the nodes; `coming` rows are due.
 
         Each takes a sparse solve, until so many are asked for that a solve a channel is less.
         """
         self._states_asked += len(weighted_residual)
         if self._voltage_gain is None:
             if max(self._states_asked, coming) < self.channel_factor.shape[1] / 2:
-                return self.point.respond_to_many(
-                    self.input_factor, self.channel_factor @ weighted_residual.T
-                )
-            self._voltage_gain = as_real(
-                self.point.respond_to_many(self.input_factor, self.channel_factor)
-            )
-        return as_complex(weighted_residual @ self._voltage_gain)
+                out[:] = self.point.respond(self.inputs_from(weighted_residual))
+                return
+            changes = self.point.respond_to_many(self.input_factor, self.channel_factor)
+            self._voltage_gain = as_real(changes)
+        np.matmul(weighted_residual.astype(np.float32), self._voltage_gain, out=as_real(out))
 
     def inputs_from(self, weighted_residual: Floats) -> Floats:
         """Return the inputs' departure from their mean, for rows of weighted residuals."""

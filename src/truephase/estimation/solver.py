@@ -2,9 +2,11 @@
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
+from truephase._kernels import first_rotations
 from truephase.arrays import (
     Bools,
     Complexes,
@@ -12,9 +14,8 @@ from truephase.arrays import (
     Ints,
     equal_rows,
     squared,
-    unit,
 )
-from truephase.estimation.chord import ChordFlow
+from truephase.estimation.chord import ChordFlow, Epochs
 from truephase.estimation.fit import Assumptions, Fit
 from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.linear import Linearisation
@@ -26,8 +27,21 @@ from truephase.measurements.windows import Windows
 _SAME_VARIANCE = 1.6  # Weights that are off by this factor cost at most 6% in variance.
 _COUNT_STEP = 1.25  # Rounding a count by this moves a sigma by under 10%.
 _KEPT_PRIORS = 6  # Tight and loose, held and not, and two to spare.
+_KEPT_EXPECTATIONS = 8  # Of one window, with each of the meters that a search doubts.
 _MOST_SIZES = 3  # Sets of weights that differ only in the phasors' sizes; beyond, the last serves.
 _KEPT_WEIGHT_ENTRIES = 3_000_000  # 24 MB for each matrix that weights keep.
+
+
+@dataclass(eq=False)
+class _Expectation:
+    """What the meters say of some windows, whatever is assumed of the PMUs or of the prior."""
+
+    beliefs: LoadBeliefs
+    epoch: Ints
+    spread: Floats
+    """Epochs by channels: the variance that tells whether a prior serves."""
+    noise: Floats
+    epochs: Epochs
 
 
 class Solver:
@@ -40,96 +54,96 @@ class Solver:
         channels = point.channels
         self._priors: deque[Prior] = deque(maxlen=_KEPT_PRIORS)
         kept = int(np.clip(_KEPT_WEIGHT_ENTRIES / (2 * len(channels)) ** 2, 8, 64))
-        self._weights: deque[tuple[bytes, Weights]] = deque(maxlen=kept)
+        self._weights: deque[tuple[object, Weights]] = deque(maxlen=kept)
         # Currents set the first guess of a rotation only where the PMU has no voltage.
         vote = np.where(channels.is_voltage, 1, 1e-6) / channels.typical**2
-        self._matched = (np.conj(point.predicted) * vote)[:, None] * channels.membership
+        self._matched: Complexes = np.conj(point.predicted * vote)
+        self._gain = 1 / errors.gain
+        self._expectations: dict[object, _Expectation] = {}
         self._noise = errors.scatter**2 * (squared(point.predicted) + channels.floor**2) / 2
 
     def fit(self, windows: Windows, rows: Ints, assumed: Assumptions) -> Iterator[Fit]:
         """Fit `rows`, which are in time order; the fits come in no order."""
         run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
-        phasors, counts = windows.phasors[run], windows.counts[run]
-        if (self.errors.gain != 1).any():
-            phasors = phasors * (1 / self.errors.gain).astype(phasors.dtype)
+        phasors, counts, gain = windows.phasors[run], windows.counts[run], self._gain
+        if assumed.rewired:  # An instrument's gain goes with its own channel.
+            phasors, gain = phasors * gain, np.ones_like(gain)
         phasors, counts = assumed.mended(phasors, counts)
         # Starting from the voltages' own angles removes all wrapping and all local minima.
-        rotation = np.angle(phasors @ self._matched.astype(phasors.dtype))
-        turned = phasors * unit(-rotation).take(self.point.channels.pmu, axis=1)
-        beliefs, epoch = self.loads.at(
-            windows.first_ns[rows], windows.last_ns[rows], assumed.doubted
+        channels = self.point.channels
+        rotation, turned = first_rotations(
+            phasors, gain, self._matched, len(channels.pmu_names), channels.pmu
         )
-        variance = self.effects.channel_variance(beliefs)
-        noise = self._noise / max(float(counts.max()), 1.0)
-        epochs = self._flows.run(beliefs.power_va, variance + noise)
-        rescaled = np.zeros(len(self.point.channels), bool)
-        rescaled[[channel for channel, _ in assumed.rescaled]] = True
-        for prior, served in self._priors_for(beliefs, variance, noise, assumed):
-            expected = epochs.channels + self.point.predicted + prior.shift
-            members = np.flatnonzero(served[epoch])
-            rounded = _rounded(counts if members.size == rows.size else counts[members])
-            for group in equal_rows(rounded):
-                alike = members[group]
-                for weights, served_rows in self._weights_for(
-                    prior, turned, alike, rounded[group[0]], rescaled
-                ):
-                    chosen = slice(None) if served_rows.size == rows.size else served_rows
-                    own_epochs = epoch[chosen] if len(beliefs) > 1 else slice(None)
-                    further, residual, weighted_residual = weights.solve(
-                        turned[chosen], expected[own_epochs]
-                    )
-                    found = rotation[chosen] + further.astype(float)
-                    yield Fit(
-                        weights,
-                        epochs,
-                        rows[chosen],
-                        epoch[chosen],
-                        found,
-                        residual,
-                        weighted_residual,
-                    )
+        most, least = float(counts.max()), float(counts.min())
+        known = self._expected(windows.first_ns[run], windows.last_ns[run], assumed.doubted, most)
+        epoch, rescaled = known.epoch, frozenset(channel for channel, _ in assumed.rescaled)
+        for prior, served in self._priors_for(known, assumed):
+            expected, members = known.epochs.channels + prior.expected, served[epoch].nonzero()[0]
+            rounded = _rounded(counts[:1] if most == least else counts[members])
+            for group in [slice(None)] if most == least else equal_rows(rounded):
+                found = self._weights_for(
+                    prior, turned, members[group], rounded[group][0], rescaled
+                )
+                for weights, own in found:
+                    further, *residuals = weights.solve(turned, expected, own, epoch)
+                    further += rotation[own]
+                    yield Fit(weights, known.epochs, rows[own], epoch[own], further, *residuals)
+
+    def _expected(
+        self, first_ns: Ints, last_ns: Ints, doubted: frozenset[int], frames: float
+    ) -> _Expectation:
+        """The same windows are fitted again and again, under other assumptions."""
+        key = first_ns.tobytes(), last_ns.tobytes(), doubted, frames
+        if key not in self._expectations:
+            if len(self._expectations) >= (_KEPT_EXPECTATIONS if first_ns.size == 1 else 1):
+                self._expectations.clear()
+            beliefs, epoch = self.loads.at(first_ns, last_ns, doubted)
+            variance, noise = self.effects.channel_variance(beliefs), self._noise / max(frames, 1)
+            epochs = self._flows.run(beliefs.power_va, variance + noise)
+            self._expectations[key] = _Expectation(
+                beliefs, epoch, variance + noise / 4, noise, epochs
+            )
+        return self._expectations[key]
 
     def _priors_for(
-        self, beliefs: LoadBeliefs, variance: Floats, noise: Floats, assumed: Assumptions
+        self, known: _Expectation, assumed: Assumptions
     ) -> Iterator[tuple[Prior, Bools]]:
-        pending = np.ones(len(beliefs), bool)
+        pending = np.ones(len(known.spread), bool)
         kind = assumed.equipment, assumed.loose
         kept = [prior for prior in self._priors if (prior.equipment, prior.loose) == kind]
-        while pending.any():
+        while True:
             first, fresh = int(pending.argmax()), not kept
             if fresh:
-                self._priors.append(
-                    Prior(self.effects, beliefs[first : first + 1], self.errors, *kind)
-                )
+                beliefs = known.beliefs[first : first + 1]
+                self._priors.append(Prior(self.effects, beliefs, self.errors, *kind))
             prior = self._priors[-1] if fresh else kept.pop()
-            ratio = (variance + noise / 4) / (prior.channel_variance + noise / 4)
-            near = np.asarray(((ratio < _SAME_VARIANCE) & (ratio > 1 / _SAME_VARIANCE)).all(axis=1))
+            ratio = known.spread / (prior.channel_variance + known.noise / 4)
+            near = np.maximum(ratio, 1 / ratio).max(axis=1) < _SAME_VARIANCE
             near[first] |= fresh
             if (served := pending & near).any():
                 yield prior, served
-                pending = pending & ~served
+                if not (pending := pending ^ served).any():
+                    return
 
     def _weights_for(
-        self, prior: Prior, turned: Complexes, rows: Ints, counts: Floats, rescaled: Bools
+        self, prior: Prior, turned: Complexes, rows: Ints, counts: Floats, rescaled: frozenset[int]
     ) -> Iterator[tuple[Weights, Ints]]:
-        key = counts.tobytes() + rescaled.tobytes()
-        kept = [
-            weights
-            for its_key, weights in self._weights
-            if its_key == key and weights.prior is prior
-        ]
+        key = prior, counts.tobytes(), rescaled
+        kept = [weights for its_key, weights in self._weights if its_key == key]
         while rows.size:
-            first = turned[rows[:1]]
-            weights = next((w for w in reversed(kept) if w.serves(first)[0]), None)
+            weights = next((w for w in reversed(kept) if w.serves(turned, rows[:1])[0]), None)
             if weights is None and len(kept) < _MOST_SIZES:
-                weights = Weights(prior, self.errors, first[0], counts, rescaled)
+                is_rescaled = np.isin(np.arange(counts.size), list(rescaled))
+                weights = Weights(prior, self.errors, turned[rows[0]], counts, is_rescaled)
                 self._weights.append((key, weights))
                 kept.append(weights)
-            phasors = turned if rows.size == len(turned) else turned[rows]
+            if rows.size == 1:
+                yield weights or kept[-1], rows
+                return
             if weights is None:
-                weights, near = kept[-1], ~np.any([w.serves(phasors) for w in kept], axis=0)
+                weights, near = kept[-1], ~np.any([w.serves(turned, rows) for w in kept], axis=0)
             else:
-                near = weights.serves(phasors)
+                near = weights.serves(turned, rows)
             near[0] = True
             yield weights, rows[near]
             rows = rows[~near]

@@ -1,11 +1,11 @@
 """Node voltages and their standard deviations from a fit."""
 
 from collections import deque
-from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
 
+from truephase._kernels import finish_states
 from truephase.arrays import Complexes, Floats, Ints, as_complex, as_real, cached_slices, unit
 from truephase.estimation.covariance import compressed
 from truephase.estimation.fit import Fit
@@ -36,29 +36,18 @@ def _sketch(prior: Prior) -> sparse.csr_array:
     return sparse.csr_array((signs, (np.arange(count), column)))
 
 
-def voltages(fit: Fit, change_rad: Floats, clock_rad: Floats) -> Iterator[tuple[slice, Complexes]]:
-    """Yield (rows, their node voltages), as many at a time as stay in the processor's cache.
+def voltages(fit: Fit, change_rad: Floats, clock_rad: Floats, out: Complexes) -> None:
+    """Put each row's node voltages in `out`, as many at a time as stay in the processor's cache.
 
     `change_rad` (rows by PMUs) moves the fitted rotations to those that the state should agree
     with; `clock_rad` (rows) is the rotation of the clock on which angles are wanted.
     """
     prior = fit.weights.prior
-    weighted_residual = change_rad.astype(
-        fit.weighted_residual.dtype
-    ) @ fit.weights.weighted_jacobian.T.astype(fit.weighted_residual.dtype)
-    weighted_residual = np.subtract(
-        fit.weighted_residual, weighted_residual, out=weighted_residual
-    ).astype(np.float32, copy=False)
-    turn = unit(clock_rad).astype(np.complex64)[:, None]
-    for rows in cached_slices(len(fit), prior.centre.size, least=96):
-        state, epoch = prior.voltage_changes(weighted_residual[rows], len(fit)), fit.epoch[rows]
-        if epoch[0] == epoch[-1]:
-            state += fit.epochs.voltages[epoch[0]] + prior.centre
-        else:
-            state += fit.epochs.voltages[epoch]
-            state += prior.centre
-        state *= turn[rows]
-        yield rows, state
+    weighted_residual = fit.weighted_residual - change_rad @ fit.weights.weighted_jacobian.T
+    for rows in cached_slices(len(fit), prior.centre.size, least=128):
+        prior.voltage_changes(weighted_residual[rows], len(fit), out[rows])
+        known = prior.centre, fit.epochs.voltages, fit.epoch[rows], clock_rad[rows]
+        finish_states(out[rows], *known)
 
 
 class VoltageSigmas:
@@ -101,10 +90,9 @@ def _propagated(weights: Weights, tie: Floats, clock: int) -> tuple[Floats, Floa
     )
     seen = np.concatenate([sketch.T @ prior.channel_factor, noise])
     rotation = seen @ weights.gain @ tie.T
-    weighted_residual = (
-        weights.inverse.times(seen) - rotation @ weights.weighted_jacobian.T
-    ).astype(np.float32)
-    error = prior.voltage_changes(weighted_residual, len(weighted_residual))
+    weighted_residual = weights.inverse.times(seen) - rotation @ weights.weighted_jacobian.T
+    error = np.empty((len(seen), prior.point.voltages.size), np.complex64)
+    prior.voltage_changes(weighted_residual, len(seen), error)
     if prior.sketched_changes is None:
         prior.sketched_changes = prior.point.respond_to_many(prior.input_factor, sketch.tocsc())
     error[: sketch.shape[1]] -= prior.sketched_changes

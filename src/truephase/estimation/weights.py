@@ -1,12 +1,21 @@
 """Generalised least squares for the PMUs' rotations, with every other unknown eliminated."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from truephase.arrays import Bools, Complexes, Floats, as_complex, as_real, paired, squared, unit
+from truephase._kernels import are_near, residuals
+from truephase.arrays import (
+    Bools,
+    Complexes,
+    Floats,
+    Ints,
+    as_complex,
+    as_real,
+    paired,
+    squared,
+)
 from truephase.estimation import assumptions
 from truephase.estimation.covariance import Covariance, Ellipses, Precision
 from truephase.estimation.instruments import LEAST_SIGMA, ErrorModel
@@ -17,7 +26,6 @@ NEAR = 0.3
 
 _TESTABLE = 1e-7  # Of a weight. Less is rounding: the rotations explain that direction wholly.
 _MAX_TURNS = 8  # The rotations start within the noise, so one or two are usual.
-_COARSE_SIGMA = 3e-4  # Its square is single precision's rounding.
 
 
 class Weights:
@@ -84,13 +92,6 @@ class Weights:
         self.gain: Floats = self.weighted_jacobian @ fitted
         self.projected: Precision = self.inverse.less(root @ self.weighted_jacobian.T)
         """The inverse covariance with the rotations eliminated."""
-        # Single precision is twice as fast, and enough unless the channels are very accurate.
-        # Errors that they share do not count: differences between them are as sharp as ever.
-        minor = self.own_errors.mean - np.abs(self.own_errors.skew)
-        least_variance = (minor / (size + channels.floor**2)).min()
-        self._real: type[np.floating[Any]] = (
-            np.float32 if least_variance > _COARSE_SIGMA**2 else np.float64
-        )
         spread = np.diag(fitted)
         self._settled = 0.2 * np.sqrt(np.maximum(spread - fitted.min(), 0.02 * spread))
 
@@ -100,26 +101,27 @@ class Weights:
         instruments = as_real(as_complex(errors[:, :count]) * self.phasors)
         return np.asarray(instruments + errors[:, count:] @ self._learned)
 
-    def serves(self, turned: Complexes) -> Bools:
-        """Tell which rows of phasors, with their rotations taken off, are near enough."""
-        away = squared(turned - self.phasors.astype(turned.dtype))
-        return np.asarray((away <= self._reach.astype(away.dtype)).all(axis=1))
+    def serves(self, turned: Complexes, rows: Ints) -> Bools:
+        """Tell which of these rows of phasors, with their rotations taken off, are near enough."""
+        return are_near(turned, rows, self.phasors, self._reach)
 
-    def solve(self, turned: Complexes, expected: Complexes) -> tuple[Floats, Floats, Floats]:
-        """Return each PMU's further rotation by row, the residuals after it, and their pull."""
-        pmu, gain = self.prior.point.channels.pmu, self.gain.astype(self._real)
-        precision = np.result_type(self._real, np.complex64)
-        turned, expected = (phasors.astype(precision, copy=False) for phasors in (turned, expected))
-        further = as_real(turned - expected) @ gain
+    def solve(
+        self, turned: Complexes, expected: Complexes, rows: Ints, epoch: Ints
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return each PMU's further rotation in `rows`, the residuals after it, and their pull."""
+        known, pmu = (turned, expected, rows, epoch), self.prior.point.channels.pmu
+        further = residuals(*known, np.zeros((rows.size, self.present.size)), pmu) @ self.gain
         for _ in range(_MAX_TURNS):
-            left = unit(-further).take(pmu, axis=1)
-            left *= turned
-            left -= expected
-            step = as_real(left) @ gain
+            left = residuals(*known, further, pmu)
+            step = left @ self.gain
             further += step
             if (np.abs(step) < self._settled).all():
                 break
-        return further, as_real(left), self.projected.times(as_real(left))
+        return further, left, self.projected.times(left)
+
+    @cached_property
+    def misfit_limit(self) -> float:
+        return self.chi_square_limit()
 
     def chi_square_limit(self, rate: float = assumptions.MISFIT_RATE) -> float:
         return float(special.chdtri(max(self.dof, 1), rate))
@@ -134,7 +136,7 @@ class Weights:
         channels, meters = self._whitening
         whitened = [
             channels.times(weighted_residual),
-            weighted_residual @ meters.astype(weighted_residual.dtype),
+            weighted_residual @ meters,
         ]
         return squared(as_complex(np.concatenate(whitened, axis=1)))
 

@@ -1,12 +1,14 @@
 """The power flow: constant-power legs on the nodal admittance matrix, by Newton's method."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from truephase.arrays import Complexes, Floats, Sparse, as_complex, as_real
+from truephase import _kernels
+from truephase.arrays import Complexes, Floats, Ints, Sparse, as_complex, as_real
 from truephase.errors import FeederError
 from truephase.grid.network import Network, Setting
 
@@ -89,6 +91,36 @@ def factorise(network: Network, matrix: Sparse) -> Any:
             f"{network.script}: the admittance matrix is singular. Look for a conductor or a "
             "neutral that is connected to nothing, and ground or remove it."
         ) from error
+
+
+class Factor:
+    """A real sparse matrix's factors, laid out for the kernels to solve many cases at once."""
+
+    def __init__(self, network: Network, matrix: Sparse) -> None:
+        self._lu = factorise(network, matrix)
+
+    @cached_property
+    def parts(self) -> tuple[Any, ...]:
+        """The rows of L and then of U, their inverse diagonals, and the two permutations."""
+        return _laid_out(self._lu.L.tocsr(), self._lu.U.tocsr(), self._lu.perm_r, self._lu.perm_c)
+
+    @cached_property
+    def _transposed_parts(self) -> tuple[Any, ...]:
+        return _laid_out(self._lu.U.T, self._lu.L.T, self._lu.perm_c, self._lu.perm_r)
+
+    def solve(self, columns: Floats, *, transposed: bool = False) -> Floats:
+        """Return a row of solutions for each of the `columns`."""
+        return _kernels.solve(*self._transposed_parts if transposed else self.parts, columns)
+
+
+def _laid_out(lower: Sparse, upper: Sparse, row_place: Ints, column_place: Ints) -> tuple[Any, ...]:
+    sizes = np.append(np.diff(lower.indptr), np.diff(upper.indptr))
+    columns, entries = np.append(lower.indices, upper.indices), np.append(lower.data, upper.data)
+    is_diagonal = columns == np.repeat(np.arange(sizes.size) % row_place.size, sizes)
+    starts = np.append(0, np.cumsum(sizes - 1)).astype(np.int32)
+    beside = columns[~is_diagonal].astype(np.int32), entries[~is_diagonal]
+    places = row_place.astype(np.int64), column_place.astype(np.int64)
+    return starts, *beside, 1 / entries[is_diagonal], *places
 
 
 def without_zero_sequence(network: Network, voltages: Complexes) -> Complexes:

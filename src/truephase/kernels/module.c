@@ -4,7 +4,11 @@
 #define KERNELS(X)                                                              \
     X(row_median) X(median_of_the_others) X(interpolated_mean)                  \
     X(split_variables) X(from_the_believed)                                     \
-    X(phase_integral) X(phase_means) X(sign_tests) X(count_tests)
+    X(phase_integral) X(phase_means) X(sign_tests) X(count_tests)               \
+    X(count_marks) X(split_cells) X(plain_numbers) X(short_decimals)            \
+    X(solve) X(chord_step) X(link_readings) X(epochs_of) X(load_beliefs)        \
+    X(first_rotations) X(residuals) X(are_near) X(are_close_in_sum)             \
+    X(shape_jumps) X(finish_states)
 
 /* Giving up the interpreter's lock for less work than this costs more than it gains. */
 #define LEAST_BYTES_TO_PAUSE (1 << 17)

@@ -23,8 +23,9 @@ from truephase.formats.recordings.stream import ALWAYS, Span
 from truephase.formats.recordings.tabular import WideTable
 from truephase.formats.tables.dates import NO_TIME
 from truephase.formats.tables.numbers import is_text
-from truephase.formats.tables.writing import TableWriter
+from truephase.formats.tables.writing import TableWriter, number_cells
 from truephase.measurements.frames import Frames
+from truephase.threads import ahead
 
 _DECIMALS = 7
 
@@ -53,7 +54,7 @@ def write_corrected(
             writer.write([pa.array([cell]) for cell in row[: len(first.header)]])
         for stream in sorted(tables, key=lambda stream: stream.outline.first_ns):
             if rows := _rows_beginning_in(stream, span):
-                for columns in _Copier(recording, stream, corrections).batches(rows):
+                for columns in ahead(_Copier(recording, stream, corrections).batches(rows)):
                     writer.write(columns)
 
 
@@ -264,8 +265,8 @@ def _replaced(column: pa.Array, values: Floats, where: Bools, decimal: str) -> p
     """Put `values` in, in the column's own type. NaN becomes an empty cell."""
     lost = np.isnan(values)
     if is_text(column):
-        text = pa.array(np.round(values, _DECIMALS), mask=lost).cast(pa.string())
-        new = pc.replace_substring(text, ".", decimal).cast(column.type)
+        text = number_cells(pa.array(np.round(values, _DECIMALS), mask=lost))
+        new = (text if decimal == "." else pc.replace_substring(text, ".", ",")).cast(column.type)
     else:
         values = np.nan_to_num(np.rint(values) if pa.types.is_integer(column.type) else values)
         new = pa.array(values, mask=lost).cast(column.type, safe=False)

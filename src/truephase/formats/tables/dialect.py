@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from truephase.formats.files import InputFile
 from truephase.formats.notes import Notes
-from truephase.formats.tables.chunks import CHUNK_BYTES, Chunk, first_cells, parsed, regular_chunks
+from truephase.formats.tables.chunks import CHUNK_BYTES, Chunk, parsed, regular_chunks
 from truephase.formats.tables.headers import (
     HEADER_WITHIN,
     Heading,
@@ -53,8 +53,7 @@ class PlainText:
                 if chunk.rows and start + chunk.rows > (rows.start if rows else 0):
                     source.seek(chunk.offset)
                     data = source.read(chunk.size)
-                    cells = first_cells(data, self.delimiter) if columns == [0] else None
-                    yield start, [cells] if cells else parsed(data, self.delimiter, width, columns)
+                    yield start, parsed(data, self.delimiter, chunk.rows, width, columns)
                 start += chunk.rows
 
 

@@ -2,14 +2,17 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from truephase._kernels import plain_numbers
 from truephase.arrays import Floats, Ints
 from truephase.formats.tables.headers import clean_name
 from truephase.formats.tables.table import Table
+from truephase.formats.tables.writing import text_parts
 from truephase.measurements.spec import TableSpec
 
 _PLAIN = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
@@ -113,7 +116,8 @@ class Numbers:
     def read(self, column: pa.Array, index: int, start: int = 0) -> Floats:
         """Convert part of the column `index`, which begins at data row `start`."""
         if is_text(column):
-            column = self._parsed(column.cast(pa.string()), index, start)
+            text = column if column.type == pa.string() else column.cast(pa.string())
+            column = self._parsed(text, index, start)
         elif not pa.types.is_floating(column.type) or column.type == pa.float16():
             try:
                 column = column.cast(pa.float64(), safe=False)
@@ -137,11 +141,12 @@ class Numbers:
         return values
 
     def _parsed(self, cells: pa.Array, index: int, start: int) -> pa.Array:
-        if self.decimal == ".":
-            try:
-                return _empty_as_null(cells).cast(pa.float64())
-            except pa.ArrowInvalid:
-                pass
+        values, are_plain = plain_numbers(*text_parts(cells), ord(self.decimal))
+        if are_plain and not cells.null_count:
+            return pa.Array.from_buffers(pa.float64(), len(cells), [None, pa.py_buffer(values)])
+        with suppress(pa.ArrowInvalid):
+            if self.decimal == ".":
+                return pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())
         text, other = _tidied(cells), "," if self.decimal == "." else "."
         said = re.findall(r"[A-Za-z]+", f"{self.table.names[index]} {self.table.units[index]}")
         if said:  # A cell may repeat its header's unit.
@@ -165,15 +170,6 @@ class Numbers:
                 )
             self.table.notes.flag("words in place of numbers", pc.sum(odd).as_py())
         return pc.if_else(good, text, None).cast(pa.float64())
-
-
-def _empty_as_null(cells: pa.Array) -> pa.Array:
-    """Mark the empty cells, without copying the text."""
-    if cells.offset or cells.null_count:
-        return pc.if_else(pc.equal(cells, ""), None, cells)
-    filled = pc.not_equal(pc.binary_length(cells), 0)
-    buffers = [filled.buffers()[1], *cells.buffers()[1:]]
-    return pa.Array.from_buffers(cells.type, len(cells), buffers)
 
 
 def _tidied(cells: pa.Array) -> pa.Array:

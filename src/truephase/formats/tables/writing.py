@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from truephase._kernels import short_decimals
 from truephase.arrays import Floats, Ints
 
 # What a spreadsheet would run: a leading = or @, or a sign that does not begin a plain number.
@@ -22,6 +23,27 @@ def time_array(time_ns: Ints) -> pa.Array:
 def number_array(values: Floats) -> pa.Array:
     """NaN becomes an empty cell."""
     return pa.array(np.ascontiguousarray(values), from_pandas=True)
+
+
+def text_array(offsets: Ints, cells: Ints, valid: pa.Buffer | None = None) -> pa.Array:
+    buffers = pa.py_buffer(offsets), pa.py_buffer(cells[: offsets[-1]])
+    return pa.StringArray.from_buffers(offsets.size - 1, *buffers, valid)
+
+
+def text_parts(text: pa.Array) -> tuple[Ints, Ints]:
+    """Undo `text_array`."""
+    _, offsets, cells = text.buffers()
+    offsets = np.frombuffer(offsets, np.int32, len(text) + 1, 4 * text.offset)
+    return offsets, np.frombuffer(cells or b"", np.uint8)
+
+
+def number_cells(column: pa.Array) -> pa.Array:
+    """Write numbers as text. Those that were rounded take a tenth of the time that Arrow needs."""
+    if column.type == pa.float64() and not column.offset:
+        offsets, cells, are_short = short_decimals(column.to_numpy(zero_copy_only=False))
+        if are_short:
+            return text_array(offsets, cells, column.buffers()[0])
+    return column.cast(pa.string())
 
 
 def csv_lines(columns: Sequence[pa.Array], delimiter: str = ",") -> bytes:
@@ -40,19 +62,19 @@ def csv_header(names: Sequence[str], delimiter: str = ",") -> bytes:
 
 def _cells(column: pa.Array, delimiter: str) -> pa.Array:
     if pa.types.is_timestamp(column.type):
-        ticks = column.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64())
+        coded = column.dictionary_encode()  # A table of offsets has each time once for each PMU.
+        ticks = coded.dictionary.cast(pa.timestamp("ns", column.type.tz)).cast(pa.int64())
         # Whole microseconds suit most readers; finer times keep their nanoseconds.
         exact = not pc.any(pc.not_equal(pc.multiply(pc.divide(ticks, 1000), 1000), ticks)).as_py()
         text = ticks.cast(pa.timestamp("ns")).cast(pa.timestamp("us" if exact else "ns"))
         text = pc.replace_substring(text.cast(pa.string()), " ", "T")
-        return pc.binary_join_element_wise(text, "Z", "")
+        return pc.binary_join_element_wise(text, "Z", "").take(coded.indices)
     if pa.types.is_dictionary(column.type):
         return _cells(column.dictionary, delimiter).take(column.indices)
-    text = column.cast(pa.string())
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
-        return text
-    data = text.buffers()[2]
-    codes = np.frombuffer(data or b"", np.uint8)
+        return number_cells(column)
+    offsets, codes = text_parts(text := column.cast(pa.string()))
+    codes = codes[offsets[0] : offsets[-1]]
     if not codes.size or (codes.min() >= ord("-") and codes.max() <= ord("9")):  # Only numbers.
         return text
     formula = pc.match_substring_regex(text, _FORMULA)
