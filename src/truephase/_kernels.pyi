@@ -5,7 +5,7 @@ from typing import Any
 
 from truephase.arrays import Bools, Complexes, Floats, Ints
 
-def row_median(values: Floats, /) -> Floats:
+def row_median(values: Floats | Ints, /) -> Floats:
     """Return the median of each row's finite values."""
 
 def median_of_the_others(values: Floats, /) -> Floats:
@@ -178,3 +178,42 @@ def finish_states(
     states: Complexes, centre: Complexes, of_epochs: Complexes, epoch: Ints, clock_rad: Floats, /
 ) -> None:
     """Add the `centre` and its epoch's change to each row, and turn it, in place."""
+
+def blocks_times(mean: Floats, skew: Complexes, rows: Floats, /) -> Floats:
+    """Map each phasor z of rows of real channels to mean z + skew conj(z)."""
+
+def blocks_power(
+    mean: Floats, skew: Complexes, exponent: float, least: Floats, /
+) -> tuple[Floats, Complexes]:
+    """Raise each such map to a power. Eigenvalues up to `least` become zero."""
+
+def largest_pairs(values: Floats, /) -> Floats:
+    """Return each row's largest sum of the squares of a pair of columns."""
+
+def channel_changes(
+    phasors: Complexes,
+    counts: Floats,
+    last: Complexes,
+    level: Floats,
+    pmu: Ints,
+    is_voltage: Bools,
+    share: Floats,
+    least: Floats,
+    same_sizes: float,
+    no_volts: float,
+    /,
+) -> tuple[Floats, Bools, Bools, Bools, Complexes]:
+    """Compare each window with the phasors that were seen last, less the grid's turn since.
+
+    Return each channel's size, or `no_volts` if its PMU was live and is out; whether it is new, or
+    changed by a `share` of its size or of `least`; whether moved wires could do that; which rows
+    have a voltage that is out or changed; and the new `last`.
+    """
+
+def latest_levels(
+    size: Floats, sudden: Bools, level: Floats, changed_row: Ints, first_row: int, /
+) -> tuple[Floats, Ints]:
+    """Bring each channel's last size, and the number of its last sudden row, up to date."""
+
+def largest_of_runs(values: Floats, owner: Ints, /) -> Floats:
+    """Replace each value with the largest of its row's neighbours that have the same `owner`."""

@@ -81,7 +81,7 @@ def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
     """Yield the indices of each set of identical rows."""
     if not len(table):
         return
-    if (table == table[0]).all():
+    if len(table) == 1 or (table == table[0]).all():
         yield np.arange(len(table))
         return
     rows = np.ascontiguousarray(table)

@@ -87,10 +87,12 @@ class Engine:
         if (tracked := self.tracker.feed(assessment, last=last)) is None:
             return None
         assert self._states is not None
-        count = np.searchsorted(self._states.time_ns, tracked.offsets.time_ns[-1], side="right")
+        time_ns = tracked.offsets.time_ns
+        count = self._states.time_ns.searchsorted(time_ns[-1], side="right")
         states, self._states = self._states[:count], self._states[count:]
-        turn = tracked.clock_rad[np.searchsorted(tracked.offsets.time_ns, states.time_ns)]
-        states.volts[turn != 0] *= unit(-turn[turn != 0])[:, None]
+        if tracked.clock_rad.any():
+            turn = tracked.clock_rad[time_ns.searchsorted(states.time_ns)]
+            states.volts[turn != 0] *= unit(-turn[turn != 0])[:, None]
         return Block(tracked.offsets, tracked.corrections, states, tracked.events, tracked)
 
     def preview(self, frames: Frames) -> Block | None:

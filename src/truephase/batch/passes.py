@@ -27,7 +27,7 @@ from truephase.measurements.windows import GRID_SLACK_NS
 from truephase.threads import ahead, behind
 
 _STRETCH_S = 600
-_STRETCH_FRAMES = 1800  # Starting afresh costs as much as fitting a few hundred windows.
+_STRETCH_FRAMES = 7200  # Starting afresh costs as much as fitting about this many windows.
 _STATE_CELLS = 1 << 19
 _BLOCK_CELLS = 1 << 18
 

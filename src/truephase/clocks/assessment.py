@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ GRAVITY = np.array([0, 1, 2, 4, 3], np.int8)
 """Ranks verdicts, and being its own inverse, turns ranks back: `spoofed` wins over `fault`."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Assessment:
     """Rows are windows or pieces of them; columns are PMUs."""
 
@@ -84,15 +85,23 @@ class Assessment:
         return len(self.windows)
 
     def __getitem__(self, rows: slice | Ints) -> "Assessment":
-        return replace(
-            self, **{k: values[rows] for k, values in vars(self).items() if k != "phases"}
-        )
+        if isinstance(rows, slice) and rows == slice(0, len(self)):
+            return self
+        fields: list[Any] = [v if v is self.phases else v[rows] for v in vars(self).values()]
+        return Assessment(*fields)
+
+    @property
+    def has_findings(self) -> Bools:
+        """Rows only: those that show a fault, switching or a misfit."""
+        if not (np.count_nonzero(self.causes) or np.count_nonzero(self.switching)):
+            return self.misfit
+        found = np.column_stack([self.causes, self.switching]).astype(bool)
+        return np.asarray(self.misfit | found.any(axis=1))
 
     @property
     def is_ordinary(self) -> Bools:
-        """Rows only: the whole windows that show no fault, no switching and no misfit."""
-        found = np.not_equal(np.column_stack([self.causes, self.switching]), np.array(None))
-        return np.asarray(self.opens_window & ~self.misfit & ~found.any(axis=1))
+        """Rows only: the whole windows with no findings."""
+        return np.asarray(self.opens_window & ~self.has_findings)
 
     @staticmethod
     def joined(first: "Assessment", second: "Assessment") -> "Assessment":
@@ -107,27 +116,28 @@ class Assessment:
     def blank(windows: Windows) -> "Assessment":
         """Return an assessment that knows nothing, for a method to fill in."""
         shape = windows.drift_rad_per_s.shape
+        unknown, marks = np.full((4, *shape), np.nan), np.zeros((4, *shape), bool)
         return Assessment(
             windows=windows,
             opens_window=np.ones(len(windows), bool),
-            offset_rad=np.full(shape, np.nan),
-            sigma_rad=np.full(shape, np.nan),
+            offset_rad=unknown[0],
+            sigma_rad=unknown[1],
             drift_rad_per_s=windows.drift_rad_per_s.copy(),
             verdict=np.zeros(shape, np.int8),
-            rotation_rad=np.full(shape, np.nan),
+            rotation_rad=unknown[2],
             clock=np.zeros(len(windows), int),
             slow_variance=np.zeros(shape),
             standing_variance=np.zeros(shape),
             causes=np.empty(shape, object),
             suspect=np.zeros(windows.phasors.shape, bool),
-            vague=np.zeros(shape, bool),
-            load_like=np.zeros(shape, bool),
-            miswired=np.zeros(shape, bool),
+            vague=marks[0],
+            load_like=marks[1],
+            miswired=marks[2],
             switching=np.empty(len(windows), object),
             misfit=np.zeros(len(windows), bool),
-            jump_rad=np.full(shape, np.nan),
+            jump_rad=unknown[3],
             step=np.full((*shape, 2), np.nan, np.float32),
-            unlocked=np.zeros(shape, bool),
+            unlocked=marks[3],
             phases=Phases.none(shape[1]),
         )
 
@@ -158,20 +168,19 @@ class States:
     def blank(windows: Windows, wanted: Bools, nodes: int) -> "States":
         """Return room for the `wanted` rows; a method must fill every one."""
         count = int(wanted.sum())
-        unknown = np.full(nodes, np.nan, np.float32)
+        unknown = partial(np.full, nodes, np.nan, np.float32)
         return States(
             windows.first_ns[wanted],
             np.empty((count, nodes), np.complex64),
             np.zeros(count, int),
-            [lambda: (unknown, unknown)],
+            [lambda: (unknown(), unknown())],
             windows.start_sigma_rad[wanted].astype(np.float32),
             np.ones(count, np.float32),
         )
 
     def __getitem__(self, rows: slice) -> "States":
-        return replace(
-            self, **{name: values[rows] for name, values in vars(self).items() if name != "sigmas"}
-        )
+        fields: list[Any] = [v if v is self.sigmas else v[rows] for v in vars(self).values()]
+        return States(*fields)
 
     def followed_by(self, later: "States") -> "States":
         if not len(self):

@@ -71,8 +71,8 @@ class Fitter:
                 f"The phasors have shape {frames.phasors.shape}. Give one row for each time and "
                 f"one column for each of the site's {len(channels)} channels."
             )
-        if len(frames):
-            if frames.time_ns[0] <= self._last_ns or (np.diff(frames.time_ns) <= 0).any():
+        if len(time_ns := frames.time_ns):
+            if time_ns[0] <= self._last_ns or (time_ns[1:] <= time_ns[:-1]).any():
                 raise InputError("The frames' times do not rise. Sort them, and drop repeats.")
             self._last_ns = int(frames.time_ns[-1])
         return self._grouper.feed(self._in_service(frames), last=last)
@@ -80,14 +80,15 @@ class Fitter:
     def assess(self, grouped: Grouped) -> tuple[Assessment, States]:
         windows = grouped.windows
         assessment, states = self.method.assess(windows, self._wants_state(grouped))
-        assessment.opens_window[:] = grouped.opens_window
+        assessment.opens_window, assessment.phases = grouped.opens_window, grouped.phases
         assessment.jump_rad[:], assessment.unlocked[:] = grouped.jump_rad, grouped.unlocked
-        assessment.step[:] = grouped.step
-        self._mark_frozen(assessment, grouped.frozen)
+        assessment.step = grouped.step
+        if grouped.frozen.any():
+            self._mark_frozen(assessment, grouped.frozen)
         self._mark_reversed(assessment)
         count, misfit = int(windows.frames.sum()), int(windows.frames @ assessment.misfit)
         self.quality.add(Quality(grouped.lost, grouped.spikes, count, misfit))
-        return replace(assessment, phases=grouped.phases), states
+        return assessment, states
 
     def _in_service(self, frames: Frames) -> Frames:
         """Return the frames less the values of PMUs in maintenance, which may be anything."""
@@ -111,8 +112,8 @@ class Fitter:
     def _mark_reversed(self, assessment: Assessment) -> None:
         """One reversed PT of three shows in the PMU's own voltages, with no model and any clock."""
         channels, windows, own = self.site.channels, assessment.windows, self._three_voltages
-        three = windows.phasors[:, own]
-        total = three.sum(axis=2)
+        three = windows.phasors.take(own, axis=1)
+        total = three[:, :, 0] + three[:, :, 1] + three[:, :, 2]
         if not (is_odd := np.abs(total) > np.abs(three[:, :, 0])).any():
             return
         least = np.abs(three * (windows.counts[:, own] > 0)).min(axis=2, keepdims=True)

@@ -14,11 +14,21 @@ from truephase.estimation import assumptions
 from truephase.estimation.configurations import Configurations
 from truephase.estimation.fit import Fit
 from truephase.estimation.instruments import ErrorModel
-from truephase.estimation.reference import Referred, refer, sigmas_for, tie, usable_pmus
+from truephase.estimation.reference import (
+    Referred,
+    refer,
+    reference_of,
+    sigmas_for,
+    tie,
+    usable_pmus,
+)
 from truephase.estimation.state import VoltageSigmas, voltages
+from truephase.estimation.weights import Weights, kept_with_weights
 from truephase.measurements.frames import MeterReadings, StatusChanges
 from truephase.measurements.site import Site
 from truephase.measurements.windows import Windows
+
+_CLEAN = int(Verdict.CLEAN)  # NumPy compares with a plain number several times faster.
 
 
 class Joint:
@@ -32,7 +42,7 @@ class Joint:
         self.reviewer = Reviewer(self.configurations)
         self.suspect_meters: dict[str, int] = Counter()
         self._sigmas = VoltageSigmas()
-        self._alone = not settings.window_s
+        self._alone, self._has_trusted = not settings.window_s, bool(self.trusted.any())
         self._limit = sigmas_for(settings.false_alarm_rate)
 
     def use(self, readings: MeterReadings, status: StatusChanges) -> None:
@@ -45,7 +55,7 @@ class Joint:
     def assess(self, windows: Windows, with_state: Bools) -> tuple[Assessment, States]:
         assessment = Assessment.blank(windows)
         states = States.blank(windows, with_state, len(self.site.network.node_names))
-        places = np.where(with_state, np.cumsum(with_state) - 1, -1)
+        places = with_state.cumsum() * with_state - 1
         for part in self.reviewer.explain(windows):
             fit = part.fit
             self._note_findings(assessment, part)
@@ -53,11 +63,11 @@ class Joint:
             if lost.any():
                 states.volts[places[fit.rows[lost & with_state[fit.rows]]]] = np.nan
                 fit = fit[~lost]
-            for referred in refer(fit, self.trusted):
-                rows = fit.rows[referred.rows]
-                self._judge(assessment, fit, referred)
+            for referred in refer(fit, self.trusted) if len(fit) else ():
+                rows = _as_run(fit.rows[referred.rows])
+                self._judge(assessment, rows, fit, referred)
                 if with_state[rows].any():
-                    honest = (assessment.verdict[rows] == Verdict.CLEAN) | referred.members
+                    honest = (assessment.verdict[rows] == _CLEAN) | referred.reference.members
                     self._states(states, places[rows], fit, referred, honest)
         return assessment, states
 
@@ -81,63 +91,72 @@ class Joint:
                     f.explained and not f.sure for f in of_pmu
                 )
 
-    def _judge(self, assessment: Assessment, fit: Fit, referred: Referred) -> None:
+    def _judge(self, assessment: Assessment, rows: Ints | slice, fit: Fit, own: Referred) -> None:
         """Test each offset against its own sigma, which no other PMU's clock affects."""
-        weights, rows = fit.weights, fit.rows[referred.rows]
-        usable, widening = usable_pmus(weights), fit.widening[referred.rows, None] ** 2
-        total, random, slow = (
-            referred.sigma_rad(covariance) ** 2
-            for covariance in (
-                weights.covariance,
-                weights.random_covariance,
-                weights.slow_covariance,
-            )
-        )
-        offset = np.where(usable, np.where(referred.members, 0.0, referred.offset_rad), np.nan)
-        assessment.rotation_rad[rows] = np.where(usable, referred.relative_rad, np.nan)
-        assessment.clock[rows] = referred.clock
-        assessment.slow_variance[rows] = slow + (widening - 1) * total
-        assessment.standing_variance[rows] = np.maximum(total - random - slow, 0)
+        reference, usable = own.reference, usable_pmus(fit.weights)
+        slow, standing, if_usable, if_judged, verdicts = _standing(fit.weights, reference.members)
+        widening = fit.widening[own.rows, None]
+        assessment.rotation_rad[rows] = own.relative_rad * if_usable
+        assessment.clock[rows] = reference.clock
+        assessment.slow_variance[rows] = slow + (widening**2 - 1) * reference.variance
+        assessment.standing_variance[rows] = standing
         drift = assessment.drift_rad_per_s[rows]
-        assessment.drift_rad_per_s[rows] = drift - drift[:, [referred.clock]]
-        sigma = np.sqrt(widening * total)
-        if not self.trusted.any() and usable.sum() > 2:
+        assessment.drift_rad_per_s[rows] = drift - drift[:, reference.clock, None]
+        offset: Floats = own.offset_rad * if_judged + 0.0  # The sum makes -0 into 0.
+        sigma: Floats = widening * reference.sigma_rad
+        if not self._has_trusted and usable.sum() > 2:
             offset, sigma = _against_the_median(offset, sigma, usable)
-        elif not referred.members.any():
+        elif not reference.members.any():
             return
-        verdict = Verdict.CLEAN + (np.abs(offset) > self._limit * sigma).astype(np.int8)
-        verdict[:, referred.members] = Verdict.TRUSTED
-        verdict[:, ~usable] = Verdict.UNKNOWN
-        assessment.offset_rad[rows], assessment.verdict[rows] = offset, verdict
-        assessment.sigma_rad[rows] = np.where(usable, sigma * ~referred.members, np.nan)
+        assessment.verdict[rows] = verdicts + (np.abs(offset) > self._limit * sigma)
+        assessment.offset_rad[rows], assessment.sigma_rad[rows] = offset, sigma * if_judged
 
     def _states(
         self, states: States, places: Ints, fit: Fit, referred: Referred, honest: Bools
     ) -> None:
         """Estimate the state with the clean PMUs on the trusted clock, and the others free."""
-        wanted = np.flatnonzero(places >= 0)
-        part = fit if wanted.size == len(fit) else fit[referred.rows[wanted]]
-        places, relative = places[wanted], referred.relative_rad[wanted]
-        order = self.configurations.node_order(fit.weights.prior.point.network)
-        change = np.zeros_like(relative)
-        for alike in equal_rows(honest[wanted]):
-            tied = tie(fit.weights.covariance, honest[wanted[alike[0]]])
-            change[alike] = relative[alike] @ (tied - np.eye(len(tied))).T
-            sigmas = partial(self._sigmas, fit.weights, tied, referred.clock, order)
-            states.put_sigmas(places[alike], sigmas)
-        clock = part.rotation_rad[:, referred.clock] + change[:, referred.clock]
-        if isinstance(order, slice) and places[-1] - places[0] + 1 == places.size:
-            voltages(part, change, clock, states.volts[places[0] : places[-1] + 1])
+        wanted, clock = (places >= 0).nonzero()[0], referred.reference.clock
+        relative, weights, place = referred.relative_rad, fit.weights, places[wanted]
+        if wanted.size < len(fit):
+            fit, relative, honest = fit[referred.rows[wanted]], relative[wanted], honest[wanted]
+        order = self.configurations.node_order(weights.prior.point.network)
+        change = -relative
+        for alike in equal_rows(honest):
+            tied = tie(weights, honest[alike[0]])
+            change[alike] += relative[alike] @ tied.T
+            states.put_sigmas(place[alike], partial(self._sigmas, weights, tied, clock, order))
+        clock_rad, run = fit.rotation_rad[:, clock] + change[:, clock], _as_run(place)
+        if isinstance(order, slice) and isinstance(run, slice):
+            voltages(fit, change, clock_rad, states.volts[run])
         else:
-            volts = np.empty((places.size, part.epochs.voltages.shape[1]), np.complex64)
-            voltages(part, change, clock, volts)
-            states.volts[places] = volts[:, order]
-        dof = fit.weights.dof
-        excess = np.maximum(part.chi_square - dof - 2 * np.sqrt(2 * dof), 0)
+            volts = np.empty((place.size, fit.epochs.voltages.shape[1]), np.complex64)
+            voltages(fit, change, clock_rad, volts)
+            states.volts[run] = volts[:, order]
+        excess = np.maximum(fit.chi_square - weights.dof - 2 * (2 * weights.dof) ** 0.5, 0)
         widening = np.minimum(np.sqrt(1 + excess / assumptions.FLAW_DOF), assumptions.MOST_WIDENING)
-        states.widening[places] = np.maximum(widening, part.widening)
-        if self._alone and self.trusted.any() and not referred.members.any():
-            states.clock_sigma_rad[places] = np.pi / np.sqrt(3)  # Any angle is as likely.
+        states.widening[run] = np.maximum(widening, fit.widening)
+        if self._alone and self._has_trusted and not referred.reference.members.any():
+            states.clock_sigma_rad[run] = np.pi / np.sqrt(3)  # Any angle is as likely.
+
+
+def _as_run(rows: Ints) -> Ints | slice:
+    """Return rising rows as a slice if they have no gap, since that copies nothing."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
+
+
+@kept_with_weights
+def _standing(weights: Weights, members: Bools) -> tuple[Floats, Floats, Floats, Floats, Ints]:
+    """Return, by PMU, what is the same in every window with these weights and this reference.
+
+    That is the slow and the standing variance; 1 for a usable PMU, or else NaN; the same with 0 for
+    the reference; and the verdict unless the clock is off.
+    """
+    reference, usable = reference_of(weights, members), usable_pmus(weights)
+    slow = reference.variance_for(weights.slow_covariance)
+    standing = reference.variance - reference.variance_for(weights.random_covariance) - slow
+    if_usable = np.where(usable, 1.0, np.nan)
+    verdicts = np.select([~usable, members], [Verdict.UNKNOWN, Verdict.TRUSTED], Verdict.CLEAN)
+    return slow, np.maximum(standing, 0), if_usable, if_usable * ~members, verdicts
 
 
 def _against_the_median(offset: Floats, sigma: Floats, usable: Bools) -> tuple[Floats, Floats]:

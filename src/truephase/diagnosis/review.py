@@ -24,6 +24,7 @@ _IN_HAND = 4  # Enough for the start and the end of two episodes in quick succes
 _WINDOWS_TO_EARN = 256  # At 50 ms a search, that adds 0.2 ms to a window at the very most.
 _FIRST_SPAN = 32  # Rows fitted at once, at first: as many cost what one call's overhead does.
 _LIKE = 3.0  # A misfit within this factor of one that was looked into is taken to be the same.
+_PLAIN = Diagnosis(Assumptions())
 
 
 @dataclass
@@ -93,16 +94,16 @@ class Reviewer:
     def _under(
         self, windows: Windows, rows: Ints, reported: Reported, diagnosis: Diagnosis
     ) -> list[Explained]:
-        assumed = replace(diagnosis.assumed, equipment=reported.equipment)
+        if (assumed := diagnosis.assumed).equipment != reported.equipment:
+            assumed = replace(assumed, equipment=reported.equipment)
+            diagnosis = replace(diagnosis, assumed=assumed)
         estimator = self.configurations.estimator(reported.switches | dict(assumed.switches))
-        return [
-            Explained(estimator, fit, replace(diagnosis, assumed=assumed))
-            for fit in estimator.fit(windows, rows, assumed)
-        ]
+        fits = estimator.fit(windows, rows, assumed)
+        return [Explained(estimator, fit, diagnosis) for fit in fits]
 
     def _fit(self, windows: Windows, rows: Ints, reported: Reported) -> list[Explained]:
         """Fit each row as it comes, or under the standing diagnosis if that is likelier."""
-        plain = self._under(windows, rows, reported, Diagnosis(Assumptions()))
+        plain = self._under(windows, rows, reported, _PLAIN)
         if self._standing is None:
             return plain
         mended = self._under(windows, rows, reported, self._standing)
@@ -140,8 +141,8 @@ class Reviewer:
         )
 
     def _first_due(self, part: Explained, base: int) -> int:
-        due = np.any(self._needs(part, base + part.fit.rows), axis=0)
-        return int(part.fit.rows[due].min(initial=2**62))
+        move, mild, gross = self._needs(part, base + part.fit.rows)
+        return int(part.fit.rows[move | mild | gross].min(initial=2**62))
 
     def _review(self, windows: Windows, part: Explained, reported: Reported, number: int) -> None:
         rows = part.fit.rows
@@ -175,7 +176,7 @@ class Reviewer:
         def switched(switches: Switches) -> float:
             return value_of(Diagnosis(Assumptions(switches=switches)))
 
-        plain = Diagnosis(Assumptions())
+        plain = _PLAIN
         [part] = self._under(windows, rows, reported, plain)
         starts = [plain]
         if part.fit.weights.prior.loose:

@@ -67,7 +67,7 @@ def score(fit: Fit, trusted: Bools) -> Floats:
     """Return each row's -2 ln likelihood, with a penalty for each clock that it takes as wrong."""
     total = fit.chi_square + fit.weights.loosening
     for referred in refer(fit, trusted):
-        sigma = np.maximum(referred.sigma_rad(fit.weights.covariance), 1e-12)
+        sigma = np.maximum(referred.reference.sigma_rad, 1e-12)
         wrong = np.minimum((referred.offset_rad / sigma) ** 2, assumptions.SPOOFED)
         total[referred.rows] += wrong @ usable_pmus(fit.weights)
     return total
@@ -75,28 +75,28 @@ def score(fit: Fit, trusted: Bools) -> Floats:
 
 def looks_miswired(fit: Fit, trusted: Bools) -> Bools:
     """Rows by PMUs: where wiring deserves a look, even if wide load priors let the data fit."""
-    weights = fit.weights
-    channels = weights.prior.point.channels
-    expected = fit[:1].expected[0]
-    large = np.minimum(np.abs(weights.phasors), np.abs(expected)) > 0.1 * channels.typical
-    askew = large & (np.abs(np.angle(weights.phasors * np.conj(expected))) > 0.9)
-    odd = np.tile(askew @ channels.membership > 0, (len(fit), 1))
-    three_phase = (weights.used & channels.is_voltage) @ channels.membership == 3
+    weights, channels = fit.weights, fit.weights.prior.point.channels
+    expected = fit.epochs.channels[fit.epoch[0]] + weights.prior.expected
+    odd = np.zeros(fit.rotation_rad.shape, bool)
+    if (askew := np.abs(np.angle(weights.phasors * np.conj(expected))) > 0.9).any():
+        askew &= np.minimum(np.abs(weights.phasors), np.abs(expected)) > 0.1 * channels.typical
+        odd[:] = askew @ channels.membership > 0
     for referred in refer(fit, trusted):
-        limit = 0.05 + 5 * referred.sigma_rad(weights.covariance)
-        third = np.abs(np.abs(wrap(referred.offset_rad)) - 2 * np.pi / 3) < limit
-        if third.any():
-            third[:, referred.clock] = third.any(axis=1)
+        limit = 0.05 + 5 * referred.reference.sigma_rad
+        if (third := np.abs(np.abs(referred.offset_rad) - 2 * np.pi / 3) < limit).any():
+            third[:, referred.reference.clock] = third.any(axis=1)
+            three_phase = (weights.used & channels.is_voltage) @ channels.membership == 3
             odd[referred.rows] |= third & three_phase
     return odd
 
 
 def _makes_a_third(referred: Referred, pmu: int, turn_rad: float) -> bool:
     """Rolled voltages are 120 degrees of offset. A wiring may explain that, but not make it."""
+    clock = referred.reference.clock
     moved = turn_rad * (np.arange(referred.offset_rad.size) == pmu)
-    offset_rad = wrap(referred.offset_rad[0] + moved - moved[referred.clock])
+    offset_rad = wrap(referred.offset_rad[0] + moved - moved[clock])
     third = np.abs(np.abs(offset_rad) - 2 * np.pi / 3) < _NEAR_A_THIRD_RAD
-    return bool(third[pmu] or (pmu == referred.clock and 2 * third.sum() >= third.size))
+    return bool(third[pmu] or (pmu == clock and 2 * third.sum() >= third.size))
 
 
 class Diagnostician:
@@ -293,8 +293,7 @@ class Diagnostician:
         ).sum(1)
         for point in np.argsort(-fall[:, 0])[:2].tolist():
             promising = (
-                self._is_gross
-                or fit.chi_square[0] - fall[point, 0] < fit.weights.chi_square_limit()
+                self._is_gross or fit.chi_square[0] - fall[point, 0] < fit.weights.misfit_limit
             )
             if promising and point not in assumed.doubted:
                 finding = Finding(None, loads.names[point], sure=False, explained=False)

@@ -61,15 +61,21 @@ class Configurations:
 
     def runs(self, windows: Windows) -> Iterator[tuple[Ints, Reported]]:
         """Split the rows wherever the status table reports a change."""
+        if not self.status.element:
+            yield np.arange(len(windows)), self._reported(0)
+            return
         middle_ns = (windows.first_ns + windows.last_ns) // 2
         changes = np.searchsorted(self.status.time_ns, middle_ns, side="right")
         for rows in np.split(np.arange(len(windows)), np.flatnonzero(np.diff(changes)) + 1):
-            reported = self.status.after(changes[rows[0]])
-            known = {name: value for name, value in reported.items() if name in self._modelled}
-            switches = {name: bool(value) for name, value in reported.items() if name not in known}
-            if self.site.spec.accuracy.impedance == 0:
-                known = self._modelled | known
-            yield rows, Reported(Equipment(tuple(sorted(known.items()))), switches)
+            yield rows, self._reported(changes[rows[0]])
+
+    def _reported(self, count: int) -> Reported:
+        reported = self.status.after(count)
+        known = {name: value for name, value in reported.items() if name in self._modelled}
+        switches = {name: bool(value) for name, value in reported.items() if name not in known}
+        if self.site.spec.accuracy.impedance == 0:
+            known = self._modelled | known
+        return Reported(Equipment(tuple(sorted(known.items()))), switches)
 
     def estimator(self, switches: dict[str, bool]) -> NodalEstimator:
         """Return the estimator of the feeder with these branches closed (True) or open."""

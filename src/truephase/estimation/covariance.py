@@ -5,13 +5,15 @@ many channels, such as a load. A feeder has only so many causes, however many PM
 cost of inverting grows in step with the channels, and not with their cube.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from truephase.arrays import Bools, Complexes, Floats, as_complex, as_real, squared
+from truephase._kernels import blocks_power, blocks_times
+from truephase.arrays import Bools, Complexes, Floats, as_complex, squared
 
 _ROUNDING = 1e-11  # Of a channel's variance. Added to D, it keeps five digits in the inverse.
 _DENSE_SIZE = 512  # Up to here, writing the inverse out takes a few milliseconds.
@@ -52,19 +54,12 @@ class Ellipses:
 
     def power(self, exponent: float, least: Floats | float = 0.0) -> "Ellipses":
         """Raise each block to a power. Eigenvalues up to `least` become zero."""
-        size = np.abs(self.skew)
-        values = np.stack([self.mean + size, self.mean - size])
-        kept = values > least
-        major, minor = kept * np.where(kept, values, 1) ** exponent
-        return Ellipses((major + minor) / 2, (major - minor) / 2 * self.skew / (size + (size == 0)))
+        return Ellipses(*blocks_power(self.mean, self.skew, exponent, least + 0 * self.mean))
 
     def times(self, rows: Floats) -> Floats:
         """Return `rows` (of real channels) times the block-diagonal matrix."""
-        values = as_complex(rows)
-        product = np.conj(values)
-        product *= self.skew.astype(values.dtype)
-        product += values * self.mean.astype(rows.dtype)
-        return as_real(product)
+        table = rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1])
+        return blocks_times(self.mean, self.skew, table).reshape(rows.shape)
 
     def dense(self) -> Floats:
         return self.times(np.eye(2 * self.mean.size))

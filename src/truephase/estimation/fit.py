@@ -80,14 +80,15 @@ class Fit:
         weights = self.weights
         fits = self.chi_square <= weights.misfit_limit
         # No normalised residual can exceed chi-square.
-        if (doubted := fits & (self.chi_square > weights.residual_limit)).any():
-            largest = weights.normalised_residuals(self.weighted_residual[doubted]).max(axis=1)
-            fits[doubted] = largest <= weights.residual_limit
+        if (fits & (self.chi_square > weights.residual_limit)).any():
+            fits &= weights.largest_residual(self.weighted_residual) <= weights.residual_limit
         return fits
 
     @cached_property
     def widening(self) -> Floats:
         """The factor on each row's sigmas: 1 if it fits, or else what its residuals show."""
+        if self.fits.all():
+            return np.ones(len(self))
         shown = np.sqrt(np.maximum(self.chi_square / max(self.weights.dof, 1), 1))
         return np.where(self.fits, 1.0, shown)
 

@@ -1,7 +1,7 @@
 """The nodal estimator: fits windows, and can linearise again where the feeder has moved to."""
 
 from dataclasses import replace
-from weakref import WeakKeyDictionary
+from functools import lru_cache
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from truephase.estimation.instruments import ErrorModel
 from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadModel
 from truephase.estimation.solver import Solver
-from truephase.estimation.weights import Weights
+from truephase.estimation.weights import Weights, kept_with_weights
 from truephase.grid.network import Setting
 from truephase.measurements.frames import MeterReadings
 from truephase.measurements.site import Site
@@ -93,8 +93,7 @@ class NodalEstimator:
 
     def is_near(self, fit: Fit) -> Bools:
         """Mark the rows for which the linearisation still serves."""
-        if (reach := _REACHES.get(fit.weights)) is None:
-            reach = _REACHES[fit.weights] = _reach_of(fit.weights)
+        reach = _reach_of(fit.weights)
         shifts = fit.epochs.channels + fit.weights.prior.shift
         near = are_close_in_sum(shifts, fit.residual, fit.epoch, *reach[1:])
         if reach[0].size:
@@ -102,9 +101,7 @@ class NodalEstimator:
         return near
 
 
-_REACHES = WeakKeyDictionary[Weights, tuple[Floats, Floats, Floats]]()
-
-
+@kept_with_weights
 def _reach_of(weights: Weights) -> tuple[Floats, Floats, Floats]:
     """Return how far the settings may move; and the weights and limits of two sums of channels."""
     point, channels = weights.prior.point, weights.prior.point.channels
@@ -122,18 +119,25 @@ def _reach_of(weights: Weights) -> tuple[Floats, Floats, Floats]:
 
 def _tightest(solver: Solver, windows: Windows, rows: Ints, assumed: Assumptions) -> list[Fit]:
     """Try known settings as exact, then as only likely (reports come late), then loosely."""
-    fits = []
-    loose = replace(assumed, loose=True)
-    priors = [loose] if solver.errors.unlike_model else [assumed, loose]
-    if assumed.equipment.known:
-        priors.insert(0, replace(priors[0], equipment=replace(assumed.equipment, held=True)))
+    fits, priors = [], _in_turn(assumed, solver.errors.unlike_model)
     for assumptions in priors:
-        objecting = [rows[:0]]
-        for fit in solver.fit(windows, rows, assumptions) if rows.size else ():
-            good = fit.fits | (assumptions is loose)
+        objecting = []
+        for fit in solver.fit(windows, rows, assumptions):
+            good = fit.fits | (assumptions is priors[-1])
             if assumptions.equipment.held:
                 good = good & (fit.chi_square <= fit.weights.chi_square_limit(_RELEASE_RATE))
-            fits.append(fit[good])
-            objecting.append(fit.rows[~good])
+            fits.append(kept := fit[good])
+            objecting += [] if kept is fit else [fit.rows[~good]]
+        if not objecting:
+            break
         rows = np.sort(np.concatenate(objecting))
     return [fit for fit in fits if len(fit)]
+
+
+@lru_cache(maxsize=16)
+def _in_turn(assumed: Assumptions, unlike_model: bool) -> list[Assumptions]:
+    loose = replace(assumed, loose=True)
+    priors = [loose] if unlike_model else [assumed, loose]
+    if assumed.equipment.known:
+        priors.insert(0, replace(priors[0], equipment=replace(assumed.equipment, held=True)))
+    return priors

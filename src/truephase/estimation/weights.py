@@ -1,11 +1,13 @@
 """Generalised least squares for the PMUs' rotations, with every other unknown eliminated."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import special
 
-from truephase._kernels import are_near, residuals
+from truephase._kernels import are_near, largest_pairs, residuals
 from truephase.arrays import (
     Bools,
     Complexes,
@@ -25,7 +27,26 @@ NEAR = 0.3
 """Weights serve while every phasor stays within this share of the one they were made for."""
 
 _TESTABLE = 1e-7  # Of a weight. Less is rounding: the rotations explain that direction wholly.
+_KEPT_RESULTS = 32  # A few functions, for a few sets of sound clocks.
 _MAX_TURNS = 8  # The rotations start within the noise, so one or two are usual.
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kept_with_weights(function: _Function) -> _Function:
+    """Work out a function of some weights and some arrays once, for as long as the weights last."""
+
+    @wraps(function)
+    def kept(weights: "Weights", *arrays: Bools) -> Any:
+        key = function, *(own.tobytes() for own in arrays)
+        if (found := weights.derived.get(key)) is None:
+            if len(weights.derived) >= _KEPT_RESULTS:
+                weights.derived.clear()
+            found = weights.derived[key] = function(weights, *arrays)
+        return found
+
+    return cast("_Function", kept)
 
 
 class Weights:
@@ -35,7 +56,7 @@ class Weights:
         self, prior: Prior, errors: ErrorModel, phasors: Complexes, counts: Floats, rescaled: Bools
     ) -> None:
         """`phasors` set the size of relative errors; `rescaled` channels have an unknown ratio."""
-        self.prior, self.counts = prior, counts
+        self.prior, self.counts, self.derived = prior, counts, dict[object, Any]()
         point, channels = prior.point, prior.point.channels
         self.used: Bools = counts > 0
         self.phasors = np.where(self.used, phasors, 0).astype(complex)
@@ -139,6 +160,12 @@ class Weights:
             weighted_residual @ meters,
         ]
         return squared(as_complex(np.concatenate(whitened, axis=1)))
+
+    def largest_residual(self, weighted_residual: Floats) -> Floats:
+        """Return each row's largest of those."""
+        channels, meters = self._whitening
+        of_channels = largest_pairs(channels.times(weighted_residual))
+        return np.maximum(of_channels, largest_pairs(weighted_residual @ meters))
 
     @cached_property
     def _whitening(self) -> tuple[Ellipses, Floats]:

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from truephase.arrays import NS, Bools, Complexes, Floats, Ints, by_name, unit
+from truephase._kernels import channel_changes, latest_levels
+from truephase.arrays import NS, Bools, ByRow, Floats, Ints, by_name
 from truephase.clocks.assessment import FROZEN, Assessment
 from truephase.events.episodes import LEAST_FRAMES, Episode
 from truephase.measurements.channels import Channels
@@ -63,7 +64,7 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
-class Condition:
+class Condition(ByRow):
     """What each row's data is good for."""
 
     usable: Bools
@@ -143,84 +144,33 @@ class Health:
 
     def feed(self, channels: Channels, assessment: Assessment, ended: list[Episode]) -> Condition:
         windows, voltage = assessment.windows, channels.is_voltage
-        phasors = np.where(windows.counts > 0, windows.phasors, 0)
-        rewired: list[tuple[int, int]] = []
-        size, sudden = np.abs(phasors), self._sudden(channels, phasors, rewired)
-        shape = assessment.causes.shape
-        condition = Condition(
-            (size > 0) & ~assessment.suspect,
-            np.zeros(shape, bool),
-            np.zeros(shape, bool),
+        share = np.where(voltage, _SUDDEN, _SUDDEN_CURRENT)
+        limits = share, _LIGHT_LOAD * channels.typical * ~voltage
+        known = self.last, self.level, channels.pmu, voltage
+        size, sudden, rewired, busy, self.last = channel_changes(
+            windows.phasors, windows.counts, *known, *limits, _SAME_SIZES, _NO_VOLTS
         )
-        found = np.not_equal(assessment.causes, np.array(None))
-        busy = found.any(axis=1) | assessment.misfit | sudden[:, voltage].any(axis=1)
-        busy |= np.not_equal(assessment.switching, np.array(None))
-        is_out = voltage & (windows.counts > 0) & (channels.largest_of_pmu(size * voltage) == 0)
-        size = np.where(is_out & (np.maximum.accumulate(size) + self.level > 0), _NO_VOLTS, size)
-        busy |= (is_out & (size > 0)).any(axis=1)
-        due, row = np.append(np.flatnonzero(busy), len(size)), 0
+        usable = (size > 2 * _NO_VOLTS) > assessment.suspect
+        condition = Condition(usable, *np.zeros((2, *assessment.causes.shape), bool))
+        busy |= assessment.has_findings
+        due, row = [len(size), *busy.nonzero()[0][::-1].tolist()], 0
         while row < len(size):
-            stop = row if self.faults or self.feeder or self._is_odd else due[due >= row][0]
-            if stop > row:
-                self._pass_over(size[row:stop], sudden[row:stop])
-                self.fitted, row = True, stop
-                continue
-            self.changed_row[sudden[row]] = self.count
-            while rewired and rewired[0][0] <= self.count:
-                number, channel = rewired.pop(0)
-                self.rewired_row[channel] = number
-            self._judge(channels, assessment, row, size[row], sudden[row], condition, ended)
-            self.count, row = self.count + 1, row + 1
-        self.rewired_row |= {channel: number for number, channel in rewired}
+            while due[-1] < row:
+                due.pop()
+            is_quiet = not (self.faults or self.feeder or self._is_odd) and due[-1] > row
+            rows = slice(row, due[-1] if is_quiet else row + 1)
+            for cell in rewired[rows].ravel().nonzero()[0].tolist():
+                self.rewired_row[cell % len(channels)] = self.count + cell // len(channels)
+            if is_quiet:
+                self.level, self.changed_row = latest_levels(
+                    size[rows], sudden[rows], self.level, self.changed_row, self.count
+                )
+                self.fitted, self.sound_rows = True, self.sound_rows + rows.stop - row
+            else:
+                self.changed_row[sudden[row]] = self.count
+                self._judge(channels, assessment, row, size[row], sudden[row], condition, ended)
+            self.count, row = self.count + rows.stop - row, rows.stop
         return condition
-
-    def _sudden(
-        self, channels: Channels, phasors: Complexes, rewired: list[tuple[int, int]]
-    ) -> Bools:
-        """Mark the channels that have jumped since they were last seen, or were never seen.
-
-        The row and the channel of each jump that moved wires could make are added to `rewired`.
-        """
-        table = np.vstack([self.last.astype(phasors.dtype), phasors])
-        seen = table != 0
-        if not seen.all():  # A lost value stands in as the last one that was seen.
-            seen_at = np.maximum.accumulate(np.arange(len(table))[:, None] * seen, axis=0)
-            table = np.take_along_axis(table, seen_at, axis=0)
-        before, size, self.last = table[:-1], np.abs(table), table[-1].astype(complex)
-        voltage = np.flatnonzero(channels.is_voltage)
-        scale = (size[1:, voltage] * size[:-1, voltage]).clip(1e-30)
-        turn = phasors[:, voltage] * np.conj(before[:, voltage]) * (seen[:-1, voltage] / scale)
-        change = np.abs(phasors - before * unit(np.angle(turn.sum(axis=1)))[:, None])
-        # A channel that was lost a moment ago missed the grid's turn: only its size can be told.
-        change = np.where(seen[:-1], change, np.abs(size[1:] - size[:-1]))
-        share = np.where(channels.is_voltage, _SUDDEN, _SUDDEN_CURRENT)
-        least = _LIGHT_LOAD * channels.typical * ~channels.is_voltage
-        sudden = seen[1:] & (change > share * np.maximum(np.maximum(size[1:], size[:-1]), least))
-        sudden |= seen[1:] & (before == 0)
-        # A load's change flows through other PMUs too, and a change of wiring does not.
-        for row, channel in zip(
-            *np.nonzero(sudden & ~channels.is_voltage & (before != 0)), strict=True
-        ):
-            volts = channels.largest_of_pmu(size[row] * channels.is_voltage)
-            power = change[row] * volts * ~channels.is_voltage * (before[row] != 0)
-            elsewhere = power[(channels.pmu != channels.pmu[channel]) & seen[row + 1]]
-            sudden[row, channel] = 2 * elsewhere.max(initial=0) < power[channel]
-        for row, channel in np.argwhere(sudden & (before != 0) & (change > size[:-1])).tolist():
-            group = channels.of(int(channels.pmu[channel]), voltage=channels.is_voltage[channel])
-            was, now = np.sort(size[row : row + 2, group])
-            if np.abs(now - was).max() < _SAME_SIZES * was.max():
-                rewired.append((self.count + row, channel))
-        return np.asarray(sudden)
-
-    def _pass_over(self, size: Floats, sudden: Bools) -> None:
-        """Take rows in which nothing is wrong."""
-        number = np.arange(len(size))[:, None]
-        last = (number * (size > 0)).max(axis=0)
-        latest = size[last, np.arange(size.shape[1])]
-        self.level = np.where(latest > 0, latest, self.level)
-        changed = self.count + (number * sudden).max(axis=0)
-        self.changed_row = np.where(sudden.any(axis=0), changed, self.changed_row)
-        self.count, self.sound_rows = self.count + len(size), self.sound_rows + len(size)
 
     def _judge(
         self,

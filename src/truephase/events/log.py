@@ -99,6 +99,8 @@ class EventLog:
         self._last_ns = int(windows.last_ns[-1])
         self._follow_grid(SWINGS, windows, windows.is_disturbed)
         self._follow_grid(ISLAND, windows, np.asarray(windows.is_adrift.any(axis=1)))
+        if not (self.open or windows.is_wrong.any()):
+            return
         is_open = np.array([name in self.open for name in self.names])
         for pmu in np.flatnonzero(windows.is_wrong.any(axis=0) | is_open).tolist():
             rows, name = np.flatnonzero(windows.is_judged[:, pmu]), self.names[pmu]
@@ -222,6 +224,8 @@ class EventLog:
 
     def overrule(self, before_ns: Ints, now_ns: int) -> None:
         """End each PMU's episode if it was found before its one of these times."""
+        if before_ns is self._overruled_ns and not before_ns.any():
+            return
         for pmu in np.flatnonzero(before_ns < self._overruled_ns).tolist():
             self._clear_since_ns[self.names[pmu]] = now_ns  # Its override has just ended.
         self._overruled_ns = before_ns

@@ -148,3 +148,45 @@ KERNEL(finish_states) {
         }
     }
 }
+
+KERNEL(blocks_times) {
+    const f8 *mean = IN(f8, "c");
+    const c16 *skew = IN(c16, "c");
+    const i8 channels = SIZE('c');
+    SIZE('m') = 2 * channels;
+    const c16 *rows = (const c16 *)IN(f8, "rm");
+    c16 *restrict product = (c16 *)OUT(f8, "rm");
+    READY;
+    EACH(r, SIZE('r')) EACH(c, channels) {
+        c16 own = rows[r * channels + c], mirrored = times(skew[c], (c16){own.re, -own.im});
+        product[r * channels + c] = (c16){mean[c] * own.re + mirrored.re, mean[c] * own.im + mirrored.im};
+    }
+}
+
+KERNEL(blocks_power) {
+    const f8 *mean = IN(f8, "c");
+    const c16 *skew = IN(c16, "c");
+    const f8 exponent = NUMBER, *least = IN(f8, "c");
+    f8 *new_mean = OUT(f8, "c");
+    c16 *new_skew = OUT(c16, "c");
+    READY;
+    EACH(c, SIZE('c')) {
+        f8 size = hypot(skew[c].re, skew[c].im), major = mean[c] + size, minor = mean[c] - size;
+        major = major > least[c] ? pow(major, exponent) : 0, minor = minor > least[c] ? pow(minor, exponent) : 0;
+        f8 scale = size ? (major - minor) / 2 / size : 0;
+        new_mean[c] = (major + minor) / 2, new_skew[c] = (c16){scale * skew[c].re, scale * skew[c].im};
+    }
+}
+
+KERNEL(largest_pairs) {
+    const f8 *values = IN(f8, "rm");
+    f8 *largest = OUT(f8, "r");
+    READY;
+    EACH(r, SIZE('r')) {
+        const c16 *own = (const c16 *)(values + r * SIZE('m'));
+        f8 most = 0;
+#pragma omp simd reduction(max : most)
+        for (i8 c = 0; c < SIZE('m') / 2; c++) most = LARGER(most, own[c].re * own[c].re + own[c].im * own[c].im);
+        largest[r] = most;
+    }
+}

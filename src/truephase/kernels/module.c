@@ -8,7 +8,8 @@
     X(count_marks) X(split_cells) X(plain_numbers) X(short_decimals)            \
     X(solve) X(chord_step) X(link_readings) X(epochs_of) X(load_beliefs)        \
     X(first_rotations) X(residuals) X(are_near) X(are_close_in_sum)             \
-    X(shape_jumps) X(finish_states)
+    X(shape_jumps) X(finish_states) X(blocks_times) X(blocks_power)             \
+    X(largest_pairs) X(channel_changes) X(latest_levels) X(largest_of_runs)
 
 /* Giving up the interpreter's lock for less work than this costs more than it gains. */
 #define LEAST_BYTES_TO_PAUSE (1 << 17)

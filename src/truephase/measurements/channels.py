@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from truephase._kernels import largest_of_runs
 from truephase.arrays import Bools, Complexes, Floats, Ints, RunSums, Sparse
 from truephase.grid.network import Network
 from truephase.measurements.spec import LABELS, Label, PmuSpec
@@ -74,8 +75,7 @@ class Channels:
 
     def largest_of_pmu(self, values: Floats) -> Floats:
         """Replace each of rows by channels with the largest of its PMU's."""
-        firsts = np.flatnonzero(np.diff(self.pmu, prepend=-1))
-        return np.asarray(np.fmax.reduceat(values, firsts, axis=-1)[..., self.pmu])
+        return largest_of_runs(np.atleast_2d(values), self.pmu).reshape(values.shape)
 
     def of(self, pmu: int, *, voltage: bool) -> Ints:
         """Return one PMU's voltage or current channels."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Literal, get_args
 
@@ -67,7 +68,7 @@ class InForce:
     def is_left_alone(self) -> Bools:
         return np.asarray(self.in_maintenance | self.is_stopped)
 
-    @property
+    @cached_property
     def overruled_before_ns(self) -> Ints:
         """Whatever was found against the PMU before this time no longer stands."""
         return np.where(self.in_maintenance, FOR_EVER, self.accepted_ns)
@@ -105,7 +106,7 @@ class Overrides:
 
     def spans(self, time_ns: Ints) -> Iterator[tuple[slice, InForce]]:
         """Cut rising times into runs within which nothing changes."""
-        cuts = {0, len(time_ns), *time_ns.searchsorted(self._edges_ns).tolist()}
+        cuts = {0, len(time_ns), *(time_ns.searchsorted(self._edges_ns).tolist() if self else ())}
         for start, stop in pairwise(sorted(cuts)):
             yield slice(start, stop), self.at(int(time_ns[start]))
 

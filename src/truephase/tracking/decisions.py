@@ -57,7 +57,7 @@ class Decisions(ByRow):
             windows.last_ns,
             windows.frames,
             self.is_wrong,
-            self.verdict != Verdict.UNKNOWN,
+            self.verdict != int(Verdict.UNKNOWN),
             self.since_ns,
             np.where(np.isfinite(self.total_rad), self.total_rad, self.offset_rad),
             self.deviation_rad,
@@ -135,7 +135,8 @@ def decide(
 
 def as_assessed(assessment: Assessment) -> Decisions:
     """Return each row's own verdict and correction, with no memory of other rows."""
-    spoofed, offset = assessment.verdict == Verdict.SPOOFED, assessment.offset_rad
+    spoofed, offset = assessment.verdict == int(Verdict.SPOOFED), assessment.offset_rad
+    numbers, marks = np.zeros((2, *offset.shape)), np.zeros((3, *offset.shape), bool)
     return Decisions(
         offset,
         assessment.sigma_rad,
@@ -145,10 +146,12 @@ def as_assessed(assessment: Assessment) -> Decisions:
         np.where(spoofed, np.nan, offset),
         np.abs(offset) * ~spoofed + BOUND_SIGMAS * assessment.sigma_rad,
         spoofed,
-        np.broadcast_to(assessment.windows.first_ns[:, None], spoofed.shape),
-        np.zeros_like(spoofed),
-        *np.zeros((2, *spoofed.shape)),
-        *np.zeros((2, *spoofed.shape), bool),
+        assessment.windows.first_ns[:, None].repeat(offset.shape[1], axis=1),
+        marks[0],
+        numbers[0],
+        numbers[1],
+        marks[1],
+        marks[2],
     )
 
 

@@ -225,11 +225,15 @@ class Model:
         likeliest = (self.noise.scales * found + priors.PRIOR_SAMPLES) / samples
         return np.asarray(np.minimum(likeliest, priors.MOST_OVER_PRIOR**2))
 
+    @cached_property
+    def _lasting(self) -> Floats:
+        return np.asarray(self.x @ self.point.prior)
+
     def weights(self, weighed: Floats, row: int) -> Floats:
         """Return the likeliest weights at a row, PMUs by weights."""
         passing = np.outer(self.noise.scales[1], self._passing[row - self._steps.size])
         weighed = self._without_steps(weighed)
-        return np.asarray(weighed @ self.x @ self.point.prior + (passing * weighed) @ self.x)
+        return np.asarray(weighed @ self._lasting + (passing * weighed) @ self.x)
 
     def weight_covariance(self, pmu: int, other: int) -> Floats:
         """Return half of what is unknown of the difference of two PMUs' weights, at the last row.

@@ -12,6 +12,8 @@ from truephase.events.episodes import Event
 from truephase.measurements.overrides import Overrides
 from truephase.tracking.decisions import Decisions
 
+_HAS_NO_BOUND = np.isin(list(Verdict), [Verdict.UNKNOWN, Verdict.FAULT])
+
 
 @dataclass(frozen=True, eq=False)
 class Offsets:
@@ -64,7 +66,8 @@ class Tracked:
     ) -> "Tracked":
         """`assessment` holds whole windows. `faulty` marks the PMUs with a bad channel."""
         windows, verdict = assessment.windows, decisions.verdict.astype(np.int8)
-        verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
+        if faulty.any():
+            verdict[faulty & (verdict != Verdict.SPOOFED)] = Verdict.FAULT
         repaired = _as_repaired(decisions, windows.first_ns, overrides)
         turned = repaired.applied_rad.any(axis=1)
         corrections = Corrections(
@@ -75,10 +78,10 @@ class Tracked:
             tuple(part for shift in shifts for part in _repaired_parts(shift, overrides)),
         )
         offsets = _by_window(assessment, repaired, verdict)
-        offsets.bound_rad[np.isin(offsets.verdict, [Verdict.UNKNOWN, Verdict.FAULT])] = np.nan
-        opening = np.flatnonzero(assessment.opens_window)
+        offsets.bound_rad[_HAS_NO_BOUND[offsets.verdict]] = np.nan
+        opening = assessment.opens_window.nonzero()[0]
         clock_rad = decisions.applied_rad[opening, assessment.clock[opening]]
-        joined = Corrections.joined([corrections])
+        joined = Corrections.joined([corrections]) if shifts else corrections
         return Tracked(offsets, joined, events, assessment, decisions, clock_rad)
 
 

@@ -107,10 +107,12 @@ class Tracker:
             count = int(np.flatnonzero(assessment.opens_window[: count + 1])[-1])
         if not count:
             return None
-        decisions, shifts = Decisions.joined(self._decided), self._shifts
-        self._decided, self._shifts = [decisions[count:]], []
-        self._waiting = (assessment[count:], faulty[count:]) if count < len(assessment) else None
-        given = assessment[:count], faulty[:count], decisions[:count]
+        decided, shifts = self._decided, self._shifts
+        given = assessment, faulty, decided[0] if len(decided) == 1 else Decisions.joined(decided)
+        self._decided, self._shifts, self._waiting = [], [], None
+        if count < len(assessment):
+            self._decided, self._waiting = [given[2][count:]], (assessment[count:], faulty[count:])
+            given = assessment[:count], faulty[:count], given[2][:count]
         return Tracked.of(*given, shifts, self.log.take_events(), self.overrides)
 
     def _take(self, assessment: Assessment) -> None:
@@ -123,7 +125,7 @@ class Tracker:
             self._unjudged = Rows.joined([self._unjudged, self.intake.rows(assessment, condition)])
             self.cycles.hear(assessment.phases)
         else:
-            faulty = np.not_equal(assessment.causes, np.array(None))
+            faulty = assessment.causes.astype(bool)
             self._decided.append(as_assessed(assessment))
             self.follow(self._decided[-1], assessment)
         if self._waiting is not None:
@@ -136,11 +138,11 @@ class Tracker:
         channels, health, parts = self.site.channels, self.log.health, []
         for span, in_force in self.overrides.spans(assessment.windows.first_ns):
             before_ns = in_force.overruled_before_ns
-            for pmu in np.flatnonzero(before_ns > self._overruled_before_ns).tolist():
+            for pmu in (before_ns > self._overruled_before_ns).nonzero()[0].tolist():
                 self.log.ended += health.start_afresh(channels, pmu, int(before_ns[pmu]))
             self._overruled_before_ns = before_ns
-            parts.append(vars(health.feed(channels, assessment[span], self.log.ended)).values())
-        return Condition(*map(np.concatenate, zip(*parts, strict=True)))
+            parts.append(health.feed(channels, assessment[span], self.log.ended))
+        return parts[0] if len(parts) == 1 else Condition.joined(parts)
 
     def decide(
         self, judged: Judgement, rows: Rows, fit: Assessment, cycles: CycleWatch, in_force: InForce
@@ -155,7 +157,8 @@ class Tracker:
         for span, in_force in self.overrides.spans(assessment.windows.first_ns):
             now_ns = int(assessment.windows.first_ns[span.start])
             self.log.overrule(in_force.overruled_before_ns, now_ns)
-            self.log.follow(decisions[span].for_events(assessment[span]))
+            own = decisions if span == slice(0, len(decisions)) else decisions[span]
+            self.log.follow(own.for_events(assessment[span]))
 
     def _judge(self, waiting: Assessment, *, last: bool) -> bool:
         """Judge the next rows; return False if that needs rows that are still to come."""
