@@ -3,13 +3,14 @@
 import re
 import warnings
 import zipfile
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from datetime import date, time
 from functools import cached_property
-from itertools import islice
+from itertools import accumulate, islice, pairwise
 from typing import TypeVar
 
 import pyarrow as pa
@@ -24,12 +25,15 @@ from truephase.formats.tables.headers import MAX_COLUMNS, are_alike, clean_name,
 from truephase.formats.unpacking import check_expansion
 
 BATCH_CELLS = 1 << 20
+_HELD_BATCHES = 4  # A batch, one either side for retiming, and the one that ended the reading.
+_PAUSED_READINGS = 4  # Of different columns: the fit's, the copy's, and retimed PMUs'.
 _SHEET_ROWS = 1 << 20  # As many as Excel has.
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 _SCALING = re.compile(
     r"(?i)multipl|scal(e|ing)|factor|\bratio|secondary|per.unit|radians|\b[x\u00d7*] ?10|cumulative"
 )
 _Read = TypeVar("_Read")
+_Batch = tuple[int, list[pa.Array]]
 
 
 class Table:
@@ -43,11 +47,14 @@ class Table:
         else:
             with _errors(file), self._parquet() as parquet:
                 self.schema, self.rows = parquet.schema_arrow, parquet.metadata.num_rows
-                self._check_size(parquet.metadata)
+                self._check_size(metadata := parquet.metadata)
+            counts = (metadata.row_group(k).num_rows for k in range(metadata.num_row_groups))
+            self._groups = [range(*ends) for ends in pairwise(accumulate(counts, initial=0))]
             for k, own in enumerate(self.schema):  # Polars writes a type that few functions take.
                 if pa.types.is_string_view(own.type):
                     self.schema = self.schema.set(k, own.with_type(pa.string()))
             self.header = self.schema.names
+            self._paused: dict[tuple[int, ...], tuple[range, deque[_Batch], Iterator[_Batch]]] = {}
         if len(self.header) > MAX_COLUMNS:
             raise file.error(f"more than {MAX_COLUMNS:,} columns. Export only those you need.")
         self.names, self._first = [clean_name(name) for name in self.header], 0
@@ -76,7 +83,7 @@ class Table:
 
     def batches(
         self, columns: Sequence[int] | None = None, rows: range | None = None
-    ) -> Iterator[tuple[int, list[pa.Array]]]:
+    ) -> Iterator[_Batch]:
         """Yield (first row, columns) for batches that cover at least `rows`."""
         chosen = [self._first + k for k in (range(len(self.names)) if columns is None else columns)]
         count = 0
@@ -130,23 +137,37 @@ class Table:
         check_expansion(self.file.path, sum(pc.sum(size).as_py() or 0 for size in sizes))
         return batch.cast(pa.schema([self.schema.field(name) for name in batch.schema.names]))
 
-    def _typed(
-        self, columns: list[int], rows: range | None
-    ) -> Iterator[tuple[int, list[pa.Array]]]:
+    def _typed(self, columns: list[int], rows: range | None) -> Iterator[_Batch]:
+        """A row group can only be decoded from its start, and may hold hours. So a reading of
+        some rows is paused where it ends, and the next goes on from there if it can."""
+        if rows is None:
+            yield from self._decoded(columns, 0)
+            return
+        reach, held, rest = self._paused.pop(key := tuple(columns), (range(0), deque(), iter(())))
+        if rows.start not in reach:
+            held, rest = deque(maxlen=_HELD_BATCHES), self._decoded(columns, rows.start)
+        try:
+            yield from [(start, list(batch)) for start, batch in held]
+            for start, batch in rest:
+                held.append((start, batch))
+                yield start, list(batch)
+        except GeneratorExit:
+            stop = next(group.stop for group in self._groups if held[-1][0] < group.stop)
+            if len(self._paused) < _PAUSED_READINGS:
+                self._paused[key] = range(held[0][0], stop), held, rest
+
+    def _decoded(self, columns: list[int], first_row: int) -> Iterator[_Batch]:
         names = [self.schema.names[column] for column in columns]
         size = max(256, BATCH_CELLS // len(self.names))
         texts = [f.name for f in self.schema if f.type in _TEXT_TYPES]
         with self._parquet(texts) as parquet:
-            start = 0
-            for group in range(parquet.num_row_groups):
-                count = parquet.metadata.row_group(group).num_rows
-                if rows is None or start + count > rows.start:
-                    at = start
+            for group, rows in enumerate(self._groups):
+                if rows.stop > first_row:
+                    at = rows.start
                     for batch in parquet.iter_batches(size, [group], list(dict.fromkeys(names))):
                         whole = self._spelled_out(batch) if texts else batch
                         yield at, [whole.column(name) for name in names]
                         at += batch.num_rows
-                start += count
 
 
 @contextmanager
