@@ -104,13 +104,15 @@ class Assessment:
         return np.asarray(self.opens_window & ~self.has_findings)
 
     @staticmethod
-    def joined(first: "Assessment", second: "Assessment") -> "Assessment":
+    def joined(*parts: "Assessment") -> "Assessment":
+        """The `phases` are the last one's."""
         arrays: dict[str, Any] = {
-            name: np.concatenate([values, getattr(second, name)])
-            for name, values in vars(first).items()
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name, values in vars(parts[0]).items()
             if isinstance(values, np.ndarray)
         }
-        return replace(second, windows=Windows.joined([first.windows, second.windows]), **arrays)
+        windows = Windows.joined([part.windows for part in parts])
+        return replace(parts[-1], windows=windows, **arrays)
 
     @staticmethod
     def blank(windows: Windows) -> "Assessment":

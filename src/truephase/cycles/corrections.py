@@ -29,23 +29,47 @@ class Shift:
         return not (self.late_s or self.drift_s_per_s)
 
 
+class MergedShifts:
+    """Joins each PMU's shifts that follow on along one line. Each overrules those given before."""
+
+    def __init__(self) -> None:
+        self._by_pmu: dict[int, list[Shift]] = {}
+
+    def add(self, shifts: Iterable[Shift]) -> None:
+        for shift in shifts:
+            merged = self._by_pmu.setdefault(shift.pmu, [])
+            while merged and merged[-1].first_ns >= shift.first_ns:
+                merged.pop()
+            if merged:
+                last = merged[-1]
+                late_s = last.late_s + last.drift_s_per_s * (shift.first_ns - last.first_ns) / NS
+                on_line = last.drift_s_per_s == shift.drift_s_per_s and not shift.withdraws
+                if on_line and abs(late_s - shift.late_s) < 1e-9:
+                    merged[-1] = replace(last, last_ns=shift.last_ns)
+                    continue
+                merged[-1] = replace(last, last_ns=min(last.last_ns, shift.first_ns - 1))
+            merged.append(shift)
+
+    def in_order(self) -> list[Shift]:
+        """By PMU, and then by time."""
+        return [shift for pmu in sorted(self._by_pmu) for shift in self._by_pmu[pmu]]
+
+
 def merged_shifts(shifts: Iterable[Shift]) -> tuple[Shift, ...]:
-    """Join each PMU's shifts that follow on along one line. Each overrules those given before."""
-    merged: list[Shift] = []
-    for shift in sorted(shifts, key=lambda shift: shift.pmu):
-        while merged and merged[-1].pmu == shift.pmu and merged[-1].first_ns >= shift.first_ns:
-            merged.pop()
-        if merged and (last := merged[-1]).pmu == shift.pmu:
-            late_s = last.late_s + last.drift_s_per_s * (shift.first_ns - last.first_ns) / NS
-            on_line = (
-                last.drift_s_per_s == shift.drift_s_per_s and abs(late_s - shift.late_s) < 1e-9
-            )
-            if on_line and not shift.withdraws:
-                merged[-1] = replace(last, last_ns=shift.last_ns)
-                continue
-            merged[-1] = replace(last, last_ns=min(last.last_ns, shift.first_ns - 1))
-        merged.append(shift)
-    return tuple(merged)
+    (merged := MergedShifts()).add(shifts)
+    return tuple(merged.in_order())
+
+
+class ShiftIndex:
+    """Finds the few shifts that reach into a block. A long ramp leaves thousands."""
+
+    def __init__(self, shifts: Sequence[Shift]) -> None:
+        self._shifts = shifts
+        self._ends = np.array([[own.first_ns for own in shifts], [own.last_ns for own in shifts]])
+
+    def reaching(self, first_ns: int, last_ns: int) -> list[Shift]:
+        inside = (self._ends[0] <= last_ns) & (self._ends[1] >= first_ns)
+        return [self._shifts[k] for k in np.flatnonzero(inside).tolist()]
 
 
 def lateness_s(shifts: Sequence[Shift], time_ns: Ints) -> Floats:

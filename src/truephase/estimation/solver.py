@@ -151,7 +151,7 @@ class Solver:
 
 def _rounded(counts: Floats) -> Floats:
     """Round frame counts, so that windows that lost a frame or two share their weights."""
-    if counts.max() <= 1 and counts.min() == 1:
+    if ((counts == 1) | (counts == 0)).all():
         return counts
     most = np.maximum(counts.max(axis=1, keepdims=True), 1)
     steps = np.floor(np.log(most / np.maximum(counts, 1e-3)) / np.log(_COUNT_STEP) + 0.3)

@@ -41,12 +41,16 @@ class Phases:
         start, stop = np.searchsorted(self.time_ns, [first_ns, last_ns + 1])
         return Phases(self.time_ns[start:stop], self.angle_rad[start:stop])
 
-    def followed_by(self, later: "Phases") -> "Phases":
-        """Frames that these have already are left out of `later`."""
-        start = np.searchsorted(later.time_ns, self.time_ns[-1:], side="right").sum()
+    def followed_by(self, *later: "Phases") -> "Phases":
+        """Frames that came already are left out."""
+        parts, last_ns = [self], self.time_ns[-1:]
+        for part in later:
+            start = np.searchsorted(part.time_ns, last_ns, side="right").sum()
+            parts.append(Phases(part.time_ns[start:], part.angle_rad[start:]))
+            last_ns = part.time_ns[-1:] if start < len(part.time_ns) else last_ns
         return Phases(
-            np.concatenate([self.time_ns, later.time_ns[start:]]),
-            np.concatenate([self.angle_rad, later.angle_rad[start:]]),
+            np.concatenate([part.time_ns for part in parts]),
+            np.concatenate([part.angle_rad for part in parts]),
         )
 
 

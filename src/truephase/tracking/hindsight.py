@@ -4,6 +4,7 @@ import pickle
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from truephase.arrays import Bools, Ints
 from truephase.clocks.assessment import Assessment
-from truephase.cycles.corrections import Shift, merged_shifts
+from truephase.cycles.corrections import MergedShifts, ShiftIndex
 from truephase.cycles.watch import CycleWatch
 from truephase.measurements.overrides import InForce
 from truephase.threads import behind, mapped
@@ -25,6 +26,9 @@ from truephase.tracking.pooling import Rows
 from truephase.tracking.smoother import smoothed
 from truephase.tracking.state import Learned
 from truephase.tracking.tracker import Tracker
+
+_BLOCK_CELLS = 1 << 16
+"""Windows times channels. Every block is gone through many times, so small ones are joined."""
 
 Item = TypeVar("Item")
 Part = tuple[slice, InForce, Estimate]
@@ -51,6 +55,10 @@ class _Spool(Generic[Item]):
             yield pickle.load(self._file)
 
 
+def _ends(rows: Rows) -> tuple[int, int]:
+    return int(rows.first_ns.min(initial=2**62)), int(rows.last_ns.max(initial=0))
+
+
 def _judged(block: tuple[Rows, list[Part]]) -> tuple[Rows, list[tuple[Part, Judgement]]]:
     rows, parts = block
     return rows, [(part, part[2].judge(rows[part[0]])) for part in parts]
@@ -67,12 +75,24 @@ class Hindsight:
         self._assessed = _Spool[tuple[Assessment, Bools]](stack, folder)
         self._rows, self._decided = _Spool[Rows](stack, folder), _Spool[Decisions](stack, folder)
         self._hand_over = stack.enter_context(self._writing).enter_context(behind())
-        self._count, self._aside = 0, list[Shift]()
+        self._held: list[Assessment] = []
+        self._count, self._aside = 0, ShiftIndex([])
         self._switched_rad = np.zeros(0)
         self._accepted_ns = tracker.filter.accepted_ns
 
     def add(self, assessment: Assessment) -> None:
         """Take the next whole windows."""
+        self._held.append(assessment)
+        if sum(own.windows.phasors.size for own in self._held) >= _BLOCK_CELLS:
+            self._spool_held()
+
+    def _spool_held(self) -> None:
+        if not (held := self._held):
+            return
+        assessment, self._held = held[0], []
+        if len(held) > 1:
+            phases = assessment.phases.followed_by(*(own.phases for own in held[1:]))
+            assessment = replace(Assessment.joined(*held), phases=phases)
         condition = self.tracker.condition_of(assessment)
         rows = self.tracker.intake.rows(assessment, condition)
         self._hand_over(self._rows.append, rows)
@@ -85,23 +105,26 @@ class Hindsight:
 
     def tracked(self) -> Iterator[Tracked]:
         """Yield all the windows, judged. The events come from the tracker's `open_events`."""
+        self._spool_held()
         self._writing.close()
         if not self._count:
             return
         tracker = self.tracker
         cycles = self._judge()
         from_the_start = cycles.from_the_start
-        if self._aside:  # A PMU that showed other instants has misled the first estimate.
+        if cycles.rough or not all(shift.withdraws for shift in cycles.shifts):
+            # A PMU that showed other instants has misled the first estimate.
             cycles = self._judge()
-        counted, doubts = merged_shifts(cycles.shifts), cycles.doubts
+        counted = tuple(cycles.shifts)
+        index, doubts = ShiftIndex(counted), ShiftIndex(cycles.doubts)
         speed, first = 2 * np.pi * tracker.site.frequency_hz, True
         for (assessment, faulty), rows, decisions in zip(
             self._assessed, self._rows, self._decided, strict=True
         ):
-            amend(decisions, rows, counted, tracker.setup.trusted, speed)
+            amend(decisions, rows, index.reaching(*_ends(rows)), tracker.setup.trusted, speed)
             tracker.follow(decisions, assessment)
             tracker.log.note_from_the_start(from_the_start)
-            decisions.total_rad[late_in(rows, doubts) != 0] = np.nan
+            decisions.total_rad[late_in(rows, doubts.reaching(*_ends(rows))) != 0] = np.nan
             shifts = counted if first else ()
             yield Tracked.of(assessment, faulty, decisions, shifts, [], tracker.overrides)
             first = False
@@ -112,7 +135,8 @@ class Hindsight:
         least_rad = self.tracker.intake.centring.least_switching_rad(self._switched_rad)
         for rows in self._rows:
             rows.switched_rad[rows.switched_rad < least_rad] = 0
-            yield set_aside(variables, rows, late_in(rows, self._aside), window_s)
+            late_s = late_in(rows, self._aside.reaching(*_ends(rows)))
+            yield set_aside(variables, rows, late_s, window_s)
 
     def _accepted_blocks(self) -> Iterator[Rows]:
         angle_pmu = self.tracker.setup.variables.angle_pmu
@@ -141,6 +165,7 @@ class Hindsight:
         """Decide every window, and return what the counts of cycles found."""
         tracker, cycles, self.estimate = self.tracker, self.tracker.new_cycle_watch(), None
         self._decided.clear()
+        shifts, rough = MergedShifts(), MergedShifts()
         for (assessment, _), (rows, judged) in zip(
             self._assessed, mapped(_judged, self._parts()), strict=True
         ):
@@ -150,7 +175,10 @@ class Hindsight:
                 estimate.brief(cycles)
                 parts.append(tracker.decide(own, rows[span], assessment[span], cycles, in_force))
             self._decided.append(Decisions.joined(parts))
-            cycles.shifts[:] = merged_shifts(cycles.shifts)
-            cycles.rough[:] = merged_shifts(cycles.rough)
-        self._aside = [shift for shift in cycles.shifts if not shift.withdraws] + cycles.rough
+            shifts.add(cycles.shifts)
+            rough.add(cycles.rough)
+            cycles.shifts, cycles.rough = [], []
+        cycles.shifts, cycles.rough = shifts.in_order(), rough.in_order()
+        kept = [shift for shift in cycles.shifts if not shift.withdraws]
+        self._aside = ShiftIndex(kept + cycles.rough)
         return cycles

@@ -156,9 +156,7 @@ class Intake:
 def late_in(rows: Rows, shifts: Sequence[Shift]) -> Floats:
     """Return rows by PMUs: roughly how late the shifts that reach into each make it, or 0."""
     late_s = np.zeros(rows.erratic.shape)
-    # A long ramp leaves thousands of shifts, of which few reach into any one block.
-    first_ns, last_ns = int(rows.first_ns.min(initial=2**62)), int(rows.last_ns.max(initial=0))
-    for shift in (own for own in shifts if own.last_ns >= first_ns and own.first_ns <= last_ns):
+    for shift in shifts:
         inside = (rows.last_ns >= shift.first_ns) & (rows.first_ns <= shift.last_ns)
         late_s[inside, shift.pmu] = shift.late_s or shift.drift_s_per_s
     return late_s

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from truephase.arrays import Bools, Complexes, Floats, Ints, unit, wrap
-from truephase.cycles.corrections import Corrections
+from truephase.cycles.corrections import Corrections, ShiftIndex
 from truephase.cycles.retiming import Retiming, source_span
 from truephase.engine import corrected
 from truephase.errors import listed
@@ -149,6 +149,7 @@ class _Phasor:
 class _Copier:
     def __init__(self, recording: Recording, stream: WideTable, corrections: Corrections) -> None:
         self.recording, self.stream, self.corrections = recording, stream, corrections
+        self.shifts = ShiftIndex(corrections.shifts)
         placed = [
             ((own.pmu, stream.columns[k].signal if own.channel is None else own.channel), k, own)
             for k, own in enumerate(recording.bounds[0])
@@ -203,16 +204,18 @@ class _Copier:
                 values = read(index) - errors[:, pmu]
                 yield index, values, (errors[:, pmu] != 0) & np.isfinite(values)
         timed = time_ns[time_ns != NO_TIME]
-        if timed.size and (span := source_span(self.corrections.shifts, timed)):
+        shifts = self.shifts.reaching(timed.min(), timed.max()) if timed.size else []
+        if shifts and (span := source_span(shifts, timed)):
             yield from self._retimed(np.where(time_ns == NO_TIME, 0, time_ns), span)
 
     def _retimed(self, time_ns: Ints, span: tuple[int, int]) -> Iterator[tuple[int, Floats, Bools]]:
-        for pmu in {shift.pmu for shift in self.corrections.shifts}:
+        near = self.shifts.reaching(*span)
+        for pmu in {shift.pmu for shift in near}:
             phasors = [phasor for phasor in self.phasors if phasor.pmu == pmu]
             frequencies = [index for index, owner in self.frequencies.items() if owner == pmu]
             chosen = [k for own in phasors for k in (own.first, own.second) if k is not None]
             source_ns, source = self._source(chosen + frequencies, span)
-            shifts = [shift for shift in self.corrections.shifts if shift.pmu == pmu]
+            shifts = [shift for shift in near if shift.pmu == pmu]
             retiming = Retiming.of(shifts, time_ns, source_ns, self.recording.site.frequency_hz)
             new = []
             for phasor in phasors:
