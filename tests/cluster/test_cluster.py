@@ -25,9 +25,9 @@ def long_case(tmp_path_factory):
     (folder / "site.toml").write_text(site_text("ieee34", exact=False))
     scenario = truephase.make_scenario(
         seconds=3000,
-        rate=5,
+        rate=12,
         solve_every_s=20,
-        spikes=0.002,
+        spikes=0.0002,  # Two in a row would be a clock that is wrong, and an event of their own.
         attacks=[
             {"pmu": "P820", "offset_rad": 0.5, "start_s": 500.4, "end_s": 1900},
             {"pmu": "P854", "ramp_us_per_s": 0.1, "start_s": 1100},

@@ -3,11 +3,13 @@
 import logging
 import os
 import queue
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from importlib.util import find_spec
 from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
@@ -20,6 +22,8 @@ Then = Callable[[Any], None]
 log = logging.getLogger("truephase")
 _LOOK_EVERY_S, _PATIENCE_S = 2.0, 120.0  # Long enough for a batch system to start a worker again.
 _GONE = "--scheduler: the Dask scheduler has gone away. Run again; what was done is kept."
+_BLAS_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_START_METHOD = "distributed.worker.multiprocessing-method"
 _LOCAL_SETTINGS = {
     # Dask has malloc give freed memory back at once, so each new array costs its page faults again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -124,19 +128,33 @@ class _OnDask:
             raise InputError(_GONE) from error
 
 
+def _start_method() -> str:
+    """Where it is safe, fork the workers from one process, which imports while this one does."""
+    if sys.platform != "linux":
+        return "spawn"
+    from multiprocessing import forkserver
+
+    forkserver.set_forkserver_preload(["truephase.cluster.archive", "distributed", "opendssdirect"])
+    # OpenBLAS's threads do not survive a fork. Dask sets these too, but only once it is imported.
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
+    forkserver.ensure_running()
+    return "forkserver"
+
+
 @contextmanager
 def open_tasks(workers: int | None, scheduler: str | None) -> Iterator[Tasks]:
     """Yield a queue of tasks; the arguments are those of `Cluster`."""
     if workers == 0 and scheduler is None:
         yield _Here()
         return
+    method = _start_method() if scheduler is None and find_spec("distributed") else "spawn"
     try:
         import dask.config
         from distributed import Client, LocalCluster
     except ImportError as error:
         raise missing_extra("Running on a cluster", "dask") from error
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS | {_START_METHOD: method}))
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers or os.cpu_count(),
