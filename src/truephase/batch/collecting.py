@@ -5,7 +5,7 @@ import math
 import platform
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, astuple, dataclass, field, replace
 from importlib.metadata import version
@@ -33,6 +33,7 @@ from truephase.formats import results
 from truephase.formats.notes import Notes, merged
 from truephase.formats.recordings.repairing import corrected_name, left_alone, write_corrected
 from truephase.formats.staging import staged_file
+from truephase.formats.tables.joining import join_parts
 from truephase.formats.tables.writing import TableWriter
 from truephase.report.digest import Digest
 from truephase.report.evidence import Excerpts
@@ -133,14 +134,16 @@ class Collector:
         self._corrections = [Corrections.joined(self._corrections)]
         return self._corrections[0]
 
-    def finish(self, tally: Tally, out: Path) -> Result:
-        """Write the other files. The repaired recording is left as it is, if it is there."""
+    def finish(self, tally: Tally, out: Path, parts: Sequence[Path] = ()) -> Result:
+        """Write the other files. `parts` are the repaired recording's, if workers wrote it."""
         with behind() as hand_over:
-            result = self._finish(tally, out, hand_over)
+            result = self._finish(tally, out, parts, hand_over)
         self._save_calibration(tally)
         return result
 
-    def _finish(self, tally: Tally, out: Path, hand_over: Callable[..., None]) -> Result:
+    def _finish(
+        self, tally: Tally, out: Path, parts: Sequence[Path], hand_over: Callable[..., None]
+    ) -> Result:
         inputs, site, recording = self.inputs, self.site, self.inputs.recording
         events = self.events + self.engine.open_events(final=True)
         events.sort(key=lambda e: (e.start_ns, e.pmu, e.kind))
@@ -160,7 +163,10 @@ class Collector:
                 "leaves an instant with none, the repaired recording is empty."
             )
         notes = recording.notes, inputs.meter_notes, inputs.status_notes, inputs.override_notes
-        if not (repaired := self.stage / corrected_name(recording)).exists():
+        repaired = self.stage / corrected_name(recording)
+        if parts:
+            hand_over(join_parts, parts, repaired)
+        else:
             hand_over(write_corrected, recording, corrections, repaired)
         if self._state_turns and inputs.wants_voltages:
             turns = map(np.concatenate, zip(*self._state_turns, strict=True))

@@ -49,13 +49,11 @@ class SpanFollower:
 
     def finish(self) -> Result:
         """Call this once every span is followed, and every part that `repairs` gave is written."""
-        if self._repaired:
-            name = corrected_name(self.inputs.recording)
-            join_parts([self._part(span) for span in self._repaired], self._stage / name)
         if self.inputs.wants_voltages:
             parts = [self.plan.part(span, ".voltages.parquet") for span in self.plan.spans]
             join_parts(parts, self._stage / "voltages.parquet")
-        return self._collector.finish(self._tally, self.out)
+        repaired = [self._part(span) for span in self._repaired]
+        return self._collector.finish(self._tally, self.out, repaired)
 
     def _part(self, span: Span) -> Path:
         return self.plan.part(span, f".{corrected_name(self.inputs.recording)}")

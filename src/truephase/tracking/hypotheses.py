@@ -11,12 +11,14 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from truephase.arrays import NS, Floats, Ints
+from truephase.threads import mapped
 from truephase.tracking.course import Course
 from truephase.tracking.model import Model
 from truephase.tracking.pooling import Rows
 from truephase.tracking.priors import DAY_S
 
 _NARROWEST = 4  # Rows. A narrower ramp is as good as a step.
+_LEAST_SHARED_ROWS = 200  # With fewer, starting threads costs as much as they save.
 _DAILY_PHASES = 12  # Two hours apart, so the nearest fits any daily error to within 3%.
 _DAILY_SAMPLES = 8  # In each row, for its mean.
 
@@ -88,13 +90,14 @@ class Hypotheses:
         straight = rise - fall * (self.corners[:, 2] <= len(rows))
         self.shapes: Floats = np.hstack([straight, _daily_shapes(rows)])
         """The rows that are not vouched for, by hypotheses. Those with `corners` come first."""
-        own = slice(model.vouched, None)
-        self._information = np.array(
-            [
-                np.einsum("rh,rh->h", model.own_block(clock)[own, own] @ self.shapes, self.shapes)
-                for clock in model.tree.clocks.tolist()
-            ]
-        )
+        share_out = mapped if len(rows) > _LEAST_SHARED_ROWS else map
+        self._information = np.array(list(share_out(self._of_clock, model.tree.clocks.tolist())))
+
+    def _of_clock(self, clock: int) -> Floats:
+        """Return s'Qs for each shape on one clock."""
+        own = slice(self.model.vouched, None)
+        weighed = self.model.own_block(clock)[own, own] @ self.shapes
+        return np.asarray(np.einsum("rh,rh->h", weighed, self.shapes))
 
     def test(self, course: Course) -> Tests:
         own = slice(self.model.vouched, None)

@@ -54,9 +54,10 @@ class Precision:
         if (parent := int(self.tree.parent[node])) < 0:
             return np.asarray(own)
         if parent not in self._left:  # What is left unknown of the parent's phase.
-            self._left[parent] = spread = self._spread[parent]
+            spread = self._spread[parent]
             if self.tree.parent[parent] >= 0:
-                self._left[parent] = spread - spread @ self.block(parent) @ spread
+                spread = spread - spread @ self.block(parent) @ spread
+            self._left[parent] = spread
         return np.asarray(own - own @ self._left[parent] @ own)
 
     def gram(self, shapes: Floats, nodes: Ints) -> Floats:
