@@ -32,6 +32,7 @@ lint: .venv-lint/installed
 bench: .venv-bench/installed
 	.venv-bench/bin/python benchmarks/accuracy.py bound
 	.venv-bench/bin/python benchmarks/rival.py
+	.venv-bench/bin/python benchmarks/archives.py
 
 clean:
 	rm -rf .venv-demo .venv-test .venv-lint .venv-bench build dist

@@ -82,9 +82,8 @@ def whole_process(*arguments, repeats: int = 3, one_core: bool = False) -> tuple
     """Run Python with the user's own thread settings; return the least seconds and peak MiB."""
     plain = {key: value for key, value in os.environ.items() if not key.endswith("_NUM_THREADS")}
     line = [sys.executable, "-c", _MEASURE, str(one_core), sys.executable, *map(str, arguments)]
-    runs = [
-        subprocess.run(line, check=True, stdout=subprocess.PIPE, env=plain).stdout.split()
-        for _ in range(repeats)
-    ]
-    seconds, mebibytes = min((float(a), float(b)) for a, b in runs)
+    runs = [subprocess.run(line, capture_output=True, env=plain, text=True) for _ in range(repeats)]
+    if failed := next((run for run in runs if run.returncode), None):
+        sys.exit(failed.stderr)
+    seconds, mebibytes = min(tuple(map(float, run.stdout.split())) for run in runs)
     return seconds, mebibytes

@@ -3,9 +3,11 @@
 Both get the same generated feeder, 8 PMUs and a meter on every load, and both return every node's
 voltage for every snapshot. The truth is power-grid-model's own power flow. The peer gets the
 loosest tolerance that keeps its error within 1% of its best. Its cost is the same for each
-snapshot, so it is timed on a sample of them, on which the errors are compared too.
+snapshot, so it is timed on a sample of them, on which the errors are compared too. `--all` adds
+Newton-Raphson and two more cases.
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -16,10 +18,12 @@ from generated import LINE, LOAD, SENSOR, VOLTS, Feeder, table
 from power_grid_model.errors import PowerGridBatchError
 
 import truephase
+from truephase.grid.powerflow import Factor, real_form
 from truephase.simulation.sensors import noisy_phasors
 
 PMU_SIGMA, METER_SIGMA = 0.01 / 3, 0.01
 STANDING_FRAMES = BATCH = 1000
+METHODS = ("iterative_linear", "newton_raphson")  # The first is the fastest.
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
 
@@ -85,20 +89,37 @@ class Contest:
         def build():
             return truephase.Engine(self.site, meters=readings, settings=settings)
 
-        def estimate(engine):
+        def estimate(engine, starts):
             found = []
-            for start in range(0, len(frames), batch):
+            for start in starts:
                 states = engine.feed(frames[start : start + batch], last=True).states
                 found.append(states.volts)
                 assert not sigmas or states.magnitude_sigma.shape == states.angle_sigma_rad.shape
             return found
 
         if batch == 1:
-            engines = [build() for _ in range(3)]
-            seconds, found = common.best_of(3, lambda: estimate(engines.pop()))
-        else:
-            seconds, found = common.best_of(3, lambda: estimate(build()))
+            # The first call builds the estimator. The peer's building is not timed either.
+            engines, later = [build() for _ in range(3)], range(1, len(frames))
+            first, *_ = [estimate(engine, [0]) for engine in engines]
+            seconds, found = common.best_of(3, lambda: estimate(engines.pop(), later))
+            return seconds / len(later), first + found
+        seconds, found = common.best_of(3, lambda: estimate(build(), range(0, len(frames), batch)))
         return seconds / len(frames), found
+
+    def floor(self, batch: int) -> float:
+        """Return the seconds a snapshot of the arithmetic and the writing that cannot be avoided.
+
+        That is one product from the channels to every node's voltage, and for new readings one
+        solution with the factors of the admittance matrix.
+        """
+        network, unknowns = self.site.network, 2 * len(self.order)
+        factor = Factor(network, real_form(network.admittance(network.setting)))
+        gain = np.ones((2 * len(self.site.channels), unknowns), np.float32)
+        channels, loads = np.ones((batch, len(gain)), np.float32), np.ones((unknowns, batch))
+        seconds = common.best_of(5, lambda: channels @ gain)[0]
+        if self.stand == 1:
+            seconds += common.best_of(5, lambda: factor.solve(loads))[0]
+        return seconds / batch
 
     def components(self, phasors: np.ndarray) -> dict:
         """The peer's feeder, with its sensors."""
@@ -196,7 +217,7 @@ class Contest:
         ours, blocks = self.ours(phasors, batch, sigmas=sigmas)
         volts = np.array([blocks[row // batch][row % batch] for row in rows])[:, self.order]
         error, line = self.error(volts, rows), ""
-        for options, repeats in zip(peers, (3, 1), strict=True):
+        for options, repeats in zip(peers, (3, 1), strict=False):
             try:
                 theirs, volts = self.theirs(phasors, rows, batch > 1, repeats, **options)
             except PowerGridBatchError:
@@ -205,28 +226,30 @@ class Contest:
             line += (
                 f"{1e6 * theirs:10.0f} {theirs / ours:6.1f} {error / self.error(volts, rows):6.2f}"
             )
-        print(f"  {title:28}{1e6 * ours:8.1f} {error:8.5f}{line}", flush=True)
+        floor = self.floor(batch)
+        print(f"  {title:28}{1e6 * ours:8.1f}{1e6 * floor:8.1f} {error:8.5f}{line}", flush=True)
 
 
-def main() -> None:
+def main(in_full: bool) -> None:
     for buses, new, standing, sample in ((120, 5000, 20000, 500), (2500, 1000, 10000, 50)):
         with tempfile.TemporaryDirectory() as folder:
             contest = Contest(buses, Path(folder))
         contest.simulate(new, 1)
-        peers = [contest.loosest(method) for method in ("iterative_linear", "newton_raphson")]
-        print(f"{buses} buses{'':21}    ours         " + "".join(
+        peers = [contest.loosest(method) for method in METHODS[: 1 + in_full]]
+        print(f"{buses} buses{'':21}    ours   floor         " + "".join(
             f"{peer['calculation_method']:>18} {peer['error_tolerance']:5.0e}" for peer in peers
         ))  # fmt: skip
-        print(f"{'':30}      us error pu" + "        us faster  error" * 2)
+        print(f"{'':30}      us      us error pu" + "        us faster  error" * len(peers))
         phasors = contest.phasors
         shifted = phasors * np.exp(1j * np.radians(10) * (contest.site.channels.pmu == 4))
         contest.compare("new readings", phasors, sample, peers)
-        contest.compare("  with our voltage sigmas", phasors, sample, peers, sigmas=True)
-        contest.compare("  one PMU shifted 10 degrees", shifted, sample, peers)
+        if in_full:
+            contest.compare("  with our voltage sigmas", phasors, sample, peers, sigmas=True)
+            contest.compare("  one PMU shifted 10 degrees", shifted, sample, peers)
         contest.compare("  one snapshot a call", phasors[:sample], sample, peers, batch=1)
         contest.simulate(standing, STANDING_FRAMES)
         contest.compare("standing readings", contest.phasors, sample, peers)
 
 
 if __name__ == "__main__":
-    main()
+    main("--all" in sys.argv)
