@@ -14,6 +14,7 @@ import truephase
 from truephase import Settings
 from truephase.simulation.scenario import FLAWS
 from truephase.simulation.simulator import record
+from truephase.tracking.smoother import _runs_with
 
 SITE = paper_site(exact=False)
 HOUR_S, PMUS = 3600, len(SITE.pmu_names)
@@ -68,6 +69,19 @@ def test_an_error_of_any_shape_is_one_event_and_what_is_left_is_bounded(shape, t
 
 
 @pytest.mark.long
+def test_the_time_before_a_sawtooth_with_too_many_teeth_is_clean(tmp_path):
+    errors = {"P854": lambda t: (t > 2400) * ((t - 2400) % 110) / 2}
+    result, verdict, left_us, _ = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)
+    assert [event.pmu for event in result.events if event.kind == "spoofed"] == ["P854"]
+    assert (verdict[:440] != "spoofed").all() and np.nanmax(left_us[:440]) < 0.01
+
+
+def test_only_runs_of_erratic_rows_that_are_borne_out_are_kept():
+    erratic = np.array([[1, 1, 0, 1, 1, 0], [0, 1, 1, 0, 1, 1]], bool).T
+    is_off = np.array([[0, 0, 1, 0, 1, 0], [0, 1, 0, 0, 0, 0]], bool).T
+    assert _runs_with(erratic, is_off).T.tolist() == [[0, 0, 0, 1, 1, 0], [0, 1, 1, 0, 0, 0]]
+
+
 def test_a_sawtooth_with_too_many_teeth_is_still_measured_from_the_first_frame(tmp_path):
     errors = {"P820": lambda t: 2 * (t % 110)}
     _, verdict, left_us, bound_us = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from truephase.arrays import NS, STANDARD_LIMIT_RAD, Floats, Ints, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, wrap
 from truephase.threads import mapped
 from truephase.tracking import priors
 from truephase.tracking.estimate import Changes, Estimate, Setup
@@ -45,25 +45,40 @@ def smoothed(
     noise = noise if known is None else replace(noise, scales=known.scales)
     changes: Changes = []
     estimate: Estimate | None = None
+    borne_out = np.zeros((0, 0), bool)
     for done in range(1, _MOST_ROUNDS + 1):
         starts = np.union1d(starts, cuts)
         rows = Rows.joined([run.mean() for run in runs_of(blocks(), starts)])
+        set_aside = rows.erratic
         if estimate is not None:
             before = np.searchsorted(estimate.rows.first_ns, rows.first_ns, side="right") - 1
             same = estimate.rows.first_ns[before] == rows.first_ns
             switched_rad = np.where(same, estimate.rows.switched_rad[before], rows.switched_rad)
-            erratic = rows.erratic | estimate.rows.erratic[before]
+            erratic = set_aside | borne_out[before]
             rows.modelled_rad[same] = estimate.rows.modelled_rad[before[same]]
             rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
         estimate = None  # With thousands of PMUs, there is no room for two.
         estimate = Estimate(setup, vouched, rows, changes, noise, survey)
         chunks = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
-        cuts, window = _closer_look(estimate, runs_of(blocks(), chunks), starts, noise.frames)
-        if (done >= _LEAST_ROUNDS or estimate.is_wide) and not cuts.size:
+        windows = runs_of(blocks(), chunks)
+        cuts, window, is_off = _closer_look(estimate, windows, starts, noise.frames)
+        borne_out = _runs_with(estimate.rows.erratic, is_off | set_aside)
+        is_settled = not cuts.size and (borne_out == estimate.rows.erratic).all()
+        if (done >= _LEAST_ROUNDS or estimate.is_wide) and is_settled:
             break
         changes, noise = estimate.changes, replace(estimate.noise, window=window)
     assert estimate is not None
     return estimate
+
+
+def _runs_with(erratic: Bools, is_off: Bools) -> Bools:
+    """Keep each PMU's runs of `erratic` rows in which some row `is_off`.
+
+    An early round's rows are too coarse for a sawtooth, so it may give up rows that are right.
+    """
+    run = np.cumsum(np.diff(erratic.T, prepend=False)).reshape(erratic.T.shape).T
+    run = run * erratic.shape[1] + np.arange(erratic.shape[1])
+    return np.asarray(erratic & np.isin(run, run[is_off & erratic]))
 
 
 class _Best:
@@ -113,8 +128,9 @@ def _first_look(setup: Setup, chunks: Iterable[Rows], total: int) -> tuple[Ints,
 
 def _closer_look(
     estimate: Estimate, chunks: Iterable[Rows], starts: Ints, frames: float
-) -> tuple[Ints, Floats]:
-    """Return where to cut the rows further, and the noise that the weights leave.
+) -> tuple[Ints, Floats, Bools]:
+    """Return where to cut the rows further, the noise that the weights leave, and rows by PMUs:
+    whether it is erratic, with a window that is not plainly right.
 
     The estimate also learns the scatter within each row, which the rows' means cannot show.
     """
@@ -122,8 +138,10 @@ def _closer_look(
     sums, scatter = np.zeros((2, setup.variables.pmus)), estimate.scatter.copy()
     near_a_change = {change.row - side for change in estimate.course.changes for side in (0, 1)}
     share_out = mapped if len(setup.variables) <= _MOST_SHARED_VARIABLES else map
-    for noise, looks in share_out(partial(_look_at, estimate), chunks):
+    is_off = np.zeros(rows.erratic.shape, bool)
+    for noise, looks, cells in share_out(partial(_look_at, estimate), chunks):
         sums += noise
+        is_off[cells] = True
         for own, (place, score, scatter[own]) in looks.items():
             if score > (_CUT_SIGMAS if own not in near_a_change else _CUT_SIGMAS - 1) ** 2:
                 best.add(starts[[own]] + place, np.array([score]))
@@ -140,13 +158,14 @@ def _closer_look(
         beside = beside[(rows.windows[beside] > 1) & (blur_rad > priors.CLOCK_TOLERANCE_RAD)]
         best.add(starts[beside] + rows.windows[beside] // 2, np.full(beside.size, _CUT_SIGMAS**2))
     window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], frames)
-    return np.append(best.places, _beside_modelled_steps(estimate, starts)), window
+    return np.append(best.places, _beside_modelled_steps(estimate, starts)), window, is_off
 
 
 def _look_at(
     estimate: Estimate, chunk: Rows
-) -> tuple[Floats, dict[int, tuple[int, float, Floats]]]:
-    """Return the sums of the noise in some whole rows, and each row's step and scatter."""
+) -> tuple[Floats, dict[int, tuple[int, float, Floats]], tuple[Ints, Ints]]:
+    """Return the sums of the noise in some whole rows, each row's step and scatter, and the rows
+    and PMUs of the erratic windows that are not plainly right."""
     rows, looks = estimate.rows, {}
     row = np.searchsorted(rows.first_ns, chunk.first_ns, side="right") - 1
     chunk = replace(chunk, erratic=chunk.erratic | rows.erratic[row])
@@ -160,7 +179,9 @@ def _look_at(
         squares = np.nansum(deviation[span] ** 2, axis=0) / known
         scatter = np.where(known >= _LEAST_SCATTER_WINDOWS, _TAILS * squares, np.inf)
         looks[own] = *_likeliest_step(deviation[span], judged.noise[span], lasting[span]), scatter
-    return np.array([mean_square * count, count]), looks
+    least_rad = priors.CLOCK_TOLERANCE_RAD + estimate.setup.limit * np.sqrt(judged.noise)
+    off, pmu = np.nonzero(chunk.erratic & ~(np.abs(judged.offset_rad) < least_rad))
+    return np.array([mean_square * count, count]), looks, (row[off], pmu)
 
 
 def _beside_modelled_steps(estimate: Estimate, starts: Ints) -> Ints:
