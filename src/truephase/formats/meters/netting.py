@@ -39,13 +39,15 @@ def register_signs(
         return rows.time_ns[bounds[index] : bounds[index + 1]]
 
     signs, spare, netted = np.zeros(len(registers)), dict[str, None](), dict[str, None]()
-    is_extreme = np.array([register.sense.share == "extreme" for register in registers])
-    have_means = {(key[0], key[2]) for key, own in groups.items() if not is_extreme[own].all()}
+    is_extreme = [register.sense.share == "extreme" for register in registers]
+    have_means = {
+        (key[0], key[2]) for key, own in groups.items() if not all(is_extreme[k] for k in own)
+    }
     lowest = np.minimum.reduceat(np.append(rows.values, 0), bounds[:-1])
     for (meter, _, reactive), members in groups.items():
         used = [k for k in members if not (is_extreme[k] and (meter, reactive) in have_means)]
         used = _best(registers, used, cumulative, lowest) if len(used) > 1 else used
-        if is_extreme[used].any():
+        if any(is_extreme[k] for k in used):
             notes.warn(
                 f"{registers[used[0]].label!r} seems to be a peak, and not a mean. It was used for "
                 "want of any other reading. Export the energies."
@@ -69,6 +71,7 @@ def register_signs(
                 values = rows.values[bounds[index] : bounds[index + 1]]
                 signs[index] *= 1 if values.max() <= 0 and values.min() < 0 else -1
                 netted[registers[index].label] = None
+    decided: dict[tuple[str, Sense], None] = {}
     for index in np.flatnonzero(np.diff(bounds) * is_load).tolist():
         register = registers[index]
         kind = (
@@ -76,7 +79,9 @@ def register_signs(
         )
         way = "sent to the feeder" if register.sense.flow == "export" else "drawn"
         reading = f"{register.label!r}: {kind}, {way if signs[index] else 'not used'}"
-        evidence = "its label" if register.sense != Sense() else "no label says otherwise"
+        decided[reading, register.sense] = None
+    for reading, sense in decided:
+        evidence = "its label" if sense != Sense() else "no label says otherwise"
         notes.decide(source, "Register", reading, evidence, "registers")
     if spare:
         notes.warn(f"Registers that others make needless were not used: {listed(list(spare))}.")

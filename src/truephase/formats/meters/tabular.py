@@ -68,6 +68,8 @@ class MeterTable:
         self._several = len({own.label for own in layout.measures if not own.reactive}) > 1
         self._known: list[list[int]] = []
         self._senses: dict[str, Sense] = {}
+        self._describing = [k for k in (*keys[1:], *layout.descriptions) if k is not None]
+        self._kinds: dict[tuple[str, ...], list[Register | int]] = {}
 
     def rows(self) -> Rows:
         """Return the readings that are wanted, and count those that cannot be used."""
@@ -127,10 +129,19 @@ class MeterTable:
         rows = self._keys.numbers(cells, count)
         for texts in list(self._keys.texts)[len(self._known) :]:
             row = dict(zip(self._key_columns, texts, strict=True))
-            self._known.append([self._register(row, m) for m in self.layout.measures])
+            if (said := tuple(row[k] for k in self._describing)) not in self._kinds:
+                self._kinds[said] = [self._register(row, m) for m in self.layout.measures]
+            meter = self._meter if self.layout.element is None else row[self.layout.element]
+            self._known.append([self._number(kind, meter) for kind in self._kinds[said]])
         return np.array(self._known, int).reshape(-1, len(self.layout.measures)).T[:, rows]
 
-    def _register(self, row: dict[int, str], measure: Measure) -> int:
+    def _number(self, kind: Register | int, meter: str) -> int:
+        if isinstance(kind, int):
+            return kind
+        return self.into.number(kind if kind.meter else replace(kind, meter=meter))
+
+    def _register(self, row: dict[int, str], measure: Measure) -> Register | int:
+        """Thousands of meters share this, so it names one only if the column's header does."""
         layout = self.layout
 
         def cell(column: int | None) -> str:
@@ -158,11 +169,10 @@ class MeterTable:
             remedy = "Write A, B or C, and leave the cell empty for a total."
             problem = f"{cell(layout.phase)!r} is not a phase. {remedy}"
             raise self.table.error(problem, layout.phase or 0)
-        meter = measure.meter or (self._meter if layout.element is None else cell(layout.element))
         plain = [text for text in told if squeezed(text) and not re.fullmatch(_BARE_UNIT, text)]
         label = ", ".join([measure.label] * (self._several or not plain) + plain)
         unit, factor = unit or self._unit(measure), self._multiplier(cell(layout.multiplier))
-        return self.into.number(Register(meter, phase or measure.phase, label, unit, sense, factor))
+        return Register(measure.meter or "", phase or measure.phase, label, unit, sense, factor)
 
     def _sense(self, text: str) -> Sense:
         if text not in self._senses:
