@@ -76,7 +76,11 @@ def _adrift(slip_rad: Floats, step_s: Floats, has_leapt: Bools) -> Bools:
         usual = np.median(np.abs(speed[span]))
         # Steps are left out of the travel, by allowing no row much more than the usual speed.
         travel = np.cumsum(np.clip(speed[span], -3 * usual, 3 * usual) * step_s[known[span]])
-        is_unsteady = np.median(np.abs(np.diff(speed[span]))) > _UNSTEADY_RAD_PER_S
+        # Rows count by how fast they slip, or the noise before a ramp could outvote the ramp.
+        size, changes = np.abs(speed[span]), np.abs(np.diff(speed[span]))
+        weights = np.minimum(size[1:], size[:-1]) + 1e-12
+        change = np.quantile(changes, 0.5, weights=weights, method="inverted_cdf")
+        is_unsteady = change > _UNSTEADY_RAD_PER_S
         if np.ptp(np.append(travel, 0)) > _TRAVEL_RAD and (
             is_unsteady or usual > _FASTEST_CLOCK_RAD_PER_S
         ):
