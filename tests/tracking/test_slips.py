@@ -4,10 +4,12 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from grids import START_NS, as_table, bare_site, grid_frames, step
+from seeds import SHIFT
 from support import changed, column_of, rows_of
 
 import truephase
 from truephase.cycles.corrections import Corrections, Shift, merged_shifts
+from truephase.tracking.witnesses.copies import _copy
 
 SITE = bare_site(3)
 
@@ -99,6 +101,31 @@ def test_whole_seconds_from_the_first_frame_need_no_model(pmu, late_s):
     assert "whole seconds" in event.detail and "there from the start" in event.detail
     error = np.abs(truephase.corrected(SITE, frames, corrections).phasors / true.phasors - 1)
     assert np.nanmax(error) < 1e-3 and np.isnan(error).sum() == 10 * abs(late_s)
+
+
+def test_a_copy_of_the_grids_phase_is_found_and_an_islands_is_not():
+    random, time_s = np.random.default_rng(SHIFT), np.arange(300.0)
+    grid, island = (0.02 * random.normal(size=(2, 318))).cumsum(axis=1)
+    slip_rad, chosen = np.where(time_s >= 100, grid[:300] - grid[18:], 0), time_s >= 130
+    late_s, onset = _copy(slip_rad, chosen, grid[18:], time_s)
+    assert late_s == -18 and onset == pytest.approx(100, abs=2)
+    assert _copy(island[18:], chosen, grid[18:], time_s)[0] == 0
+
+
+def test_gps_time_in_place_of_utc_is_repaired_or_refused_and_never_miscounted(tmp_path):
+    repaired = 0
+    for seed in range(5):
+        late = {2: step(-18.0, -1)}
+        frames, true = grid_frames(SITE, 400, late, rate=2, seed=10 * seed, wander_hz=0.02)
+        pq.write_table(as_table(SITE, frames), tmp_path / "pmu.parquet")
+        result = truephase.correct(tmp_path / "pmu.parquet", out=tmp_path / "out")
+        if any(event.kind == "spoofed" for event in result.events):
+            found = truephase.read_frames(SITE, tmp_path / "out/corrected.parquet")
+            assert np.nanmax(np.abs(found.phasors / true.phasors - 1)) < 0.01
+            repaired += 1
+        else:
+            assert "Not judged: S2" in result.headline
+    assert repaired
 
 
 def test_any_other_shift_from_the_first_frame_is_named_but_given_no_total(tmp_path):
