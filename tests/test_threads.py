@@ -29,3 +29,10 @@ def test_an_error_in_another_thread_is_raised_here():
         list(threads.mapped(lambda k: 1 / k, (2, 1, 0, 3)))
     with pytest.raises(ZeroDivisionError), threads.behind() as hand_over:
         hand_over(divmod, 1, 0)
+
+
+def test_a_task_on_a_cluster_keeps_to_its_own_thread():
+    before = threads.cores()
+    with threads.on_one_core():
+        used = set(threads.mapped(lambda _: threading.get_ident(), range(20)))
+    assert used == {threading.get_ident()} and threads.cores() == before

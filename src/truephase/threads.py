@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -16,11 +17,24 @@ Result = TypeVar("Result")
 
 _MOST_THREADS = 4  # More only wait for the interpreter's lock.
 _WAITING = 2  # Items between two threads. That evens out their pace, in little memory.
+_IS_ALONE = ContextVar("is_alone", default=False)
 
 
 def cores() -> int:
-    """Return how many this process may use."""
+    """Return how many this thread's work may use."""
+    if _IS_ALONE.get():
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """For a task on a cluster, whose other workers have the other cores."""
+    token = _IS_ALONE.set(True)
+    try:
+        yield
+    finally:
+        _IS_ALONE.reset(token)
 
 
 @contextmanager

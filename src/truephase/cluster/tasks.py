@@ -15,6 +15,7 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 
 from truephase.errors import InputError, missing_extra
+from truephase.threads import on_one_core
 
 Then = Callable[[Any], None]
 """Receives a task's result, or the exception that it ended with."""
@@ -49,6 +50,11 @@ def _guarded(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
             return function(*arguments)
     except InputError as error:  # Expected, and no cause for a worker to log a traceback.
         return error
+
+
+def _on_a_worker(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    with on_one_core():
+        return _guarded(function, arguments)
 
 
 class _Here:
@@ -87,7 +93,7 @@ class _OnDask:
         priority = self._has_begun - rank / (rank + 1)
         with self._connected():
             future = self._client.submit(
-                partial(_guarded, function, arguments), pure=False, priority=priority
+                partial(_on_a_worker, function, arguments), pure=False, priority=priority
             )
         self._then[future] = then
         future.add_done_callback(self._ended.put)
