@@ -31,7 +31,8 @@ def test_an_error_in_another_thread_is_raised_here():
         hand_over(divmod, 1, 0)
 
 
-def test_a_task_on_a_cluster_keeps_to_its_own_thread():
+def test_a_task_on_a_cluster_keeps_to_its_own_thread(monkeypatch):
+    monkeypatch.undo()  # The true count of cores.
     before = threads.cores()
     with threads.on_one_core():
         used = set(threads.mapped(lambda _: threading.get_ident(), range(20)))

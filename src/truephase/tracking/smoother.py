@@ -48,7 +48,8 @@ def smoothed(
     borne_out = np.zeros((0, 0), bool)
     for done in range(1, _MOST_ROUNDS + 1):
         starts = np.union1d(starts, cuts)
-        rows = Rows.joined([run.mean() for run in runs_of(blocks(), starts)])
+        # Each mean is copied, or its views would keep all the recording's windows in memory.
+        rows = Rows.joined([Rows.joined([run.mean()]) for run in runs_of(blocks(), starts)])
         set_aside = rows.erratic
         if estimate is not None:
             before = np.searchsorted(estimate.rows.first_ns, rows.first_ns, side="right") - 1
