@@ -4,12 +4,10 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 from grids import START_NS, as_table, bare_site, grid_frames, step
-from seeds import SHIFT
 from support import changed, column_of, rows_of
 
 import truephase
 from truephase.cycles.corrections import Corrections, Shift, merged_shifts
-from truephase.tracking.witnesses.copies import _copy
 
 SITE = bare_site(3)
 
@@ -103,29 +101,28 @@ def test_whole_seconds_from_the_first_frame_need_no_model(pmu, late_s):
     assert np.nanmax(error) < 1e-3 and np.isnan(error).sum() == 10 * abs(late_s)
 
 
-def test_a_copy_of_the_grids_phase_is_found_and_an_islands_is_not():
-    random, time_s = np.random.default_rng(SHIFT), np.arange(300.0)
-    grid, island = (0.02 * random.normal(size=(2, 318))).cumsum(axis=1)
-    slip_rad, chosen = np.where(time_s >= 100, grid[:300] - grid[18:], 0), time_s >= 130
-    late_s, onset = _copy(slip_rad, chosen, grid[18:], time_s)
-    assert late_s == -18 and onset == pytest.approx(100, abs=2)
-    assert _copy(island[18:], chosen, grid[18:], time_s)[0] == 0
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize(("late_s", "rate"), [(-18.0, 2), (37.0, 10)])
+def test_gps_time_or_tai_in_place_of_utc_is_a_wrong_clock_and_no_island(late_s, rate, causal):
+    frames, true = grid_frames(SITE, 200, {2: step(late_s, -1)}, rate=rate, wander_hz=0.02)
+    result = truephase.correct(as_table(SITE, frames), causal=causal)
+    [event] = result.events
+    assert event.pmu == "S2" and event.kind == "spoofed"
+    if "could not be counted" in event.detail:  # The PMUs seemed to stand far apart.
+        assert event.detail.startswith(f"shift of about {late_s:g} s")
+    else:
+        angle_rad = np.radians(result.corrected["S2.VA.ang"].to_numpy())
+        assert np.nanmax(np.abs(np.angle(np.exp(1j * angle_rad) / true.phasors[:, 2]))) < 0.01
 
 
-def test_gps_time_in_place_of_utc_is_repaired_or_refused_and_never_miscounted(tmp_path):
-    repaired = 0
-    for seed in range(5):
-        late = {2: step(-18.0, -1)}
-        frames, true = grid_frames(SITE, 400, late, rate=2, seed=10 * seed, wander_hz=0.02)
-        pq.write_table(as_table(SITE, frames), tmp_path / "pmu.parquet")
-        result = truephase.correct(tmp_path / "pmu.parquet", out=tmp_path / "out")
-        if any(event.kind == "spoofed" for event in result.events):
-            found = truephase.read_frames(SITE, tmp_path / "out/corrected.parquet")
-            assert np.nanmax(np.abs(found.phasors / true.phasors - 1)) < 0.01
-            repaired += 1
-        else:
-            assert "Not judged: S2" in result.headline
-    assert repaired
+@pytest.mark.parametrize("causal", [False, True])
+def test_an_island_is_no_copy_of_the_grid(causal):
+    frames, island = (grid_frames(SITE, 240, rate=2, seed=k, offset_hz=k / 30)[0] for k in (0, 1))
+    frames.phasors[:, 2] = island.phasors[:, 2]
+    result = truephase.correct(as_table(SITE, frames), causal=causal)
+    assert any("not synchronous" in event.detail for event in result.events)
+    assert not any("shift" in event.detail or event.ongoing for event in result.events if event.pmu)
+    assert (result.offsets["verdict"][2::3][-100:] == "unknown").all()
 
 
 def test_any_other_shift_from_the_first_frame_is_named_but_given_no_total(tmp_path):

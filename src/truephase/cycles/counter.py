@@ -113,13 +113,15 @@ class Counter:
         if rough is None:
             return
         self.tries, late_s = self.tries + 1, rough.offset_rad / grid.speed
-        if is_plain and abs(late_s - self.rough_s) > counting.COARSE_S:
-            self.rough_s = late_s
-            since_ns = self.since_ns
-            first_ns = self.unvouched_ns if grid.in_step is None else None  # Far flows mimic it.
-            if first_ns is not None and since_ns <= first_ns + _SLACK_NS:
-                since_ns, self.from_the_start = first_ns, True
-            self.findings.rough.append(Shift(self.pmu, since_ns, run.origin_ns, late_s, 0.0))
+        if run.was_adrift and not (is_plain or self.rough_s):
+            return
+        if is_plain and (
+            self._proves_from_the_start(late_s, run, grid, others[0])
+            or abs(late_s - self.rough_s) > counting.COARSE_S
+        ):
+            self.rough_s, since_ns = late_s, self.unvouched_ns if self.from_the_start else None
+            shift = Shift(self.pmu, since_ns or self.since_ns, run.origin_ns, late_s, 0.0)
+            self.findings.rough.append(shift)
         elif abs(self.rough_s) > max(counting.COARSE_S, 2 * abs(late_s)):
             self.known = Line(0, self.rough_s * grid.speed, 0.0)
             self._end(run.origin_ns, grid, others[0])
@@ -134,6 +136,17 @@ class Counter:
             self.other = min(found, key=lambda pmu: found[pmu][1])
             if (line := found[self.other][0]) is not None:
                 self._gain(line, run, grid, self.other)
+
+    def _proves_from_the_start(self, late_s: float, run: Run, grid: Grid, other: int) -> bool:
+        """Tell whether a rough shift now proves to have been there when the level was learned."""
+        is_wide = grid.in_step is not None  # Far flows mimic such a shift.
+        if self.from_the_start or self.unvouched_ns is None or self.known != RIGHT or is_wide:
+            return False
+        if self.since_ns <= self.unvouched_ns + _SLACK_NS:
+            self.from_the_start = True
+        elif not self.rough_s:
+            self._onset(Line(0, late_s * grid.speed, 0.0), run.origin_ns, grid, other)
+        return self.from_the_start
 
     def _check(self, run: Run, grid: Grid, others: list[int]) -> None:
         """Fit the line again, unless the last windows have left it or show another count."""
@@ -201,13 +214,15 @@ class Counter:
     def _onset(self, line: Line, now_ns: int, grid: Grid, other: int) -> int:
         lines, span_ns = (self.known, line), (self.known_since_ns, now_ns)
         change = date_change(grid, self.pmu, other, lines, span_ns)
+        if change and self.unvouched_ns is not None and self.known == RIGHT:
+            first_ns = max(self.unvouched_ns, now_ns - round(DATED_S * NS))
+            self.from_the_start |= change.earliest_ns <= min(first_ns, self.since_ns) + _SLACK_NS
+        if self.from_the_start:
+            return self.unvouched_ns or 0
         # The cycles were counted over the windows since then, so the change was not much later.
         if change is None or change.earliest_ns > self.since_ns + _SLACK_NS:
             return self.since_ns
-        if self.unvouched_ns is not None and self.known == RIGHT:
-            first_ns = max(self.unvouched_ns, now_ns - round(DATED_S * NS))
-            self.from_the_start |= change.earliest_ns <= first_ns + _SLACK_NS
-        return (self.unvouched_ns or 0) if self.from_the_start else self._dated(change)
+        return self._dated(change)
 
     def _dated(self, change: Change) -> int:
         if change.earliest_ns < change.latest_ns:
@@ -223,7 +238,7 @@ class Counter:
             return None
         first_s, last_s = (np.array([recent.first_ns, recent.last_ns]) - origin_ns) / NS
         own = MeanPhase(phases, pmu, origin_ns, int(recent.first_ns[0])).over(first_s, last_s)
-        rows = np.isfinite(own + recent.offset_rad[:, pmu])
+        rows = np.isfinite(own) & (np.isfinite(recent.offset_rad[:, pmu]) | recent.is_alone[:, pmu])
         rows &= 2 * recent.frames > row_median(recent.frames)
         if rows.sum() <= counting.LEAST_ROWS:
             return None

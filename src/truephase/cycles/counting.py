@@ -73,6 +73,11 @@ class Run:
     def middle_s(self) -> Floats:
         return np.asarray((self.first_s + self.last_s) / 2)
 
+    @property
+    def was_adrift(self) -> bool:
+        """Whether the PMU was taken for an island, so that some offsets were not measured."""
+        return bool(np.isnan(self.offset_rad).any())
+
     def last(self, count: int) -> "Run":
         origin_ns, *by_row, speed = (getattr(self, own.name) for own in fields(self))
         return Run(*(origin_ns, *(values[-count:] for values in by_row), speed))
@@ -110,11 +115,25 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
         return None, False
     usual_spread, at_none = np.median(spread[count >= LEAST_ROWS]), spread[len(spread) // 2]
     plain = count[best] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * spread[best] < usual_spread
-    plain &= abs(shifts_s[best]) > COARSE_S and 2 * spread[best] < at_none
     plain &= at_none > _PLAIN_RATIO / 2 * np.sqrt(run.variance.min())  # Less may be noise alone.
+    plain = (plain and not run.was_adrift) or _is_a_copy(run, other, shifts_s[best])
+    plain &= abs(shifts_s[best]) > COARSE_S and 2 * spread[best] < at_none
     drift = usual[best] / float(np.median(np.diff(run.middle_s)))
     middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())
     return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift)), bool(plain)
+
+
+def _is_a_copy(run: Run, other: MeanPhase, shift_s: float) -> bool:
+    """Tell whether the PMU's frequency changes as the other's does, this much later.
+
+    An island's phase wanders so smoothly that some shift may fit it by chance. But the changes of
+    its frequency from row to row are its own.
+    """
+    angles_rad = np.array([run.own_rad, run.own_rad - run.seen_by(other, shift_s)])
+    bends = np.abs(wrap(np.diff(angles_rad, 2)))
+    bends = bends[:, np.isfinite(bends[1])]
+    own, left = row_median(bends)
+    return bool(bends.shape[1] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * left < own)
 
 
 def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:

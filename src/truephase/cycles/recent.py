@@ -27,9 +27,16 @@ class Recent(ByRow):
     """And by three: a few of the PMU's own variables, which show what loads did to its angle."""
     is_wrong: Bools
     """Whether the tracker holds the clock to be wrong."""
+    is_alone: Bools
+    """Whether the PMU is adrift with no witness: an island, or a clock that is many seconds off."""
     believed: Bools
     unlocked: Bools
 
     @property
     def middle_ns(self) -> Ints:
         return np.asarray(self.first_ns + (self.last_ns - self.first_ns) // 2)
+
+    @property
+    def is_suspect(self) -> Bools:
+        """Whether the clock's cycles are to be counted."""
+        return np.asarray(self.is_wrong | self.is_alone)

@@ -108,14 +108,16 @@ class CycleWatch:
             part = windows[start : start + self.windows_until_due]
             counted = np.isin(np.arange(shape[1]), list(self.counters))
             changes = (np.abs(part.jump_rad[1:]) > self._least_jump_rad) & counted
-            changes |= np.diff(part.is_wrong, axis=0)
+            changes |= np.diff(part.is_wrong, axis=0) | np.diff(part.is_alone, axis=0)
             stop = start + 1 + int(np.append(changes.any(axis=1), True).argmax())
             self._take(windows[start:stop], Counts(*(v[start:stop] for v in vars(counts).values())))
             start = stop
         return counts
 
     def _open_and_close(self, window: Recent) -> None:
-        now_ns, is_wrong = int(window.first_ns[0]), window.is_wrong[0]
+        now_ns, is_wrong = int(window.first_ns[0]), window.is_suspect[0]
+        if (np.abs(window.jump_rad[0, list(self.counters)]) > self._least_jump_rad).any():
+            self._measure_jumps()  # What is usual may not have been known yet.
         jumped = np.abs(window.jump_rad[0]) > self._least_jump_rad
         for pmu, counter in list(self.counters.items()):
             if jumped[pmu]:
@@ -141,12 +143,12 @@ class CycleWatch:
         self._recent, self._windows = [recent[-KEPT_WINDOWS:]], self._windows + len(windows)
         first_ns, now_ns = int(windows.first_ns[0]), int(windows.last_ns[-1])
         is_far = windows.is_wrong & (np.abs(wrap(windows.offset_rad)) > STANDARD_LIMIT_RAD)
-        latest_ns = np.where(is_far, windows.last_ns[:, None] + 1, 0).max(axis=0)
+        latest_ns = np.where(is_far | windows.is_alone, windows.last_ns[:, None] + 1, 0).max(axis=0)
         self._sound_since_ns = np.maximum(self._sound_since_ns, latest_ns)
         grid = self._grid(windows.unlocked[-1], now_ns)
         for pmu, counter in self.counters.items():
             counter.windows += len(windows)
-            counter.idle = (counter.idle + len(windows)) * (not windows.is_wrong[0, pmu])
+            counter.idle = (counter.idle + len(windows)) * (not windows.is_suspect[0, pmu])
             offset, line = windows.offset_rad[:, pmu], counter.line
             # An offset that wanders passes through zero, and the clock is no more right for that.
             in_doubt = windows.is_wrong[0, pmu] or counter.wanders

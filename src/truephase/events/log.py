@@ -16,6 +16,8 @@ _LULL_OTHERWISE = 32
 _LONGEST_LULL = (
     1000  # A quarter of an hour of windows: an alarm should not outlast its cause by more.
 )
+_LULL_WHILE_ADRIFT = 110
+"""Windows. By then a clock that is up to 70 s off has been seen to copy the grid's phase."""
 _PLAIN_SIGMAS = 10.0  # Twice the limit for a change, so that a return from it is in no doubt.
 _ALIKE_SHARE, _ALIKE_RAD = 0.1, 1e-3  # Two clocks within these of each other moved together.
 _ECHO_NS = 70 * NS  # The furthest shift that is looked for.
@@ -112,8 +114,10 @@ class EventLog:
                     own.lull += run.size
                     if own.lull >= own.lull_wanted or not self.remembers:
                         self._close(name)
-            if name in self.open and windows.is_adrift[-1, pmu] > windows.is_judged[-1, pmu]:
-                self._close(name)  # What looked like a fast ramp has proved to be an island.
+            if own := self.open.get(name):
+                own.lull += int((windows.is_adrift[:, pmu] > windows.is_judged[:, pmu]).sum())
+                if own.lull >= _LULL_WHILE_ADRIFT and windows.is_adrift[-1, pmu]:
+                    self._close(name)  # What looked like a fast ramp has proved to be an island.
             # A clock that cannot be judged is still turned, so its episode must cover those frames.
             held = np.flatnonzero(windows.is_wrong[:, pmu])
             if held.size and name in self.open and not self.open[name].lull:
@@ -271,7 +275,7 @@ class EventLog:
         if is_own or episode.causes.keys() & {SAG, OUTAGE}:
             return False
         return any(
-            clock.shifted
+            (clock.shifted or clock.rough_s)
             and clock.start_ns - NS <= episode.start_ns <= episode.end_ns <= clock.end_ns + _ECHO_NS
             and (episode.pmu in (clock.pmu, "") or episode.end_ns - episode.start_ns < _ECHO_NS)
             for clock in (*self._shifted, *(own.episode for own in self.open.values()))

@@ -78,11 +78,12 @@ def decide(
     """`within` gives the slope and the spread of the frames within each of the `windows`."""
     timing = windows.first_ns, windows.last_ns, windows.frames
     loading = setup.variables.loading(windows.values)
-    flags = judged.is_wrong, judged.believed, windows.unlocked
+    measured = np.isfinite(judged.offset_rad)
+    flags = judged.is_wrong, judged.is_adrift & ~measured, judged.believed, windows.unlocked
     angles = judged.offset_rad, judged.variance, judged.unexplained_rad, windows.jump_rad
     seen = Recent(*timing, *angles, loading, *flags)
     counts = cycles.feed(seen)
-    is_wrong, measured = judged.is_wrong | counts.shifted, np.isfinite(judged.offset_rad)
+    is_wrong = judged.is_wrong | counts.shifted
     offset = np.where(judged.is_wrong & measured, judged.applied_rad, judged.offset_rad)
     drift = within.drift_rad_per_s.astype(float)
     for area in np.unique(judged.area[0]):

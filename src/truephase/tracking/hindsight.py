@@ -12,7 +12,7 @@ import numpy as np
 
 from truephase.arrays import Bools, Ints
 from truephase.clocks.assessment import Assessment
-from truephase.cycles.corrections import MergedShifts, Shift, ShiftIndex
+from truephase.cycles.corrections import MergedShifts, ShiftIndex
 from truephase.cycles.watch import CycleWatch
 from truephase.measurements.overrides import InForce
 from truephase.threads import behind, mapped
@@ -26,7 +26,6 @@ from truephase.tracking.pooling import Rows
 from truephase.tracking.smoother import smoothed
 from truephase.tracking.state import Learned
 from truephase.tracking.tracker import Tracker
-from truephase.tracking.witnesses.copies import mistaken_for_islands
 
 _BLOCK_CELLS = 1 << 16
 """Windows times channels. Every block is gone through many times, so small ones are joined."""
@@ -58,11 +57,6 @@ class _Spool(Generic[Item]):
 
 def _ends(rows: Rows) -> tuple[int, int]:
     return int(rows.first_ns.min(initial=2**62)), int(rows.last_ns.max(initial=0))
-
-
-def _aside_of(cycles: CycleWatch, but_for: set[int]) -> ShiftIndex:
-    found = [shift for shift in cycles.shifts if not shift.withdraws] + cycles.rough
-    return ShiftIndex([shift for shift in found if shift.pmu not in but_for])
 
 
 def _judged(block: tuple[Rows, list[Part]]) -> tuple[Rows, list[tuple[Part, Judgement]]]:
@@ -117,13 +111,8 @@ class Hindsight:
             return
         tracker = self.tracker
         cycles = self._judge()
-        if copies := self._mistaken_for_islands():
-            # They are held to be wrong, so that their cycles are counted.
-            self._aside = ShiftIndex(copies)
-            cycles = self._judge()
-            self._aside = _aside_of(cycles, self._without_a_level(copies, cycles))
         from_the_start = cycles.from_the_start
-        if copies or cycles.rough or not all(shift.withdraws for shift in cycles.shifts):
+        if cycles.rough or not all(shift.withdraws for shift in cycles.shifts):
             # A PMU that showed other instants has misled the first estimate.
             cycles = self._judge()
         counted = tuple(cycles.shifts)
@@ -139,22 +128,6 @@ class Hindsight:
             shifts = counted if first else ()
             yield Tracked.of(assessment, faulty, decisions, shifts, [], tracker.overrides)
             first = False
-
-    def _mistaken_for_islands(self) -> list[Shift]:
-        assert self.estimate is not None
-        variables, rows, areas = (
-            self.tracker.setup.variables,
-            self.estimate.rows,
-            self.estimate.areas,
-        )
-        return mistaken_for_islands(variables, rows, areas, self._rows.__iter__)
-
-    def _without_a_level(self, copies: list[Shift], cycles: CycleWatch) -> set[int]:
-        """Return the PMUs whose counts took for granted a level that was never seen right."""
-        assert self.estimate is not None
-        first_ns = self.estimate.rows.first_ns[0]
-        never_right = {own.pmu for own in copies if own.first_ns <= first_ns}
-        return set() if cycles.is_vouched else never_right - cycles.from_the_start
 
     def _blocks(self) -> Iterator[Rows]:
         variables, window_s = self.tracker.setup.variables, self.tracker.settings.window_s
@@ -206,5 +179,5 @@ class Hindsight:
             rough.add(cycles.rough)
             cycles.shifts, cycles.rough = [], []
         cycles.shifts, cycles.rough = shifts.in_order(), rough.in_order()
-        self._aside = _aside_of(cycles, set())
+        self._aside = ShiftIndex([own for own in cycles.shifts if not own.withdraws] + cycles.rough)
         return cycles
