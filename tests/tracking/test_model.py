@@ -135,9 +135,10 @@ def test_a_test_foretells_the_fall_in_chi_square_of_accepting_its_change(random)
         (lambda t: 0.004 * np.maximum(t - 20, 0), 1, 1),
         (lambda t: 0.004 * np.maximum(t - 20, 0) * (t < 45), 2, 1),
         (lambda t: 0.004 * t, 1, 1),
+        (lambda t: 2e-4 * np.maximum(t - 20, 0) ** 2, 1, 1),
         (lambda t: 2 * np.pi / 30 * np.clip(t - 10, 0, 30), 2, 0),
     ],
-    ids=["step", "pulse", "ramp", "holdover", "from the first frame", "a whole turn"],
+    ids=["step", "pulse", "ramp", "holdover", "from the first frame", "ageing", "a whole turn"],
 )
 def test_the_simplest_course_is_found(random, shape, changes, freedoms):
     true = shape(np.arange(COUNT))

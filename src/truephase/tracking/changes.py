@@ -140,8 +140,8 @@ def _as_sawteeth(course: Course) -> Iterator[Proposal]:
 
 def _rearranged(course: Course) -> Iterator[set[Change]]:
     """Yield changes that may fit as well as the accepted ones, so that no test can ask for them."""
-    accepted, offsets, rises = set(course.changes), course.parameters[::2], course.parameters[1::2]
-    lengths = course.segments.basis[:, ::2].sum(axis=0)
+    accepted, (offsets, rises, _) = set(course.changes), course.terms
+    lengths = course.segments.stop - course.segments.first
     # A ramp of two rows fits any step between them exactly.
     short = np.flatnonzero((lengths == 2) & (rises != 0))
     yield accepted | {Change(course.changes[k].clock, course.changes[k].row + 1) for k in short}

@@ -1,6 +1,10 @@
-"""The clocks' course: straight segments between changes, each with an offset and a rise."""
+"""The clocks' course: segments between changes, each with an offset, a rise and a bend.
+
+At the share u of its way through a segment, a clock is off by offset + rise u + bend 4 u (1 - u).
+"""
 
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +12,14 @@ import numpy as np
 
 from truephase.arrays import NS, Bools, Floats, Ints
 from truephase.tracking.model import Model
+
+TERMS = 3
+"""A segment's parameters: its offset, its rise and its bend. Those are how oscillators are
+specified too, as a time error, a frequency error and ageing."""
+
+
+def _terms_at(share: Floats) -> Floats:
+    return np.stack([np.ones_like(share), share, 4 * share * (1 - share)], axis=-1)
 
 
 class Change(NamedTuple):
@@ -17,8 +29,21 @@ class Change(NamedTuple):
     """The first row of the new segment, among those that are not vouched for."""
 
 
+class Holds(IntEnum):
+    """The constraints that a segment may be under. The first three set one of its `TERMS` to 0."""
+
+    FROM_ZERO = 0
+    NO_RISE = 1
+    NO_BEND = 2
+    NO_STEP = 3
+    SAME_RATE = 4
+    """It begins with the rate at which the one before ended."""
+    SAME_BEND = 5
+    """Its rate changes as fast as that one's did."""
+
+
 class Segments:
-    """Where some changes put the segments. Parameters are each one's offset and rise in turn."""
+    """Where some changes put the segments. Parameters are each one's `TERMS` in turn."""
 
     def __init__(self, model: Model, changes: set[Change]) -> None:
         self.model, self.changes, rows = model, tuple(sorted(changes)), model.own_rows
@@ -30,7 +55,7 @@ class Segments:
         edges_ns = np.append(rows.first_ns, rows.last_ns[-1] + 1)
         self.start_ns: Ints = edges_ns[self.first]
         self.span_s: Floats = (edges_ns[self.stop] - self.start_ns) / NS
-        self.owner: Ints = np.repeat(self.clock, 2)
+        self.owner: Ints = np.repeat(self.clock, TERMS)
         """Each parameter's clock."""
 
     @cached_property
@@ -40,15 +65,23 @@ class Segments:
         place = np.arange(len(rows))[:, None] - self.model.vouched
         inside = (place >= self.first) & (place < self.stop)
         share = (rows.middle_ns[:, None] - self.start_ns) / NS / self.span_s
-        return np.stack([inside, inside * share], axis=2).reshape(len(place), -1)
+        return (inside[:, :, None] * _terms_at(share)).reshape(len(place), -1)
+
+    @cached_property
+    def terms(self) -> Floats:
+        """`TERMS` by segments by parameters: picks out each parameter."""
+        count = self.owner.size
+        return np.eye(count).reshape(self.clock.size, TERMS, count).swapaxes(0, 1)
+
+    def before(self, by_segment: Floats) -> Floats:
+        """Return for each segment the row of the one that it follows, or zeros."""
+        return np.asarray(np.roll(by_segment, 1, axis=0) * self.follows[:, None])
 
     @cached_property
     def steps(self) -> Floats:
         """Segments by parameters: gives the step with which each begins."""
-        count = self.clock.size
-        steps, later = np.eye(2 * count)[::2], np.flatnonzero(self.follows)
-        steps[later, 2 * later - 1] = steps[later, 2 * later - 2] = -1
-        return steps
+        offset, rise, _ = self.terms
+        return np.asarray(offset - self.before(offset + rise))
 
     @cached_property
     def at_jumps(self) -> Bools:
@@ -88,7 +121,7 @@ class Course:
     free: Floats
     """Parameters by parameters: the projection on what the constraints leave free."""
     holds: Bools
-    """Four by segments: whether it starts at zero, is level, has no step, and no change of rate."""
+    """`Holds` by segments: whether each of those constraints holds."""
     factor: Floats
     """Parameters by freedoms: F, where F F' is their covariance."""
     misfit: float
@@ -103,7 +136,12 @@ class Course:
     @property
     def is_right(self) -> Bools:
         """Whether each segment is held at zero."""
-        return np.asarray(self.holds[0] & self.holds[1])
+        return np.asarray(self.holds[:TERMS].all(axis=0))
+
+    @property
+    def terms(self) -> Floats:
+        """The segments' offsets, rises and bends."""
+        return self.parameters.reshape(-1, TERMS).T
 
     @cached_property
     def left_rad(self) -> Floats:
@@ -128,10 +166,11 @@ class Course:
         found, cells = np.zeros((3, *segment.shape)), np.nonzero(segment >= 0)
         own = segment[cells]
         share = (time_ns[cells[1]] - self.segments.start_ns[own]) / NS / span_s[own]
-        found[0][cells] = self.parameters[2 * own] + share * self.parameters[2 * own + 1]
-        found[1][cells] = self.parameters[2 * own + 1] / span_s[own]
-        first, rise = self.factor[::2], self.factor[1::2]
-        a, b, c = ((u * v).sum(axis=1)[own] for u, v in ((first,) * 2, (first, rise), (rise,) * 2))
-        found[2][cells] = np.maximum(a + 2 * b * share + c * share**2, 0)
+        terms, (_, rise, bend) = _terms_at(share), self.terms[:, own]
+        found[0][cells] = np.einsum("ck,kc->c", terms, self.terms[:, own])
+        found[1][cells] = (rise + 4 * bend * (1 - 2 * share)) / span_s[own]
+        factor = self.factor.reshape(len(span_s), TERMS, self.factor.shape[1])
+        covariance = (factor @ factor.swapaxes(1, 2))[own]
+        found[2][cells] = np.maximum(np.einsum("ck,ckl,cl->c", terms, covariance, terms), 0)
         offset, rate, variance = found.sum(axis=1)
         return offset, rate, variance

@@ -206,7 +206,7 @@ class Estimate:
     def _leaves_zero(self) -> Bools:
         """Rows by PMUs: whether the row is in the first segment of an episode that eases in."""
         course = self.course
-        is_small = np.abs(course.parameters[::2]) < priors.CLOCK_TOLERANCE_RAD
+        is_small = np.abs(course.terms[0]) < priors.CLOCK_TOLERANCE_RAD
         segment = course.segments.holding(self.rows.first_ns)
         is_first = np.append(course.segments.start_ns, 0)[segment] == self.since_ns
         return np.asarray((np.append(is_small, False)[segment] & is_first).any(axis=0))

@@ -1,8 +1,8 @@
 """Fit the simplest course that some changes allow.
 
-Each change begins a segment with an offset and a rise of its own. Constraints then take away every
-freedom that the data does not ask for: the segment is level, or starts at zero, or carries on the
-offset or the rate of the one before. A clock that has returned is level and at zero.
+Each change begins a segment with an offset, a rise and a bend of its own. Constraints then take
+away every freedom that the data does not ask for: the segment is straight, or level, or starts at
+zero, or carries on the offset or the rate of the one before.
 """
 
 from dataclasses import replace
@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from truephase.arrays import Bools, Floats, wrap
-from truephase.tracking.course import Change, Course, Segments
+from truephase.tracking.course import TERMS, Change, Course, Holds, Segments
 from truephase.tracking.model import Model
 
 CHANGE_COST = 6.0
@@ -25,6 +25,8 @@ EPISODE_COST = 6.0
 """For a clock that comes to zero and leaves it again, which few of its changes do: 2 ln 20. The
 same odds are against a clock that changes having been wrong already at the first frame."""
 
+_RISE_COST = 1.0  # One row fits a level as well as a ramp, and a level is likelier.
+_LEAST_BENT_ROWS = 6  # Twice a segment's parameters.
 _SLOPE_SHARE = 1 / 8  # The error of a slope within a window. It is plain from four sigmas up.
 _WIDE_RAD = 30.0  # A prior on offsets and rises that only keeps those with no data finite.
 
@@ -75,7 +77,7 @@ def refitted(
         resetting,
         np.append(part.parameters, base.parameters[~is_old])[order],
         linalg.block_diag(part.free, base.free[np.ix_(~is_old, ~is_old)])[np.ix_(order, order)],
-        np.hstack([part.holds, base.holds[:, ~is_old[::2]]])[:, order[::2] // 2],
+        np.hstack([part.holds, base.holds[:, ~is_old[::TERMS]]])[:, order[::TERMS] // TERMS],
         np.zeros((order.size, 0)),
         base.misfit - 2 * moved @ evidence + moved @ gram @ moved,
     )
@@ -97,7 +99,7 @@ def polished(course: Course, limit: float) -> Course:
     parameters = course.parameters + factor @ (
         factor.T @ (evidence - information @ course.parameters)
     )
-    parameters[1::2][course.holds[1]] = 0
+    _make_exact(parameters, course.holds)
     return _priced(replace(course, parameters=parameters, factor=factor, misfit=np.nan), limit)
 
 
@@ -116,8 +118,8 @@ def _with_frames(
     weight = ((rise_rad != 0) & (segments.stop == first + 1)) / (
         _SLOPE_SHARE * rise_rad + 1e-30
     ) ** 2
-    information[1::2, 1::2] += np.diag(weight)
-    evidence[1::2] += weight * rise_rad
+    information[1::TERMS, 1::TERMS] += np.diag(weight)
+    evidence[1::TERMS] += weight * rise_rad
     return information, evidence
 
 
@@ -136,16 +138,26 @@ def _decided(
     is_zero |= np.isin(segments.clock, list(resetting))
     # The cost of a segment's starting at zero, which is negative where that is the likelier.
     zero_cost = np.where(is_zero, -np.inf, EPISODE_COST * (1.0 * is_inner - is_opening))
+    # With so few rows, a bend would fit what is rather a step or a corner.
+    bend_cost = np.where(segments.stop - segments.first < _LEAST_BENT_ROWS, -np.inf, 0)
+    costs = np.array([zero_cost, np.full(is_zero.size, -_RISE_COST), bend_cost])
     fit = _with_frames(segments, gram, evidence, jumps_rad)
     parameters, free, holds, factor = _constrained(
-        *fit, _constraints(segments), zero_cost, _freedom_cost(limit)
+        *fit, _constraints(segments), costs, _freedom_cost(limit)
     )
-    parameters[1::2][holds[1]] = 0  # Rounding must not leave a level with a rate.
-    return Course(segments, resetting, parameters, free, holds[:4], factor, np.nan)
+    _make_exact(parameters, holds)
+    return Course(segments, resetting, parameters, free, holds[: len(Holds)], factor, np.nan)
+
+
+def _make_exact(parameters: Floats, holds: Bools) -> None:
+    """Rounding must not leave a level with a rate."""
+    for term in (Holds.NO_RISE, Holds.NO_BEND):
+        parameters[term::TERMS][holds[term]] = 0
 
 
 def _needed(course: Course) -> set[Change]:
-    return {course.changes[k] for k in np.flatnonzero(~(course.holds[2] & course.holds[3]))}
+    runs_on = course.holds[Holds.NO_STEP :].all(axis=0)
+    return {course.changes[k] for k in np.flatnonzero(~runs_on)}
 
 
 def _freedom_cost(limit: float) -> float:
@@ -168,7 +180,8 @@ def _priced(course: Course, limit: float) -> Course:
     is_inner, is_opening = _inner_and_opening(segments)
     cost = misfit + (left_rad**2 / variance).sum() + _freedom_cost(limit) * np.trace(course.free)
     cost += CHANGE_COST * len(course.changes) + WRONG_COST * (~course.is_right).sum()
-    cost += EPISODE_COST * ((is_inner & holds[0] & ~holds[2]) | (is_opening & ~holds[0])).sum()
+    from_zero, steps = holds[Holds.FROM_ZERO], ~holds[Holds.NO_STEP]
+    cost += EPISODE_COST * ((is_inner & from_zero & steps) | (is_opening & ~from_zero)).sum()
     # Other things being equal, fewer PMUs are wrong; and never all that can be compared.
     cost += np.log([len(tree.members[clock]) for clock in segments.clock[~course.is_right]]).sum()
     is_wrong = ~course.is_right_at(segments.start_ns)
@@ -179,16 +192,17 @@ def _priced(course: Course, limit: float) -> Course:
 
 
 def _constraints(segments: Segments) -> Floats:
-    """Return kinds by segments by parameters: zero offset, no rise, no step, no change of rate.
+    """Return `Holds` by segments by parameters.
 
-    Steps that lone jumps measure may be a staircase's, so a fifth kind makes each like the last.
+    Steps that lone jumps measure may be a staircase's, so a further kind makes each like the last.
     """
-    count, steps = segments.clock.size, segments.steps
-    offset, rise = np.eye(2 * count)[::2], np.eye(2 * count)[1::2]
-    rate, is_measured = rise / segments.span_s[:, None], segments.at_jumps.any(axis=0)
-    table = [offset, rise, steps, rate - np.roll(rate, 1, axis=0) * segments.follows[:, None]]
+    (offset, rise, bend), steps, span_s = segments.terms, segments.steps, segments.span_s[:, None]
+    first_rate, last_rate = ((rise + sign * 4 * bend) / span_s for sign in (1, -1))
+    ageing, is_measured = bend / span_s**2, segments.at_jumps.any(axis=0)
+    table = [offset, rise, bend, steps]
+    table += [first_rate - segments.before(last_rate), ageing - segments.before(ageing)]
     if (is_stair := segments.follows & is_measured & np.roll(is_measured, 1)).any():
-        table.append((steps - np.roll(steps, 1, axis=0)) * is_stair[:, None])
+        table.append((steps - segments.before(steps)) * is_stair[:, None])
     return np.asarray(table / np.maximum(np.linalg.norm(table, axis=2, keepdims=True), 1e-300))
 
 
@@ -201,36 +215,41 @@ def _constrained(
     information: Floats,
     evidence: Floats,
     table: Floats,
-    zero_cost: Floats,
+    zero_costs: Floats,
     freedom_cost: float,
 ) -> tuple[Floats, Floats, Bools, Floats]:
     """Impose constraints, the most rewarding first, while each saves more than it costs in fit.
 
+    `zero_costs` is `TERMS` by segments: the cost of each being zero, besides its fit.
+
     Return the `parameters`, `free`, `holds` and `factor` of a `Course`.
     """
     count = table.shape[1]
-    constraints = table.reshape(len(table) * count, 2 * count)
+    constraints = table.reshape(len(table) * count, TERMS * count)
     factor = _root_of_inverse(information)
     parameters = factor @ (factor.T @ evidence)
     # Whether a constraint holds is kept apart from its variance, which rounding would blur.
     open_part, spread = constraints.copy(), constraints @ factor
-    order = np.arange(2 * count).reshape(2, count).T.ravel()  # The first two kinds are the axes.
-    is_offset = np.arange(len(constraints)) < count
+    order = np.arange(TERMS * count).reshape(TERMS, count).T.ravel()  # The first kinds are axes.
+    is_offset, _, is_bend = np.arange(len(table)).repeat(count) == np.arange(TERMS)[:, None]
     while True:
         is_settled = np.einsum("ck,ck->c", open_part, open_part) < 1e-18
         value = constraints @ parameters
         value -= 2 * np.pi * np.rint(value / (2 * np.pi)) * is_offset  # A whole turn is no offset.
         holds = (is_settled & (np.abs(value) < 1e-6)).reshape(len(table), count)
         variance = np.einsum("cf,cf->c", spread, spread)
-        saving = freedom_cost + np.concatenate(
-            [WRONG_COST * (1 + holds[1::-1]) / 2, CHANGE_COST * holds[3:1:-1], 0 * holds[4:]]
+        # The last constraint that makes a segment right, or a change needless, saves its cost too.
+        saving, (at_zero, runs_on) = (
+            np.full(holds.shape, freedom_cost),
+            np.split(holds[: len(Holds)], 2),
         )
-        saving[1] += 1  # One row fits a level as well as a ramp, and a level is likelier.
-        saving[0] -= zero_cost
+        saving[:TERMS] += WRONG_COST / (1 + (~at_zero).sum(axis=0) - ~at_zero) - zero_costs
+        saving[TERMS : len(Holds)] += CHANGE_COST * ((~runs_on).sum(axis=0) == 1)
         gain = np.where(is_settled, -1, saving.ravel() - value**2 / np.maximum(variance, 1e-30))
         if not (gain > 0).any():
-            return parameters, open_part[: 2 * count][order], holds, factor
-        best = int(gain.argmax())
+            return parameters, open_part[: TERMS * count][order], holds, factor
+        # Bends go first, or one could stand in for a weak rise that was taken away.
+        best = int((np.where(is_bend, gain, 0) if (gain[is_bend] > 0).any() else gain).argmax())
         unit = spread[best] / np.sqrt(variance[best])
         parameters = parameters - factor @ unit * value[best] / np.sqrt(variance[best])
         # Householder's reflection makes this direction the last freedom, which is then dropped.
