@@ -13,9 +13,6 @@ from truephase.events.health import FEEDER_CLOSING_NS, ISLAND, OUTAGE, SAG, SWIN
 _LULL_AFTER_STEP = LEAST_FRAMES  # Windows. As for an episode's start, fewer may be spikes.
 _LULL_OTHERWISE = 32
 """Windows for which a ramp, a sawtooth or a glitch that rings may stay at zero and yet go on."""
-_LONGEST_LULL = (
-    1000  # A quarter of an hour of windows: an alarm should not outlast its cause by more.
-)
 _LULL_WHILE_ADRIFT = 110
 """Windows. By then a clock that is up to 70 s off has been seen to copy the grid's phase."""
 _PLAIN_SIGMAS = 10.0  # Twice the limit for a change, so that a return from it is in no doubt.
@@ -65,12 +62,17 @@ class OpenEpisode:
     """In how many of the `windows` each other PMU was off by the same angle."""
     falls: int = 0
     """How often the offset has fallen at once to under half its size."""
+    has_faded: bool = False
+    """Whether it had come down bit by bit to under a quarter of its peak, in that last window."""
 
-    @property
-    def lull_wanted(self) -> int:
-        """The lull that ends it. A sawtooth's small teeth may go unseen, so it gets the longest."""
-        if self.falls > 1:
-            return min(max(self.windows, _LULL_OTHERWISE), _LONGEST_LULL)
+    def lull_wanted(self, longest: float) -> float:
+        """Return the lull that ends it.
+
+        A sawtooth's small teeth may go unseen. An error that has faded was never released, and may
+        only be passing through zero, or waiting for the next day's sun.
+        """
+        if self.falls > 1 or self.has_faded:
+            return min(max((1 + self.has_faded) * self.windows, _LULL_OTHERWISE), longest)
         return _LULL_AFTER_STEP if self.is_steady else _LULL_OTHERWISE
 
 
@@ -87,6 +89,8 @@ class EventLog:
     open: dict[str, OpenEpisode] = field(default_factory=dict)
     ended: list[Episode] = field(default_factory=list)
     """Until `take_events` is called."""
+    longest_lull: float = 1000
+    """A quarter of an hour of windows: an alarm should not outlast its cause by more."""
 
     def __post_init__(self) -> None:
         self._shifted: deque[Episode] = deque(maxlen=len(self.names))
@@ -112,7 +116,7 @@ class EventLog:
                     self._extend(pmu, windows, run)
                 elif own := self.open.get(name):
                     own.lull += run.size
-                    if own.lull >= own.lull_wanted or not self.remembers:
+                    if own.lull >= own.lull_wanted(self.longest_lull) or not self.remembers:
                         self._close(name)
             if own := self.open.get(name):
                 own.lull += int((windows.is_adrift[:, pmu] > windows.is_judged[:, pmu]).sum())
@@ -168,10 +172,8 @@ class EventLog:
         middle_ns = (windows.first_ns[run] + windows.last_ns[run]) // 2
         variance, drift = windows.variance[run, pmu], windows.drift_rad_per_s[run, pmu]
         before = np.append(own.offset_rad, offset[:-1])
-        own.falls += int(
-            (2 * np.abs(wrap(offset)) < np.abs(wrap(before)) - 3 * np.sqrt(variance)).sum()
-        )
-        own.falls += own.lull > 0
+        falls = 2 * np.abs(wrap(offset)) < np.abs(wrap(before)) - 3 * np.sqrt(variance)
+        own.falls += int(falls.sum()) + (own.lull > 0)
         # A spike sets no peak: a level must last three frames, or two windows.
         is_lone = (windows.frames[run] < LEAST_FRAMES) & (np.abs(before) < np.abs(offset))
         level = np.where(is_lone & self.remembers, before, offset)
@@ -180,6 +182,10 @@ class EventLog:
             episode.add_point(*point)
         episode.note_levels(level, np.sqrt(variance))
         episode.note_drifts(drift)
+        is_low = np.abs([offset, before]) < abs(episode.peak_rad) / 4
+        if (down := np.flatnonzero(is_low[0] > is_low[1])).size:
+            own.has_faded = not falls[down[-1]]
+        own.has_faded &= bool(is_low[0, -1])
         own.offset_rad, own.lull = float(offset[-1]), 0
         is_still = not drift[-1] and (before[-1] - offset[-1]) ** 2 < variance[-1]
         # A small error may be the trace of a slip of whole cycles, which follows the frequency.

@@ -69,7 +69,7 @@ class Hindsight:
 
     def __init__(self, tracker: Tracker, stack: ExitStack, folder: Path | None = None) -> None:
         """The temporary files are made in `folder`, and go when `stack` is left."""
-        self.tracker = tracker
+        self.tracker, tracker.log.longest_lull = tracker, np.inf  # No alarm waits on it here.
         self.estimate: Estimate | None = None
         self._writing = ExitStack()
         self._assessed = _Spool[tuple[Assessment, Bools]](stack, folder)
