@@ -88,10 +88,14 @@ class Rows(ByRow):
         return np.asarray(~self.doubt.any(axis=1))
 
     @property
+    def follows_a_gap(self) -> Bools:
+        gap_ns = np.append(0, self.first_ns[1:] - self.last_ns[:-1])
+        return np.asarray(gap_ns > GAP_SPACINGS * max(np.median(gap_ns), NS))
+
+    @property
     def edges(self) -> Bools:
         """Mark the rows that are unlike those before: at a gap, switching or erratic clock."""
-        gap_ns = np.append(0, self.first_ns[1:] - self.last_ns[:-1])
-        is_edge = gap_ns > GAP_SPACINGS * max(np.median(gap_ns), NS)
+        is_edge = self.follows_a_gap
         is_edge[1:] |= np.diff(self.erratic, axis=0).any(axis=1)
         return np.asarray(is_edge | (self.switched_rad > 0))
 
@@ -123,29 +127,24 @@ class Rows(ByRow):
 
     def mean(self) -> "Rows":
         """Return these rows as one. Lost values are interpolated, so all have one mean time."""
+        first = self[np.zeros(1, int)]  # A copy, since a view would keep all the rows in memory.
         if len(self) == 1:
-            return self
+            return first
         weight = self.frames / self.frames.sum()
         time_ns = (self.middle_ns - self.middle_ns[0]).astype(float)
         mean = interpolated_mean(self.values, weight, time_ns, _LEAST_PRESENT)
-        return Rows(
-            self.first_ns[:1],
-            self.last_ns[-1:],
-            self.middle_ns[:1] + round(weight @ time_ns),
-            self.windows.sum(keepdims=True),
-            self.frames.sum(keepdims=True),
-            mean[None],
-            self.move_rad[:1],
-            self.switched_rad[:1],
-            self.jump_rad[:1],
-            self.unlocked.max(axis=0, keepdims=True),
-            self.erratic.max(axis=0, keepdims=True),
-            (weight**2 @ self.doubt)[None],
-            self.modelled_rad[:1],
-            self.modelled_variance[:1],
-            self.step[:1],
-            self.drift_rad_per_s[:1] * np.nan,
-            row_median(self.speed_rad_per_s[None]),
+        return replace(
+            first,
+            last_ns=self.last_ns[[-1]],
+            middle_ns=first.middle_ns + round(weight @ time_ns),
+            windows=self.windows.sum(keepdims=True),
+            frames=self.frames.sum(keepdims=True),
+            values=mean[None],
+            unlocked=self.unlocked.max(axis=0, keepdims=True),
+            erratic=self.erratic.max(axis=0, keepdims=True),
+            doubt=(weight**2 @ self.doubt)[None],
+            drift_rad_per_s=first.drift_rad_per_s * np.nan,
+            speed_rad_per_s=row_median(self.speed_rad_per_s[None]),
         )
 
     def pooled(self, starts: Ints) -> "Rows":

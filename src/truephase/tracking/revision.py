@@ -64,7 +64,7 @@ def feeder_changes(rows: Rows, course: Course) -> dict[int, float]:
     step of a clock whose own angles ran on. The flows must have moved far enough in the same window
     to account for them.
     """
-    found = {}
+    found, is_gap = {}, rows.follows_a_gap
     for row in sorted({change.row for change in course.changes}):
         before, after = course.at(rows.first_ns[row] + np.array([-1, 0]))[0]
         steps = wrap(after - before)
@@ -76,7 +76,11 @@ def feeder_changes(rows: Rows, course: Course) -> dict[int, float]:
         largest = float(np.abs(steps).max(initial=0))
         ran_on = (np.abs(rows.jump_rad[row, counts]) < np.abs(steps) / _JUMP_MARGIN).any()
         ran_on &= not np.isfinite(rows.modelled_rad[row, counts]).all()  # The model knows better.
-        differ = steps.size > 1 and (switched_rad or np.ptp(steps) > _ALIKE_SHARE * largest)
+        # In a gap the flows move as a matter of course, and two clocks have time to go wrong.
+        most_clocks = 1 + (is_gap[row] and not switched_rad)
+        differ = steps.size > most_clocks and (
+            switched_rad or np.ptp(steps) > _ALIKE_SHARE * largest
+        )
         could_be = 4 * switched_rad < largest < priors.LARGEST_EFFECT * rows.move_rad[row]
         if could_be and (differ or (switched_rad and ran_on)):
             found[row] = largest / 2
