@@ -68,12 +68,27 @@ def test_an_error_of_any_shape_is_one_event_and_what_is_left_is_bounded(shape, t
     assert (left_us <= bound_us).all() and left_us.max() < 15 and np.median(bound_us) < 26.5
 
 
-@pytest.mark.long
-def test_the_time_before_a_sawtooth_with_too_many_teeth_is_clean(tmp_path):
-    errors = {"P854": lambda t: (t > 2400) * ((t - 2400) % 110) / 2}
-    result, verdict, left_us, _ = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)
-    assert [event.pmu for event in result.events if event.kind == "spoofed"] == ["P854"]
-    assert (verdict[:440] != "spoofed").all() and np.nanmax(left_us[:440]) < 0.01
+@pytest.mark.parametrize(("start_s", "period_s"), [(0, 110), (2400, 27.3), (1000, 700)])
+def test_a_sawtooth_of_any_number_of_teeth_is_repaired_to_the_noise(start_s, period_s, tmp_path):
+    errors = {"P854": lambda t: 60 * (t > start_s) * ((t - start_s) / period_s % 1)}
+    result, verdict, left_us, bound_us = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)
+    [event] = result.events
+    assert event.pmu == "P854" and event.detail.startswith("sawtooth")
+    assert (verdict[: max(start_s // 5 - 3, 0)] == "clean").all()
+    assert np.nanmax(left_us) < 10 and (np.nan_to_num(left_us) <= bound_us).all()
+
+
+def test_an_error_that_fades_and_comes_back_is_one_event(tmp_path):
+    errors = {"P836": lambda t: 100 * np.maximum(np.sin(2 * np.pi * (t - 300) / 2600), 0)}
+    result, _, left_us, _ = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)
+    assert [event.pmu for event in result.events] == ["P836"] and np.nanmax(left_us) < 10
+
+
+def test_two_clocks_that_go_wrong_in_one_gap_are_no_change_of_the_feeder(tmp_path):
+    frames = right_clocks(2 * HOUR_S, 0.2)
+    errors = {"P820": lambda t: 40.0 * (t > 3700), "P858": lambda t: -60.0 * (t > 3800)}
+    result, _, left_us, _ = corrected(tmp_path, frames[np.r_[:720, 780 : len(frames)]], errors)
+    assert sorted(e.pmu for e in result.events) == ["P820", "P858"] and np.nanmax(left_us) < 10
 
 
 def test_only_runs_of_erratic_rows_that_are_borne_out_are_kept():
@@ -82,8 +97,9 @@ def test_only_runs_of_erratic_rows_that_are_borne_out_are_kept():
     assert _runs_with(erratic, is_off).T.tolist() == [[0, 0, 0, 1, 1, 0], [0, 1, 1, 0, 0, 0]]
 
 
-def test_a_sawtooth_with_too_many_teeth_is_still_measured_from_the_first_frame(tmp_path):
-    errors = {"P820": lambda t: 2 * (t % 110)}
+def test_a_sawtooth_with_many_uneven_teeth_is_still_measured_from_the_first_frame(tmp_path):
+    resets_s = np.append(0, np.random.default_rng(SHIFT).uniform(50, 170, 200).cumsum())
+    errors = {"P820": lambda t: 2 * (t - resets_s[resets_s.searchsorted(t, "right") - 1])}
     _, verdict, left_us, bound_us = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)
     assert (verdict[:, 2] == "spoofed").mean() > 0.9 and np.median(left_us[:, 2]) < 10
     assert not (left_us > bound_us).any()

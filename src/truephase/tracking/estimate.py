@@ -1,5 +1,6 @@
 """The model and the clocks' course, fitted to some rows; and what they say of any window."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -23,6 +24,7 @@ from truephase.tracking.revision import (
     with_erratic_rows,
     with_switching,
 )
+from truephase.tracking.sawteeth import Sawtooth, sawteeth_at
 from truephase.tracking.variables import Variables
 from truephase.tracking.witnesses.areas import areas_of
 from truephase.tracking.witnesses.kinds import kind_of
@@ -67,8 +69,13 @@ class Estimate:
         changes: Changes,
         noise: Noise,
         survey: Survey | None = None,
+        sawteeth: Sequence[Sawtooth] = (),
     ) -> None:
-        """`changes` and `noise` are where the search starts. `vouched` rows have right clocks."""
+        """`changes` and `noise` are where the search starts. `vouched` rows have right clocks.
+
+        The `sawteeth` have been taken off the `rows`, but not off the windows that are judged.
+        """
+        self.sawteeth = sawteeth
         self.setup, self._first_noise, variables = setup, noise, setup.variables
         survey = Survey(variables, rows) if survey is None else survey
         moves = Moves.into(variables, rows)
@@ -169,6 +176,12 @@ class Estimate:
         """Return PMUs by weights."""
         return self.model.weights(self.course.weighed, self.model.vouched + row)
 
+    def unexplained_rad(self, windows: Rows) -> Floats:
+        """Return windows by PMUs: each angle less what the weights at their middle explain."""
+        row = np.searchsorted(self.rows.first_ns[1:], windows.middle_ns[len(windows) // 2])
+        angles, x, _ = self.model.point.split(windows.values)
+        return np.asarray(angles - x @ self.weights(int(row)).T)
+
     @property
     def is_pending(self) -> bool:
         """Whether a clock is off in the last row, but not yet for long enough to be no spike."""
@@ -239,6 +252,15 @@ class Estimate:
         angles, x, lost = model.point.split(windows.values)
         unexplained = angles.copy()
         clock, rate, clock_variance = self.course.at(windows.middle_ns)
+        # A ramp is dated from where it left zero, but is wrong only from where it passes the
+        # tolerance, since that date is less sure than the ramp is.
+        is_early = self._leaves_zero[row] & (np.abs(clock) < priors.CLOCK_TOLERANCE_RAD)
+        since_ns = np.maximum(self.since_ns[row], 0)
+        is_wrong = (since_ns > 0) & ~is_early
+        if self.sawteeth:
+            tooth_rad, tooth_rate, tooth_ns = sawteeth_at(self.sawteeth, windows)
+            clock, rate, is_wrong = clock + tooth_rad, rate + tooth_rate, is_wrong | (tooth_ns > 0)
+            since_ns = np.where(since_ns > 0, since_ns, tooth_ns)
         left: Floats = angles - self._feeder_rad[row] - clock
         for own in np.unique(row).tolist() if x.size else ():
             inside, weights = slice(*np.searchsorted(row, [own, own + 1])), self.weights(own).T
@@ -246,10 +268,7 @@ class Estimate:
             left[inside] -= (explained := x[inside] @ weights)
             unexplained[inside] -= explained + row_x @ weights
         erratic = rows.erratic[row] | windows.erratic
-        # A ramp is dated from where it left zero, but is wrong only from where it passes the
-        # tolerance, since that date is less sure than the ramp is.
-        is_early = self._leaves_zero[row] & (np.abs(clock) < priors.CLOCK_TOLERANCE_RAD)
-        is_wrong = ((self.since_ns[row] > 0) & ~is_early) | erratic
+        is_wrong |= erratic
         usable, doubted = np.isfinite(left) & ~erratic, is_wrong | windows.unlocked
         deviation, believed = from_the_believed(
             model.tree, left, usable, doubted, self.setup.trusted
@@ -283,7 +302,7 @@ class Estimate:
             variance,
             white,
             is_wrong,
-            np.where(self.since_ns[row] > 0, self.since_ns[row], windows.first_ns[:, None]),
+            np.where(since_ns > 0, since_ns, windows.first_ns[:, None]),
             applied,
             rate * (is_wrong & on_course),
             bound_rad(

@@ -27,11 +27,9 @@ def window_noise(setup: Setup, windows: Rows, estimate: Estimate | None) -> tupl
     if estimate is None:
         moves = variables.by_pmu(wrap(np.diff(windows.values[:, variables.angles], axis=0)))
     else:
-        row = np.searchsorted(estimate.rows.first_ns[1:], windows.middle_ns[len(windows) // 2])
-        angles, x, _ = estimate.model.point.split(windows.values)
-        moves = wrap(np.diff(angles - x @ estimate.weights(int(row)).T, axis=0))
+        moves = wrap(np.diff(estimate.unexplained_rad(windows), axis=0))
         unknown = np.linalg.solve(estimate.model.point.prior, estimate.weight_covariance[0])
-        learned = x.shape[1] - np.trace(unknown)
+        learned = len(unknown) - np.trace(unknown)
         fitted = np.clip(learned / estimate.model.rows.windows.sum(), 0, 0.75)
     moves -= np.nan_to_num(windows.step[1:, :, 0])
     # Windows that were cut are uneven in time, so each move is foretold by the last one's rate.

@@ -4,18 +4,19 @@ The windows are pooled into a few hundred rows, however many there are. Rows are
 the estimate shows that a finer look would pay, and the estimate is made again.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
 from truephase.threads import mapped
 from truephase.tracking import priors
 from truephase.tracking.estimate import Changes, Estimate, Setup
 from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows, runs_of
+from truephase.tracking.sawteeth import LEAST_RESETS, Sawtooth, find_sawteeth, without_sawteeth
 from truephase.tracking.scatter import noise_to_allow, window_noise
 from truephase.tracking.witnesses.survey import Survey
 
@@ -27,6 +28,7 @@ _MODELLED_STEPS, _UNSURE_STEP_RAD = 8, STANDARD_LIMIT_RAD / 10
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7  # The noise has settled by the third.
 _CHUNK_WINDOWS = 4096
 _MOST_SHARED_VARIABLES = 1000  # With more, a chunk on each core takes too much memory.
+_RESTLESS = 2.0  # Times the prior variance of the wander. Simulated feeders stay under 1.3.
 _CUT_SIGMAS = 4.0  # A needless cut costs only a row.
 _LEAST_SCATTER_WINDOWS, _TAILS = 8, 4.0
 """Loads move in steps, so the deviations in a row are allowed twice their own RMS as a sigma."""
@@ -36,20 +38,25 @@ Blocks = Callable[[], Iterable[Rows]]
 
 
 def smoothed(
-    setup: Setup, vouched: Rows, known: Noise | None, blocks: Blocks, count: int
+    setup: Setup,
+    vouched: Rows,
+    known: Noise | None,
+    blocks: Blocks,
+    count: int,
+    sawteeth: Sequence[Sawtooth] = (),
 ) -> Estimate:
     """Return the estimate from all `count` windows. `known` is a calibration's noise."""
     starts = np.linspace(0, count, min(count, _EVEN_ROWS), endpoint=False).astype(int)
     chunks = np.arange(0, count, _CHUNK_WINDOWS)
-    cuts, noise, survey = _first_look(setup, runs_of(blocks(), chunks), count)
+    smooth = partial(without_sawteeth, sawteeth, setup.variables)
+    cuts, noise, survey = _first_look(setup, runs_of(map(smooth, blocks()), chunks), count)
     noise = noise if known is None else replace(noise, scales=known.scales)
     changes: Changes = []
     estimate: Estimate | None = None
     borne_out = np.zeros((0, 0), bool)
     for done in range(1, _MOST_ROUNDS + 1):
         starts = np.union1d(starts, cuts)
-        # Each mean is copied, or its views would keep all the recording's windows in memory.
-        rows = Rows.joined([Rows.joined([run.mean()]) for run in runs_of(blocks(), starts)])
+        rows = Rows.joined([run.mean() for run in runs_of(map(smooth, blocks()), starts)])
         set_aside = rows.erratic
         if estimate is not None:
             before = np.searchsorted(estimate.rows.first_ns, rows.first_ns, side="right") - 1
@@ -59,9 +66,11 @@ def smoothed(
             rows.modelled_rad[same] = estimate.rows.modelled_rad[before[same]]
             rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
         estimate = None  # With thousands of PMUs, there is no room for two.
-        estimate = Estimate(setup, vouched, rows, changes, noise, survey)
-        chunks = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
-        windows = runs_of(blocks(), chunks)
+        estimate = Estimate(setup, vouched, rows, changes, noise, survey, sawteeth)
+        if not sawteeth and (found := _sawteeth(estimate, runs_of(blocks(), chunks))):
+            return smoothed(setup, vouched, known, blocks, count, found)
+        whole_rows = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
+        windows = runs_of(blocks(), whole_rows)
         cuts, window, is_off = _closer_look(estimate, windows, starts, noise.frames)
         borne_out = _runs_with(estimate.rows.erratic, is_off | set_aside)
         is_settled = not cuts.size and (borne_out == estimate.rows.erratic).all()
@@ -70,6 +79,26 @@ def smoothed(
         changes, noise = estimate.changes, replace(estimate.noise, window=window)
     assert estimate is not None
     return estimate
+
+
+def _sawteeth(estimate: Estimate, chunks: Iterable[Rows]) -> list[Sawtooth]:
+    """Look for them on a feeder's PMUs that have many changes, or far more wander than is usual."""
+    if estimate.is_wide:  # There the angle's own moves hide a reset, but for its lone jump.
+        return []
+    changes = np.bincount([pmu for pmu, _ in estimate.changes], minlength=estimate.model.tree.pmus)
+    is_restless = (changes >= LEAST_RESETS) | (estimate.noise.scales[0] > _RESTLESS)
+    believed = ~is_restless & (
+        estimate.setup.trusted | ~(estimate.setup.trusted > is_restless).any()
+    )
+    if not is_restless.any() or not believed.any():
+        return []
+
+    def offsets(windows: Rows) -> tuple[Rows, Floats]:
+        angles = np.where(windows.erratic, np.nan, estimate.unexplained_rad(windows))
+        theirs = angles[:, believed] - row_median(angles[:, believed].T)
+        return windows, angles - row_median(theirs)[:, None]
+
+    return find_sawteeth(map(offsets, chunks), np.flatnonzero(is_restless))
 
 
 def _runs_with(erratic: Bools, is_off: Bools) -> Bools:
@@ -170,7 +199,8 @@ def _look_at(
     rows, looks = estimate.rows, {}
     row = np.searchsorted(rows.first_ns, chunk.first_ns, side="right") - 1
     chunk = replace(chunk, erratic=chunk.erratic | rows.erratic[row])
-    mean_square, count = window_noise(estimate.setup, chunk, estimate)
+    smooth = without_sawteeth(estimate.sawteeth, estimate.setup.variables, chunk)
+    mean_square, count = window_noise(estimate.setup, smooth, estimate)
     judged = estimate.judge(chunk, bound=False)
     deviation = np.where(chunk.erratic, np.nan, judged.deviation_rad)
     lasting = judged.deviation_variance - judged.noise
