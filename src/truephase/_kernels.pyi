@@ -41,6 +41,55 @@ def from_the_believed(
     They are the usable ones that are trusted and not doubted; or else not doubted; or else all.
     """
 
+def shape_information(precision: Floats, time: Floats, edges: Floats, corners: Ints, /) -> Floats:
+    """Return s'Qs for each shape s that leaves 0, reaches 1 and is back at 0 at three `edges`.
+
+    Each row's `time` lies between its edge and the next. The last edge stands for never.
+    """
+
+def steps_within(
+    deviation: Floats, noise: Floats, variance: Floats, starts: Ints, /
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Return, for each run of windows, where any column's mean changes most plainly.
+
+    Then come the squared sigmas of that change, and each column's mean square and count. What
+    `variance` has beyond the `noise` does not average away, as far as the windows bear it out.
+    """
+
+def frame_turns(
+    phasors: Complexes,
+    starts: Ints,
+    trusted: Bools,
+    pmu: Ints,
+    is_voltage: Bools,
+    typical: Floats,
+    healthy_pu: float,
+    weak_vote: float,
+    /,
+) -> tuple[Complexes, Ints, Bools, Complexes, Floats]:
+    """Return each PMU's turn in each frame, or zero; and each window's anchor.
+
+    Then come, windows by channels: whether it is a healthy voltage; its sum with the turns taken
+    off, over the frames that the anchor has; and the count of those.
+    """
+
+def turn_deviations(
+    relative: Complexes, starts: Ints, elapsed_s: Floats, /
+) -> tuple[Floats, Complexes, Floats]:
+    """Return each turn's angle from its window's mean, or zero; those means; and eight sums.
+
+    The sums are `windows._Sums`, in its order.
+    """
+
+def far_values(
+    phasors: Complexes, turn: Complexes, floor_squared: Floats, limit: Floats, /
+) -> Bools:
+    """Mark the values that differ from the next, once each frame's `turn` is taken off.
+
+    The squared change must pass `limit` times the squared size and floor. The last two frames get
+    no marks.
+    """
+
 def phase_integral(
     time_s: Floats, angle_rad: Floats, longest_bridge_s: float, /
 ) -> tuple[Floats, Floats, Floats]:

@@ -8,6 +8,7 @@ from seeds import SHIFT
 
 from truephase import _kernels as kernels
 from truephase.arrays import wrap
+from truephase.tracking.hypotheses import _corners
 
 
 @pytest.fixture
@@ -131,3 +132,36 @@ def test_count_tests(random):
 def test_arguments_that_do_not_fit_are_refused(call):
     with pytest.raises(ValueError):
         call()
+
+
+@pytest.mark.parametrize("rows", [1, 3, 37])
+def test_shape_information(random, rows):
+    edges, corners = np.cumsum(10 ** random.uniform(0, 4, rows + 2)), _corners(rows)
+    time = (edges[:-2] + random.random(rows) * np.diff(edges)[:-1])[:, None]
+    start, peak, end = edges[corners.T]
+    shapes = np.clip((time - start) / np.maximum(peak - start, 1e-9), 0, 1)
+    shapes -= np.clip((time - peak) / np.maximum(end - peak, 1e-9), 0, 1) * (corners[:, 2] <= rows)
+    root = random.normal(size=(rows, rows))
+    found = kernels.shape_information(root @ root.T, time[:, 0], edges, corners)
+    same(found, ((root.T @ shapes) ** 2).sum(axis=0))
+
+
+def test_steps_within(random):
+    deviation = random.normal(size=(90, 3)) + 3 * (np.arange(90) >= 57)[:, None] * [0, 1, 0]
+    deviation, starts = 1e-3 * with_losses(random, deviation, 0.1), np.array([0, 30, 80])
+    noise, lasting = 1e-6 * random.uniform(0.5, 2, (2, 90, 3))
+    found = kernels.steps_within(deviation, noise, noise + lasting, starts)
+    for run, own in enumerate(np.split(np.arange(90), starts[1:])):
+        values, weight = np.nan_to_num(deviation[own]), np.isfinite(deviation[own]) / noise[own]
+        weights, totals = weight.cumsum(axis=0), (weight * values).cumsum(axis=0)
+        before, after = np.maximum(weights[:-1], 1), np.maximum(weights[-1] - weights[:-1], 1)
+        change = totals[:-1] / before - (totals[-1] - totals[:-1]) / after
+        white = 1 / before + 1 / after
+        at = (change**2 / white).argmax(axis=0), np.arange(3)
+        left = (weight * (values - totals[-1] / weights[-1]) ** 2).sum(axis=0)
+        left = (left - (change**2 / white)[at]) / weights[-1]
+        score = change[at] ** 2 / (white[at] + np.minimum(lasting[own].mean(axis=0), left))
+        assert found[0][run] == at[0][score.argmax()] + 1
+        same(found[1][run], score.max())
+        same(1e6 * found[2][run], 1e6 * np.nanmean(deviation[own] ** 2, axis=0))
+        same(found[3][run], (weight > 0).sum(axis=0))

@@ -135,10 +135,9 @@ def test_a_test_foretells_the_fall_in_chi_square_of_accepting_its_change(random)
         (lambda t: 0.004 * np.maximum(t - 20, 0), 1, 1),
         (lambda t: 0.004 * np.maximum(t - 20, 0) * (t < 45), 2, 1),
         (lambda t: 0.004 * t, 1, 1),
-        (lambda t: 2e-4 * np.maximum(t - 20, 0) ** 2, 1, 1),
         (lambda t: 2 * np.pi / 30 * np.clip(t - 10, 0, 30), 2, 0),
     ],
-    ids=["step", "pulse", "ramp", "holdover", "from the first frame", "ageing", "a whole turn"],
+    ids=["step", "pulse", "ramp", "holdover", "from the first frame", "a whole turn"],
 )
 def test_the_simplest_course_is_found(random, shape, changes, freedoms):
     true = shape(np.arange(COUNT))
@@ -148,6 +147,16 @@ def test_the_simplest_course_is_found(random, shape, changes, freedoms):
     assert course.segments.clock.tolist() == [1] * changes and course.factor.shape[1] == freedoms
     left = np.abs(wrap(judged.applied_rad[:, 1] - true))
     assert (left < judged.bound_rad[:, 1]).all() and left.max() < 0.01
+
+
+def test_an_ageing_oscillator_is_one_bent_segment(random):
+    true = 2e-4 * np.maximum(np.arange(COUNT) - 20, 0) ** 2
+    model = model_of(turned(drawn(random, rows_of(random)), 1, true))
+    course = simplest_course(model, {Change(1, 20)}, SETUP.limit)
+    assert course.factor.shape[1] == 1  # It leaves zero with no step, and with no rate.
+    offset, rate, variance = (own[:, 1] for own in course.at(model.rows.middle_ns))
+    assert (np.abs(offset - true) <= 5 * np.sqrt(variance) + 1e-9).all()
+    assert rate[21:-1] == pytest.approx(np.gradient(offset, 30)[21:-1], rel=1e-6)
 
 
 def test_fitting_one_clock_at_a_time_comes_to_the_joint_fit(random):

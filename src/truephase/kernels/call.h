@@ -88,6 +88,13 @@ INLINE f8 wrap(f8 angle) {
     return fabs(angle) < PI ? angle : angle - 2 * PI * ceil((angle - PI) / (2 * PI));
 }
 
+INLINE f8 dot(const f8 *first, const f8 *second, i8 count) {
+    f8 sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (i8 k = 0; k < count; k++) sum += first[k] * second[k];
+    return sum;
+}
+
 /* Both reorder the values, of which none may be NaN. The median of none is NaN. */
 void sort(f8 *values, i8 count);
 f8 median_of(f8 *values, i8 count);

@@ -104,13 +104,6 @@ KERNEL(sign_tests) {
     }
 }
 
-INLINE f8 dot(const f8 *first, const f8 *second, i8 count) {
-    f8 sum = 0;
-#pragma omp simd reduction(+ : sum)
-    for (i8 k = 0; k < count; k++) sum += first[k] * second[k];
-    return sum;
-}
-
 INLINE void take_off(f8 *series, const f8 *basis, i8 directions, i8 count) {
     EACH(d, directions) {
         f8 share = dot(series, basis + d * count, count);

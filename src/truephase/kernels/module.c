@@ -4,6 +4,8 @@
 #define KERNELS(X)                                                              \
     X(row_median) X(median_of_the_others) X(interpolated_mean)                  \
     X(split_variables) X(from_the_believed)                                     \
+    X(shape_information) X(steps_within)                                        \
+    X(frame_turns) X(turn_deviations) X(far_values)                             \
     X(phase_integral) X(phase_means) X(sign_tests) X(count_tests)               \
     X(count_marks) X(split_cells) X(plain_numbers) X(short_decimals)            \
     X(solve) X(chord_step) X(link_readings) X(epochs_of) X(load_beliefs)        \

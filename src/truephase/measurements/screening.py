@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from truephase._kernels import far_values
 from truephase.arrays import Bools, Complexes, Floats, Ints, squared, unit
 from truephase.measurements.channels import Channels
 
@@ -29,23 +30,22 @@ def spikes_and_breaks(
     size = np.abs(phasors[:, voltages])
     healthy = (size > 0.3 * channels.typical[voltages]).mean(axis=0)
     best = int(np.argmax(healthy + 0.1 * channels.trusted[channels.pmu[voltages]]))
-    steady = phasors * unit(-np.angle(phasors[:, voltages[best]]))[:, None]
-    jump = squared(np.diff(steady, axis=0))
+    turn = unit(np.angle(phasors[:, voltages[best]]))
     limit = 2 * _SPIKE_SIGMAS**2 * (scatter**2 + scatter[voltages[best]] ** 2)
-    expected = squared(steady[:-2])
-    expected += (channels.floor**2).astype(expected.dtype)
-    expected *= limit.astype(expected.dtype)
-    rows, columns = np.nonzero(jump[:-1] > expected)
-    into, out_of = jump[rows, columns], jump[rows + 1, columns]
+    is_far = far_values(phasors, turn, channels.floor**2, limit)
+    rows, columns = np.divmod(np.flatnonzero(is_far), len(channels))
+    around = np.maximum(rows + np.c_[-1:3], 0)
+    steady = phasors[around, columns] * np.conj(turn[around])
+    before, into, out_of = squared(np.diff(steady, axis=0))
     gross = np.where(channels.is_voltage, _GROSS_VOLTAGE, _GROSS_CURRENT)[columns]
-    scale = np.maximum(squared(steady[rows, columns]), (0.2 * channels.typical[columns]) ** 2)
+    scale = np.maximum(squared(steady[1]), (0.2 * channels.typical[columns]) ** 2)
     # Beside a lost frame a jump may be half of a spike, so it is left to the search for steps.
-    neighbours = np.maximum(out_of, np.where(rows > 0, jump[rows - 1, columns], 0))
+    neighbours = np.maximum(out_of, before)
     at = np.flatnonzero((into > gross**2 * scale) & (neighbours <= into / 9))
     breaks[rows[at[_matters(phasors, channels, rows[at], columns[at], into[at])]] + 1] = True
     smaller = np.minimum(into, out_of)
-    lone = squared(steady[rows + 2, columns] - steady[rows, columns]) < smaller / 4
-    lone &= smaller > expected[rows, columns]
+    lone = squared(steady[3] - steady[1]) < smaller / 4
+    lone &= smaller > limit[columns] * (squared(steady[1]) + channels.floor[columns] ** 2)
     rows, columns = rows[lone] + 1, columns[lone]
     spike[rows, columns] = True
     # A spike on a voltage may be the clock's, and then the PMU's whole frame is wrong.

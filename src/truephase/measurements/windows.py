@@ -7,11 +7,12 @@ the anchor's, which removes off-nominal frequency. A window in which a turn step
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
+from truephase._kernels import frame_turns, turn_deviations
 from truephase.arrays import (
     NS,
     Bools,
@@ -100,46 +101,43 @@ def _direction(values: Complexes) -> Complexes:
     return np.asarray(values * (1 / np.maximum(np.abs(values), 1e-30)))
 
 
+class _Sums(NamedTuple):
+    """Windows by PMUs, over the frames that both the PMU and the anchor have."""
+
+    frames: Floats
+    middle_s: Floats
+    """Their mean time, from the window's first."""
+    lever: Floats
+    """The sum of the squared times from that,"""
+    moment: Floats
+    """of the times by the deviations,"""
+    squares: Floats
+    """and of the squared deviations."""
+    evidence: Floats
+    """The most of those squares that one step or one frame accounts for."""
+    changes: Floats
+    """The sum of the squared changes of the deviation from frame to frame,"""
+    largest_change: Floats
+    """and the largest of them."""
+
+
 class _Turns:
     def __init__(self, frames: Frames, starts: Ints, channels: Channels, sigma: Floats) -> None:
         self.time_ns, self.starts, self.channels = frames.time_ns, starts, channels
         self.sizes = np.diff(starts, append=len(frames))
-        self.valid = np.isfinite(frames.phasors)
-        self.phasors = np.where(self.valid, frames.phasors, 0).astype(np.complex64, copy=False)
-        ones = np.ones(len(frames), np.float32)
-        self._summing = sparse.csr_array((ones, np.arange(len(frames)), [*starts, len(frames)]))
-
-        seen = self.total(self.valid.astype(np.float32))
-        size = self.total(np.abs(self.phasors)) / np.maximum(seen, 1)
-        usual = np.maximum(channels.typical, channels.largest_of_pmu(size * channels.is_voltage))
-        healthy = channels.is_voltage & (size > _HEALTHY_PU * usual)
-        vote = np.where(healthy, 1, _WEAK_VOTE) / np.maximum(size, channels.typical)
-        # Each PMU's strongest channel gives the window's shape; the shape gives each frame's turn.
-        lead = self._best_channel(vote * size * seen)
-        leading = np.take_along_axis(self.phasors, self.spread(lead), axis=1)
-        shape = _direction(self.total(self.phasors * np.conj(leading)[:, channels.pmu]))
-        matched = self.spread((np.conj(shape) * vote).astype(np.complex64))
-        matched *= self.phasors
-        self.turn = _direction(channels.by_pmu(matched))
-
-        support = np.take_along_axis(seen * np.where(healthy, 1, _WEAK_VOTE), lead, axis=1)
-        voices = channels.by_pmu(healthy)
-        enough = support >= 0.5 * support.max(axis=1, keepdims=True)
-        anchor = np.argmax(enough * (1 + voices + 4 * channels.trusted), axis=1)
+        layout = channels.trusted, channels.pmu, channels.is_voltage, channels.typical
+        self.turn, anchor, healthy, self.shape, self.seen = frame_turns(
+            frames.phasors, starts, *layout, _HEALTHY_PU, _WEAK_VOTE
+        )
         self.anchor_turn = self.turn[np.arange(len(frames)), self.spread(anchor)]
         relative = self.turn * np.conj(self.anchor_turn)[:, None]
         self.present = (relative != 0).astype(np.float32)
         self.count = self.total(self.present)
-        total, self.slip_rad_per_s = self.total(relative), np.zeros(self.count.shape, np.float32)
-        if (np.abs(total) < np.sinc(_MOST_SLIP_RAD / 2 / np.pi) * self.count).any():
+        self.slip_rad_per_s = np.zeros(self.count.shape, np.float32)
+        if (np.abs(self.total(relative)) < np.sinc(_MOST_SLIP_RAD / 2 / np.pi) * self.count).any():
             relative = self._without_slip(relative)
-            total = self.total(relative)
-        centre = _direction(total)
-        self.deviation = np.angle(relative * self.spread(np.conj(centre))) * self.present
-        mean = self.mean(self.deviation)
-        self.deviation -= self.spread(mean) * self.present
-        self.mean_turn = centre * unit(mean)
-
+        self.deviation, self.mean_turn, sums = turn_deviations(relative, starts, self.elapsed_s)
+        self.sums, voices = _Sums(*sums), channels.by_pmu(healthy)
         pmu_variance = np.where(voices > 0, channels.by_pmu(healthy * sigma**2), np.inf)
         pmu_variance /= np.maximum(voices, 1) ** 2
         self.anchor_variance = pmu_variance[np.arange(len(starts)), anchor]
@@ -157,15 +155,7 @@ class _Turns:
         return np.asarray(relative * unit(-self.spread(self.slip_rad_per_s) * since_s))
 
     def total(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
-        """Sum over each window. Complex values are summed as their parts, which is quicker."""
-        if np.iscomplexobj(values):
-            parts = np.ascontiguousarray(values.reshape(len(values), -1)).view(values.real.dtype)
-            summed = np.ascontiguousarray(self._summing @ parts)
-            return summed.view(values.dtype).reshape(-1, *values.shape[1:])
-        return np.asarray(self._summing @ values)
-
-    def mean(self, values: Floats) -> Floats:
-        return np.asarray(self.total(values) / np.maximum(self.count, 1))
+        return np.add.reduceat(values, self.starts)
 
     def spread(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
         return np.repeat(values, self.sizes, axis=0)
@@ -176,24 +166,9 @@ class _Turns:
             ((self.time_ns - self.spread(self.time_ns[self.starts])) / NS).astype(np.float32)
         )
 
-    def _best_channel(self, score: Floats) -> Ints:
-        """Rows by PMUs: the channel with the highest score, the first among near equals."""
-        pmu = self.channels.pmu
-        first = np.flatnonzero(np.diff(pmu, prepend=-1))
-        best = np.maximum.reduceat(score, first, axis=1)
-        order = np.where(score >= 0.75 * best[:, pmu], np.arange(pmu.size), pmu.size)
-        return np.asarray(np.minimum.reduceat(order, first, axis=1))
-
     def steps(self) -> tuple[list[int], list[tuple[int, int]]]:
         """Return the frames at which a turn steps, and the (frame, PMU) of each one-frame blip."""
-        count = self.spread(self.count)
-        before = np.cumsum(self.present, axis=0, dtype=np.int32)
-        before -= self.spread(before[self.starts] - self.present[self.starts].astype(np.int32))
-        running = np.cumsum(self.deviation, axis=0)  # It returns to zero at each window's end.
-        weight = np.maximum(before.astype(np.float32) * (count - before), count - 1)
-        evidence = np.maximum(running**2 * count / np.maximum(weight, 1), self.deviation**2)
-        limit = self.spread((STEP_SIGMAS**2 * self.variance).astype(np.float32))
-        is_uneven = self.total((evidence > limit) * self.present) > 0
+        is_uneven = self.sums.evidence > STEP_SIGMAS**2 * self.variance
         cuts: list[int] = []
         blips: list[tuple[int, int]] = []
         is_uneven |= self._has_one_change(cuts)
@@ -217,19 +192,18 @@ class _Turns:
         A window of a few frames cannot show its own noise, so the other PMUs' is taken, and the
         frame is added to `cuts` at once.
         """
-        change = self.deviation - np.roll(self.deviation, 1, axis=0)
-        change[self.starts] = 0
-        squares = change**2
-        largest = np.maximum.reduceat(squares, self.starts)
-        is_large = largest > LEAST_STEP_RAD**2
+        is_large = self.sums.largest_change > LEAST_STEP_RAD**2
         if (is_short := self.sizes < LEAST_SAMPLES).any() and is_large[is_short].any():
+            change = self.deviation - np.roll(self.deviation, 1, axis=0)
+            change[self.starts] = 0
             # A step of the anchor shows as everyone else's, until the median is taken off.
             pairs = self.present * np.roll(self.present, 1, axis=0)
             own = (change - row_median(change)[:, None]) ** 2 * pairs
             usual = row_median(np.where(own > 0, own, np.nan))
             limit = np.maximum(_JUMP_MEDIANS**2 * usual, LEAST_STEP_RAD**2)
             cuts += np.flatnonzero((own.max(axis=1) > limit) & self.spread(is_short)).tolist()
-        return np.asarray(is_large & (3 * largest > self.total(squares)) & ~is_short[:, None])
+        is_most = 3 * self.sums.largest_change > self.sums.changes
+        return np.asarray(is_large & is_most & ~is_short[:, None])
 
     def _placed(self, before: int, after: int, pmu: int) -> int:
         """If the anchor lost frames just at a step, the PMU's own turn tells where it is."""
@@ -240,12 +214,9 @@ class _Turns:
         return int(rows[1 + np.abs(advance).argmax()])
 
     def windows(self) -> Windows:
-        pmu = self.channels.pmu
-        used: Bools = self.valid & (self.anchor_turn != 0)[:, None]
-        seen = self.total(used.astype(np.float32))
-        shape = self.total(self.phasors * (np.conj(self.turn) * self.present)[:, pmu])
+        pmu, seen = self.channels.pmu, self.seen
         start, start_sigma = self._start_turn()
-        phasors = shape / np.maximum(seen, 1) * (self.mean_turn * start[:, None])[:, pmu]
+        phasors = self.shape / np.maximum(seen, 1) * (self.mean_turn * start[:, None])[:, pmu]
         # A PMU that misses frames is compared with the anchor over its own frames only.
         most = np.maximum(seen.max(axis=1, keepdims=True), 1)
         counts = np.maximum(seen / (2 - seen / most), 0)
@@ -262,15 +233,14 @@ class _Turns:
         )
 
     def _drift_and_spread(self) -> tuple[Floats, Floats]:
-        elapsed = self.elapsed_s[:, None] * self.present
-        centred = (elapsed - self.spread(self.mean(elapsed))) * self.present
-        lever = np.maximum(self.total(centred**2), 1e-12)
-        slope = self.total(centred * self.deviation) / lever
+        lever = np.maximum(self.sums.lever, 1e-12)
+        slope = self.sums.moment / lever
         explained = slope**2 * lever
         # PMUs may be quieter than was stated. A line takes up only three quarters of a step.
-        is_straight = (explained > 0.9 * self.total(self.deviation**2)) & (self.count > 4)
+        is_straight = (explained > 0.9 * self.sums.squares) & (self.count > 4)
         is_straight &= explained > self.count * _LEAST_RISE_RAD**2 / 12
         drift = np.where(is_straight | (explained > 16 * self.variance), slope, 0)
+        centred = (self.elapsed_s[:, None] - self.spread(self.sums.middle_s)) * self.present
         left = np.abs(self.deviation - centred * self.spread(drift))
         spread = np.maximum.reduceat(left, self.starts)
         # The anchor's own departures show only as everyone else's.

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from truephase._kernels import shape_information
 from truephase.arrays import NS, Floats, Ints
 from truephase.threads import mapped
 from truephase.tracking.course import Course
@@ -38,7 +39,7 @@ def _corners(count: int) -> Ints:
         parts.append(np.array([starts, starts + width, never[starts]]))
         parts.append(np.array([starts, starts + width, np.minimum(starts + 2 * width, count)]))
         width *= 2
-    return np.hstack(parts).T
+    return np.hstack(parts).T.copy()
 
 
 def _daily_shapes(rows: Rows) -> Floats:
@@ -83,8 +84,8 @@ class Hypotheses:
         self.model, rows = model, model.own_rows
         self.corners = _corners(len(rows))
         edges_ns = np.append(rows.first_ns, [rows.last_ns[-1] + 1, rows.last_ns[-1] + 2])
-        start, peak, end = (edges_ns[self.corners.T] - edges_ns[0]).astype(float)
-        time_ns = (rows.middle_ns - edges_ns[0])[:, None] + 0.5
+        self._times_ns = rows.middle_ns - edges_ns[0] + 0.5, (edges_ns - edges_ns[0]).astype(float)
+        time_ns, (start, peak, end) = self._times_ns[0][:, None], self._times_ns[1][self.corners.T]
         rise = np.clip((time_ns - start) / np.maximum(peak - start, 0.25), 0, 1)
         fall = np.clip((time_ns - peak) / np.maximum(end - peak, 1), 0, 1)
         straight = rise - fall * (self.corners[:, 2] <= len(rows))
@@ -96,8 +97,9 @@ class Hypotheses:
     def _of_clock(self, clock: int) -> Floats:
         """Return s'Qs for each shape on one clock."""
         own = slice(self.model.vouched, None)
-        weighed = self.model.own_block(clock)[own, own] @ self.shapes
-        return np.asarray(np.einsum("rh,rh->h", weighed, self.shapes))
+        block, daily = self.model.own_block(clock)[own, own], self.shapes[:, len(self.corners) :]
+        straight = shape_information(block, *self._times_ns, self.corners)
+        return np.append(straight, np.einsum("rh,rh->h", block @ daily, daily))
 
     def test(self, course: Course) -> Tests:
         own = slice(self.model.vouched, None)

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from truephase._kernels import steps_within
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
 from truephase.threads import mapped
 from truephase.tracking import priors
@@ -166,17 +167,18 @@ def _closer_look(
     """
     setup, rows, best = estimate.setup, estimate.rows, _Best()
     sums, scatter = np.zeros((2, setup.variables.pmus)), estimate.scatter.copy()
-    near_a_change = {change.row - side for change in estimate.course.changes for side in (0, 1)}
+    near_a_change = [change.row - side for change in estimate.course.changes for side in (0, 1)]
     share_out = mapped if len(setup.variables) <= _MOST_SHARED_VARIABLES else map
     is_off = np.zeros(rows.erratic.shape, bool)
-    for noise, looks, cells in share_out(partial(_look_at, estimate), chunks):
+    for noise, (own, place, score, own_scatter), cells in share_out(
+        partial(_look_at, estimate), chunks
+    ):
         sums += noise
-        is_off[cells] = True
-        for own, (place, score, scatter[own]) in looks.items():
-            if score > (_CUT_SIGMAS if own not in near_a_change else _CUT_SIGMAS - 1) ** 2:
-                best.add(starts[[own]] + place, np.array([score]))
+        is_off[cells], scatter[own] = True, own_scatter
+        is_plain = score > (_CUT_SIGMAS - np.isin(own, near_a_change)) ** 2
+        best.add((starts[own] + place)[is_plain], score[is_plain])
     estimate.scatter = scatter
-    # A ramp's corner is placed by halving the rows beside it, while that could still matter.
+    # A ramp's corner is placed by quartering the rows beside it, while that could still matter.
     rate = np.abs(estimate.course.at(rows.middle_ns)[1]) * ~rows.erratic
     for clock, change in estimate.course.changes:
         beside = np.arange(max(change - 1, 0), change + 1)
@@ -186,33 +188,31 @@ def _closer_look(
             / NS
         )
         beside = beside[(rows.windows[beside] > 1) & (blur_rad > priors.CLOCK_TOLERANCE_RAD)]
-        best.add(starts[beside] + rows.windows[beside] // 2, np.full(beside.size, _CUT_SIGMAS**2))
+        quarters = np.unique(starts[beside] + rows.windows[beside] * np.c_[1:4] // 4)
+        best.add(quarters, np.full(quarters.size, _CUT_SIGMAS**2))
     window = noise_to_allow(setup, sums[0] / np.maximum(sums[1], 1), sums[1], frames)
     return np.append(best.places, _beside_modelled_steps(estimate, starts)), window, is_off
 
 
 def _look_at(
     estimate: Estimate, chunk: Rows
-) -> tuple[Floats, dict[int, tuple[int, float, Floats]], tuple[Ints, Ints]]:
+) -> tuple[Floats, tuple[Ints, Ints, Floats, Floats], tuple[Ints, Ints]]:
     """Return the sums of the noise in some whole rows, each row's step and scatter, and the rows
     and PMUs of the erratic windows that are not plainly right."""
-    rows, looks = estimate.rows, {}
+    rows = estimate.rows
     row = np.searchsorted(rows.first_ns, chunk.first_ns, side="right") - 1
     chunk = replace(chunk, erratic=chunk.erratic | rows.erratic[row])
     smooth = without_sawteeth(estimate.sawteeth, estimate.setup.variables, chunk)
     mean_square, count = window_noise(estimate.setup, smooth, estimate)
     judged = estimate.judge(chunk, bound=False)
     deviation = np.where(chunk.erratic, np.nan, judged.deviation_rad)
-    lasting = judged.deviation_variance - judged.noise
-    for own in np.unique(row[rows.windows[row] > 1]).tolist():
-        span = slice(*np.searchsorted(row, [own, own + 1]))
-        known = np.maximum(np.isfinite(deviation[span]).sum(axis=0), 1)
-        squares = np.nansum(deviation[span] ** 2, axis=0) / known
-        scatter = np.where(known >= _LEAST_SCATTER_WINDOWS, _TAILS * squares, np.inf)
-        looks[own] = *_likeliest_step(deviation[span], judged.noise[span], lasting[span]), scatter
+    pooled, starts = np.unique(row, return_index=True)
+    variances = judged.noise, judged.deviation_variance
+    place, score, squares, known = steps_within(deviation, *variances, starts)
+    scatter = np.where(known >= _LEAST_SCATTER_WINDOWS, _TAILS * squares, np.inf)
     least_rad = priors.CLOCK_TOLERANCE_RAD + estimate.setup.limit * np.sqrt(judged.noise)
     off, pmu = np.nonzero(chunk.erratic & ~(np.abs(judged.offset_rad) < least_rad))
-    return np.array([mean_square * count, count]), looks, (row[off], pmu)
+    return np.array([mean_square * count, count]), (pooled, place, score, scatter), (row[off], pmu)
 
 
 def _beside_modelled_steps(estimate: Estimate, starts: Ints) -> Ints:
@@ -222,18 +222,3 @@ def _beside_modelled_steps(estimate: Estimate, starts: Ints) -> Ints:
     at = unsure[np.argsort(-sigma_rad[unsure], kind="stable")[:_MODELLED_STEPS]]
     before, after = at[rows.windows[at - 1] > 1], at[rows.windows[at] > 1]
     return np.append(starts[before] - 1, starts[after] + 1)
-
-
-def _likeliest_step(deviation: Floats, noise: Floats, lasting: Floats) -> tuple[int, float]:
-    """Return where some windows' mean deviation changes most plainly, and its squared sigmas."""
-    weight = np.cumsum(np.isfinite(deviation) / noise, axis=0)
-    total = np.cumsum(np.nan_to_num(deviation) / noise, axis=0)
-    before, after = np.maximum(weight[:-1], 1), np.maximum(weight[-1] - weight[:-1], 1)
-    change = total[:-1] / before - (total[-1] - total[:-1]) / after
-    white = 1 / before + 1 / after
-    place = (change**2 / white).argmax(axis=0), np.arange(change.shape[1])
-    mean = total[-1] / np.maximum(weight[-1], 1)
-    squares = np.nansum((deviation - mean) ** 2 / noise, axis=0) - (change**2 / white)[place]
-    left = np.maximum(squares, 0) / np.maximum(weight[-1], 1)
-    score = change[place] ** 2 / (white[place] + np.minimum(lasting.mean(axis=0), left))
-    return int(place[0][score.argmax()]) + 1, float(score.max())
