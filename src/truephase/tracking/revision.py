@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from truephase.arrays import wrap
+from truephase.arrays import NS, wrap
 from truephase.tracking import priors
 from truephase.tracking.changes import MOST_CHANGES
 from truephase.tracking.course import Change, Course
@@ -31,11 +31,13 @@ def blamed_by_jumps(rows: Rows, course: Course, settled: set[int]) -> set[Change
         jumps, after = rows.jump_rad[row], min(row + 1, len(rows) - 1)
         size = np.fmax.reduce(np.abs(jumps))
         ran_on, jumped = np.abs(jumps) < size / _JUMP_MARGIN, np.abs(jumps) > size / 2
+        sides_ns = np.array([rows.last_ns[row - 1], rows.first_ns[after]])
+        offsets, rates, _ = course.at(sides_ns)
+        # A clock that drifts as far in that time shows nothing, since its step is its own doing.
+        ran_on &= np.abs(rates[0]) * np.ptp(sides_ns) / NS < size / _JUMP_MARGIN
         if not (size > least_rad and ran_on.any()):
             continue
-        steps = wrap(
-            np.subtract(*course.at(np.array([rows.first_ns[after], rows.last_ns[row - 1]]))[0])
-        )
+        steps = wrap(offsets[1] - offsets[0])
         common = steps[ran_on][np.abs(steps[ran_on]).argmin()]
         # A load may have made a PMU jump in the same window, so it is enough that most agree.
         # A clock that jumps may drift on within the window, so its step may be the larger.
