@@ -118,6 +118,9 @@ class _Window:
             return
         jumped &= np.isfinite(excess).all(axis=0) & (np.abs(size) < _MOST_RAD)
         jumped &= np.abs(np.nan_to_num(excess)).argmax(axis=0) == at - near.start
+        # Beside a lost frame a base rests on too few speeds, and a larger jump among them moves it.
+        based_on = self.excess[max(at - reach - _BASE, 0) : at + reach + _BASE + 1]
+        jumped &= np.abs(size) > np.fmax.reduce(np.abs(based_on)) * 2 / 3
         earlier = np.fmax.reduce(self.kinks[: max(at - reach - _BASE, 0)], initial=np.nan)
         least = np.maximum(_KINK_RATIO * np.maximum(earlier, sigma), _SETS_SWINGING * np.abs(size))
         if not (jumped := jumped & ~(self.kinks[at] > least)).any():

@@ -188,7 +188,10 @@ class Model:
             np.zeros((len(self.own_rows), len(self.tree))),
         )
         theirs = self.tree.testimony(np.where(self.used.T[self.vouched :], own, np.nan), nothing)[0]
-        return np.where(np.abs(own - theirs) > np.abs(theirs), own - theirs, 0)
+        least = np.abs(theirs)
+        if self.swings is not None:  # An angle that swings always has some slope.
+            least = np.maximum(least, priors.DISTURBED_MOVES * self.swings.move[: self.tree.pmus])
+        return np.where(np.abs(own - theirs) > least, own - theirs, 0)
 
     @cached_property
     def first_used(self) -> Ints:

@@ -53,7 +53,8 @@ class Swings:
 
         self.walk = allowed(sizes.walk, 0.0)
         """By node, in radians over the root of a second."""
-        self._move = allowed(sizes.move, priors.LEAST_NOISE_RAD)
+        self.move = allowed(sizes.move, priors.LEAST_NOISE_RAD)
+        """The same, of all its usual moves and not only those that last."""
         self.window_rad = allowed(sizes.window_rad, priors.LEAST_NOISE_RAD) * priors.WHITE_MARGIN
         self.drift_rad = np.hypot(
             priors.DISPATCH_FOR_WALK * self.walk, priors.DISPATCH.share * np.nan_to_num(apart_rad)
@@ -74,7 +75,7 @@ class Swings:
         self._passing *= np.outer(~self._is_switched, ~self._is_switched)
         np.fill_diagonal(self._passing, 1)
         self._energy = self._energy_of(signs)
-        self._scale = self._move * self._excess(moves, rows, apart_s)
+        self._scale = self.move * self._excess(moves, rows, apart_s)
         """Rows by nodes: the move for a unit move of the signs."""
 
     def _excess(self, moves: Moves, rows: Rows, apart_s: Floats) -> Floats:
@@ -91,7 +92,7 @@ class Swings:
         # A steady rate is a clock's, and no part of a disturbance.
         own = np.nan_to_num(np.fmin(own**2, (own - moves.steady(own, _STEADY_ROWS)) ** 2))
         near = np.exp(-apart_s / _STIRRED_S)
-        expected = (self._energy + moves.step_s[:, None]) * self._move**2 + 1e-30
+        expected = (self._energy + moves.step_s[:, None]) * self.move**2 + 1e-30
         own *= stir > priors.STIRRED_MOVES**2
         ratio = np.sqrt(
             np.maximum(near @ own / (near @ expected), own / expected / _MOST_SIGMAS**2)
