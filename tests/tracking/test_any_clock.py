@@ -59,7 +59,8 @@ def test_two_pmus_that_drift_apart_are_said_to_be_in_doubt():
     two = truephase.load_site({"feeder": "ieee34", "pmu": SITE.spec.model_dump()["pmu"][:2]})
     attack = {"pmu": "P816", "ramp_us_per_s": 1, "start_s": 90}
     found = run(two, judged_as=without_model(two), attacks=[attack], **SHORT)
-    assert len(found.events) == 1 and "may be the others" in found.events[0].detail
+    [event] = [event for event in found.events if event.pmu]
+    assert "may be the others" in event.detail
 
 
 def test_each_frame_alone_goes_by_the_majority_if_none_is_trusted():

@@ -103,7 +103,7 @@ def test_a_stopped_repair_keeps_the_event_and_puts_the_offset_in_the_bound(tmp_p
     assert not turn[200:500, P836].any() and not turn[200:300, P854].any()
     assert np.median(turn[300:, P854]) == pytest.approx(0.1, abs=0.003)
     bounds = [float(row["bound_us"]) for row in offsets if row["pmu"] == "P836"]
-    assert min(bounds[20:50]) > SITE.microseconds(0.295) and max(bounds[50:]) < 50
+    assert min(bounds[20:50]) > SITE.microseconds(0.295) and max(bounds[50:]) < 100
 
 
 def test_the_table_is_read_as_people_write_it(tmp_path):

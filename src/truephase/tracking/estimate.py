@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from truephase.tracking.revision import (
 from truephase.tracking.sawteeth import Sawtooth, sawteeth_at
 from truephase.tracking.variables import Variables
 from truephase.tracking.witnesses.areas import areas_of
-from truephase.tracking.witnesses.kinds import kind_of
+from truephase.tracking.witnesses.kinds import Kind, kind_of
 from truephase.tracking.witnesses.moves import Moves
 from truephase.tracking.witnesses.survey import Survey
 from truephase.tracking.witnesses.swings import Swings
@@ -70,17 +70,27 @@ class Estimate:
         noise: Noise,
         survey: Survey | None = None,
         sawteeth: Sequence[Sawtooth] = (),
+        *,
+        was_far: bool = False,
     ) -> None:
         """`changes` and `noise` are where the search starts. `vouched` rows have right clocks.
 
         The `sawteeth` have been taken off the `rows`, but not off the windows that are judged.
+        `was_far` says that earlier windows showed the PMUs to stand far apart.
         """
         self.sawteeth = sawteeth
         self.setup, self._first_noise, variables = setup, noise, setup.variables
         survey = Survey(variables, rows) if survey is None else survey
         moves = Moves.into(variables, rows)
         moves.angles_rad[rows.erratic] = np.nan  # Such a clock shows nothing of the grid.
-        self.areas, kind = areas_of(moves, rows), partial(kind_of, survey, moves)
+        self.areas, self.seems_far = areas_of(moves, rows, setup.frame_variance), False
+        """Whether these rows themselves show that the PMUs stand far apart."""
+
+        def kind(apart_rad: Floats, unbalance: float) -> Kind:
+            found = kind_of(survey, moves, apart_rad, unbalance)
+            self.seems_far = found == "far"
+            return "far" if was_far else found
+
         every = Rows.joined([vouched, self._without(rows, self.areas.alone)])
         point = OperatingPoint(variables, every.values, setup.flows, every.erratic, kind)
         tree = tree_of(self.areas.label, setup.clock, survey.distance if point.is_wide else None)

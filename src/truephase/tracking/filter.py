@@ -29,6 +29,9 @@ _NOISE_WINDOWS = 66  # They give the 32 samples beyond which noise is taken as n
 _AGE_OVER_LENGTH = 12
 """Of a row. A day of windows a second apart then takes about 150 rows, and a year 250."""
 _KEPT_EDGES = 24  # The latest gaps and switchings, across which rows are not pooled.
+_FAR_S = priors.HOUR_S
+"""A sign that the PMUs stand far apart holds this long. The last minute's windows may be calm, and
+to take a grid for a feeder gives false alarms."""
 _FIRST_WINDOWS = 4  # Judged at once after an estimate: a new episode's cycles are due no sooner.
 
 
@@ -53,6 +56,8 @@ class Filter:
         self.accepted_ns: Ints = np.zeros(setup.variables.pmus, np.int64)
         """By PMU: its angles from before this time are remembered, but not used."""
         self._is_stale = self._may_look_further = False
+        self._far_ns = 0
+        """When the PMUs last seemed to stand far apart, with all their clocks right."""
         self._seen_ahead = 0
         """How many windows that are still to be judged the estimate has had."""
 
@@ -121,6 +126,7 @@ class Filter:
             return None
         aside = Filter(self.setup, replace(self.memory))
         aside.estimate, aside.accepted_ns = self.estimate, self.accepted_ns
+        aside._far_ns = self._far_ns
         aside._estimate(self.memory.rows[:0], vouched)
         return aside.estimate
 
@@ -176,7 +182,13 @@ class Filter:
         changes = [change for change in self.memory.changes if change[1] >= accepted_ns[change[0]]]
         vouched = vouched[given].without_angles(accepted_ns > 0, variables.angle_pmu)
         rows = rows.without_angles(rows.first_ns[:, None] < accepted_ns, variables.angle_pmu)
-        return Estimate(self.setup, vouched, rows, changes, noise, survey)
+        # A PMU that has since been set aside may have been all that seemed far.
+        then = min(rows.last_ns.searchsorted(self._far_ns), len(rows) - 1)
+        was_far = rows.last_ns[-1] - self._far_ns < _FAR_S * NS and not rows.erratic[then].any()
+        estimate = Estimate(self.setup, vouched, rows, changes, noise, survey, was_far=was_far)
+        if estimate.seems_far and not (estimate.since_ns[-1].any() or estimate.areas.adrift.any()):
+            self._far_ns = int(rows.last_ns[-1])
+        return estimate
 
 
 def _moved(windows: Rows) -> Floats:

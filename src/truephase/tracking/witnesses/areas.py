@@ -17,6 +17,8 @@ _SLIP_RAD_PER_S = 0.01  # 1.6 mHz. Dispatch moves angles a hundred times more sl
 _UNSTEADY_RAD_PER_S = 2e-3
 """The usual change of the slip from one row to the next must pass this, which is 0.3 mHz. The
 frequency of a large grid changes by 1 to 2 mHz in a second, and a small one's by more."""
+_BEND_VARIANCE = 12 * 0.6745**2  # Of the median second difference between two PMUs, over one's.
+_NOISE_MARGIN = 4.0  # The median of five such changes passes this once in 100,000 times.
 _FASTEST_CLOCK_RAD_PER_S = 0.4  # 1,000 us a second. A receiver that is pulled so hard loses lock.
 _LEAP_RAD, _LEAP_RATIO = 0.3, 50.0
 """A clock that is many seconds off wanders as an island does. But it begins with a leap of its own
@@ -38,7 +40,8 @@ class Areas:
         return np.asarray(self.adrift & (self.label == 0))
 
 
-def areas_of(moves: Moves, rows: Rows) -> Areas:
+def areas_of(moves: Moves, rows: Rows, frame_variance: Floats) -> Areas:
+    """`frame_variance` is that of each PMU's angle in one frame, as stated."""
     size = np.abs(rows.jump_rad)
     has_leapt = size > np.maximum(_LEAP_RAD, _LEAP_RATIO * np.fmin.reduce(size, 1)[:, None])
     has_leapt = np.logical_or.accumulate(has_leapt)
@@ -53,8 +56,13 @@ def areas_of(moves: Moves, rows: Rows) -> Areas:
         lead = np.where(np.isnan(unlike), _TRAVEL_RAD, unlike).sum(axis=0).argmin()
         slips = own - own[:, [lead]]
         away = np.zeros(own.shape, bool)
-        for pmu in np.flatnonzero(np.nansum(np.abs(slips), axis=0) > _TRAVEL_RAD):
-            away[:, pmu] = _adrift(slips[:, pmu], step_s, has_leapt[:, left[pmu]])
+        if (travelled := np.flatnonzero(np.nansum(np.abs(slips), axis=0) > _TRAVEL_RAD)).size:
+            # Noise changes a slip too: by as much as the other PMUs show, if the site allows that.
+            shown = row_median(row_median(np.abs(np.diff(np.delete(slips, lead, 1).T / step_s))))
+            stated = np.sqrt(_BEND_VARIANCE * frame_variance.max() / rows.frames) / step_s
+            least = max(_UNSTEADY_RAD_PER_S, _NOISE_MARGIN * np.fmin(shown, np.median(stated)))
+        for pmu in travelled:
+            away[:, pmu] = _adrift(slips[:, pmu], step_s, has_leapt[:, left[pmu]], least)
         stays = left[~away.any(axis=0)]
         if left.size == label.size:
             adrift = away
@@ -64,7 +72,7 @@ def areas_of(moves: Moves, rows: Rows) -> Areas:
     return Areas(label, adrift)
 
 
-def _adrift(slip_rad: Floats, step_s: Floats, has_leapt: Bools) -> Bools:
+def _adrift(slip_rad: Floats, step_s: Floats, has_leapt: Bools, unsteady_rad_per_s: float) -> Bools:
     """Mark the rows in which one angle slips from another as no clock makes it."""
     found, known = np.zeros(slip_rad.size, bool), np.flatnonzero(np.isfinite(slip_rad))
     speed = slip_rad[known] / step_s[known]
@@ -80,7 +88,7 @@ def _adrift(slip_rad: Floats, step_s: Floats, has_leapt: Bools) -> Bools:
         size, changes = np.abs(speed[span]), np.abs(np.diff(speed[span]))
         weights = np.minimum(size[1:], size[:-1]) + 1e-12
         change = np.quantile(changes, 0.5, weights=weights, method="inverted_cdf")
-        is_unsteady = change > _UNSTEADY_RAD_PER_S
+        is_unsteady = change > unsteady_rad_per_s
         if np.ptp(np.append(travel, 0)) > _TRAVEL_RAD and (
             is_unsteady or usual > _FASTEST_CLOCK_RAD_PER_S
         ):
