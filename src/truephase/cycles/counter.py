@@ -27,6 +27,7 @@ _MOST_OTHERS = 6  # PMUs to compare with. Each costs a search, and near ones ser
 _LONGEST_WINDOW_S = 5.0  # Between sparser frames the grid's phase cannot be interpolated.
 _STRAY_SIGMAS = 4.0  # Of one window's offset, whose errors do not average away.
 _SLACK_NS = 2 * NS  # A change is dated by frames a second apart, and needs some either side.
+_MIMICKED_S = 3.0  # A change of frequency crosses a continent in less, and so mimics a shift.
 _WHOLE_SECOND_CYCLES = 0.6  # A count from a level that means nothing is right to half a cycle.
 
 
@@ -92,7 +93,9 @@ class Counter:
         recent = recent[int(np.searchsorted(recent.first_ns, self.since_ns)) :]
         if self.due == FIRST_LOOK_WINDOWS:
             bends = np.abs(wrap(np.diff(recent.offset_rad[:, self.pmu], 2)))
-            self.wanders = bool(bends.size and row_median(bends) > STANDARD_LIMIT_RAD / 2)
+            # The median of such bends is 1.7 sigmas where they are only noise.
+            noise_rad = _STRAY_SIGMAS * np.sqrt(row_median(recent.variance[:, self.pmu]))
+            self.wanders = bool(row_median(bends) > max(STANDARD_LIMIT_RAD / 2, noise_rad))
             self.due = _FIRST_TRY_WINDOWS
             return
         others = grid.sound_near(self.pmu, self.other)
@@ -126,7 +129,10 @@ class Counter:
             self.known = Line(0, self.rough_s * grid.speed, 0.0)
             self._end(run.origin_ns, grid, others[0])
             return
-        others = grid.witnesses(self.pmu, others)[:_MOST_OTHERS]
+        # A count from the start is taken only if it comes to whole seconds, which bears it out.
+        others = (others if self.from_the_start else grid.witnesses(self.pmu, others))[
+            :_MOST_OTHERS
+        ]
         if self.tries % (_TRIES_A_CHOICE if self.tries < _PATIENT_TRIES else 16) != 1:
             others = others[:1]
         if self.from_the_start:
@@ -139,8 +145,8 @@ class Counter:
 
     def _proves_from_the_start(self, late_s: float, run: Run, grid: Grid, other: int) -> bool:
         """Tell whether a rough shift now proves to have been there when the level was learned."""
-        is_wide = grid.in_step is not None  # Far flows mimic such a shift.
-        if self.from_the_start or self.unvouched_ns is None or self.known != RIGHT or is_wide:
+        may_be_flows = grid.in_step is not None and abs(late_s) < _MIMICKED_S
+        if self.from_the_start or self.unvouched_ns is None or self.known != RIGHT or may_be_flows:
             return False
         if self.since_ns <= self.unvouched_ns + _SLACK_NS:
             self.from_the_start = True

@@ -76,12 +76,13 @@ class CycleWatch:
         """
         late_s = np.zeros(jump_rad.shape)
         for pmu, counter in self.counters.items():
+            stands = np.cumsum(np.abs(jump_rad[:, pmu]) > self._least_jump_rad) == 0
             if counter.is_shifted(int(first_ns[0])):
                 known_s = counter.line.at(int(first_ns[0])) / self._speed if counter.line else 0.0
-                stands = np.cumsum(np.abs(jump_rad[:, pmu]) > self._least_jump_rad) == 0
                 late_s[stands, pmu] = counter.rough_s or known_s
             elif counter.wanders and not (counter.line or counter.idle):
-                late_s[: max(_USUAL_WAIT_WINDOWS - counter.windows, 0), pmu] = np.nan
+                stands[max(_USUAL_WAIT_WINDOWS - counter.windows, 0) :] = False
+                late_s[stands, pmu] = np.nan
         return late_s
 
     def overrule(self, before_ns: Ints) -> None:

@@ -165,7 +165,7 @@ def late_in(rows: Rows, shifts: Sequence[Shift]) -> Floats:
 def set_aside(variables: Variables, rows: Rows, late_s: Floats, spacing_s: float) -> Rows:
     """Return rows in which the PMUs that are `late_s` off in time teach nothing.
 
-    Where that is NaN, the angle is kept, but not the PMU's part of the operating point.
+    NaN is a lateness that is not known yet.
     """
     if not late_s.any():
         return rows
@@ -173,5 +173,5 @@ def set_aside(variables: Variables, rows: Rows, late_s: Floats, spacing_s: float
     elsewhen[:, variables.angles] = False
     values = np.where(elsewhen, np.nan, rows.values)
     modelled_rad = np.where(late_s.any(axis=1, keepdims=True), np.nan, rows.modelled_rad)
-    erratic = rows.erratic | (np.abs(late_s) > 0)
+    erratic = rows.erratic | (late_s != 0)
     return replace(rows, values=values, erratic=erratic, modelled_rad=modelled_rad)
