@@ -28,8 +28,11 @@ def seconds_of(event):
 
 @pytest.fixture(scope="module")
 def sunrise():
-    """Five hours of voltages alone, with 100 us put on one clock for the last but one."""
-    attack = {"pmu": "P836", "offset_s": 1e-4, "start_s": 3 * 3600, "end_s": 4 * 3600}
+    """Five hours of voltages alone, with 100 us put on one clock for the last but one.
+
+    It steps between two changes of the loads, since a step in the window of one may hide there.
+    """
+    attack = {"pmu": "P836", "offset_s": 1e-4, "start_s": 10785, "end_s": 14415}
     keys = {"start": "2026-06-09T04:00:00Z", "seconds": 5 * 3600, "rate": 1 / 3, "seed": SHIFT}
     scenario = truephase.make_scenario(**FLAWS | keys, solve_every_s=30, attacks=[attack])
     frames = record(FEEDER, scenario).run.frames
@@ -79,6 +82,16 @@ def test_a_jump_that_sets_an_angle_swinging_is_not_lone(swing_rad):
     jumps = jumps_in(frames.time_ns, advances(frames.phasors, GRID.channels))
     found = lone_jumps(frames.time_ns, frames.phasors, jumps, np.array([0, 60]), GRID.channels)
     assert [(jump.frame, jump.pmu) for jump in found] == [(40, 1)] * (not swing_rad)
+
+
+@pytest.mark.parametrize("lost", range(10, 20))
+def test_a_lost_frame_near_a_step_makes_no_second_jump(lost):
+    frames = grid_frames(GRID, 1)[0]
+    frames.phasors[12:, 1] *= np.exp(0.9j)
+    frames.phasors[lost, 1] = np.nan
+    jumps = jumps_in(frames.time_ns, advances(frames.phasors, GRID.channels))
+    found = lone_jumps(frames.time_ns, frames.phasors, jumps, np.array([0, 30]), GRID.channels)
+    assert {(jump.frame, jump.pmu) for jump in found} <= {(12, 1)}
 
 
 def test_check_gives_wider_limits_without_currents():

@@ -79,7 +79,7 @@ def feeder_changes(rows: Rows, course: Course) -> dict[int, float]:
         ran_on = (np.abs(rows.jump_rad[row, counts]) < np.abs(steps) / _JUMP_MARGIN).any()
         ran_on &= not np.isfinite(rows.modelled_rad[row, counts]).all()  # The model knows better.
         # In a gap the flows move as a matter of course, and two clocks have time to go wrong.
-        most_clocks = 1 + (is_gap[row] and not switched_rad)
+        most_clocks = 1 + is_gap[row]
         differ = steps.size > most_clocks and (
             switched_rad or np.ptp(steps) > _ALIKE_SHARE * largest
         )

@@ -13,7 +13,7 @@ from truephase.tracking.pooling import Rows
 from truephase.tracking.witnesses.moves import Moves
 
 _TRAVEL_RAD = 1.0  # Machines that swing this far from where they stood seldom keep in step.
-_SLIP_RAD_PER_S = 0.01  # 1.6 mHz. Dispatch moves angles a hundred times more slowly.
+SLIP_RAD_PER_S = 0.01  # 1.6 mHz. Dispatch moves angles a hundred times more slowly.
 _UNSTEADY_RAD_PER_S = 2e-3
 """The usual change of the slip from one row to the next must pass this, which is 0.3 mHz. The
 frequency of a large grid changes by 1 to 2 mHz in a second, and a small one's by more."""
@@ -76,7 +76,7 @@ def _adrift(slip_rad: Floats, step_s: Floats, has_leapt: Bools, unsteady_rad_per
     """Mark the rows in which one angle slips from another as no clock makes it."""
     found, known = np.zeros(slip_rad.size, bool), np.flatnonzero(np.isfinite(slip_rad))
     speed = slip_rad[known] / step_s[known]
-    fast = np.flatnonzero(np.abs(speed) > _SLIP_RAD_PER_S)
+    fast = np.flatnonzero(np.abs(speed) > SLIP_RAD_PER_S)
     for run in np.split(fast, np.flatnonzero(np.diff(fast) > _PAUSE_ROWS) + 1):
         if run.size < _LEAST_ROWS or has_leapt[known[run[1]]]:
             continue

@@ -12,16 +12,18 @@ import numpy as np
 
 from truephase.arrays import Floats, row_median
 from truephase.tracking import priors
+from truephase.tracking.witnesses.areas import SLIP_RAD_PER_S
 from truephase.tracking.witnesses.moves import Moves
 from truephase.tracking.witnesses.survey import Survey
 
 Kind = Literal["feeder", "near", "far"]
 """One feeder; or a meshed grid, on which the PMUs may be near each other, or are plainly far."""
 
-_WILD_WALKS = (
-    10.0  # An island, or a clock that is a second off, moves this much further than flows.
-)
+_WILD_WALKS, _WILD_SHIFT_S = 10.0, 0.65
+"""An island, or a clock that is a second off, moves this many times further than flows do. Flows
+that follow the frequency mimic a shift in time, but one of under this: 4 rad for 1 Hz."""
 _LEAST_ROWS = 32  # With fewer, no sign of a grid could have shown yet.
+_PLAINLY_RESTLESS = 2.0  # Times what a feeder allows: one such PMU may stand far from the others.
 _NO_LOAD = 40.0  # Usual moves. Simulated: a feeder's loads and clouds stay under this.
 _FAR_APART = 3.0  # Times `FEEDER_APART_RAD`. Simulated: a feeder's furthest PMU reaches half.
 
@@ -42,7 +44,10 @@ def kind_of(survey: Survey, moves: Moves, apart_rad: Floats, unbalance: float) -
     if len(survey) < _LEAST_ROWS:
         return "near"
     sample, usual = survey.moves, survey.usual_moves.angles_rad
-    is_wild = usual > _WILD_WALKS * priors.WIDE_WALK
+    follows_rad = _WILD_SHIFT_S * survey.usual_moves.speed_rad_per_s
+    is_wild = usual > np.fmax(_WILD_WALKS * priors.WIDE_WALK, follows_rad)
+    away = np.abs(sample.angles_rad - row_median(sample.angles_rad)[:, None])
+    is_wild |= row_median(away.T / sample.step_s) > SLIP_RAD_PER_S
     is_wild &= 2 * is_wild.sum() < is_wild.size
     angles, volts = (
         np.where(is_wild, np.nan, own) for own in (sample.angles_rad, sample.local[:, :, 0])
@@ -65,6 +70,12 @@ def kind_of(survey: Survey, moves: Moves, apart_rad: Floats, unbalance: float) -
     away = np.abs(moves.angles_rad - row_median(moves.angles_rad)[:, None])
     is_furthest = away == np.fmax.reduce(away, axis=1)[:, None]
     others = replace(moves, angles_rad=np.where(is_furthest, np.nan, moves.angles_rad))
-    shaken, widely = (survey.shaken(own, 2 * priors.STIRRED_MOVES) for own in (moves, others))
+    # Clouds turn a feeder's PMUs by milliradians, and with no currents its model allows for that.
+    least_rad = priors.SWITCHING_RAD if has_currents.any() else 2 * priors.UNMEASURED.wander_rad
+    shaken, widely = (
+        survey.shaken(own, 2 * priors.STIRRED_MOVES, least_rad) for own in (moves, others)
+    )
     is_plain = widely.any() or (shaken[1:] & shaken[:-1]).any()
-    return "near" if is_balanced or is_plain or survey.shaken(moves, _NO_LOAD).any() else "feeder"
+    is_plain |= survey.shaken(moves, _NO_LOAD, least_rad).any()
+    is_plain |= (angles_least > _PLAINLY_RESTLESS * feeder)[~has_currents].any()
+    return "near" if is_balanced or is_plain else "feeder"

@@ -132,10 +132,11 @@ class Survey:
         """A factor for how well the ratio of two walks is known."""
         return float(1 + np.sqrt(_LEAST_ROWS / len(self._rows)))
 
-    def shaken(self, moves: Moves, least: float) -> Bools:
+    def shaken(self, moves: Moves, least: float, least_rad: float = priors.SWITCHING_RAD) -> Bools:
         """Mark the rows in which a disturbance moved the angles further than a feeder's would move.
 
-        The frequency, or several PMUs' magnitudes or currents, must make `least` usual moves.
+        The frequency, or several PMUs' magnitudes or currents, must make `least` usual moves, and
+        the angles `least_rad`.
         """
         least_moves, usual = least * np.sqrt(moves.step_s), self.usual_moves
         is_stirred = np.abs(moves.local) > least_moves[:, None, None] * usual.local
@@ -145,7 +146,7 @@ class Survey:
             np.fmax.reduce(own, axis=1) - np.fmin.reduce(own, axis=1)
             for own in (moves.angles_rad, moves.local[:, :, 0])
         )
-        feeder = np.maximum(priors.FEEDER_ANGLE_FOR_MAGNITUDE * sizes, priors.SWITCHING_RAD)
+        feeder = np.maximum(priors.FEEDER_ANGLE_FOR_MAGNITUDE * sizes, least_rad)
         return np.asarray(is_disturbed & (angles > feeder) & (not self.is_thin))
 
     def have_jumped(self, rows: Rows) -> Bools:
