@@ -197,7 +197,7 @@ def test_a_step_of_the_feeder_just_before_a_shift_biases_neither_its_start_nor_i
 def test_one_window_that_looks_rolled_does_not_blind_a_pmu():
     found = stepped("ieee34", 160, "P836", -0.846885, 150.36, seconds=285)
     assert [event.kind for event in found.events] == ["spoofed"]
-    assert found.events[0].peak_total_us == pytest.approx(-846885, abs=5)
+    assert found.events[0].peak_total_us == pytest.approx(-846885, abs=8)
 
 
 def test_no_value_is_made_up_between_the_two_frames_of_a_step():

@@ -26,7 +26,7 @@ LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many
 LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 
 COARSE_S = 0.25  # The grid's phase is smooth over this.
-_PLAIN_RATIO = 3.0  # Over 24 rows, noise falls that far at one of the shifts in 1 try of 10,000.
+_PLAIN_RATIO = 2.5  # Over 24 rows, a phase that is no copy passes it in 1 try of 100,000.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.
@@ -102,7 +102,7 @@ class Run:
 def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
     """Return the shift, to a coarse step, at which the two angles advance most alike.
 
-    Also tell whether it is plainly better than none, and more than flows could mimic.
+    Also tell whether that shift is plain.
     """
     shifts_s = np.arange(-REACH_S, REACH_S + COARSE_S, COARSE_S)
     advance = np.diff(run.own_rad - run.seen_by(other, shifts_s[:, None]), axis=1)
@@ -113,11 +113,7 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
     best = int(np.where(count >= LEAST_ROWS, spread, np.inf).argmin())
     if count[best] < LEAST_ROWS:
         return None, False
-    usual_spread, at_none = np.median(spread[count >= LEAST_ROWS]), spread[len(spread) // 2]
-    plain = count[best] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * spread[best] < usual_spread
-    plain &= at_none > _PLAIN_RATIO / 2 * np.sqrt(run.variance.min())  # Less may be noise alone.
-    plain = (plain and not run.was_adrift) or _is_a_copy(run, other, shifts_s[best])
-    plain &= abs(shifts_s[best]) > COARSE_S and 2 * spread[best] < at_none
+    plain = abs(shifts_s[best]) > COARSE_S and _is_a_copy(run, other, shifts_s[best])
     drift = usual[best] / float(np.median(np.diff(run.middle_s)))
     middle_ns = run.origin_ns + round(1e9 * run.middle_s[1:][known[best]].mean())
     return Line(middle_ns, float(run.speed * shifts_s[best]), float(drift)), bool(plain)
@@ -126,14 +122,17 @@ def rough_line(run: Run, other: MeanPhase) -> tuple[Line | None, bool]:
 def _is_a_copy(run: Run, other: MeanPhase, shift_s: float) -> bool:
     """Tell whether the PMU's frequency changes as the other's does, this much later.
 
-    An island's phase wanders so smoothly that some shift may fit it by chance. But the changes of
-    its frequency from row to row are its own.
+    A phase wanders so smoothly that some shift may fit it by chance. But the changes of an
+    island's frequency from row to row are its own.
     """
-    angles_rad = np.array([run.own_rad, run.own_rad - run.seen_by(other, shift_s)])
-    bends = np.abs(wrap(np.diff(angles_rad, 2)))
-    bends = bends[:, np.isfinite(bends[1])]
-    own, left = row_median(bends)
-    return bool(bends.shape[1] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * left < own)
+    seen_rad = [0 * run.own_rad, run.seen_by(other, 0.0), run.seen_by(other, shift_s)]
+    bends = wrap(np.diff(run.own_rad - seen_rad, 2))
+    bends = bends[:, np.isfinite(bends[2])]
+    # A frequency that changes steadily looks the same at any shift.
+    own, unshifted, left = row_median(np.abs(bends - row_median(bends)[:, None]))
+    return bool(
+        bends.shape[1] >= _FEWEST_CHECKED_ROWS and _PLAIN_RATIO * left < min(own, unshifted)
+    )
 
 
 def fitted_line(run: Run, other: MeanPhase, near: Line) -> Line | None:

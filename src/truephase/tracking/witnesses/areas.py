@@ -57,10 +57,11 @@ def areas_of(moves: Moves, rows: Rows, frame_variance: Floats) -> Areas:
         slips = own - own[:, [lead]]
         away = np.zeros(own.shape, bool)
         if (travelled := np.flatnonzero(np.nansum(np.abs(slips), axis=0) > _TRAVEL_RAD)).size:
-            # Noise changes a slip too: by as much as the other PMUs show, if the site allows that.
-            shown = row_median(row_median(np.abs(np.diff(np.delete(slips, lead, 1).T / step_s))))
+            # Noise changes a slip too: by as much as the calm PMUs show, if the site allows that.
+            calm = np.delete(slips, [lead, *travelled], axis=1).T / step_s
+            shown = np.nan_to_num(row_median(row_median(np.abs(np.diff(calm)))))
             stated = np.sqrt(_BEND_VARIANCE * frame_variance.max() / rows.frames) / step_s
-            least = max(_UNSTEADY_RAD_PER_S, _NOISE_MARGIN * np.fmin(shown, np.median(stated)))
+            least = max(_UNSTEADY_RAD_PER_S, _NOISE_MARGIN * min(shown, np.median(stated)))
         for pmu in travelled:
             away[:, pmu] = _adrift(slips[:, pmu], step_s, has_leapt[:, left[pmu]], least)
         stays = left[~away.any(axis=0)]
