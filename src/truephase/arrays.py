@@ -77,6 +77,11 @@ def paired(index: Ints) -> Ints:
     return np.stack([2 * index, 2 * index + 1], axis=-1).ravel()
 
 
+def as_run(rows: Ints) -> Ints | slice:
+    """Return rising rows as a slice if they have no gap, since that copies nothing."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
+
+
 def equal_rows(table: NDArray[Any]) -> Iterator[Ints]:
     """Yield the indices of each set of identical rows."""
     if not len(table):

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from truephase.arrays import Bools, Floats, Ints, equal_rows, unit, wrap
+from truephase.arrays import Bools, Floats, Ints, as_run, equal_rows, unit, wrap
 from truephase.clocks.assessment import Assessment, States, Verdict
 from truephase.clocks.method import Settings
 from truephase.diagnosis.review import Explained, Reviewer
@@ -64,7 +64,7 @@ class Joint:
                 states.volts[places[fit.rows[lost & with_state[fit.rows]]]] = np.nan
                 fit = fit[~lost]
             for referred in refer(fit, self.trusted) if len(fit) else ():
-                rows = _as_run(fit.rows[referred.rows])
+                rows = as_run(fit.rows[referred.rows])
                 self._judge(assessment, rows, fit, referred)
                 if with_state[rows].any():
                     honest = (assessment.verdict[rows] == _CLEAN) | referred.reference.members
@@ -125,7 +125,7 @@ class Joint:
             tied = tie(weights, honest[alike[0]])
             change[alike] += relative[alike] @ tied.T
             states.put_sigmas(place[alike], partial(self._sigmas, weights, tied, clock, order))
-        clock_rad, run = fit.rotation_rad[:, clock] + change[:, clock], _as_run(place)
+        clock_rad, run = fit.rotation_rad[:, clock] + change[:, clock], as_run(place)
         if isinstance(order, slice) and isinstance(run, slice):
             voltages(fit, change, clock_rad, states.volts[run])
         else:
@@ -137,11 +137,6 @@ class Joint:
         states.widening[run] = np.maximum(widening, fit.widening)
         if self._alone and self._has_trusted and not referred.reference.members.any():
             states.clock_sigma_rad[run] = np.pi / np.sqrt(3)  # Any angle is as likely.
-
-
-def _as_run(rows: Ints) -> Ints | slice:
-    """Return rising rows as a slice if they have no gap, since that copies nothing."""
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
 
 
 @kept_with_weights

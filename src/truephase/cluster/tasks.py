@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from threadpoolctl import threadpool_limits
 
 from truephase.errors import InputError, missing_extra
-from truephase.threads import on_one_core
+from truephase.threads import cores, on_one_core
 
 Then = Callable[[Any], None]
 """Receives a task's result, or the exception that it ended with."""
@@ -163,7 +163,7 @@ def open_tasks(workers: int | None, scheduler: str | None) -> Iterator[Tasks]:
         stack.enter_context(dask.config.set(_LOCAL_SETTINGS | {_START_METHOD: method}))
         address = scheduler or stack.enter_context(
             LocalCluster(
-                n_workers=workers or os.cpu_count(),
+                n_workers=workers or cores(),
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from truephase.arrays import (
     Complexes,
     Floats,
     Ints,
+    as_run,
     equal_rows,
     squared,
 )
@@ -42,6 +43,7 @@ class _Expectation:
     """Epochs by channels: the variance that tells whether a prior serves."""
     noise: Floats
     epochs: Epochs
+    frames: float
 
 
 class Solver:
@@ -64,7 +66,7 @@ class Solver:
 
     def fit(self, windows: Windows, rows: Ints, assumed: Assumptions) -> Iterator[Fit]:
         """Fit `rows`, which are in time order; the fits come in no order."""
-        run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
+        run = as_run(rows)
         phasors, counts, gain = windows.phasors[run], windows.counts[run], self._gain
         if assumed.rewired:  # An instrument's gain goes with its own channel.
             phasors, gain = phasors * gain, np.ones_like(gain)
@@ -95,13 +97,17 @@ class Solver:
         """The same windows are fitted again and again, under other assumptions."""
         key = first_ns.tobytes(), last_ns.tobytes(), doubted, frames
         if key not in self._expectations:
+            last = next(reversed(self._expectations.values()), None)
             if len(self._expectations) >= (_KEPT_EXPECTATIONS if first_ns.size == 1 else 1):
                 self._expectations.clear()
             beliefs, epoch = self.loads.at(first_ns, last_ns, doubted)
+            if last and last.frames == frames and _are_same(beliefs, last.beliefs):
+                self._expectations[key] = replace(last, epoch=epoch)  # The readings still stand.
+                return self._expectations[key]
             variance, noise = self.effects.channel_variance(beliefs), self._noise / max(frames, 1)
             epochs = self._flows.run(beliefs.power_va, variance + noise)
             self._expectations[key] = _Expectation(
-                beliefs, epoch, variance + noise / 4, noise, epochs
+                beliefs, epoch, variance + noise / 4, noise, epochs, frames
             )
         return self._expectations[key]
 
@@ -147,6 +153,11 @@ class Solver:
             near[0] = True
             yield weights, rows[near]
             rows = rows[~near]
+
+
+def _are_same(first: LoadBeliefs, second: LoadBeliefs) -> bool:
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    return all(np.array_equal(*pair) for pair in pairs)
 
 
 def _rounded(counts: Floats) -> Floats:

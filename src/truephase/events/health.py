@@ -182,12 +182,48 @@ class Health:
         condition: Condition,
         ended: list[Episode],
     ) -> None:
-        seen = channels.is_voltage & (size > 0)
         self.level = np.where(self.level > 0, self.level, size)
-        ratio = np.where(seen, size / np.maximum(self.level, 1e-30), 1)
-        troubled = assessment.misfit[row] or any(assessment.causes[row])
+        seen = channels.is_voltage & (size > 0)
+        ratio = np.divide(size, self.level, out=np.ones(size.size), where=seen)
+        has_causes = bool(np.count_nonzero(assessment.causes[row]))
         # Losing load raises a long feeder's voltages by a tenth, and the model then fits.
-        odd = (ratio < 1 - _SAG) | (ratio > 1 + _SAG * (1 if troubled else 2))
+        most = 1 + _SAG * (1 if has_causes or assessment.misfit[row] else 2)
+        cause, odd = None, (ratio < 1 - _SAG) | (ratio > most)
+        if np.count_nonzero(odd):
+            cause = self._disturbance(
+                channels, assessment, row, size, sudden, ratio, odd, condition
+            )
+        else:
+            self.any_out, self.odd_rows = False, 0
+            self.level = np.where((size > 0) > sudden, size, self.level)
+        disturbed = cause is not None
+        if (
+            not disturbed
+            and assessment.misfit[row]
+            and (self.feeder or (self.fitted and sudden.any() and not self.faults))
+        ):
+            cause = MISFIT
+        if assessment.switching[row]:
+            cause = SWITCHED + assessment.switching[row]
+        self.fitted = not assessment.misfit[row]
+        self._note_feeder(assessment, row, cause, ended)
+        if not disturbed and (has_causes or self.faults):
+            for pmu, name in enumerate(channels.pmu_names):
+                if assessment.causes[row, pmu] or name in self.faults:
+                    self._note_fault(channels, assessment, row, pmu, sudden, condition, ended)
+
+    def _disturbance(
+        self,
+        channels: Channels,
+        assessment: Assessment,
+        row: int,
+        size: Floats,
+        sudden: Bools,
+        ratio: Floats,
+        odd: Bools,
+        condition: Condition,
+    ) -> str | None:
+        """Follow a row whose `odd` voltages are at this `ratio` to their levels; name its cause."""
         fresh = odd & ~self._known_channels(len(channels))
         moved = (np.abs(ratio - 1) > _SUDDEN) & ~self._known_channels(len(channels))
         is_out = fresh & (ratio < _OUT)
@@ -207,24 +243,9 @@ class Health:
         shaken = astray | (disturbed & (channels.by_pmu(moved) > 0))
         condition.usable[row] &= ~odd & ~shaken[channels.pmu]
         condition.model_lost[row] = astray | disturbed
-
-        cause = None
         if np.unique(channels.pmu[fresh & (ratio < _INTERRUPTION)]).size > 1:
-            cause, disturbed = OUTAGE, True
-        elif disturbed:
-            cause = SAG
-        elif assessment.misfit[row] and (
-            self.feeder or (self.fitted and sudden.any() and not self.faults)
-        ):
-            cause = MISFIT
-        if assessment.switching[row]:
-            cause = SWITCHED + assessment.switching[row]
-        self.fitted = not assessment.misfit[row]
-        self._note_feeder(assessment, row, cause, ended)
-        if not disturbed:
-            for pmu, name in enumerate(channels.pmu_names):
-                if assessment.causes[row, pmu] or name in self.faults:
-                    self._note_fault(channels, assessment, row, pmu, sudden, condition, ended)
+            return OUTAGE
+        return SAG if disturbed else None
 
     def _known_channels(self, count: int) -> Bools:
         known = np.zeros(count, bool)
