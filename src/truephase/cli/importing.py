@@ -1,15 +1,26 @@
 """Import the numerical libraries as quickly as a process of our own allows."""
 
+import ctypes
 import gc
 import sys
 from importlib import import_module
 from importlib.abc import MetaPathFinder
+
+_MALLOC_MIB = {-1: 128, -2: 8, -3: 32}
+"""M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD. They cover the arrays of a few blocks."""
 
 
 class _WithoutPandas(MetaPathFinder):
     def find_spec(self, name: str, path: object, target: object = None) -> None:
         if name == "pandas":
             raise ModuleNotFoundError(name, name=name)
+
+
+def keep_freed_memory() -> None:
+    """Have glibc keep what is freed for the next array, which saves a page fault for each 4 kB."""
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, mebibytes in _MALLOC_MIB.items():
+            set_option(option, mebibytes << 20)
 
 
 def import_lightly(*, has_model: bool) -> None:
@@ -21,6 +32,7 @@ def import_lightly(*, has_model: bool) -> None:
     """
     if "pyarrow" in sys.modules or "pandas" in sys.modules:
         return
+    keep_freed_memory()
     gc.disable()
     sys.meta_path.insert(0, hider := _WithoutPandas())
     try:
