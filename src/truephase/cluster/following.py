@@ -13,6 +13,7 @@ from truephase.formats.recordings.repairing import can_split, corrected_name, re
 from truephase.formats.recordings.stream import Span
 from truephase.formats.staging import staged_folder
 from truephase.formats.tables.joining import join_parts
+from truephase.threads import behind
 
 
 class SpanFollower:
@@ -38,7 +39,11 @@ class SpanFollower:
             self._collector.add(assessment)
         self.followed += 1
         if self.followed == len(self.plan.spans):
-            self._tracking.close()
+            with behind() as hand_over:  # The workers have nothing to do meanwhile.
+                if self.inputs.wants_voltages:
+                    parts = [self.plan.part(span, ".voltages.parquet") for span in self.plan.spans]
+                    hand_over(join_parts, parts, self._stage / "voltages.parquet")
+                self._tracking.close()
 
     def repairs(self) -> Iterator[tuple[Span, Corrections, Path]]:
         """Once every span is followed, yield each with its corrections and the part to write."""
@@ -49,9 +54,6 @@ class SpanFollower:
 
     def finish(self) -> Result:
         """Call this once every span is followed, and every part that `repairs` gave is written."""
-        if self.inputs.wants_voltages:
-            parts = [self.plan.part(span, ".voltages.parquet") for span in self.plan.spans]
-            join_parts(parts, self._stage / "voltages.parquet")
         repaired = [self._part(span) for span in self._repaired]
         return self._collector.finish(self._tally, self.out, repaired)
 

@@ -6,8 +6,10 @@ a Thrift structure in the compact protocol; the field numbers are those of parqu
 """
 
 import io
-import shutil
+import os
+import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -28,7 +30,7 @@ def join_parts(parts: Sequence[Path], target: Path) -> None:
         if target.suffix.lower() != ".parquet":
             for part in parts:
                 with part.open("rb") as source:
-                    shutil.copyfileobj(source, sink, 1 << 22)
+                    _append(source, 0, part.stat().st_size, sink)
             return
         sink.write(_MAGIC)
         footers = [_copy_row_groups(part, sink) for part in parts]
@@ -39,17 +41,29 @@ def join_parts(parts: Sequence[Path], target: Path) -> None:
         sink.write(encoded + len(encoded).to_bytes(4, "little") + _MAGIC)
 
 
+def _append(source: io.BufferedReader, start: int, stop: int, sink: io.BufferedWriter) -> None:
+    """Copy some bytes. Linux can do that without handing them to this process."""
+    sink.flush()
+    with suppress(OSError):  # Not every file system can.
+        while sys.platform == "linux" and (
+            copied := os.copy_file_range(source.fileno(), sink.fileno(), stop - start, start)
+        ):
+            start += copied
+    sink.seek(0, io.SEEK_END)
+    source.seek(start)
+    while data := source.read(min(stop - source.tell(), 1 << 22)):
+        sink.write(data)
+
+
 def _copy_row_groups(part: Path, sink: io.BufferedWriter) -> Struct:
     """Return the part's footer, as it must be for where they now lie."""
     shift = sink.tell() - len(_MAGIC)
     with part.open("rb") as source:
         source.seek(-8, io.SEEK_END)
         footer_size = int.from_bytes(source.read(4), "little")
-        left = source.seek(-8 - footer_size, io.SEEK_END) - len(_MAGIC)
+        stop = source.seek(-8 - footer_size, io.SEEK_END)
         footer: Struct = _decoded(_STRUCT, io.BytesIO(source.read(footer_size)))
-        source.seek(len(_MAGIC))
-        while left:
-            left -= sink.write(source.read(min(left, 1 << 22)))
+        _append(source, len(_MAGIC), stop, sink)
     for group in footer[_FILE_GROUPS][1][1]:
         group.pop(_GROUP_ORDINAL, None)
         offsets = [group.get(_GROUP_OFFSET)]
