@@ -9,7 +9,7 @@ import numpy as np
 from truephase.arrays import NS, STANDARD_LIMIT_RAD, row_median, wrap
 from truephase.cycles import counting
 from truephase.cycles.corrections import Shift
-from truephase.cycles.counting import RIGHT, Line, Run
+from truephase.cycles.counting import MIMICKED_S, RIGHT, Line, Run
 from truephase.cycles.dating import DATED_S, Change, Grid, date_change
 from truephase.cycles.recent import KEPT_WINDOWS, Recent
 from truephase.measurements.phases import MeanPhase
@@ -27,7 +27,6 @@ _MOST_OTHERS = 6  # PMUs to compare with. Each costs a search, and near ones ser
 _LONGEST_WINDOW_S = 5.0  # Between sparser frames the grid's phase cannot be interpolated.
 _STRAY_SIGMAS = 4.0  # Of one window's offset, whose errors do not average away.
 _SLACK_NS = 2 * NS  # A change is dated by frames a second apart, and needs some either side.
-_MIMICKED_S = 3.0  # A change of frequency crosses a continent in less, and so mimics a shift.
 _WHOLE_SECOND_CYCLES = 0.6  # A count from a level that means nothing is right to half a cycle.
 
 
@@ -145,7 +144,7 @@ class Counter:
 
     def _proves_from_the_start(self, late_s: float, run: Run, grid: Grid, other: int) -> bool:
         """Tell whether a rough shift now proves to have been there when the level was learned."""
-        may_be_flows = grid.in_step is not None and abs(late_s) < _MIMICKED_S
+        may_be_flows = grid.in_step is not None and abs(late_s) < MIMICKED_S + counting.COARSE_S
         if self.from_the_start or self.unvouched_ns is None or self.known != RIGHT or may_be_flows:
             return False
         if self.since_ns <= self.unvouched_ns + _SLACK_NS:

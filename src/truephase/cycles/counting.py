@@ -22,6 +22,9 @@ from truephase.measurements.phases import MeanPhase
 
 REACH_S = 70.0
 """How far either way a shift is looked for: a minute, and room for GPS time's leap seconds."""
+MIMICKED_S = 0.65
+"""Flows that follow the frequency move an angle as a shift in time does, but one of under this:
+4 rad for 1 Hz."""
 LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many again.
 LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 

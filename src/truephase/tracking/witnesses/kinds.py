@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from truephase.arrays import Floats, row_median
+from truephase.cycles.counting import MIMICKED_S
 from truephase.tracking import priors
 from truephase.tracking.witnesses.areas import SLIP_RAD_PER_S
 from truephase.tracking.witnesses.moves import Moves
@@ -19,9 +20,7 @@ from truephase.tracking.witnesses.survey import Survey
 Kind = Literal["feeder", "near", "far"]
 """One feeder; or a meshed grid, on which the PMUs may be near each other, or are plainly far."""
 
-_WILD_WALKS, _WILD_SHIFT_S = 10.0, 0.65
-"""An island, or a clock that is a second off, moves this many times further than flows do. Flows
-that follow the frequency mimic a shift in time, but one of under this: 4 rad for 1 Hz."""
+_WILD_WALKS = 10.0  # An island, or a clock that is a second off, moves this much further.
 _LEAST_ROWS = 32  # With fewer, no sign of a grid could have shown yet.
 _PLAINLY_RESTLESS = 2.0  # Times what a feeder allows: one such PMU may stand far from the others.
 _NO_LOAD = 40.0  # Usual moves. Simulated: a feeder's loads and clouds stay under this.
@@ -44,7 +43,7 @@ def kind_of(survey: Survey, moves: Moves, apart_rad: Floats, unbalance: float) -
     if len(survey) < _LEAST_ROWS:
         return "near"
     sample, usual = survey.moves, survey.usual_moves.angles_rad
-    follows_rad = _WILD_SHIFT_S * survey.usual_moves.speed_rad_per_s
+    follows_rad = MIMICKED_S * survey.usual_moves.speed_rad_per_s
     is_wild = usual > np.fmax(_WILD_WALKS * priors.WIDE_WALK, follows_rad)
     away = np.abs(sample.angles_rad - row_median(sample.angles_rad)[:, None])
     is_wild |= row_median(away.T / sample.step_s) > SLIP_RAD_PER_S
