@@ -16,6 +16,8 @@ class ClockError:
     """One value for each frame."""
     us_per_minute: float = 0.0
     """The slope of a ramp."""
+    is_covered: bool = False
+    """Whether it begins in a gap, or at switching."""
 
     @property
     def is_quick(self) -> bool:
@@ -63,4 +65,4 @@ def draw_error(
         period_s = max(period_s, 5 * float(np.median(np.diff(seconds))), 1.0)
         late_us = size_us * (since_s % period_s) / period_s
     during = (seconds >= start_s) & (since_s < (lasts_s if returns else np.inf))
-    return ClockError(shape, random.choice([-1, 1]) * late_us * during, slope)
+    return ClockError(shape, random.choice([-1, 1]) * late_us * during, slope, start_s in onsets_s)

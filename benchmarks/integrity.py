@@ -226,6 +226,7 @@ def scores(names, windows, time_ns, left, late_us, errors, events) -> list[dict]
                 "pmu": name,
                 "shape": error and error.shape,
                 "quick": bool(error and error.is_quick),
+                "covered": bool(error and error.is_covered),
                 "peak_us": float(np.abs(late_us[:, pmu]).max()),
                 "windows": verdict.size,
                 "judged": int(judged.sum()),
@@ -251,7 +252,11 @@ def report(runs: list[dict]) -> None:
 
     def past(key: str, limit: float, pmus: list[dict]) -> str:
         values = np.array([pmu[key] for pmu in pmus] or [0])
-        return f"{(values > limit).sum()} of {len(pmus)}; the worst is {values.max():.1f} us"
+        covered = sum(pmu["covered"] and pmu[key] > limit for pmu in pmus)
+        return (
+            f"{(values > limit).sum()} of {len(pmus)}, of which {covered} began in a gap or at "
+            f"switching; the worst is {values.max():.1f} us"
+        )
 
     short = [pmu for pmu in micro if pmu["seconds"] < 3600]
     figures = {
