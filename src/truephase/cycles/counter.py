@@ -94,7 +94,7 @@ class Counter:
             bends = np.abs(wrap(np.diff(recent.offset_rad[:, self.pmu], 2)))
             # The median of such bends is 1.7 sigmas where they are only noise.
             noise_rad = _STRAY_SIGMAS * np.sqrt(row_median(recent.variance[:, self.pmu]))
-            self.wanders = bool(row_median(bends) > max(STANDARD_LIMIT_RAD / 2, noise_rad))
+            self.wanders = bool(row_median(bends) > np.fmax(STANDARD_LIMIT_RAD / 2, noise_rad))
             self.due = _FIRST_TRY_WINDOWS
             return
         others = grid.sound_near(self.pmu, self.other)

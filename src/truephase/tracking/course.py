@@ -71,7 +71,7 @@ class Segments:
     def terms(self) -> Floats:
         """`TERMS` by segments by parameters: picks out each parameter."""
         count = self.owner.size
-        return np.eye(count).reshape(self.clock.size, TERMS, count).swapaxes(0, 1)
+        return np.asarray(np.eye(count).reshape(self.clock.size, TERMS, count).swapaxes(0, 1))
 
     def before(self, by_segment: Floats) -> Floats:
         """Return for each segment the row of the one that it follows, or zeros."""

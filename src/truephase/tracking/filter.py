@@ -183,7 +183,7 @@ class Filter:
         vouched = vouched[given].without_angles(accepted_ns > 0, variables.angle_pmu)
         rows = rows.without_angles(rows.first_ns[:, None] < accepted_ns, variables.angle_pmu)
         # A PMU that has since been set aside may have been all that seemed far.
-        then = min(rows.last_ns.searchsorted(self._far_ns), len(rows) - 1)
+        then = rows.last_ns[:-1].searchsorted(self._far_ns)
         was_far = rows.last_ns[-1] - self._far_ns < _FAR_S * NS and not rows.erratic[then].any()
         estimate = Estimate(self.setup, vouched, rows, changes, noise, survey, was_far=was_far)
         if estimate.seems_far and not (estimate.since_ns[-1].any() or estimate.areas.adrift.any()):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from truephase.arrays import NS, Bools, Floats, Ints, row_median, wrap
+from truephase.arrays import NS, Bools, ByRow, Floats, Ints, row_median, wrap
 from truephase.tracking import priors
 from truephase.tracking.pooling import Rows
 from truephase.tracking.variables import Variables
@@ -21,6 +21,8 @@ LEAST_RESETS = 6
 
 _PLAIN_QUARTILES = 5.0  # Times the upper quartile of the moves' sizes: 5.5 sigmas of noise.
 _ALIKE_SHARE = 0.25  # Resets within this share of each other's size are one sawtooth's.
+_STEADY_SHARE = 0.05  # Of its period: how far a receiver's resets may stray from even.
+_MOST_MISSED = 2  # Resets in a row. One that is near the noise goes unseen now and then.
 _STEADY_MOVES = 5  # Their median is the drift between resets, if a tooth has as many windows.
 
 
@@ -70,74 +72,102 @@ def without_sawteeth(sawteeth: Sequence[Sawtooth], variables: Variables, windows
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _Jumps(ByRow):
+    """Moves of one PMU's offset that stand out from those beside them."""
+
+    before_ns: Ints
+    after_ns: Ints
+    """The frames on either side."""
+    move_rad: Floats
+    elapsed_s: Floats
+    size_rad: Floats
+    """The move, less the drift around it."""
+    drift_rad: Floats
+    drift_s: Floats
+    """The sums of the other moves since the last jump, and of their times."""
+
+
 def find_sawteeth(chunks: Iterable[tuple[Rows, Floats]], pmus: Ints) -> list[Sawtooth]:
     """Return those of these PMUs.
 
     Each chunk is some windows with the PMUs' offsets in them, against any level of its own.
     """
-    jumps: dict[int, list[tuple[Ints, Floats]]] = {pmu: [] for pmu in pmus.tolist()}
+    jumps: dict[int, list[_Jumps]] = {pmu: [] for pmu in pmus.tolist()}
     for windows, offsets_rad in chunks:
-        for pmu, found in jumps.items():
+        for pmu, parts in jumps.items():
             known = np.flatnonzero(np.isfinite(offsets_rad[:, pmu]))
             if known.size > _STEADY_MOVES:
-                found.append(_jumps(windows[known], offsets_rad[known, pmu]))
-    return [
-        sawtooth
-        for pmu, found in jumps.items()
-        if found
-        for sawtooth in _even_runs(pmu, *map(np.concatenate, zip(*found, strict=True)))
-    ]
+                parts.append(_jumps(windows[known], offsets_rad[known, pmu]))
+    found: list[Sawtooth] = []
+    for pmu, parts in jumps.items():
+        if sum(map(len, parts)) >= LEAST_RESETS:
+            every, ended_ns = _Jumps.joined(parts), 0
+            for resets, numbers in _even_runs(every):
+                if own := _sawtooth(pmu, every, resets, numbers, ended_ns):
+                    found, ended_ns = [*found, own], int(own.resets_ns[-1])
+    return found
 
 
-def _jumps(windows: Rows, offset_rad: Floats) -> tuple[Ints, Floats]:
-    """Return, for each jump, the frames on either side of it; and its size and the rate around."""
+def _jumps(windows: Rows, offset_rad: Floats) -> _Jumps:
     moves, elapsed_s = wrap(np.diff(offset_rad)), np.maximum(np.diff(windows.middle_ns), 1) / NS
     rates = np.pad(moves / elapsed_s, _STEADY_MOVES // 2, constant_values=np.nan)
-    rate = row_median(sliding_window_view(rates, _STEADY_MOVES))
-    size = moves - rate * elapsed_s
+    size = moves - row_median(sliding_window_view(rates, _STEADY_MOVES)) * elapsed_s
     least = max(_PLAIN_QUARTILES * np.quantile(np.abs(size), 0.75), priors.CLOCK_TOLERANCE_RAD)
-    at = np.flatnonzero(np.abs(size) > least)
-    # The mean rate of the moves since the last jump is far surer than the median of a few.
-    sums = np.cumsum(np.where(np.abs(size) > least, 0, [moves, elapsed_s]), axis=1)[:, at]
-    travel_rad, time_s = np.diff(sums, prepend=0)
-    return (
-        np.column_stack([windows.last_ns[at], windows.first_ns[at + 1]]),
-        np.column_stack([moves[at], elapsed_s[at], size[at], travel_rad, time_s]),
-    )
+    at = np.flatnonzero(is_jump := np.abs(size) > least)
+    sums = np.cumsum(np.where(is_jump, 0, [moves, elapsed_s]), axis=1)[:, at]
+    sides_ns = windows.last_ns[at], windows.first_ns[at + 1]
+    return _Jumps(*sides_ns, moves[at], elapsed_s[at], size[at], *np.diff(sums, prepend=0))
 
 
-def _even_runs(pmu: int, sides_ns: Ints, table: Floats) -> Iterator[Sawtooth]:
-    """Yield a sawtooth for each run of even jumps of one size, which the drift undoes."""
-    if len(table) < LEAST_RESETS:
-        return
-    size = table[:, 2]
-    tried = np.quantile(size, np.linspace(0, 1, 33), method="nearest")[:, None]
-    alike = np.abs(size - tried) < _ALIKE_SHARE * np.abs(tried)
+def _even_runs(jumps: _Jumps) -> Iterator[tuple[Ints, Ints]]:
+    """Yield each run of evenly spaced jumps of one size: their places, and their periods' numbers.
+
+    The size is the one whose jumps add up to most.
+    """
+    tried = np.quantile(jumps.size_rad, np.linspace(0, 1, 33), method="nearest")
+    alike = np.abs(jumps.size_rad / tried[:, None] - 1) < _ALIKE_SHARE
     count = alike.sum(axis=1)
-    chosen = np.flatnonzero(alike[(count * np.abs(tried[:, 0]) * (count >= LEAST_RESETS)).argmax()])
-    if chosen.size < LEAST_RESETS:
+    if count.max() < LEAST_RESETS:
         return
-    time_s, slack_s = ((sides_ns[chosen] - sides_ns[0, 0]) / NS @ [[0.5, -1], [0.5, 1]]).T
-    apart_s, ended_ns = np.diff(time_s), 0
-    usual_s = np.median(apart_s)
-    is_uneven = np.abs(apart_s - usual_s) > np.minimum(
-        slack_s[1:] + slack_s[:-1] + usual_s / 20, usual_s / 2
-    )
-    for run in np.split(np.arange(chosen.size), 1 + np.flatnonzero(is_uneven)):
-        if run.size < LEAST_RESETS:
-            continue
-        number, resets = 1 + np.arange(run.size), chosen[run]
-        period_s, start_s = np.polyfit(number, time_s[run], 1)
-        # Each of those moves is a reset, and the drift of its own time besides.
-        moves, elapsed_s = table[resets, :2].mean(axis=0)
-        reset_rad = moves / (1 - elapsed_s / period_s)
-        travel_rad, drifted_s = table[resets[0] + 1 : resets[-1] + 1, 3:].sum(axis=0)
-        is_undone = abs(travel_rad / max(drifted_s, 1e-9) * period_s / reset_rad + 1) < _ALIKE_SHARE
-        is_even = np.abs(time_s[run] - start_s - period_s * number).max() < _ALIKE_SHARE * period_s
-        start_ns = int(sides_ns[0, 0]) + round(start_s * NS)
-        if is_undone and is_even:
-            skipped = int(start_ns < ended_ns)  # Its first tooth is the last of the run before.
-            start_ns, ended_ns = start_ns + skipped * round(period_s * NS), sides_ns[resets[-1], 1]
-            yield Sawtooth(
-                pmu, start_ns, sides_ns[resets[skipped:], 1], reset_rad, -reset_rad / period_s
-            )
+    chosen = np.flatnonzero(alike[(count * np.abs(tried) * (count >= LEAST_RESETS)).argmax()])
+    apart_ns, blur_ns = np.diff(jumps.after_ns[chosen]), (jumps.after_ns - jumps.before_ns)[chosen]
+    period_ns = np.median(apart_ns)
+    periods = np.rint(apart_ns / period_ns).astype(int)
+    slack_ns = blur_ns[1:] + blur_ns[:-1] + _STEADY_SHARE * period_ns
+    is_even = np.abs(apart_ns - periods * period_ns) <= periods * slack_ns
+    is_even &= (periods > 0) & (periods <= 1 + _MOST_MISSED)
+    numbers = np.cumsum([0, *periods])
+    for run in np.split(np.arange(chosen.size), 1 + np.flatnonzero(~is_even)):
+        if run.size >= LEAST_RESETS:
+            yield chosen[run], 1 + numbers[run] - numbers[run[0]]
+
+
+def _sawtooth(
+    pmu: int, jumps: _Jumps, places: Ints, numbers: Ints, earliest_ns: int
+) -> Sawtooth | None:
+    """Return the one that these jumps reset, if the drift between them undoes them."""
+    resets, origin_ns = jumps[places], int(jumps.before_ns[places[0]])
+    time_s = (resets.before_ns - origin_ns + resets.after_ns - origin_ns) / 2 / NS
+    period_s, start_s = np.polyfit(numbers, time_s, 1)
+    if np.abs(time_s - start_s - period_s * numbers).max() > _ALIKE_SHARE * period_s:
+        return None
+    if not resets.elapsed_s.mean() < period_s / 2:  # Then a reset cannot be told from the drift.
+        return None
+    # Each of those moves is a reset, and the drift of its own time besides.
+    reset_rad = resets.move_rad.mean() / (1 - resets.elapsed_s.mean() / period_s)
+    between = jumps[places[0] + 1 : places[-1] + 1]
+    unseen = max(numbers[-1] - 1 - len(between), 0)
+    drift_rad = between.drift_rad.sum() - unseen * reset_rad
+    if (
+        not abs(drift_rad * period_s / reset_rad + between.drift_s.sum())
+        < _ALIKE_SHARE * between.drift_s.sum()
+    ):
+        return None
+    edges_s = start_s + period_s * np.arange(numbers[-1] + 1)
+    edges_ns = origin_ns + np.rint(edges_s * NS).astype(np.int64)
+    edges_ns[numbers] = resets.after_ns
+    if edges_ns[0] < earliest_ns:  # Its first tooth is the last of the one before.
+        edges_ns[1] = edges_ns[0] + round(period_s * NS)
+        edges_ns = edges_ns[1:]
+    return Sawtooth(pmu, int(edges_ns[0]), edges_ns[1:], reset_rad, -reset_rad / period_s)

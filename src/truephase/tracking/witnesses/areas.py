@@ -61,7 +61,8 @@ def areas_of(moves: Moves, rows: Rows, frame_variance: Floats) -> Areas:
             calm = np.delete(slips, [lead, *travelled], axis=1).T / step_s
             shown = np.nan_to_num(row_median(row_median(np.abs(np.diff(calm)))))
             stated = np.sqrt(_BEND_VARIANCE * frame_variance.max() / rows.frames) / step_s
-            least = max(_UNSTEADY_RAD_PER_S, _NOISE_MARGIN * min(shown, np.median(stated)))
+            noise = float(np.minimum(shown, np.median(stated)))
+            least = max(_UNSTEADY_RAD_PER_S, _NOISE_MARGIN * noise)
         for pmu in travelled:
             away[:, pmu] = _adrift(slips[:, pmu], step_s, has_leapt[:, left[pmu]], least)
         stays = left[~away.any(axis=0)]
