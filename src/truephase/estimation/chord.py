@@ -10,7 +10,10 @@ from truephase.estimation.linear import Linearisation
 from truephase.estimation.loads import LoadModel
 
 _SETTLED_SIGMAS = 0.3  # Less than this adds under a tenth to a channel's variance.
-_MOST_ITERATIONS = 8  # A step cuts the error by the voltage's relative change; two are usual.
+_MOST_ITERATIONS = 8  # A step cuts the error by the voltage's relative change; one is usual.
+_LEFT_SHARE = 0.1
+"""Of a step's change, at most, is left for the next. That is what the currents lack. The voltages
+are those that the step began with, so they lack the whole of it."""
 _WILD_CHANGE = 0.3
 """Of a leg's voltage. No working feeder moves this far, so that flow is left as it is, and the PMUs
 correct the rest."""
@@ -34,6 +37,7 @@ class ChordFlow:
         self._per_volt = (1 / point.leg_voltages).astype(np.complex64)
         self._currents = point.leg_currents.astype(np.complex64)
         ends = np.where(point.network.live_legs[:, None], point.network.leg_nodes, -1)
+        self._settled = (_SETTLED_SIGMAS / np.where(point.channels.is_voltage, 1, _LEFT_SHARE)) ** 2
         self._feeder = *point.factor.parts, ends, self._per_volt, self._currents, _WILD_CHANGE
 
     def run(self, power_va: Complexes, variance: Floats) -> Epochs:
@@ -69,7 +73,7 @@ class ChordFlow:
             if rows is busy:
                 amps[rows], volts[rows] = better, moved
             seen = as_complex(as_real(better) @ self._sensitivity)
-            is_unsettled = squared(seen - channels[rows]) > _SETTLED_SIGMAS**2 * variance[rows]
+            is_unsettled = squared(seen - channels[rows]) > self._settled * variance[rows]
             channels[rows] = seen
             if not (busy := busy[is_unsettled.any(axis=1)]).size:
                 break
