@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import BytecodeCache, Environment, PackageLoader, StrictUndefined
+from jinja2.bccache import Bucket
 
 from truephase._version import __version__
 from truephase.arrays import STANDARD_LIMIT_RAD, iso_time
@@ -95,6 +96,22 @@ def bound_text(bound_us: float) -> str:
     return number(math.ceil(10 * bound_us) / 10, 1) if math.isfinite(bound_us) else "-"
 
 
+class _Compiled(BytecodeCache):
+    """Keeps the compiled templates, which are the same for every site of a fleet."""
+
+    def __init__(self) -> None:
+        self._code: dict[str, bytes] = {}
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        bucket.bytecode_from_string(self._code.get(bucket.key, b""))
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        self._code[bucket.key] = bucket.bytecode_to_string()
+
+
+_COMPILED = _Compiled()
+
+
 class Pages:
     """Renders one site's pages; the feeder's drawing is made once."""
 
@@ -106,6 +123,7 @@ class Pages:
             undefined=StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
+            bytecode_cache=_COMPILED,
         )
         self._templates.filters |= {
             "us": lambda angle: number(site.microseconds(angle), 1, "+"),
