@@ -41,6 +41,8 @@ KNOCKOUTS = {  # The file, a line's start, what it becomes, and words in the tes
     "slips": ("cycles/slips.py", "_SUSPECT_SIGMAS =", "1e9", "wrong_count"),
     "dispatch on a grid": (TRACKER, "DISPATCH_FOR_WALK =", "0", "transmission"),
     "islands": ("tracking/witnesses/areas.py", "_TRAVEL_RAD =", "1e9", "island"),
+    "even sawteeth": ("tracking/sawteeth.py", "LEAST_RESETS =", "10**9", "number_of_teeth"),
+    "bends": ("tracking/simplest.py", "_LEAST_BENT_ROWS =", "10**9", "ageing"),
     "lone jumps": ("measurements/jumps.py", "_LONE_SIGMAS =", "1e9", "lone"),
     "own jumps": ("tracking/revision.py", "_JUMP_MARGIN =", "1e9", "step_together"),
 }

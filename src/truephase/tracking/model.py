@@ -1,7 +1,7 @@
 """The one model of the angles. For PMU p, in a row at time t:
 
     y[p] = phase[parent of p] + w[p]' x + drift[p] + wander[p] + noise[p] + clock[p]
-    clock[p] = offset + rate (t - t0), from each change at t0 to the next; zero before the first
+    clock[p] = offset + rate (t - t0) + ageing (t - t0)^2, from each change at t0; zero before
 
 On a feeder every PMU has one parent, the grid's own phase, of which nothing is assumed. On a meshed
 grid the parents form a tree, each with a drift, a wander and swings of its own in place of w' x:
