@@ -84,6 +84,14 @@ def test_an_error_that_fades_and_comes_back_is_one_event(tmp_path):
     assert [event.pmu for event in result.events] == ["P836"] and np.nanmax(left_us) < 10
 
 
+def test_a_clock_that_wanders_at_random_is_followed_window_by_window(tmp_path):
+    walk_us = 4 * np.random.default_rng(SHIFT).normal(size=1440) * (np.arange(1440) > 900)
+    errors = {"P836": lambda t: 50 * (t > 4500) + walk_us.cumsum()}
+    result, _, left_us, bound_us = corrected(tmp_path, right_clocks(2 * HOUR_S, 0.2), errors)
+    assert {event.pmu for event in result.events} == {"P836"}
+    assert np.nanmax(left_us) < 15 and not (left_us > bound_us).any()
+
+
 def test_two_clocks_that_go_wrong_in_one_gap_are_no_change_of_the_feeder(tmp_path):
     frames = right_clocks(2 * HOUR_S, 0.2)
     errors = {"P820": lambda t: 40.0 * (t > 3700), "P858": lambda t: -60.0 * (t > 3800)}

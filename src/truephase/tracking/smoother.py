@@ -29,7 +29,8 @@ _MODELLED_STEPS, _UNSURE_STEP_RAD = 8, STANDARD_LIMIT_RAD / 10
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7  # The noise has settled by the third.
 _CHUNK_WINDOWS = 4096
 _MOST_SHARED_VARIABLES = 1000  # With more, a chunk on each core takes too much memory.
-_RESTLESS = 2.0  # Times the prior variance of the wander. Simulated feeders stay under 1.3.
+_RESTLESS = 2.0  # Times the wander's prior variance, or the median PMU's if that is more.
+_LEAST_RIGHT_SHARE = 0.05  # Ten of the even rows.
 _CUT_SIGMAS = 4.0  # A needless cut costs only a row.
 _LEAST_SCATTER_WINDOWS, _TAILS = 8, 4.0
 """Loads move in steps, so the deviations in a row are allowed twice their own RMS as a sigma."""
@@ -74,6 +75,7 @@ def smoothed(
         windows = runs_of(blocks(), whole_rows)
         cuts, window, is_off = _closer_look(estimate, windows, starts, noise.frames)
         borne_out = _runs_with(estimate.rows.erratic, is_off | set_aside)
+        borne_out |= _without_a_course(estimate) & (_LEAST_ROUNDS - 1 <= done < _MOST_ROUNDS)
         is_settled = not cuts.size and (borne_out == estimate.rows.erratic).all()
         if (done >= _LEAST_ROUNDS or estimate.is_wide) and is_settled:
             break
@@ -82,12 +84,28 @@ def smoothed(
     return estimate
 
 
+def _restless(estimate: Estimate) -> tuple[Bools, Bools]:
+    """Mark a feeder's PMUs that have many changes, and those with far more wander than is usual."""
+    wander, is_feeder = estimate.noise.scales[0], not estimate.is_wide
+    changes = np.bincount([pmu for pmu, _ in estimate.changes], minlength=wander.size)
+    return (changes >= LEAST_RESETS) & is_feeder, (
+        wander > _RESTLESS * max(np.median(wander), 1)
+    ) & is_feeder
+
+
+def _without_a_course(estimate: Estimate) -> Bools:
+    """Mark the wrong rows of each clock whose many changes still leave it far too much wander.
+
+    That wander is the clock's, so it is repaired as measured, if right rows can give the weights.
+    """
+    is_wrong = estimate.since_ns > 0
+    can_learn = estimate.rows.windows @ ~is_wrong > _LEAST_RIGHT_SHARE * estimate.rows.windows.sum()
+    return np.asarray(is_wrong & np.logical_and(*_restless(estimate)) & can_learn)
+
+
 def _sawteeth(estimate: Estimate, chunks: Iterable[Rows]) -> list[Sawtooth]:
-    """Look for them on a feeder's PMUs that have many changes, or far more wander than is usual."""
-    if estimate.is_wide:  # There the angle's own moves hide a reset, but for its lone jump.
-        return []
-    changes = np.bincount([pmu for pmu, _ in estimate.changes], minlength=estimate.model.tree.pmus)
-    is_restless = (changes >= LEAST_RESETS) | (estimate.noise.scales[0] > _RESTLESS)
+    """Look for them on restless PMUs. On a grid, an angle's own moves would hide the resets."""
+    is_restless = np.logical_or(*_restless(estimate))
     believed = ~is_restless & (
         estimate.setup.trusted | ~(estimate.setup.trusted > is_restless).any()
     )
