@@ -11,7 +11,6 @@ from typer import Argument, Option
 
 import truephase
 from truephase.cli import options
-from truephase.cli.importing import import_lightly
 from truephase.cli.printing import (
     fail_on,
     notes,
@@ -22,6 +21,8 @@ from truephase.cli.printing import (
     verdicts_of,
     warn,
 )
+from truephase.cluster.tasks import start_method
+from truephase.importing import import_lightly
 
 if TYPE_CHECKING:
     from truephase.batch.inspection import Inspection
@@ -61,6 +62,8 @@ def correct(
     refused: options.FailOn = None,
 ) -> None:
     """Judge every PMU's clock, repair the phasors and estimate the feeder's state."""
+    if on_dask := (split, workers, scheduler) != (None, None, None):
+        start_method(workers, scheduler)
     import_lightly(has_model=files[0].suffix.lower() == ".toml")
     settings = truephase.Settings(
         window_s=window,
@@ -70,7 +73,6 @@ def correct(
         probe_rad=probe,
         seed=seed,
     )
-    on_dask = (split, workers, scheduler) != (None, None, None)
     with progress_bar("Correcting") as progress:
         result = truephase.correct(
             files,

@@ -12,7 +12,9 @@ from typer import Argument, Option
 import truephase
 from truephase.cli import options
 from truephase.cli.printing import fail_on, progress_bar, say, table, verdicts_of, warn
+from truephase.cluster.tasks import start_method
 from truephase.errors import InputError
+from truephase.importing import import_lightly
 
 app = typer.Typer()
 
@@ -122,6 +124,8 @@ def fleet(
     refused: options.FailOn = None,
 ) -> None:
     """Correct many feeders. A rerun resumes, and one bad feeder does not stop the rest."""
+    start_method(workers, scheduler)
+    import_lightly(has_model=workers == 0)
     settings = truephase.Settings(
         window_s=window,
         method=method,

@@ -134,13 +134,17 @@ class _OnDask:
             raise InputError(_GONE) from error
 
 
-def _start_method() -> str:
-    """Where it is safe, fork the workers from one process, which imports while this one does."""
-    if sys.platform != "linux":
+def start_method(workers: int | None, scheduler: str | None) -> str:
+    """Return how local workers are to start; the arguments are those of `Cluster`.
+
+    Where it is safe they are forked from one process. That is started here, so a caller that asks
+    early lets it import while this one does.
+    """
+    if sys.platform != "linux" or workers == 0 or scheduler or not find_spec("distributed"):
         return "spawn"
     from multiprocessing import forkserver
 
-    forkserver.set_forkserver_preload(["truephase.cluster.archive", "distributed", "opendssdirect"])
+    forkserver.set_forkserver_preload(["truephase.cluster.preload", "distributed"])
     # OpenBLAS's threads do not survive a fork. Dask sets these too, but only once it is imported.
     os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))
     forkserver.ensure_running()
@@ -153,7 +157,7 @@ def open_tasks(workers: int | None, scheduler: str | None) -> Iterator[Tasks]:
     if workers == 0 and scheduler is None:
         yield _Here()
         return
-    method = _start_method() if scheduler is None and find_spec("distributed") else "spawn"
+    method = start_method(workers, scheduler)
     try:
         import dask.config
         from distributed import Client, LocalCluster

@@ -16,7 +16,7 @@ class _WithoutPandas(MetaPathFinder):
             raise ModuleNotFoundError(name, name=name)
 
 
-def keep_freed_memory() -> None:
+def _keep_freed_memory() -> None:
     """Have glibc keep what is freed for the next array, which saves a page fault for each 4 kB."""
     if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         for option, mebibytes in _MALLOC_MIB.items():
@@ -32,7 +32,7 @@ def import_lightly(*, has_model: bool) -> None:
     """
     if "pyarrow" in sys.modules or "pandas" in sys.modules:
         return
-    keep_freed_memory()
+    _keep_freed_memory()
     gc.disable()
     sys.meta_path.insert(0, hider := _WithoutPandas())
     try:
