@@ -117,10 +117,8 @@ class Counter:
         self.tries, late_s = self.tries + 1, rough.offset_rad / grid.speed
         if run.was_adrift and not (is_plain or self.rough_s):
             return
-        if is_plain and (
-            self._proves_from_the_start(late_s, run, grid, others[0])
-            or abs(late_s - self.rough_s) > counting.COARSE_S
-        ):
+        is_new = is_plain and self._proves_from_the_start(late_s, run, grid, others[0])
+        if is_new or (is_plain and abs(late_s - self.rough_s) > counting.COARSE_S):
             self.rough_s, since_ns = late_s, self.unvouched_ns if self.from_the_start else None
             shift = Shift(self.pmu, since_ns or self.since_ns, run.origin_ns, late_s, 0.0)
             self.findings.rough.append(shift)
@@ -128,10 +126,9 @@ class Counter:
             self.known = Line(0, self.rough_s * grid.speed, 0.0)
             self._end(run.origin_ns, grid, others[0])
             return
-        # A count from the start is taken only if it comes to whole seconds, which bears it out.
-        others = (others if self.from_the_start else grid.witnesses(self.pmu, others))[
-            :_MOST_OTHERS
-        ]
+        if not self.from_the_start:  # Such a count must come to whole seconds, which bears it out.
+            others = grid.witnesses(self.pmu, others)
+        others = others[:_MOST_OTHERS]
         if self.tries % (_TRIES_A_CHOICE if self.tries < _PATIENT_TRIES else 16) != 1:
             others = others[:1]
         if self.from_the_start:

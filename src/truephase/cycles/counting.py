@@ -29,7 +29,7 @@ LEAST_ROWS = 14  # The test fits six unknowns, and Student's limit needs as many
 LEAST_SIGMA_RAD = 2e-5  # What interpolating between frames may leave.
 
 COARSE_S = 0.25  # The grid's phase is smooth over this.
-_PLAIN_RATIO = 2.5  # Over 24 rows, a phase that is no copy passes it in 1 try of 100,000.
+_PLAIN_RATIO = 2.5  # Over 24 rows, that is four sigmas for a phase that is no copy.
 _NEAR_CYCLES = 24  # Over a coarse step either way.
 _FEWEST_CHECKED_ROWS = 24  # So that a change of whole cycles with no jump soon shows.
 _WRONG_COUNT = 2e-8  # In one try. An episode makes tens, and its noise is not quite Gaussian.

@@ -116,7 +116,7 @@ class CycleWatch:
         return counts
 
     def _open_and_close(self, window: Recent) -> None:
-        now_ns, is_wrong = int(window.first_ns[0]), window.is_suspect[0]
+        now_ns, is_suspect = int(window.first_ns[0]), window.is_suspect[0]
         if (np.abs(window.jump_rad[0, list(self.counters)]) > self._least_jump_rad).any():
             self._measure_jumps()  # What is usual may not have been known yet.
         jumped = np.abs(window.jump_rad[0]) > self._least_jump_rad
@@ -125,9 +125,9 @@ class CycleWatch:
                 counter.start_again(now_ns)
             # The count goes on a while, since the grid's wander may take a shift through zero.
             waits = counter.line is None and counter.idle < _USUAL_WAIT_WINDOWS
-            if not (is_wrong[pmu] or counter.is_shifted(now_ns) or waits):
+            if not (is_suspect[pmu] or counter.is_shifted(now_ns) or waits):
                 del self.counters[pmu]
-        for pmu in np.flatnonzero(is_wrong).tolist():
+        for pmu in np.flatnonzero(is_suspect).tolist():
             if pmu not in self.counters:
                 self.counters[pmu] = self._counter(pmu, now_ns, now_ns)
                 self._measure_jumps()

@@ -239,10 +239,8 @@ def _constrained(
         holds = (is_settled & (np.abs(value) < 1e-6)).reshape(len(table), count)
         variance = np.einsum("cf,cf->c", spread, spread)
         # The last constraint that makes a segment right, or a change needless, saves its cost too.
-        saving, (at_zero, runs_on) = (
-            np.full(holds.shape, freedom_cost),
-            np.split(holds[: len(Holds)], 2),
-        )
+        saving = np.full(holds.shape, freedom_cost)
+        at_zero, runs_on = holds[:TERMS], holds[TERMS : len(Holds)]
         saving[:TERMS] += WRONG_COST / (1 + (~at_zero).sum(axis=0) - ~at_zero) - zero_costs
         saving[TERMS : len(Holds)] += CHANGE_COST * ((~runs_on).sum(axis=0) == 1)
         gain = np.where(is_settled, -1, saving.ravel() - value**2 / np.maximum(variance, 1e-30))

@@ -11,13 +11,14 @@ from functools import partial
 import numpy as np
 
 from truephase._kernels import steps_within
-from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, row_median, wrap
+from truephase.arrays import NS, STANDARD_LIMIT_RAD, Bools, Floats, Ints, wrap
 from truephase.threads import mapped
 from truephase.tracking import priors
 from truephase.tracking.estimate import Changes, Estimate, Setup
 from truephase.tracking.model import Noise
 from truephase.tracking.pooling import Rows, runs_of
-from truephase.tracking.sawteeth import LEAST_RESETS, Sawtooth, find_sawteeth, without_sawteeth
+from truephase.tracking.restless import sawteeth_of, without_a_course
+from truephase.tracking.sawteeth import Sawtooth, without_sawteeth
 from truephase.tracking.scatter import noise_to_allow, window_noise
 from truephase.tracking.witnesses.survey import Survey
 
@@ -29,8 +30,6 @@ _MODELLED_STEPS, _UNSURE_STEP_RAD = 8, STANDARD_LIMIT_RAD / 10
 _LEAST_ROUNDS, _MOST_ROUNDS = 3, 7  # The noise has settled by the third.
 _CHUNK_WINDOWS = 4096
 _MOST_SHARED_VARIABLES = 1000  # With more, a chunk on each core takes too much memory.
-_RESTLESS = 2.0  # Times the wander's prior variance, or the median PMU's if that is more.
-_LEAST_RIGHT_SHARE = 0.05  # Ten of the even rows.
 _CUT_SIGMAS = 4.0  # A needless cut costs only a row.
 _LEAST_SCATTER_WINDOWS, _TAILS = 8, 4.0
 """Loads move in steps, so the deviations in a row are allowed twice their own RMS as a sigma."""
@@ -47,7 +46,10 @@ def smoothed(
     count: int,
     sawteeth: Sequence[Sawtooth] = (),
 ) -> Estimate:
-    """Return the estimate from all `count` windows. `known` is a calibration's noise."""
+    """Return the estimate from all `count` windows. `known` is a calibration's noise.
+
+    If it shows even sawteeth, it is made again with those taken off.
+    """
     starts = np.linspace(0, count, min(count, _EVEN_ROWS), endpoint=False).astype(int)
     chunks = np.arange(0, count, _CHUNK_WINDOWS)
     smooth = partial(without_sawteeth, sawteeth, setup.variables)
@@ -69,55 +71,20 @@ def smoothed(
             rows = replace(rows, switched_rad=switched_rad, erratic=erratic)
         estimate = None  # With thousands of PMUs, there is no room for two.
         estimate = Estimate(setup, vouched, rows, changes, noise, survey, sawteeth)
-        if not sawteeth and (found := _sawteeth(estimate, runs_of(blocks(), chunks))):
+        if not sawteeth and (found := sawteeth_of(estimate, runs_of(blocks(), chunks))):
             return smoothed(setup, vouched, known, blocks, count, found)
         whole_rows = starts[np.unique(starts // _CHUNK_WINDOWS, return_index=True)[1]]
         windows = runs_of(blocks(), whole_rows)
         cuts, window, is_off = _closer_look(estimate, windows, starts, noise.frames)
         borne_out = _runs_with(estimate.rows.erratic, is_off | set_aside)
-        borne_out |= _without_a_course(estimate) & (_LEAST_ROUNDS - 1 <= done < _MOST_ROUNDS)
+        if done > 1:  # The first round's rows are too coarse to follow any clock.
+            borne_out |= without_a_course(estimate)
         is_settled = not cuts.size and (borne_out == estimate.rows.erratic).all()
         if (done >= _LEAST_ROUNDS or estimate.is_wide) and is_settled:
             break
         changes, noise = estimate.changes, replace(estimate.noise, window=window)
     assert estimate is not None
     return estimate
-
-
-def _restless(estimate: Estimate) -> tuple[Bools, Bools]:
-    """Mark a feeder's PMUs that have many changes, and those with far more wander than is usual."""
-    wander, is_feeder = estimate.noise.scales[0], not estimate.is_wide
-    changes = np.bincount([pmu for pmu, _ in estimate.changes], minlength=wander.size)
-    return (changes >= LEAST_RESETS) & is_feeder, (
-        wander > _RESTLESS * max(np.median(wander), 1)
-    ) & is_feeder
-
-
-def _without_a_course(estimate: Estimate) -> Bools:
-    """Mark the wrong rows of each clock whose many changes still leave it far too much wander.
-
-    That wander is the clock's, so it is repaired as measured, if right rows can give the weights.
-    """
-    is_wrong = estimate.since_ns > 0
-    can_learn = estimate.rows.windows @ ~is_wrong > _LEAST_RIGHT_SHARE * estimate.rows.windows.sum()
-    return np.asarray(is_wrong & np.logical_and(*_restless(estimate)) & can_learn)
-
-
-def _sawteeth(estimate: Estimate, chunks: Iterable[Rows]) -> list[Sawtooth]:
-    """Look for them on restless PMUs. On a grid, an angle's own moves would hide the resets."""
-    is_restless = np.logical_or(*_restless(estimate))
-    believed = ~is_restless & (
-        estimate.setup.trusted | ~(estimate.setup.trusted > is_restless).any()
-    )
-    if not is_restless.any() or not believed.any():
-        return []
-
-    def offsets(windows: Rows) -> tuple[Rows, Floats]:
-        angles = np.where(windows.erratic, np.nan, estimate.unexplained_rad(windows))
-        theirs = angles[:, believed] - row_median(angles[:, believed].T)
-        return windows, angles - row_median(theirs)[:, None]
-
-    return find_sawteeth(map(offsets, chunks), np.flatnonzero(is_restless))
 
 
 def _runs_with(erratic: Bools, is_off: Bools) -> Bools:
@@ -188,9 +155,8 @@ def _closer_look(
     near_a_change = [change.row - side for change in estimate.course.changes for side in (0, 1)]
     share_out = mapped if len(setup.variables) <= _MOST_SHARED_VARIABLES else map
     is_off = np.zeros(rows.erratic.shape, bool)
-    for noise, (own, place, score, own_scatter), cells in share_out(
-        partial(_look_at, estimate), chunks
-    ):
+    looks = share_out(partial(_look_at, estimate), chunks)
+    for noise, (own, place, score, own_scatter), cells in looks:
         sums += noise
         is_off[cells], scatter[own] = True, own_scatter
         is_plain = score > (_CUT_SIGMAS - np.isin(own, near_a_change)) ** 2
