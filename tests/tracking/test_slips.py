@@ -106,8 +106,9 @@ def test_whole_seconds_from_the_first_frame_need_no_model(pmu, late_s):
 def test_gps_time_or_tai_in_place_of_utc_is_a_wrong_clock_and_no_island(late_s, rate, causal):
     frames, true = grid_frames(SITE, 200, {2: step(late_s, -1)}, rate=rate, wander_hz=0.02)
     result = truephase.correct(as_table(SITE, frames), causal=causal)
-    [event] = result.events
-    assert event.pmu == "S2" and event.kind == "spoofed"
+    event = max(result.events, key=lambda event: event.end_ns)
+    assert {(own.pmu, own.kind) for own in result.events} == {("S2", "spoofed")}
+    assert len(result.events) <= 1 + causal  # Live, its first windows may pass for a ramp.
     if "could not be counted" in event.detail:  # The PMUs seemed to stand far apart.
         assert event.detail.startswith(f"shift of about {late_s:g} s")
     else:

@@ -16,6 +16,7 @@ _LULL_OTHERWISE = 32
 _LULL_WHILE_ADRIFT = 110
 """Windows. By then a clock that is up to 70 s off has been seen to copy the grid's phase."""
 _PLAIN_SIGMAS = 10.0  # Twice the limit for a change, so that a return from it is in no doubt.
+_FAINT_SIGMAS = 2.0  # Of one window. Live, the evidence for so small an error comes and goes.
 _ALIKE_SHARE, _ALIKE_RAD = 0.1, 1e-3  # Two clocks within these of each other moved together.
 _ECHO_NS = 70 * NS  # The furthest shift that is looked for.
 
@@ -63,7 +64,7 @@ class OpenEpisode:
     falls: int = 0
     """How often the offset has fallen at once to under half its size."""
     has_faded: bool = False
-    """Whether it had come down bit by bit to under a quarter of its peak, in that last window."""
+    """Whether it had come down bit by bit by then, to a quarter of its peak or into the noise."""
 
     def lull_wanted(self, longest: float) -> float:
         """Return the lull that ends it.
@@ -185,7 +186,8 @@ class EventLog:
         is_low = np.abs([offset, before]) < abs(episode.peak_rad) / 4
         if (down := np.flatnonzero(is_low[0] > is_low[1])).size:
             own.has_faded = not falls[down[-1]]
-        own.has_faded &= bool(is_low[0, -1])
+        is_faint = offset[-1] ** 2 < _FAINT_SIGMAS**2 * variance[-1]
+        own.has_faded = bool((own.has_faded and is_low[0, -1]) or is_faint)
         own.offset_rad, own.lull = float(offset[-1]), 0
         is_still = not drift[-1] and (before[-1] - offset[-1]) ** 2 < variance[-1]
         # A small error may be the trace of a slip of whole cycles, which follows the frequency.

@@ -65,7 +65,7 @@ class Segments:
         place = np.arange(len(rows))[:, None] - self.model.vouched
         inside = (place >= self.first) & (place < self.stop)
         share = (rows.middle_ns[:, None] - self.start_ns) / NS / self.span_s
-        return (inside[:, :, None] * _terms_at(share)).reshape(len(place), -1)
+        return np.reshape(inside[:, :, None] * _terms_at(share), (len(place), -1))
 
     @cached_property
     def terms(self) -> Floats:
