@@ -92,6 +92,15 @@ def test_a_clock_that_wanders_at_random_is_followed_window_by_window(tmp_path):
     assert np.nanmax(left_us) < 15 and not (left_us > bound_us).any()
 
 
+def test_a_fast_drift_from_the_first_frame_leaves_nothing_after_its_return(tmp_path):
+    frames = right_clocks(150, 30)
+    errors = dict.fromkeys(["P820", "P858"], lambda t: (5 * t + t**2 / 80) * (t < 77.6))
+    result, verdict, left_us, bound_us = corrected(tmp_path, frames, errors)
+    assert sorted(event.pmu for event in result.events) == ["P820", "P858"]
+    assert (verdict[80:] == "clean").all() and left_us[80 * 30 :].max() < 0.1
+    assert not (left_us.reshape(-1, 30, PMUS).max(axis=1) > bound_us).any()
+
+
 def test_two_clocks_that_go_wrong_in_one_gap_are_no_change_of_the_feeder(tmp_path):
     frames = right_clocks(2 * HOUR_S, 0.2)
     errors = {"P820": lambda t: 40.0 * (t > 3700), "P858": lambda t: -60.0 * (t > 3800)}

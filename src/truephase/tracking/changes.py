@@ -174,6 +174,8 @@ def _rearranged(course: Course) -> Iterator[set[Change]]:
         step_rad = offsets[k] - ends[k - 1] * (k > 0 and course.segments.clock[k - 1] == clock)
         if row and abs(step_rad - rises[k] / lengths[k]) < row_rad / 2:
             yield accepted - {course.changes[k]} | {Change(clock, row - 1)}
+    # The first row sets the levels, so it fits whether or not a drift had begun in it.
+    yield {Change(clock, 0 if row == 1 else row) for clock, row in accepted}
 
 
 def _proposed(
