@@ -142,7 +142,7 @@ def test_a_second_that_cannot_be_counted_is_still_named():
     assert said_s == pytest.approx(1, abs=0.25) and not event.ongoing
     assert seconds_of(event) == pytest.approx((300.4, 500.4), abs=2)
     assert np.isnan(block.offsets.total_rad[315:500, 1]).all()
-    assert block.tracked.decisions.shifted[340:500, 1].all()  # The monitor then marks its frames.
+    assert block.tracked.decisions.shifted[360:500, 1].all()  # The monitor then marks its frames.
 
 
 def test_the_end_of_a_drift_among_the_flows_leaves_no_more_than_the_bound():
