@@ -179,7 +179,5 @@ class Hindsight:
             rough.add(cycles.rough)
             cycles.shifts, cycles.rough = [], []
         cycles.shifts, cycles.rough = shifts.in_order(), rough.in_order()
-        counted = [own for own in cycles.shifts if not own.withdraws]
-        # A slip is dated only to some seconds, and the windows in doubt may be shifted too.
-        self._aside = ShiftIndex(counted + cycles.rough + cycles.doubts)
+        self._aside = ShiftIndex([own for own in cycles.shifts if not own.withdraws] + cycles.rough)
         return cycles
